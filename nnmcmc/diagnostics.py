@@ -1,0 +1,112 @@
+"""What the draws say of each parameter, and whether they can be trusted."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+LEAST_ESS = 400
+GREATEST_RHAT = 1.01
+HPD = 0.9
+
+
+def arviz() -> ModuleType:
+    """ArviZ, imported late and without its notice of coming changes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """Each parameter's bulk ESS and rank-normalised split R-hat; NaN where they are undefined."""
+
+    ess: np.ndarray
+    rhat: np.ndarray
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.ess.min() >= LEAST_ESS and self.rhat.max() <= GREATEST_RHAT)
+
+
+def _statistic(name: str, draws: np.ndarray, *arguments: float) -> np.ndarray:
+    import xarray
+
+    dataset = xarray.Dataset({"m": (("chain", "draw", "parameter"), draws)})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return getattr(arviz(), name)(dataset, *arguments)["m"].transpose("parameter", ...).to_numpy()
+
+
+def mixing(draws: np.ndarray) -> Mixing:
+    """From ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
+    chains, length, dim = draws.shape
+    if length < (4 if chains > 1 else 8):
+        return Mixing(np.full(dim, math.nan), np.full(dim, math.nan))
+    split = draws if chains > 1 else draws[:, length % 2 :].reshape(2, -1, dim)
+    moved = np.ptp(draws, axis=(0, 1)) > 0  # ArviZ counts every draw of a constant as effective.
+    spread = np.where(moved, draws.std(axis=(0, 1)), 1.0)
+    return Mixing(np.where(moved, _statistic("ess", draws / spread), 1.0), _statistic("rhat", split))
+
+
+def intervals(draws: np.ndarray) -> np.ndarray:
+    """``(dim, 2)``: each parameter's shortest interval that holds 90% of the draws."""
+    return _statistic("hdi", draws, HPD)
+
+
+def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:
+    advice = "It stopped at the cap; raise max_draws." if capped else "Ask for more draws."
+    if np.isnan(mixed.ess).any() or np.isnan(mixed.rhat).any():
+        return f"The run has not converged: too few distinct draws to judge. {advice}"
+    low, high = int(mixed.ess.argmin()), int(mixed.rhat.argmax())
+    return (
+        f"The run has not converged: the least ESS is {mixed.ess[low]:.0f} ({names[low]}; {LEAST_ESS} needed) and "
+        f"the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {GREATEST_RHAT}). "
+        f"Do not rely on the intervals. {advice}"
+    )
+
+
+def stuck_chains(accepted: np.ndarray) -> list[str]:
+    """A sentence for each chain of ``(chains, draws)`` that stood still far longer than chance allows."""
+    length = accepted.shape[1]
+    # Thirty times the usual wait for a move, which independent tests would reach once in e^30.
+    limit = max(0.1 * length, 30 / max(float(accepted.mean(1).max()), 0.05))
+    sentences = []
+    for chain, moves in enumerate(accepted):
+        longest = int(np.diff(np.flatnonzero(np.r_[True, moves, True])).max()) - 1
+        if longest >= limit or (longest == length >= 50):
+            sentences.append(
+                f"Chain {chain} is stuck: it did not move for {longest} of its {length} draws. "
+                "Its draws do not represent the posterior."
+            )
+    return sentences
+
+
+def pressed_bounds(draws: np.ndarray, names: list[str], low: np.ndarray, high: np.ndarray) -> list[str]:
+    """A sentence for each side of the prior's box on which draws pile up.
+
+    The test is whether 5% of the draws lie within a quarter of a standard deviation of the bound. A Gaussian
+    meets it when cut off about one standard deviation from its centre.
+    """
+    flat = draws.reshape(-1, draws.shape[-1])
+    if len(flat) < 40:
+        return []
+    reach = 0.25 * flat.std(0)
+    gaps = {
+        "lower": (np.quantile(flat, 0.05, axis=0) - low, low),
+        "upper": (high - np.quantile(flat, 0.95, axis=0), high),
+    }
+    sentences = []
+    for side, (gap, bound) in gaps.items():
+        pressed = [f"{names[i]} ({bound[i]:g})" for i in np.flatnonzero(gap <= reach)]
+        if pressed:
+            listed = ", ".join(pressed[:10]) + (f" and {len(pressed) - 10} more" if len(pressed) > 10 else "")
+            sentences.append(
+                f"The posterior presses on the prior's {side} bound for {listed}. The bound, not the data, "
+                "limits it there. Widen the prior unless the bound is physical."
+            )
+    return sentences

@@ -1,0 +1,44 @@
+"""The errors that nnmcmc raises on purpose."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the user gave is wrong. The message names the cause and the fix."""
+
+
+class ModelError(RuntimeError):
+    """The user's forward model or likelihood raised. The original error is ``__cause__``.
+
+    Attributes:
+        parameters: ``(n, dim)`` tensor of the parameters that it failed on.
+        result: a ``Result`` of the draws made until then, or None if there were none.
+    """
+
+    def __init__(self, message: str, parameters: Any = None) -> None:
+        super().__init__(message)
+        self.parameters = parameters
+        self.result: Any = None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of ``choices``, or lists them all."""
+    choices = list(choices)
+    near = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.7)
+    return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(choices)}."
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_positive(name: str, value: object) -> None:
+    """Refuse anything but a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number above zero, not {value!r}.")

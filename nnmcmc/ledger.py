@@ -1,0 +1,96 @@
+"""Where a run's time and solves go, and the progress bars that show it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+
+@dataclass
+class Cost:
+    """What one phase spent. ``seconds`` includes the two solvers' seconds."""
+
+    seconds: float = 0.0
+    fine_solves: int = 0
+    coarse_solves: int = 0
+    fine_seconds: float = 0.0
+    coarse_seconds: float = 0.0
+
+
+class Ledger:
+    """Charges every second and every solve to exactly one named phase."""
+
+    def __init__(self, progress: bool = False) -> None:
+        self.costs: dict[str, Cost] = {}
+        self.nan_solves = 0
+        self._phase = "set-up"
+        self._since = time.perf_counter()
+        self._tasks: dict[str, TaskID] = {}
+        self._notes: dict[str, str] = {}
+        self.bars = Progress(
+            TextColumn("{task.description:<13}"),
+            BarColumn(bar_width=18),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[status]}"),
+            console=Console(stderr=True, quiet=not progress),
+            refresh_per_second=2,
+            disable=not progress,
+        )
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Charge what happens inside to ``name``. An inner phase is not charged to the outer one too."""
+        outer = self._phase
+        self._switch(name)
+        if name not in self._tasks:
+            self._tasks[name] = self.bars.add_task(name, total=None, status="")
+        self.bars.update(self._tasks[name], total=None)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+            self.bars.update(self._tasks[name], total=1, completed=1)
+
+    def charge(self, level: str, solves: int, seconds: float) -> None:
+        """Count solves of the ``"fine"`` or ``"coarse"`` model."""
+        cost = self._current()
+        if level == "fine":
+            cost.fine_solves += solves
+            cost.fine_seconds += seconds
+        else:
+            cost.coarse_solves += solves
+            cost.coarse_seconds += seconds
+        self.show()
+
+    def show(self, share: float | None = None, note: str | None = None) -> None:
+        """Update the current phase's bar: the share of it that is done, and a remark."""
+        if self.bars.disable or self._phase not in self._tasks:
+            return
+        if note is not None:
+            self._notes[self._phase] = note
+        cost = self._current()
+        parts = [
+            f"{cost.fine_solves:,} fine" if cost.fine_solves else "",
+            f"{cost.coarse_solves:,} coarse" if cost.coarse_solves else "",
+            self._notes.get(self._phase, ""),
+        ]
+        task = self._tasks[self._phase]
+        self.bars.update(task, status=", ".join(filter(None, parts)))
+        if share is not None:
+            self.bars.update(task, total=1, completed=min(share, 0.99))
+
+    def settle(self) -> dict[str, Cost]:
+        """The costs up to this moment."""
+        self._switch(self._phase)
+        return self.costs
+
+    def _current(self) -> Cost:
+        return self.costs.setdefault(self._phase, Cost())
+
+    def _switch(self, name: str) -> None:
+        now = time.perf_counter()
+        self._current().seconds += now - self._since
+        self._phase, self._since = name, now

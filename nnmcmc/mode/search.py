@@ -1,0 +1,159 @@
+"""The search for the mode from several starts, and the chains' first points around it."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.errors import InputError
+from nnmcmc.likelihoods import ResidualLikelihood
+from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
+from nnmcmc.mode.laplace import Mode
+from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
+from nnmcmc.randomness import normal
+from nnmcmc.target import Model, Point, Target
+
+STARTS = 4
+RIVAL = 8.0  # An optimum within this much log density of the best may hold real mass.
+
+
+def find_mode(target: Target, generator: Generator) -> list[Mode]:
+    """The best optimum found, then any others that rival it."""
+    with target.ledger.phase("mode search"):
+        draws = target.prior.draw(256, generator)
+        quartiles = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), dim=0)
+        scale = ((quartiles[2] - quartiles[0]) / 1.35).clamp(min=1e-30)
+        starts = _starts(target, quartiles[1], draws)
+        if isinstance(target.likelihood, ResidualLikelihood):
+            coarse = target.coarse if target.coarse_matches else None
+            modes = _fit_residuals(target, starts, scale, coarse)
+            if coarse and target.likelihood.poor_fit(min(mode.misfit for mode in modes), target.dim):
+                target.ledger.show(note="poor fit: again, on the fine model")
+                modes += _fit_residuals(target, starts, scale, None)
+        else:
+            modes = _climb(target, starts, scale)
+        distinct: list[Mode] = []
+        for mode in sorted(modes, key=lambda mode: -mode.log_density):
+            if not any(other.holds(mode.position) for other in distinct):
+                distinct.append(mode)
+        target.several_optima |= len(distinct) > 1
+        return [mode for mode in distinct if mode.log_density >= distinct[0].log_density - RIVAL]
+
+
+def start_chains(target: Target, modes: list[Mode], chains: int, generator: Generator) -> Point:
+    """Scatter the chains wider than the posterior, and over every rival mode, so that R-hat can tell."""
+    homes = [modes[chain % len(modes)] for chain in range(chains)]
+    centres = torch.stack([mode.position for mode in homes])
+    factors = torch.stack([mode.factor for mode in homes])
+    lowest = centres.new_tensor([mode.log_density for mode in homes]) - 4 * (target.dim + 4)
+    todo = torch.ones(chains, dtype=torch.bool, device=centres.device)
+    point = None
+    with target.ledger.phase("warm-up"):
+        for attempt in range(30):
+            offsets = (factors @ normal(generator, chains, target.dim, 1))[..., 0]
+            trial = target.evaluate(centres + 1.3 * 0.7**attempt * offsets, rows=todo)
+            point = trial if point is None else trial.where(todo & (trial.log_density > point.log_density), point)
+            todo = point.log_density < lowest
+            if not todo.any():
+                break
+    assert point is not None
+    alive = point.log_density > -math.inf
+    if not alive.any():
+        raise InputError("The model returns NaN all around its best fit, so no chain can start.")
+    best = point.log_density.argmax().expand(chains)
+    return point.where(alive, Point(*(field[best] for field in point)))
+
+
+def _starts(target: Target, median: Tensor, draws: Tensor) -> Tensor:
+    """The user's starts or the prior's median, then prior draws; only points where the model works."""
+    given = median[None] if target.start is None else target.prior.to_free(target.start)
+    wanted = max(STARTS, len(given))
+    pool = torch.cat([given, draws])
+    found = pool[:0]
+    while len(found) < wanted and len(pool):
+        trial, pool = pool[: wanted - len(found)], pool[wanted - len(found) :]
+        found = torch.cat([found, trial[target.evaluate_many(trial).log_density > -math.inf]])
+    if not len(found):
+        raise InputError(
+            f"The likelihood is NaN or zero at the start and at {len(draws)} draws from the prior. "
+            "Check the model, or give a start where it works."
+        )
+    return found
+
+
+def _shifted(model: Model, offset: Tensor) -> Solve:
+    return lambda parameters: model.residual(parameters) + offset
+
+
+def _fit_residuals(target: Target, starts: Tensor, scale: Tensor, coarse: Model | None) -> list[Mode]:
+    """Fit each smoothed view in turn, then the residual itself. Starts that meet go on as one."""
+    assert isinstance(target.likelihood, ResidualLikelihood)
+    fine = target.fine.residual
+    final = GaussNewton(target, scale, None)
+    fits = [fit for start in starts if (fit := final.fit(start, fine)) and fit.log_density > -math.inf]
+    views = [GaussNewton(target, scale, smoother) for smoother in target.likelihood.smoothers]
+    for done, view in enumerate(views):
+        fits = [view.score(fit.position, fit.raw) for fit in fits]
+        if coarse:
+            fits = [_descend_coarse(view, fit, coarse, fine, passes=1) for fit in fits]
+        else:
+            fits = [view.descend(fit, fine, iterations=8, rough=True)[0] for fit in fits]
+        fits = _merge(target, fits, view.data_norm)
+        target.ledger.show((done + 1) / (len(views) + 1))
+    fits = [final.score(fit.position, fit.raw) for fit in fits]
+    if coarse:
+        fits = [_descend_coarse(final, fit, coarse, fine, passes=4) for fit in fits]
+    modes: list[Mode] = []
+    for fit in sorted(fits, key=lambda fit: -fit.log_density):
+        if not any(mode.holds(fit.position) for mode in modes):
+            modes.append(final.descend(fit, fine, iterations=30, rough=False)[1])
+    if not modes:
+        raise InputError("The model returned NaN for parameters that it had just solved. It must be repeatable.")
+    return modes
+
+
+def _descend_coarse(view: GaussNewton, fit: Fit, coarse: Model, fine: Solve, passes: int) -> Fit:
+    """Descend on the coarse model, shifted to match the fine one. The fine model judges each result."""
+    for _ in range(passes):
+        parameters = view.target.prior.to_parameters(fit.position[None])
+        offset = fit.raw - coarse.residual(parameters)[0]
+        if not offset.sum().isfinite():
+            break
+        end = view.descend(fit, _shifted(coarse, offset), iterations=8, rough=True)[0]
+        trial = None if end is fit else view.fit(end.position, fine)
+        if trial is None or trial.log_density <= fit.log_density:
+            break
+        fit = trial
+    return fit
+
+
+def _merge(target: Target, fits: list[Fit], data_norm: float) -> list[Fit]:
+    """Drop fits whose smoothed data match a better one's, and those that have fallen far behind."""
+    kept: list[Fit] = []
+    for fit in sorted(fits, key=lambda fit: -fit.log_density):
+        if any(float((fit.residual - other.residual).norm()) < 0.05 * data_norm for other in kept):
+            continue
+        if kept and math.sqrt(fit.misfit) > 2 * math.sqrt(kept[0].misfit) + 0.3 * data_norm:
+            target.several_optima = True
+            continue
+        kept.append(fit)
+    return kept
+
+
+def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
+    if target.coarse:
+        rough = QuasiNewton(target, target.coarse, scale)
+        ends = target.evaluate_many(torch.stack([rough.climb(start) for start in starts]))
+        starts = ends.position.where((ends.log_density > target.evaluate_many(starts).log_density)[:, None], starts)
+    optimiser = QuasiNewton(target, target.fine, scale)
+    peaks: list[Tensor] = []
+    for index, start in enumerate(starts):
+        if all(((start - other) / scale).abs().max() > 1e-2 for other in starts[:index]):
+            peaks.append(optimiser.climb(start))
+    heights = target.evaluate_many(torch.stack(peaks)).log_density
+    modes: list[Mode] = []
+    for index in heights.argsort(descending=True).tolist():
+        near_enough = not modes or heights[index] > modes[0].log_density - RIVAL
+        if near_enough and not any(mode.holds(peaks[index]) for mode in modes):
+            modes.append(shape_at(target, peaks[index], scale))
+    return modes

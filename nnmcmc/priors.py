@@ -1,0 +1,107 @@
+"""A torch distribution as a prior, with its map from unbounded ("free") coordinates."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions.transforms import Transform, identity_transform
+
+from nnmcmc.errors import InputError
+from nnmcmc.randomness import borrowed_globals, child_seed
+
+
+def _sum_rows(values: Tensor) -> Tensor:
+    return values if values.ndim == 1 else values.flatten(1).sum(1)
+
+
+class Prior:
+    """Samplers move in free coordinates, so that they never propose outside the support.
+
+    Attributes:
+        dim: the number of parameters.
+        free_dim: the number of free coordinates; one fewer for a simplex.
+        dtype, device: those of the distribution's samples, which is what models are called with.
+    """
+
+    def __init__(self, distribution: Distribution) -> None:
+        if not isinstance(distribution, Distribution):
+            raise InputError(f"The prior must be a torch distribution, not {type(distribution).__name__}.")
+        shape = tuple(distribution.batch_shape + distribution.event_shape)
+        if len(shape) != 1:
+            raise InputError(
+                f"The prior's samples have shape {shape}, and must have shape (dim,). Build it from "
+                "vectors, as in Uniform(torch.zeros(3), torch.ones(3))."
+            )
+        self.distribution = distribution
+        self.support = _support(distribution)
+        if self.support.is_discrete:
+            raise InputError("The prior is discrete. These samplers need continuous parameters.")
+        self.transform = _transform(self.support)
+        # Drawing on a CUDA device moves that device's generator, and the device is not known yet.
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+            example = distribution.sample()
+        self.dim, self.dtype, self.device = shape[0], example.dtype, example.device
+        self.free_dim = self.transform.inverse_shape(torch.Size(shape))[0]
+
+    def to_parameters(self, position: Tensor) -> Tensor:
+        """``(n, free_dim)`` free coordinates to ``(n, dim)`` parameters in the user's units."""
+        return self.transform(position).to(self.dtype)
+
+    def to_free(self, parameters: Tensor) -> Tensor:
+        return self.transform.inv(parameters.double())
+
+    def log_prob(self, parameters: Tensor) -> Tensor:
+        """``(n, dim)`` to ``(n,)`` in float64; -inf outside the support."""
+        try:
+            value = _sum_rows(self.distribution.log_prob(parameters).double())
+        except ValueError:
+            # The distribution validates its argument, and refuses a whole batch for one row.
+            if len(parameters) == 1:
+                return torch.full((1,), -math.inf, dtype=torch.float64, device=self.device)
+            return torch.cat([self.log_prob(half) for half in parameters.chunk(2)])
+        inside = _sum_rows(~self.support.check(parameters)) == 0
+        return value.where(inside & value.isfinite(), -math.inf)
+
+    def evaluate(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameters at free coordinates, and the prior's log density there, Jacobian included."""
+        exact = self.transform(position)
+        parameters = exact.to(self.dtype)
+        jacobian = _sum_rows(self.transform.log_abs_det_jacobian(position, exact))
+        return parameters, (self.log_prob(parameters) + jacobian).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """``(count, free_dim)`` draws in free coordinates."""
+        with borrowed_globals(child_seed(generator), self.device):
+            return self.to_free(self.distribution.sample((count,)))
+
+    def bounds(self) -> tuple[Tensor, Tensor] | None:
+        """``(dim,)`` lower and upper bounds, if the support is a box."""
+        box = _innermost(self.support)
+        if not hasattr(box, "lower_bound") or not hasattr(box, "upper_bound"):
+            return None
+        low, high = (
+            torch.as_tensor(bound, dtype=torch.float64, device=self.device).expand(self.dim)
+            for bound in (box.lower_bound, box.upper_bound)
+        )
+        return low, high
+
+
+def _support(distribution: Distribution) -> constraints.Constraint:
+    try:
+        return distribution.support or constraints.real
+    except NotImplementedError:
+        return constraints.real
+
+
+def _innermost(support: constraints.Constraint) -> constraints.Constraint:
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def _transform(support: constraints.Constraint) -> Transform:
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        return identity_transform  # Still exact: a proposal outside the support is rejected.

@@ -1,0 +1,132 @@
+"""A run's draws, with their summary."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from nnmcmc import diagnostics
+from nnmcmc._version import __version__
+from nnmcmc.target import Target
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """What ``sample`` returns.
+
+    Attributes:
+        draws: ``(chains, draws, dim)`` in the user's units, warm-up left out.
+        summary: the dict that a run's summary.json holds.
+        stats: ``(chains, draws)`` tensors. ``lp`` is the log posterior density and ``misfit`` the draw's
+            fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
+            step's proposal, whose fit was ``proposal_misfit``, and by the filter ``predicted_misfit``.
+    """
+
+    draws: Tensor = field(repr=False)
+    summary: dict[str, Any]
+    stats: dict[str, Tensor] = field(repr=False)
+    _filter: nn.Module | None = field(default=None, repr=False)
+
+    def to_arviz(self) -> Any:
+        """The draws, as the variable ``parameters``, and their statistics, in ArviZ's container."""
+        import xarray
+
+        arviz, groups = diagnostics.arviz(), self._groups()
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return xarray.DataTree.from_dict(groups)
+
+    def _groups(self) -> dict[str, "xarray.Dataset"]:
+        import xarray
+
+        steps = {"chain": np.arange(self.draws.shape[0]), "draw": np.arange(self.draws.shape[1])}
+        attributes = {
+            "inference_library": "nnmcmc",
+            "inference_library_version": __version__,
+            "format_version": FORMAT_VERSION,
+            "method": self.summary["method"],
+        }
+        names = [row["name"] for row in self.summary["parameters"]]
+        draws = {"parameters": ((*steps, "parameter"), self.draws.cpu().numpy())}
+        stats = {name: (tuple(steps), values.cpu().numpy()) for name, values in self.stats.items()}
+        return {
+            "posterior": xarray.Dataset(draws, {**steps, "parameter": names}, attributes),
+            "sample_stats": xarray.Dataset(stats, steps, attributes),
+        }
+
+
+def judge(
+    target: Target, names: list[str], draws: Tensor, stats: dict[str, Tensor], capped: bool
+) -> dict[str, Any]:
+    """The part of a summary that follows from the draws: verdict, warnings and each parameter's row."""
+    values = draws.double().cpu().numpy()
+    mixed = diagnostics.mixing(values)
+    problems = [] if mixed.converged else [diagnostics.not_converged(mixed, names, capped)]
+    problems += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
+    cautions = []
+    if poor_fit := target.likelihood.poor_fit(target.fine.least_misfit, target.dim):
+        sentence = f"The data are fitted far worse than the noise allows: {poor_fit}. "
+        if target.several_optima:
+            problems.append(
+                sentence + "The starts ended in different optima, so the search has probably failed to find the "
+                "right one, and the intervals are wrong. Give a better start, and check the prior's bounds."
+            )
+        else:
+            cautions.append(
+                sentence + "Do not rely on the intervals. Check the noise level, the prior's bounds and the model."
+            )
+    if bounds := target.prior.bounds():
+        low, high = (bound.cpu().numpy() for bound in bounds)
+        cautions += diagnostics.pressed_bounds(values, names, low, high)
+    if target.ledger.nan_solves:
+        cautions.append(
+            f"The model returned NaN in {target.ledger.nan_solves:,} solves. Those moves were rejected, so the "
+            "posterior leaves out wherever the model fails."
+        )
+    flat, hpd = values.reshape(-1, len(names)), diagnostics.intervals(values)
+    columns = {
+        "mean": flat.mean(0),
+        "sd": flat.std(0, ddof=min(1, len(flat) - 1)),
+        "median": np.median(flat, axis=0),
+        "hpd_low": hpd[:, 0],
+        "hpd_high": hpd[:, 1],
+        "ess": mixed.ess,
+        "rhat": mixed.rhat,
+    }
+    solved = int(stats["solved"].sum())
+    return {
+        "converged": not problems,
+        "warnings": problems + cautions,
+        "acceptance": int(stats["accepted"].sum()) / solved if solved else 0.0,
+        "ess_min": _number(mixed.ess.min()),
+        "rhat_max": _number(mixed.rhat.max()),
+        "misfit_name": target.likelihood.score_name,
+        "parameters": [
+            {"name": name, **{key: _number(column[i]) for key, column in columns.items()}}
+            for i, name in enumerate(names)
+        ],
+    }
+
+
+def costs(target: Target) -> dict[str, Any]:
+    """The part of a summary that says what was spent, in all and by phase."""
+    phases = target.ledger.settle()
+    return {
+        "seconds": sum(cost.seconds for cost in phases.values()),
+        "fine_solves": sum(cost.fine_solves for cost in phases.values()),
+        "coarse_solves": sum(cost.coarse_solves for cost in phases.values()),
+        "nan_solves": target.ledger.nan_solves,
+        "phases": {name: asdict(cost) for name, cost in phases.items()},
+    }
+
+
+def _number(value: float) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,132 @@
+"""Building the filter of ``nnmcmc``, and refitting it in warm-up until it is good or stops improving."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.errors import InputError
+from nnmcmc.likelihoods import Function
+from nnmcmc.mode import Mode
+from nnmcmc.randomness import normal
+from nnmcmc.samplers.filter_chain import FilterChain, tune_filter_chain
+from nnmcmc.samplers.student import StudentT
+from nnmcmc.surrogate.correction import corrected_coarse
+from nnmcmc.surrogate.quadratic_filter import (
+    QuadraticFilter,
+    fit_quadratic_filter,
+    monomial_count,
+    refit_quadratic,
+)
+from nnmcmc.target import BATCH, Point, Target, concatenate
+
+GOOD = 0.85  # A filter whose proposals are accepted this often is left as it is.
+ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Learner:
+    """The filter and all that it has learnt from.
+
+    Attributes:
+        coarse: the corrected coarse misfit; None if there is none, or it proved wrong.
+        points: how many training points to add in a round; None for the default.
+        coarse_examples, fine_examples: every solve so far that can teach the filter.
+        typical: draws from the filter's posterior.
+        acceptances: what each finished round of warm-up saw.
+    """
+
+    target: Target
+    mode: Mode
+    regressor: Any
+    points: int | None
+    coarse: Function | None
+    typical: Tensor
+    coarse_examples: tuple[Point, ...] = ()
+    fine_examples: tuple[Point, ...] = ()
+    acceptances: tuple[float, ...] = ()
+
+    @staticmethod
+    def begin(target: Target, mode: Mode, regressor: Any, points: int | None, generator: Generator) -> "Learner":
+        with target.ledger.phase("training set"):
+            coarse = corrected_coarse(target, mode, "linear") if target.coarse else None
+        typical = mode.position + normal(generator, max(512, 8 * target.dim), target.dim) @ mode.factor.T
+        return Learner(target, mode, regressor, points, coarse, typical)
+
+    def round_steps(self, chains: int) -> int:
+        """The length of the next round of warm-up. It doubles each time the filter falls short."""
+        return max(10, math.ceil(40 / chains)) * 2 ** len(self.acceptances)
+
+    def finished(self) -> bool:
+        *earlier, last = self.acceptances
+        stalled = bool(earlier) and 0.6 < last < max(earlier) + 0.03
+        return last >= GOOD or stalled or len(self.acceptances) >= ROUNDS
+
+    def train(self, generator: Generator) -> tuple["Learner", QuadraticFilter]:
+        """Add a round of training points, and train a new filter on everything."""
+        learner = self._add_examples(generator)
+        examples = concatenate([*learner.coarse_examples, *learner.fine_examples])
+        with self.target.ledger.phase("training"):
+            trained = fit_quadratic_filter(
+                self.target, examples, self.typical, self.mode.misfit, self.regressor, generator
+            )
+        return learner, trained
+
+    def refit(self, trained: QuadraticFilter) -> QuadraticFilter:
+        with self.target.ledger.phase("training"):
+            return refit_quadratic(self.target, trained, concatenate(list(self.fine_examples)))
+
+    def explore(self, trained: QuadraticFilter, generator: Generator) -> tuple["Learner", FilterChain]:
+        with self.target.ledger.phase("training"):
+            chain, draws = tune_filter_chain(self.target, trained, self._laplace(), generator)
+        # Half stay with the mode's Gaussian, in case the filter has strayed.
+        typical = self.mode.position + normal(generator, *draws.shape) @ self.mode.factor.T
+        return replace(self, typical=torch.cat([draws, typical])), chain
+
+    def audit_coarse(self, trained: QuadraticFilter) -> "Learner":
+        """Give up the coarse model if it, and not the network, is what makes the filter wrong."""
+        if self.coarse is None:
+            return self
+        fine = concatenate(list(self.fine_examples))
+        rows = fine.log_density.isfinite().nonzero()[-64:, 0]
+        coarse_error, filter_error = (
+            _spread(fine.log_density[rows] - self.target.evaluate_many(fine.position[rows], model).log_density)
+            for model in (self.coarse, trained)
+        )
+        if coarse_error < max(0.2, 0.5 * filter_error):
+            return self
+        return replace(self, coarse=None, coarse_examples=())
+
+    def _laplace(self) -> StudentT:
+        return StudentT(self.mode.position, self.mode.factor)
+
+    def _add_examples(self, generator: Generator) -> "Learner":
+        target, terms = self.target, monomial_count(self.target.dim)
+        count = self.points or (min(max(12 * terms, 400), 4000) if self.coarse else max(3 * terms, 100))
+        position = self._laplace().draw(count, generator)
+        if self.acceptances:  # From the second round on, look where the filter thinks that the mass is.
+            rows = torch.randint(len(self.typical), (count,), generator=generator, device=position.device)
+            position = self.typical[rows] + 0.6 * (position - self.mode.position)
+        solved = []
+        with target.ledger.phase("training set"):
+            for part in position.split(BATCH):
+                solved.append(target.evaluate(part, self.coarse))
+                target.ledger.show(BATCH * len(solved) / count)
+        if int(concatenate(solved).log_density.isfinite().sum()) < 10 and not self.acceptances:
+            if self.coarse:
+                return replace(self, coarse=None)._add_examples(generator)
+            raise InputError(
+                f"The model gave a finite likelihood at under 10 of {count} points near its best fit, too few "
+                "to train on. Raise training_points, or narrow the prior to where the model works."
+            )
+        if self.coarse:
+            return replace(self, coarse_examples=(*self.coarse_examples, *solved))
+        return replace(self, fine_examples=(*self.fine_examples, *solved))
+
+
+def _spread(errors: Tensor) -> float:
+    """A standard deviation that outliers do not sway."""
+    errors = errors.nan_to_num(1e30, 1e30, -1e30)
+    return 1.48 * float((errors - errors.median()).abs().median())

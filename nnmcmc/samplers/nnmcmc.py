@@ -1,0 +1,109 @@
+"""The default method: nearly independent proposals from a trained filter, one fine solve each."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Generator
+
+from nnmcmc.errors import require_count
+from nnmcmc.mode import find_mode, start_chains
+from nnmcmc.randomness import normal, uniform
+from nnmcmc.samplers.filter_adaptation import Learner
+from nnmcmc.samplers.filter_chain import FilterChain
+from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
+from nnmcmc.samplers.random_walk import second_stage
+from nnmcmc.samplers.walk_adaptation import best_step
+from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
+from nnmcmc.surrogate.regression import check_regressor
+from nnmcmc.target import Target
+
+LEAST_PLAIN_SHARE = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterState(State):
+    """``plain_share`` of the steps ignore the filter. ``round`` holds this round of warm-up's steps."""
+
+    filter: QuadraticFilter
+    chain: FilterChain
+    learner: Learner
+    plain_share: float = LEAST_PLAIN_SHARE
+    round: tuple[Info, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class NNMCMC(Sampler):
+    """Neural-network two-stage MCMC that tunes itself. Exact, whatever the filter.
+
+    It finds the mode, corrects the coarse model there, and trains a filter on it (on the fine model, if there
+    is no other). A step runs a reversible chain on the filter's posterior p_F from m to m', and accepts m'
+    with probability min(1, p(m') p_F(m) / (p(m) p_F(m'))). A few steps, more if the filter is poor, are plain
+    Metropolis instead. Warm-up refits the filter on its fine solves; then it is frozen.
+
+    Args:
+        training_points: solves added to the training set in each round. By default 12 for each coefficient
+            of a quadratic on a coarse model, and 3 on the fine one.
+        regressor: a scikit-learn regressor to use in place of the network.
+    """
+
+    name = "nnmcmc"
+    cap = 10_000
+    training_points: int | None = None
+    regressor: Any = None
+
+    def __post_init__(self) -> None:
+        if self.training_points is not None:
+            require_count("training_points", self.training_points, 10)
+        check_regressor(self.regressor)
+
+    def init(self, target: Target, chains: int, generator: Generator) -> FilterState:
+        modes = find_mode(target, generator)
+        learner = Learner.begin(target, modes[0], self.regressor, self.training_points, generator)
+        learner, trained = learner.train(generator)
+        learner, chain = learner.explore(trained, generator)
+        point = start_chains(target, modes, chains, generator)
+        learner = replace(learner, fine_examples=(*learner.fine_examples, point))
+        return FilterState(target=target, point=point, filter=trained, chain=chain, learner=learner)
+
+    def step(self, state: FilterState, generator: Generator) -> tuple[FilterState, Info]:
+        target, chain, current = state.target, state.chain, state.point
+        here = current.position
+        plain = uniform(generator, len(here)) < state.plain_share
+        jump = best_step(target.dim) * normal(generator, *here.shape) @ state.learner.mode.factor.T
+        there = torch.where(plain[:, None], here + jump, chain.move(here, generator))
+        before, after = chain.log_density(torch.cat([here, there])).chunk(2)
+        solved = (there != here).any(1)
+        proposal = target.evaluate(there, rows=solved)
+        accepted, probability = second_stage(current, proposal, (after - before).where(~plain, 0.0), generator)
+        predicted = chain.misfit(target.prior.to_parameters(there)).where(~plain, math.nan)
+        info = Info(proposal, solved, accepted, probability, predicted)
+        return replace(state, point=proposal.where(accepted, current)), info
+
+    def adapt(self, state: FilterState, info: Info, generator: Generator) -> FilterState:
+        steps, learner = (*state.round, info), state.learner
+        length = learner.round_steps(len(info.accepted))
+        if len(steps) < length:
+            return replace(state, round=steps, progress=len(steps) / length)
+        filtered = torch.cat([step.probability[~step.predicted.isnan()] for step in steps])
+        acceptance = float(filtered.mean().nan_to_num(0.0))
+        learner = replace(
+            learner,
+            fine_examples=(*learner.fine_examples, *(step.proposal for step in steps)),
+            acceptances=(*learner.acceptances, acceptance),
+        )
+        trained = state.filter
+        if not learner.finished():
+            learner, trained = learner.audit_coarse(trained).train(generator)
+        trained = learner.refit(trained)
+        learner, chain = learner.explore(trained, generator)
+        return replace(
+            state,
+            filter=trained,
+            chain=chain,
+            learner=learner,
+            plain_share=max(LEAST_PLAIN_SHARE, 0.5 * (1 - acceptance) ** 2),
+            round=(),
+            phase=SAMPLING if learner.finished() else state.phase,
+        )

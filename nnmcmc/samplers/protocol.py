@@ -1,0 +1,69 @@
+"""What the driver asks of a sampler."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Generator, Tensor, nn
+
+from nnmcmc.target import Point, Target
+
+SAMPLING = "sampling"
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """The chains between two steps.
+
+    Attributes:
+        phase: what the next step is charged to. Draws are kept once it is ``SAMPLING``, and from then on
+            nothing adapts.
+        progress: the share of a warm-up phase that is done.
+        filter: the trained filter, for storage.
+    """
+
+    target: Target
+    point: Point
+    phase: str = "warm-up"
+    progress: float = 0.0
+    filter: nn.Module | None = None
+
+
+class Info(NamedTuple):
+    """One step, a row for each chain.
+
+    Attributes:
+        proposal: what was proposed. Its density is zero where it was not solved.
+        solved: whether the proposal reached the model.
+        probability: the chance that the last test gave it; zero where it was not solved.
+        predicted: the filter's misfit for it; NaN where no filter was asked.
+    """
+
+    proposal: Point
+    solved: Tensor
+    accepted: Tensor
+    probability: Tensor
+    predicted: Tensor
+
+
+class Sampler:
+    """A method's settings. Subclasses are frozen dataclasses; all that changes is in the state."""
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = True
+    cap: ClassVar[int] = 200_000  # The most draws, over all chains, of a run that goes on until it converges.
+
+    def init(self, target: Target, chains: int, generator: Generator) -> Any:
+        """The first state."""
+        raise NotImplementedError
+
+    def step(self, state: Any, generator: Generator) -> tuple[Any, Info]:
+        """One transition of every chain. It must leave the posterior invariant, and adapt nothing."""
+        raise NotImplementedError
+
+    def adapt(self, state: Any, info: Info, generator: Generator) -> Any:
+        """Called after each step until the state's phase is ``SAMPLING``."""
+        raise NotImplementedError
+
+    def default_draws(self, chains: int) -> int | None:
+        """Draws for each chain when the user gives none; None runs until convergence."""
+        return None

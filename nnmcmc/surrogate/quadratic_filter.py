@@ -1,0 +1,136 @@
+"""The filter of ``nnmcmc``: a quadratic in whitened coordinates, and an MLP for what that misses."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions.transforms import Transform, identity_transform
+
+from nnmcmc.surrogate.regression import Network, regress
+from nnmcmc.target import Point, Target
+
+NETWORK = Network((64, 64), nn.SiLU, learning_rate=1e-2, batch_size=256, epochs=250, patience=40)
+FULL_QUADRATIC = 40  # Above this many parameters, cross terms are too many to fit.
+
+
+class QuadraticFilter(nn.Module):
+    """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits.
+
+    With z the whitened parameters, it predicts ``base + unit * y(z)``, where y is in units of chi-squared:
+
+        y = max(floor, coefficients . monomials(z) + amplitude * envelope(z) * network(z))
+
+    It is bounded where it has seen nothing. The floor forbids peaks much higher than any training point.
+    Beyond ``radius``, y keeps its value on that sphere and rises by |z|^2 - radius^2.
+    """
+
+    centre: Tensor
+    whitening: Tensor
+    radius: Tensor
+    base: Tensor
+    unit: Tensor
+    floor: Tensor
+    coefficients: Tensor
+    amplitude: Tensor
+
+    def __init__(self, coordinates: Transform, **buffers: Tensor) -> None:
+        super().__init__()
+        self.coordinates = coordinates
+        self.network: nn.Module | None = None
+        for name, value in buffers.items():
+            self.register_buffer(name, value)
+
+    def whiten(self, parameters: Tensor) -> Tensor:
+        return (self.coordinates(parameters.double()) - self.centre) @ self.whitening
+
+    def forward(self, parameters: Tensor) -> Tensor:
+        z = self.whiten(parameters)
+        distance = z.norm(dim=1)
+        z = z * (self.radius / distance.clamp(min=self.radius))[:, None]
+        y = monomials(z) @ self.coefficients
+        if self.network is not None:
+            y = y + self.amplitude * envelope(z) * self.network(z.float()).double().nan_to_num(0, 0, 0)
+        return self.base + self.unit * (y.maximum(self.floor) + (distance**2 - self.radius**2).clamp(min=0))
+
+
+def monomials(z: Tensor) -> Tensor:
+    """1, each z_i, and each z_i z_j with i <= j (only the squares, above ``FULL_QUADRATIC`` parameters)."""
+    if z.shape[1] > FULL_QUADRATIC:
+        products = z * z
+    else:
+        first, second = torch.triu_indices(z.shape[1], z.shape[1], device=z.device)
+        products = z[:, first] * z[:, second]
+    return torch.cat([torch.ones_like(z[:, :1]), z, products], dim=1)
+
+
+def monomial_count(dim: int) -> int:
+    return 1 + dim + (dim if dim > FULL_QUADRATIC else dim * (dim + 1) // 2)
+
+
+def envelope(z: Tensor) -> Tensor:
+    """What a quadratic misses grows as the cube of the distance."""
+    return (0.5 + 0.5 * z.square().mean(1)) ** 1.5
+
+
+def fit_quadratic_filter(
+    target: Target, examples: Point, typical: Tensor, least_misfit: float, regressor: Any, generator: Generator
+) -> QuadraticFilter:
+    """Fit to solved examples. ``typical`` holds free coordinates spread as the posterior is thought to be."""
+    prior = target.prior
+    # Physics is smooth up to a box's walls, so a box is left as it is. Positive parameters go by their logs.
+    coordinates = identity_transform if prior.bounds() else prior.transform.inv
+    spread = coordinates(prior.transform(typical))
+    deviation = spread.std(0).clamp(min=1e-30)
+    values, vectors = torch.linalg.eigh(torch.cov((spread / deviation).T).reshape(len(deviation), -1))
+    one = deviation.new_ones(())
+    fitted = QuadraticFilter(
+        coordinates,
+        centre=spread.mean(0),
+        whitening=(vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / deviation[:, None],
+        base=least_misfit * one,
+        unit=one / target.likelihood.weight(least_misfit, target.dim),
+    )
+    z, y, weights = _examples(target, fitted, examples)
+    fitted.register_buffer("radius", z.norm(dim=1).quantile(0.99))
+    fitted.register_buffer("floor", y.min().clamp(max=0) - 0.02 * (y.median() - y.min()))
+    terms = monomials(z)
+    fitted.register_buffer("coefficients", _ridge(terms, y, weights))
+    rest = (y - terms @ fitted.coefficients) / envelope(z)
+    weights = weights * envelope(z) ** 2
+    fitted.register_buffer("amplitude", ((weights * rest**2).sum() / weights.sum()).sqrt().clamp(min=1e-30))
+    fitted.network = regress(z, rest / fitted.amplitude, weights, NETWORK, regressor, generator, target.ledger)
+    return fitted
+
+
+def refit_quadratic(target: Target, trained: QuadraticFilter, fine: Point) -> QuadraticFilter:
+    """Move the quadratic toward the fine solves, as far as cross-validation supports."""
+    usable = fine.log_density.isfinite()
+    if usable.sum() < 8:
+        return trained
+    fine = Point(*(field[usable] for field in fine))
+    z, y, weights = _examples(target, trained, fine)
+    error = y - (trained(target.prior.to_parameters(fine.position)) - trained.base) / trained.unit
+    refitted = copy.deepcopy(trained)
+    refitted.coefficients += _ridge(monomials(z), error, weights)
+    refitted.floor = trained.floor.minimum(y.min())
+    return refitted
+
+
+def _examples(target: Target, frame: QuadraticFilter, examples: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Whitened inputs, targets and weights. Accuracy matters less the further a point is below the peak."""
+    usable = examples.log_density.isfinite()
+    z = frame.whiten(target.prior.to_parameters(examples.position[usable]))
+    y = (examples.misfit[usable] - frame.base) / frame.unit
+    excess = (y - y.min()).maximum(z.square().sum(1)) / (target.dim + 3)
+    return z, y, (1 + excess) ** -4
+
+
+def _ridge(terms: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+    """Weighted ridge regression with the penalty that leave-one-out error prefers. Column 0 is the constant."""
+    from sklearn.linear_model import RidgeCV
+
+    model = RidgeCV(alphas=np.logspace(-6, 6, 25))
+    model.fit(terms[:, 1:].cpu().numpy(), y.cpu().numpy(), (weights / weights.mean()).cpu().numpy())
+    return y.new_tensor([float(model.intercept_), *model.coef_])

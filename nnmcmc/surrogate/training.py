@@ -1,0 +1,109 @@
+"""Training an MLP with Lightning, leaving no files and printing nothing."""
+
+import copy
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import lightning.pytorch as lightning
+import torch
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor, nn
+
+from nnmcmc.ledger import Ledger
+
+if TYPE_CHECKING:
+    from nnmcmc.surrogate.regression import Network
+
+Examples = tuple[Tensor, ...]  # inputs, targets, weights
+
+
+class _Batches:
+    """Shuffled minibatches of tensors that are already on the device; a DataLoader would go row by row."""
+
+    def __init__(self, examples: Examples, size: int) -> None:
+        self.examples, self.size = examples, size
+
+    def __len__(self) -> int:
+        return -(-len(self.examples[0]) // self.size)
+
+    def __iter__(self) -> Iterator[Examples]:
+        order = torch.randperm(len(self.examples[0]), device=self.examples[0].device)
+        for rows in order.tensor_split(len(self)):
+            yield tuple(column[rows] for column in self.examples)
+
+
+class _Task(lightning.LightningModule):
+    def __init__(self, module: nn.Module, held_out: Examples, network: "Network", ledger: Ledger) -> None:
+        super().__init__()
+        self.module, self.network, self.ledger = module, network, ledger
+        self.least_loss = float(self.loss(held_out).detach())
+        self.best_weights = copy.deepcopy(module.state_dict())
+
+    def loss(self, batch: Examples) -> Tensor:
+        inputs, targets, weights = batch
+        errors = (self.module(inputs) - targets) * weights.sqrt()
+        return nn.functional.huber_loss(errors, torch.zeros_like(errors))
+
+    def training_step(self, batch: Examples, index: int) -> Tensor:
+        return self.loss(batch)
+
+    def validation_step(self, batch: Examples, index: int) -> None:
+        loss = self.loss(batch)
+        self.log("held_out_loss", loss, batch_size=len(batch[0]))
+        if loss < self.least_loss:
+            self.least_loss, self.best_weights = float(loss), copy.deepcopy(self.module.state_dict())
+        self.ledger.show(self.current_epoch / self.network.epochs, f"epoch {self.current_epoch + 1}")
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate)
+        return [optimiser], [torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)]
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Keep Lightning's banners, tips and handling of Ctrl-C out of the caller's program."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), torch.enable_grad():
+            warnings.simplefilter("ignore")
+            yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", ledger: Ledger) -> None:
+    """Train in place, and keep the weights that did best on the held-out examples."""
+    device = fitted[0].device
+    task = _Task(module, held_out, network, ledger)
+    with _contained():
+        trainer = lightning.Trainer(
+            accelerator=device.type,
+            devices=1 if device.index is None or device.type == "cpu" else [device.index],
+            plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
+            max_epochs=network.epochs,
+            callbacks=[EarlyStopping("held_out_loss", patience=network.patience)],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+        )
+        trainer.fit(task, _Batches(fitted, network.batch_size), _Batches(held_out, len(held_out[0])))
+    module.load_state_dict(task.best_weights)

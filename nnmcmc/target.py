@@ -1,0 +1,169 @@
+"""A posterior as one run sees it: in free coordinates, with every solve counted and guarded."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnmcmc.errors import InputError, ModelError
+from nnmcmc.ledger import Ledger
+from nnmcmc.likelihoods import Function, Likelihood, ResidualLikelihood
+from nnmcmc.posterior import Posterior
+
+BATCH = 8  # Models in one call during set-up: enough to thread over, few enough to bound memory.
+
+
+class Point(NamedTuple):
+    """A row for each chain. ``log_density`` is in free coordinates, and -inf where the model failed."""
+
+    position: Tensor
+    misfit: Tensor
+    log_density: Tensor
+
+    def where(self, keep: Tensor, other: "Point") -> "Point":
+        """This point in the rows where ``keep`` is true, and ``other`` elsewhere."""
+        return Point(
+            self.position.where(keep[:, None], other.position),
+            self.misfit.where(keep, other.misfit),
+            self.log_density.where(keep, other.log_density),
+        )
+
+
+class Model:
+    """The fine or the coarse likelihood. All methods take ``(n, dim)`` parameters in the user's units."""
+
+    def __init__(self, likelihood: Likelihood, level: str, names: list[str], ledger: Ledger) -> None:
+        self.likelihood = likelihood
+        self.level = level
+        self.least_misfit = math.inf
+        self.calls = 0
+        self._names = names
+        self._ledger = ledger
+
+    def misfit(self, parameters: Tensor) -> Tensor:
+        """``(n,)`` misfits; +inf where the model gave NaN."""
+        with torch.no_grad():
+            return self._screen(self._call(self.likelihood.misfit, parameters))
+
+    def residual(self, parameters: Tensor) -> Tensor:
+        """``(n, *data_shape)`` residuals, which may hold NaN."""
+        assert isinstance(self.likelihood, ResidualLikelihood)
+        with torch.no_grad():
+            residual = self._call(self.likelihood.residual, parameters)
+        if self.level == "fine":
+            self._screen(self.likelihood.misfit_of(residual))
+        return residual
+
+    def misfit_and_gradient(self, parameters: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Misfits and their ``(n, dim)`` gradients, or None if autograd cannot see through the model."""
+        leaf = parameters.detach().requires_grad_()
+        began = time.perf_counter()
+        try:
+            with torch.enable_grad():
+                misfit = self.likelihood.misfit(leaf.clone())
+                (gradient,) = torch.autograd.grad(misfit.sum(), leaf)
+        except Exception:  # A fault of the model itself shows again in the plain call that follows.
+            self._ledger.charge(self.level, len(leaf), time.perf_counter() - began)
+            return None
+        self._ledger.charge(self.level, 2 * len(leaf), time.perf_counter() - began)
+        return self._screen(misfit.detach()), gradient.double()
+
+    def _call(self, function: Function, parameters: Tensor) -> Tensor:
+        try:
+            return self._charged(function, parameters)
+        except InputError:
+            raise
+        except Exception as error:
+            culprits = self._culprits(function, parameters)
+            described = "; or ".join(self._describe(row) for row in culprits[:4])
+            raise ModelError(
+                f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}.",
+                culprits,
+            ) from error
+
+    def _charged(self, function: Function, parameters: Tensor) -> Tensor:
+        began = time.perf_counter()
+        self.calls += 1
+        try:
+            return function(parameters.clone())  # A model may write to its argument.
+        finally:
+            self._ledger.charge(self.level, len(parameters), time.perf_counter() - began)
+
+    def _culprits(self, function: Function, parameters: Tensor) -> Tensor:
+        """The first row that fails on its own, or the whole batch if none does."""
+        if len(parameters) > 1:
+            for row in parameters.split(1):
+                try:
+                    self._charged(function, row)
+                except Exception:
+                    return row
+        return parameters
+
+    def _describe(self, row: Tensor) -> str:
+        shown = [f"{name}={value:.9g}" for name, value in zip(self._names[:20], row.tolist(), strict=False)]
+        return ", ".join(shown) + (", ..." if len(row) > 20 else "")
+
+    def _screen(self, misfit: Tensor) -> Tensor:
+        failed = ~(misfit > -math.inf)
+        misfit = misfit.masked_fill(failed, math.inf)
+        if self.level == "fine":
+            self._ledger.nan_solves += int(failed.sum())
+            self.least_misfit = min(self.least_misfit, float(misfit.min()))
+        return misfit
+
+
+class Target:
+    """What a sampler is given."""
+
+    def __init__(self, posterior: Posterior, ledger: Ledger) -> None:
+        self.prior = posterior.space
+        self.likelihood = posterior.likelihood
+        self.start = posterior.start
+        self.dim = self.prior.free_dim
+        self.ledger = ledger
+        self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
+        self.coarse = (
+            None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
+        )
+        self.several_optima = False  # Set by the mode search: its starts did not all end in one place.
+
+    @property
+    def coarse_matches(self) -> bool:
+        """Whether the coarse model predicts the same data as the fine one, so that it can be corrected."""
+        fine, coarse = self.likelihood, self.coarse and self.coarse.likelihood
+        return (
+            isinstance(fine, ResidualLikelihood)
+            and isinstance(coarse, ResidualLikelihood)
+            and type(fine) is type(coarse)
+            and fine.data.shape == coarse.data.shape
+        )
+
+    def evaluate(
+        self, position: Tensor, misfit_of: Callable[[Tensor], Tensor] | None = None, rows: Tensor | None = None
+    ) -> Point:
+        """The posterior at ``(n, dim)`` free coordinates.
+
+        Args:
+            misfit_of: stands in for the fine model.
+            rows: a mask of the rows to solve. The rest, like rows outside the prior, cost nothing and
+                get zero density.
+        """
+        parameters, log_prior = self.prior.evaluate(position)
+        solve = log_prior > -math.inf
+        if rows is not None:
+            solve &= rows
+        misfit = torch.full_like(log_prior, math.inf)
+        if solve.any():
+            misfit[solve] = (misfit_of or self.fine.misfit)(parameters[solve])
+        return Point(position, misfit, log_prior + self.likelihood.from_misfit(misfit))
+
+    def evaluate_many(self, position: Tensor, misfit_of: Callable[[Tensor], Tensor] | None = None) -> Point:
+        """``evaluate`` in batches of bounded size."""
+        return concatenate([self.evaluate(part, misfit_of) for part in position.split(BATCH)])
+
+
+def concatenate(points: list[Point]) -> Point:
+    return Point(*(torch.cat(parts) for parts in zip(*points, strict=True)))
