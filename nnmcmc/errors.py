@@ -27,9 +27,9 @@ class ModelError(RuntimeError):
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of ``choices``, or lists them all."""
-    choices = list(choices)
-    near = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.7)
-    return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(choices)}."
+    folded = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(word.lower(), folded, n=1, cutoff=0.7)
+    return f"Did you mean {folded[near[0]]}?" if near else f"Choose from: {', '.join(folded.values())}."
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

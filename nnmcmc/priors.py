@@ -40,7 +40,10 @@ class Prior:
         self.transform = _transform(self.support)
         # Drawing on a CUDA device moves that device's generator, and the device is not known yet.
         with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-            example = distribution.sample()
+            try:
+                example = distribution.sample()
+            except NotImplementedError:
+                raise InputError("The prior must be able to draw samples: give it a sample method.") from None
         self.dim, self.dtype, self.device = shape[0], example.dtype, example.device
         self.free_dim = self.transform.inverse_shape(torch.Size(shape))[0]
 

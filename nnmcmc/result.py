@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from nnmcmc import diagnostics
 from nnmcmc._version import __version__
+from nnmcmc.ledger import Ledger
 from nnmcmc.target import Target
 
 if TYPE_CHECKING:
@@ -75,12 +76,14 @@ def judge(
         sentence = f"The data are fitted far worse than the noise allows: {poor_fit}. "
         if target.several_optima:
             problems.append(
-                sentence + "The starts ended in different optima, so the search has probably failed to find the "
+                sentence
+                + "The starts ended in different optima, so the search has probably failed to find the "
                 "right one, and the intervals are wrong. Give a better start, and check the prior's bounds."
             )
         else:
             cautions.append(
-                sentence + "Do not rely on the intervals. Check the noise level, the prior's bounds and the model."
+                sentence
+                + "Do not rely on the intervals. Check the noise level, the prior's bounds and the model."
             )
     if bounds := target.prior.bounds():
         low, high = (bound.cpu().numpy() for bound in bounds)
@@ -115,14 +118,14 @@ def judge(
     }
 
 
-def costs(target: Target) -> dict[str, Any]:
+def costs(ledger: Ledger) -> dict[str, Any]:
     """The part of a summary that says what was spent, in all and by phase."""
-    phases = target.ledger.settle()
+    phases = ledger.settle()
     return {
         "seconds": sum(cost.seconds for cost in phases.values()),
         "fine_solves": sum(cost.fine_solves for cost in phases.values()),
         "coarse_solves": sum(cost.coarse_solves for cost in phases.values()),
-        "nan_solves": target.ledger.nan_solves,
+        "nan_solves": ledger.nan_solves,
         "phases": {name: asdict(cost) for name, cost in phases.items()},
     }
 

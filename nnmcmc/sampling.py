@@ -92,7 +92,9 @@ def run(
 
 
 class _Run:
-    def __init__(self, posterior: Posterior, sampler: Sampler, target: Target, chains: int, seed: int) -> None:
+    def __init__(
+        self, posterior: Posterior, sampler: Sampler, target: Target, chains: int, seed: int
+    ) -> None:
         self.posterior, self.sampler, self.target = posterior, sampler, target
         self.chains, self.seed = chains, seed
         self.state: State
@@ -158,7 +160,7 @@ class _Run:
             "trials": self.steps * self.chains,
             "rejections": self.steps * self.chains - int(self.moves),
             "accepted_fine_solves": int(self.fine_moves),
-            **costs(self.target),
+            **costs(self.target.ledger),
         }
         return Result(draws, summary, stats, self.state.filter)
 

@@ -142,7 +142,10 @@ class Target:
         )
 
     def evaluate(
-        self, position: Tensor, misfit_of: Callable[[Tensor], Tensor] | None = None, rows: Tensor | None = None
+        self,
+        position: Tensor,
+        misfit_of: Callable[[Tensor], Tensor] | None = None,
+        rows: Tensor | None = None,
     ) -> Point:
         """The posterior at ``(n, dim)`` free coordinates.
 

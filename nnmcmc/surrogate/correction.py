@@ -15,7 +15,9 @@ Correction = Literal["none", "offset", "linear"]
 
 def check_correction(correction: str) -> None:
     if correction not in get_args(Correction):
-        raise InputError(f"There is no correction {correction!r}. {suggest(str(correction), get_args(Correction))}")
+        raise InputError(
+            f"There is no correction {correction!r}. {suggest(str(correction), get_args(Correction))}"
+        )
 
 
 def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Function:
@@ -28,7 +30,9 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     coarse, likelihood = target.coarse, target.likelihood
     assert coarse is not None
     if correction == "none" or mode.stencil is None or not target.coarse_matches:
-        at_mode = coarse.likelihood.from_misfit(coarse.misfit(target.prior.to_parameters(mode.position[None])))
+        at_mode = coarse.likelihood.from_misfit(
+            coarse.misfit(target.prior.to_parameters(mode.position[None]))
+        )
         shift = (likelihood.from_misfit(at_mode.new_tensor(mode.misfit)) - at_mode).nan_to_num(0, 0, 0)
         return lambda parameters: likelihood.to_misfit(
             coarse.likelihood.from_misfit(coarse.misfit(parameters)) + shift

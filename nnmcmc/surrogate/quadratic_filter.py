@@ -75,7 +75,12 @@ def envelope(z: Tensor) -> Tensor:
 
 
 def fit_quadratic_filter(
-    target: Target, examples: Point, typical: Tensor, least_misfit: float, regressor: Any, generator: Generator
+    target: Target,
+    examples: Point,
+    typical: Tensor,
+    least_misfit: float,
+    regressor: Any,
+    generator: Generator,
 ) -> QuadraticFilter:
     """Fit to solved examples. ``typical`` holds free coordinates spread as the posterior is thought to be."""
     prior = target.prior
@@ -100,7 +105,9 @@ def fit_quadratic_filter(
     rest = (y - terms @ fitted.coefficients) / envelope(z)
     weights = weights * envelope(z) ** 2
     fitted.register_buffer("amplitude", ((weights * rest**2).sum() / weights.sum()).sqrt().clamp(min=1e-30))
-    fitted.network = regress(z, rest / fitted.amplitude, weights, NETWORK, regressor, generator, target.ledger)
+    fitted.network = regress(
+        z, rest / fitted.amplitude, weights, NETWORK, regressor, generator, target.ledger
+    )
     return fitted
 
 
@@ -112,7 +119,8 @@ def refit_quadratic(target: Target, trained: QuadraticFilter, fine: Point) -> Qu
     fine = Point(*(field[usable] for field in fine))
     z, y, weights = _examples(target, trained, fine)
     error = y - (trained(target.prior.to_parameters(fine.position)) - trained.base) / trained.unit
-    refitted = copy.deepcopy(trained)
+    # The transform is shared: torch's inverse transforms do not survive a copy.
+    refitted = copy.deepcopy(trained, {id(trained.coordinates): trained.coordinates})
     refitted.coefficients += _ridge(monomials(z), error, weights)
     refitted.floor = trained.floor.minimum(y.min())
     return refitted

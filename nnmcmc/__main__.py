@@ -1,0 +1,3 @@
+from nnmcmc.cli import main
+
+main()

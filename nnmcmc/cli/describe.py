@@ -1,0 +1,53 @@
+"""What ``nnmcmc check`` says of an experiment."""
+
+import math
+
+from nnmcmc.experiment import estimate
+from nnmcmc.experiment.acquisition import LEAST_POINTS, points_per_wavelength
+from nnmcmc.experiment.problem import forward_models
+from nnmcmc.experiment.resolve import Experiment
+from nnmcmc.seismic.solvers import fine, upscaling
+from nnmcmc.seismic.solvers.plan import Plan
+
+
+def describe(experiment: Experiment) -> dict[str, str]:
+    settings, earth, survey = experiment.settings, experiment.earth, experiment.survey
+    velocities, points = (
+        earth.layers.velocities,
+        points_per_wavelength(earth.layers, survey, experiment.fine.spacing),
+    )
+    fine_plan, coarse_plan = (forward.plan for forward in forward_models(experiment))
+    counts, times = estimate.solves(experiment), estimate.seconds_per_solve(experiment)
+    seconds = estimate.OVERHEAD + counts[0] * times[0] + counts[1] * times[1]
+    return {
+        "model": f"{len(velocities)} layers from {earth.top:g} to {earth.top + earth.layers.thickness:g} m, "
+        f"{velocities.min():.0f} to {velocities.max():.0f} m/s",
+        "prior": f"uniform, {experiment.low.min():g} to {experiment.high.max():g} m/s",
+        "survey": f"{len(survey.source_x)} sources, {len(survey.receiver_depths)} receivers, {survey.frequency:g} Hz, "
+        f"{survey.samples} samples of {1e3 * survey.sample_interval:.3g} ms",
+        "fine grid": _grid(fine_plan),
+        "coarse grid": f"{_grid(coarse_plan)}; blocks of {settings.coarse.block}",
+        "stability": f"fine {_stability(fine_plan, fine.COURANT)}; coarse {_stability(coarse_plan, upscaling.COURANT)}",
+        "sampling": f"{points:.1f} points per wavelength in the slowest layer ({LEAST_POINTS} needed)",
+        "method": f"{settings.sampler.method}, {settings.sampler.chains} chains, {settings.likelihood.kind}, "
+        f"on {experiment.device}",
+        "estimated time": f"{_duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "
+        f"{counts[1]:,} coarse of {times[1]:.2g} s",
+        "estimated memory": f"{estimate.memory(experiment) / 1e9:.1f} GB",
+    }
+
+
+def _grid(plan: Plan) -> str:
+    return f"{plan.shape[0]} x {plan.shape[1]} nodes at {plan.spacing:g} m, and a border of {plan.border}"
+
+
+def _stability(plan: Plan, limit: float) -> str:
+    courant = math.sqrt(2) * plan.max_velocity * plan.time_step / plan.spacing
+    return f"step {1e3 * plan.time_step:.3g} ms, {courant / limit:.0%} of the limit"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"

@@ -1,0 +1,58 @@
+"""What the commands print, and the status that they exit with."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from nnmcmc.errors import InputError, ModelError
+from nnmcmc.report import tables
+
+FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+
+
+def _say(label: str, style: str, message: str) -> None:
+    Console(stderr=True, soft_wrap=True).print(Text.assemble((f"{label}: ", style), message))
+
+
+def warn(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        _say("Warning", "bold yellow", sentence)
+
+
+def _stop(message: str, error: BaseException, status: int) -> NoReturn:
+    _say("Error", "bold red", " ".join([message, *getattr(error, "__notes__", ())]))
+    raise typer.Exit(status)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """One message and an exit status, for every failure that is not a bug in nnmcmc."""
+    try:
+        yield
+    except InputError as error:
+        _stop(str(error), error, BAD_INPUT)
+    except (ModelError, OSError) as error:
+        _stop(str(error), error, FAILED)
+    except KeyboardInterrupt as error:
+        _stop("Interrupted.", error, FAILED)
+
+
+def show_summary(summary: dict[str, Any]) -> None:
+    console = Console()
+    for title, header, rows in filter(None, (tables.parameters(summary), tables.comparison(summary))):
+        table = Table(title=title, box=box.SIMPLE_HEAD)
+        for index, name in enumerate(header):
+            table.add_column(name, justify="right" if index else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*row)
+        console.print(table)
+    print(tables.verdict(summary), tables.spending(summary), sep="\n")
+    sys.stdout.flush()
+    warn(summary["warnings"])

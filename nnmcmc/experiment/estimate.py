@@ -1,0 +1,90 @@
+"""What an experiment will cost, roughly, before it is run."""
+
+import math
+import os
+import time
+from dataclasses import replace
+
+import torch
+
+from nnmcmc.diagnostics import LEAST_ESS
+from nnmcmc.errors import InputError
+from nnmcmc.experiment.problem import forward_models
+from nnmcmc.experiment.resolve import Experiment
+from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
+from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
+from nnmcmc.seismic.grid import HALF_WIDTH
+from nnmcmc.surrogate.quadratic_filter import monomial_count
+from nnmcmc.target import BATCH
+
+LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
+OVERHEAD = 30.0  # Seconds for loading them, training and the report.
+TRIAL_WORK = 4e7  # Cell updates for each model in a timing trial.
+
+
+def cells(experiment: Experiment) -> float:
+    """In the fine grid, with its border."""
+    model, grid = experiment.settings.model, experiment.fine
+    return (model.thickness + 2 * grid.border) * (model.width + 2 * grid.border) / grid.spacing**2
+
+
+def memory(experiment: Experiment) -> float:
+    """Peak bytes: a batch's wavefields and recordings, the mode search's Jacobians, and the data."""
+    survey, model, grid = experiment.survey, experiment.settings.model, experiment.fine
+    sources, receivers = len(survey.source_x), len(survey.receiver_depths)
+    rows = min(2 * HALF_WIDTH * receivers, model.thickness / grid.spacing)
+    columns = sum(1 if x % grid.spacing == 0 else 2 * HALF_WIDTH for x in survey.source_x)
+    recorded = rows * min(columns, model.width / grid.spacing) * survey.samples * (grid.substeps + 2)
+    batch = max(BATCH, experiment.settings.sampler.chains) * (10 * cells(experiment) + recorded)
+    jacobians = 10 * len(experiment.start) * sources * min(rows, receivers) * survey.samples
+    return LIBRARIES + 4 * (batch + jacobians + 8 * sources * receivers * survey.samples)
+
+
+def check_memory(experiment: Experiment) -> None:
+    if experiment.device.type == "cuda":
+        available = torch.cuda.get_device_properties(experiment.device).total_memory
+    elif hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        return
+    if memory(experiment) > 1.5 * available:
+        raise InputError(
+            f"The run needs about {memory(experiment) / 1e9:,.0f} GB, and the device has {available / 1e9:.0f} GB. "
+            "Raise solver.spacing, or use fewer chains or a shorter record."
+        )
+
+
+def solves(experiment: Experiment) -> tuple[int, int]:
+    """Fine and coarse solves, by rules of thumb for a posterior that is close to Gaussian."""
+    sampler, table, dim = experiment.sampler, experiment.settings.sampler, len(experiment.start)
+    search = (10 * dim, 50 * dim)
+    draws = table.draws or sampler.default_draws(table.chains)
+    cap = table.max_draws * table.chains if table.max_draws else sampler.cap
+    per_sample = 1.7 if isinstance(sampler, NNMCMC) else 5 * dim
+    if not isinstance(sampler, NNMCMC | AdaptiveMetropolis):
+        per_sample = 150 * dim
+    kept = draws * table.chains if draws else min(cap, LEAST_ESS * per_sample)
+    if isinstance(sampler, NNMCMC):
+        steps = (kept + 10 * table.chains, sampler.training_points or max(400, 12 * monomial_count(dim)))
+    elif isinstance(sampler, ClassicNNMCMC):
+        steps = (ACCEPTANCE * (kept + sampler.trials / 2 - sampler.training_trials), sampler.training_trials)
+    else:
+        trials = kept + table.chains * warmup_steps(table.warmup, dim)
+        steps = (ACCEPTANCE * trials, trials) if isinstance(sampler, TwoStage) else (trials, 0)
+    if baseline := experiment.settings.compare:
+        steps = (steps[0] + table.chains * (baseline.draws + warmup_steps(None, dim)) + search[0], steps[1])
+    return round(search[0] + steps[0]), round(search[1] + steps[1])
+
+
+def seconds_per_solve(experiment: Experiment) -> tuple[float, float]:
+    """Fine and coarse, timed on the start model. On a large grid, the start of the record stands for it all."""
+    survey = experiment.survey
+    samples = min(survey.samples, 1 + math.ceil(TRIAL_WORK / cells(experiment) / experiment.fine.substeps))
+    models = torch.tensor(experiment.start, device=experiment.device).expand(4, -1)
+    times = []
+    for forward in forward_models(replace(experiment, survey=replace(survey, samples=samples))):
+        forward.compact(models[:1])  # Loads and compiles.
+        began = time.perf_counter()
+        forward.compact(models).cpu()
+        times.append((time.perf_counter() - began) / len(models) * (survey.samples - 1) / (samples - 1))
+    return times[0], times[1]

@@ -1,0 +1,153 @@
+"""Finding an experiment, applying ``--set`` to it, and saying in plain words what is wrong with it."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+
+from nnmcmc.errors import InputError, suggest
+from nnmcmc.experiment.settings import Settings, Table
+from nnmcmc.io.text import read_text
+
+PATHS = ("model.well",)
+# Two ways to say one thing. Setting either on the command line replaces the other in the file.
+ALTERNATIVES = {"model.layers": "model.tops", "model.tops": "model.layers"}
+
+
+def built_in() -> dict[str, Path]:
+    """The built-in experiments by name. A wheel holds them in the package; a clone, beside it."""
+    here = Path(__file__).parent
+    folder = here / "builtin" if (here / "builtin").is_dir() else here.parents[1] / "experiments"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def locate(experiment: str) -> Path:
+    path, names = Path(experiment), built_in()
+    if experiment in names and not path.is_file():
+        return names[experiment]
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a TOML file, such as {path / 'experiment.toml'}.")
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise InputError(
+            f"{experiment} is neither a file nor a built-in experiment. {suggest(experiment, names)}"
+        )
+    return path
+
+
+def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
+    """Read a file or a built-in name, and apply ``key=value`` assignments. Paths come back absolute."""
+    path = locate(experiment)
+    tables = _parse(path)
+    for key in PATHS:
+        table, name = _place(tables, key)
+        if isinstance(table.get(name), str):
+            table[name] = _absolute(table[name], path.parent)
+    changes = dict(map(_assignment, assignments))
+    for key, value in changes.items():
+        if key in ALTERNATIVES and ALTERNATIVES[key] not in changes:
+            _assign(tables, ALTERNATIVES[key], None)
+        _assign(tables, key, value)
+    try:
+        return Settings.model_validate(tables)
+    except ValidationError as error:
+        raise InputError(_explain(tables, error)) from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, "experiment file")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:100] if number else ""
+        fix = "Write key = value, with text in straight quotes and a point for decimals."
+        if "\\" in line:
+            fix = "Write paths with / or in 'single quotes'."
+        raise InputError(f"{path} is not valid TOML: {error}{': ' if line else ''}{line}. {fix}") from None
+
+
+def _absolute(text: str, folder: Path) -> str:
+    path = Path(text).expanduser() if text.startswith("~/") else Path(text)
+    if "\\" in text and not (folder / path).exists():  # Written on Windows.
+        path = Path(text.replace("\\", "/"))
+    return str((folder / path).resolve())
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    """A value is TOML, or else plain text. An empty one removes the key."""
+    key, equals, written = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set needs key=value, as in --set sampler.chains=8, not {text!r}.")
+    if key not in _fields():
+        raise InputError(_unknown(key))
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = written or None
+    if key in PATHS and written:
+        value = _absolute(value if isinstance(value, str) else written, Path.cwd())
+    return key, value
+
+
+def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
+    table, name = _place(tables, key)
+    if value is None:
+        table.pop(name, None)
+    else:
+        table[name] = value
+
+
+def _place(tables: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+    """The table that holds a dotted key, made if need be, and the key's last part."""
+    *parents, name = key.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"{parent} must be a table: write [{parent}] on a line, and its keys below.")
+    return tables, name
+
+
+def _fields() -> dict[str, FieldInfo]:
+    def walk(table: type[Table], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
+        for name, field in table.model_fields.items():
+            yield prefix + name, field
+            for kind in (field.annotation, *get_args(field.annotation)):
+                if isinstance(kind, type) and Table in kind.__mro__:
+                    yield from walk(kind, f"{prefix}{name}.")
+
+    return dict(walk(Settings, ""))
+
+
+def _unknown(key: str) -> str:
+    keys = list(_fields())
+    parent, _, name = key.rpartition(".")
+    near = [known for known in keys if known.rpartition(".")[2] == name.lower()]
+    siblings = {known.rpartition(".")[2]: known for known in keys if known.rpartition(".")[0] == parent}
+    near = near or [siblings[match] for match in difflib.get_close_matches(name.lower(), siblings, 1, 0.7)]
+    near = near or ([] if siblings else difflib.get_close_matches(key.lower(), keys, 1))
+    if near:
+        return f"There is no key {key}. Did you mean {' or '.join(near)}?"
+    listed = siblings.values() or [known for known in keys if "." not in known]
+    return f"There is no key {key}. Choose from: {', '.join(listed)}."
+
+
+def _explain(tables: dict[str, Any], error: ValidationError) -> str:
+    """One sentence for each wrong key."""
+    fields, sentences = _fields(), {}
+    for problem in error.errors():
+        parts = [str(part) for part in problem["loc"]]
+        if problem["type"] == "extra_forbidden":
+            sentences[".".join(parts)] = _unknown(".".join(parts))
+            continue
+        while (key := ".".join(parts)) not in fields:  # Pydantic appends list indices and union members.
+            parts.pop()
+        table, name = _place(tables, key)
+        wanted = fields[key].description or f"a table, written [{key}]"
+        given = f"not {table[name]!r:.80}" if name in table else "and is missing"
+        sentences[key] = f"{key} must be {wanted}, {given}."
+    return " ".join(sentences.values())

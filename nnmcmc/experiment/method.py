@@ -1,0 +1,44 @@
+"""The ``[sampler]`` table as a sampler object."""
+
+from dataclasses import fields
+from typing import Any
+
+from nnmcmc.errors import InputError, suggest
+from nnmcmc.experiment import settings
+from nnmcmc.samplers import by_name
+from nnmcmc.samplers.protocol import Sampler
+
+DRIVER_KEYS = {"method", "chains", "draws", "max_draws"}
+
+
+def build_sampler(table: settings.Sampler, cautions: list[str]) -> tuple[Sampler, settings.Sampler]:
+    """The sampler, and the table with the method's defaults filled in and other methods' keys taken out."""
+    method: Any = by_name(table.method)
+    known = {field.name for field in fields(method)}
+    given = table.model_dump(exclude=DRIVER_KEYS, exclude_none=True)
+    if ignored := [f"sampler.{key}" for key in given if key not in known]:
+        cautions.append(f"{table.method} has no use for {', '.join(ignored)}; ignored.")
+    arguments = {key: value for key, value in given.items() if key in known}
+    if "regressor" in arguments:
+        arguments["regressor"] = _regressor(arguments["regressor"])
+    sampler = method(**arguments)
+    resolved = {key: given.get(key, getattr(sampler, key)) for key in known}
+    return sampler, settings.Sampler(**table.model_dump(include=DRIVER_KEYS), **resolved)
+
+
+def _regressor(name: str) -> Any:
+    from sklearn.utils import all_estimators
+
+    regressors = dict(all_estimators("regressor"))
+    if name not in regressors:
+        raise InputError(
+            f"sampler.regressor: scikit-learn has no regressor {name!r}. {suggest(name, regressors)}"
+        )
+    try:
+        regressor = regressors[name]()
+        usable = regressor.__sklearn_tags__().target_tags.single_output
+    except TypeError:
+        usable = False
+    if not usable or regressor.__sklearn_tags__().target_tags.positive_only or name == "IsotonicRegression":
+        raise InputError(f"sampler.regressor: {name} cannot be a filter with its default settings. Try SVR.")
+    return regressor

@@ -1,0 +1,18 @@
+"""Drawing a stored run's report into its folder."""
+
+from pathlib import Path
+
+from nnmcmc.errors import InputError
+from nnmcmc.io import run_folder
+from nnmcmc.report import draw_report
+
+
+def write_report(folder: Path) -> Path:
+    summary, groups = run_folder.read_run(folder)
+    try:
+        run_folder.write_text(folder / run_folder.REPORT, draw_report(folder, summary, groups))
+    except KeyError as error:
+        raise InputError(f"The run in {folder} is damaged: it lacks {error}.") from None
+    except PermissionError:
+        raise InputError(f"Cannot write to {folder}. Copy the run to a folder of your own.") from None
+    return folder / run_folder.REPORT

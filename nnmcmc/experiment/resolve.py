@@ -1,0 +1,156 @@
+"""Checking an experiment as a whole and filling in what it leaves out. Nothing here solves a wave equation."""
+
+import hashlib
+import math
+import platform
+import secrets
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnmcmc._version import __version__
+from nnmcmc.errors import InputError
+from nnmcmc.experiment.acquisition import build_grids, build_survey
+from nnmcmc.experiment.earth import Earth, build_earth
+from nnmcmc.experiment.method import build_sampler
+from nnmcmc.experiment.settings import Prior, Settings
+from nnmcmc.result import FORMAT_VERSION
+from nnmcmc.samplers import by_name
+from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.seismic.survey import Survey
+from nnmcmc.seismic.vsp import Discretisation
+
+LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
+ROUND = 250.0  # m/s. Default bounds are rounded outward to this.
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """``settings`` has every value as resolved. ``low``, ``high`` and ``start`` have one for each layer."""
+
+    settings: Settings
+    device: torch.device
+    earth: Earth
+    survey: Survey
+    fine: Discretisation
+    coarse: Discretisation
+    low: np.ndarray
+    high: np.ndarray
+    start: np.ndarray
+    sampler: Sampler
+    cautions: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [f"v{layer + 1}" for layer in range(len(self.start))]
+
+
+def resolve(given: Settings, device: str = "cpu") -> Experiment:
+    settings = given.model_copy(deep=True)
+    cautions: list[str] = []
+    where = _device(device)
+    sampler, settings.sampler = build_sampler(settings.sampler, cautions)
+    if settings.compare:
+        by_name(settings.compare.method)
+    earth = build_earth(settings.model, cautions)
+    truth = earth.layers.velocities
+    low, high, start = _prior(settings.prior, truth)
+    survey = build_survey(settings, earth.layers, cautions)
+    fine, coarse = build_grids(settings, earth.layers, survey, float(max(high.max(), truth.max())), cautions)
+
+    settings.seed = secrets.randbelow(2**31) if settings.seed is None else settings.seed
+    model = settings.model
+    model.top, model.layers = float(earth.top), len(truth)
+    model.tops = (earth.top + earth.layers.tops).tolist()
+    model.profile = None if model.well else model.profile
+    settings.survey.well_x, settings.survey.sample_interval = survey.well_x, survey.sample_interval
+    settings.survey.duration = round(survey.duration, 12)
+    settings.solver.time_step, settings.coarse.spacing = (
+        survey.sample_interval / fine.substeps,
+        coarse.spacing,
+    )
+    if settings.data.noise is None:
+        settings.data.noise = settings.likelihood.sigma if settings.likelihood.kind == "gaussian" else 0.0
+    settings.prior = Prior(low=_brief(low), high=_brief(high), start=_brief(start))
+    settings.provenance = _provenance(settings, where, cautions)
+    return Experiment(settings, where, earth, survey, fine, coarse, low, high, start, sampler, cautions)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"--device must be cpu, cuda or cuda:N, not {name!r}.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"There is no device {name}: torch sees {torch.cuda.device_count()} CUDA devices. Use --device cpu, "
+            "or install a CUDA build of torch."
+        )
+    return device
+
+
+def _prior(prior: Prior, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The default bounds are the same for all layers, so they give away only the model's range."""
+
+    def by_layer(key: str, default: float | np.ndarray) -> np.ndarray:
+        value = getattr(prior, key)
+        if isinstance(value, list) and len(value) != len(truth):
+            raise InputError(
+                f"prior.{key} has {len(value)} values for {len(truth)} layers. Give one number, or one for each."
+            )
+        return np.full(len(truth), default if value is None else value, dtype=float)
+
+    slowest = 0.8 * truth.min()
+    low = by_layer("low", ROUND * math.floor(slowest / ROUND) or slowest)
+    high = by_layer("high", ROUND * math.ceil(1.15 * truth.max() / ROUND))
+    for layer in np.flatnonzero(low >= high):
+        raise InputError(
+            f"The prior's bounds are in the wrong order: prior.low ({low[layer]:g}) must be below prior.high "
+            f"({high[layer]:g}){_which(layer, prior.low, prior.high)}. Swap them, or set both."
+        )
+    if high.max() < 100:
+        raise InputError(
+            f"prior.high is {high.max():g} m/s. Velocities are in m/s, not km/s: multiply by 1000."
+        )
+    start = by_layer("start", (low + high) / 2)
+    for layer in np.flatnonzero((start <= low) | (start >= high)):
+        raise InputError(
+            f"prior.start ({start[layer]:g}) is outside the prior{_which(layer, prior.low, prior.high, prior.start)}"
+            f". Set it strictly between {low[layer]:g} and {high[layer]:g} m/s, or widen prior.low and prior.high."
+        )
+    return low, high, start
+
+
+def _which(layer: int, *values: object) -> str:
+    return f" in layer {layer + 1}" if any(isinstance(value, list) for value in values) else ""
+
+
+def _brief(values: np.ndarray) -> float | list[float]:
+    return float(values[0]) if (values == values[0]).all() else values.tolist()
+
+
+def _provenance(settings: Settings, device: torch.device, cautions: list[str]) -> dict[str, Any]:
+    written_by = settings.provenance.get("format_version")
+    if isinstance(written_by, int) and written_by > FORMAT_VERSION:
+        raise InputError("This experiment file was written by a newer nnmcmc. Upgrade to run it.")
+    checksums = {}
+    if settings.model.well:
+        checksums["well"] = hashlib.sha256(Path(settings.model.well).read_bytes()).hexdigest()
+        recorded = settings.provenance.get("sha256")
+        if isinstance(recorded, dict) and recorded.get("well", checksums["well"]) != checksums["well"]:
+            cautions.append(
+                "model.well is not the file that this experiment was recorded with: its checksum differs."
+            )
+    versions = {"nnmcmc": __version__, "python": platform.python_version()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "device": str(device),
+        "versions": versions | {name: version(name) for name in LIBRARIES},
+        "sha256": checksums,
+    }

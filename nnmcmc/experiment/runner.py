@@ -1,0 +1,72 @@
+"""Running an experiment into a folder."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from nnmcmc.errors import ModelError
+from nnmcmc.experiment.comparison import compare
+from nnmcmc.experiment.problem import Problem, build_problem, simulate
+from nnmcmc.experiment.record import write_run, write_settings
+from nnmcmc.experiment.reporting import write_report
+from nnmcmc.experiment.resolve import Experiment
+from nnmcmc.io import run_folder
+from nnmcmc.ledger import Ledger
+from nnmcmc.result import Result, costs
+from nnmcmc.sampling import Interrupted, run
+
+
+def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, progress: bool) -> dict[str, Any]:
+    """Sample, write the folder, and return the summary.
+
+    A run that the model or Ctrl-C stops still writes the draws that it has, and then raises. A run that is
+    being replaced stays as it is until there are draws to replace it with.
+    """
+    fresh = not any(folder.iterdir())
+    if fresh:
+        write_settings(folder, experiment)  # Other runs now see that the folder is taken.
+    try:
+        problem, result = _sample(experiment, folder, ledger)
+    except BaseException:
+        if fresh and [path.name for path in folder.iterdir()] == [run_folder.EXPERIMENT]:
+            (folder / run_folder.EXPERIMENT).unlink()
+            folder.rmdir()
+        raise
+    summary = result.summary
+    median = torch.tensor([row["median"] for row in summary["parameters"]], dtype=torch.float64)
+    with ledger.phase("diagnostics"):
+        fitted = simulate(problem.fine, median.to(experiment.device), ledger)
+    summary.update(costs(ledger))
+    _store(experiment, folder, problem, result, fitted)
+    if baseline := experiment.settings.compare:
+        chains, seed = summary["chains"], summary["seed"]
+        other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress))
+        summary["comparison"] = compare(summary, other.summary)
+        run_folder.write_summary(folder, summary)
+    write_report(folder)
+    return summary
+
+
+def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Problem, Result]:
+    problem = build_problem(experiment, ledger)
+    table, seed = experiment.settings.sampler, experiment.settings.seed
+    try:
+        return problem, run(
+            problem.posterior, experiment.sampler, table.chains, table.draws, table.max_draws, seed, ledger
+        )
+    except (ModelError, Interrupted) as stop:
+        if stop.result is not None:
+            _store(experiment, folder, problem, stop.result, None)
+            stop.add_note(f"The {stop.result.summary['draws']} draws a chain so far are in {folder}.")
+            write_report(folder)
+        raise
+
+
+def _store(
+    experiment: Experiment, folder: Path, problem: Problem, result: Result, fitted: torch.Tensor | None
+) -> None:
+    result.summary["warnings"] += experiment.cautions
+    for row, truth in zip(result.summary["parameters"], experiment.earth.layers.velocities, strict=True):
+        row["truth"] = float(truth)
+    write_run(folder, experiment, result, problem.data, fitted)

@@ -1,0 +1,104 @@
+"""Figures of the draws, the filter and the costs. ``draws`` is ``(chains, draws, dim)``."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import gaussian_kde
+from xarray import Dataset
+
+MOST_POINTS = 2000  # In one line or density; longer runs are thinned for drawing.
+
+
+def _panels(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(count, 3 if count <= 12 else 5)
+    rows = math.ceil(count / columns)
+    figure = Figure((max(11 * min(columns / 3, 1), 5), 0.8 + 1.9 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.ticklabel_format(useOffset=False)
+    return figure, panels
+
+
+def densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
+    figure, panels = _panels(len(rows))
+    for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
+        values = draws[:, :: math.ceil(draws.shape[1] / MOST_POINTS), index].ravel()
+        if np.ptp(values) > 0:
+            places = np.linspace(values.min(), values.max(), 200)
+            density = gaussian_kde(values)(places)
+            inside = (places >= row["hpd_low"]) & (places <= row["hpd_high"])
+            axes.plot(places, density)
+            axes.fill_between(places, density, where=inside, alpha=0.35, linewidth=0, label="90% HPD")
+        if "truth" in row:
+            axes.axvline(row["truth"], color="C1", linewidth=2, label="true")
+        axes.axvline(row["median"], color="k", linestyle="--", linewidth=1, label="median")
+        axes.set(title=row["name"], yticks=[], ylim=(0, None))
+        axes.locator_params("x", nbins=4)
+    figure.supxlabel("velocity, m/s", fontsize="medium")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def traces(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
+    figure, panels = _panels(len(rows))
+    steps = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / MOST_POINTS))
+    for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
+        axes.plot(steps, draws[:, steps, index].T, linewidth=0.6, alpha=0.8)
+        axes.set_title(row["name"])
+    figure.supxlabel("draw", fontsize="medium")
+    figure.supylabel("velocity, m/s", fontsize="medium")
+    return figure
+
+
+def filter_fit(stats: Dataset, name: str) -> Figure | None:
+    """None for a method without a filter."""
+    true, predicted = stats["proposal_misfit"].to_numpy(), stats["predicted_misfit"].to_numpy()
+    both = np.isfinite(true) & np.isfinite(predicted)
+    if not both.any():
+        return None
+    figure = Figure((5.5, 5.5), layout="constrained")
+    axes = figure.subplots()
+    accepted = stats["accepted"].to_numpy().astype(bool)
+    for label, chosen, colour in (("accepted", both & accepted, "C0"), ("rejected", both & ~accepted, "C3")):
+        axes.plot(
+            true[chosen],
+            predicted[chosen],
+            ".",
+            color=colour,
+            markersize=4,
+            label=f"{chosen.sum():,} {label}",
+        )
+    low, high = np.quantile(np.r_[true[both], predicted[both]], [0, 0.995])
+    axes.axline((low, low), slope=1, color="k", linewidth=0.7)
+    if high > low:
+        limits = (low - 0.05 * (high - low), high + 0.05 * (high - low))
+        axes.set(xlim=limits, ylim=limits)
+    axes.set(xlabel=f"true {name} (fine solver)", ylabel=f"predicted {name} (filter)")
+    axes.locator_params(nbins=5)
+    axes.legend(frameon=False)
+    return figure
+
+
+def costs(phases: dict[str, dict[str, float]]) -> Figure:
+    figure = Figure((11, 3.4), layout="constrained")
+    time, fine, coarse = figure.subplots(1, 3, sharey=True, width_ratios=(2, 1, 1))
+    names = list(phases)
+
+    def column(key: str) -> np.ndarray:
+        return np.array([phase[key] for phase in phases.values()])
+
+    solving = column("fine_seconds") + column("coarse_seconds")
+    time.barh(names, column("fine_seconds"), label="fine solver")
+    time.barh(names, column("coarse_seconds"), left=column("fine_seconds"), label="coarse solver")
+    rest = time.barh(names, column("seconds") - solving, left=solving, color="0.7", label="all else")
+    time.bar_label(rest, [f"{seconds:,.1f}" for seconds in column("seconds")], padding=3)
+    time.set(xlabel="seconds", xlim=(0, 1.15 * column("seconds").max()))
+    time.invert_yaxis()
+    for axes, level, colour in ((fine, "fine", "C0"), (coarse, "coarse", "C1")):
+        counts = column(f"{level}_solves")
+        axes.bar_label(axes.barh(names, counts, color=colour), fmt="{:,.0f}", padding=3)
+        axes.set(xlabel=f"{level} solves", xlim=(0, 1.3 * max(counts.max(), 1)))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,73 @@
+"""report.html and figures/, drawn from a run's folder alone."""
+
+import base64
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nnmcmc.report import tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+CAPTIONS = {
+    "log": ("The log and its blocking", "The layers are the truth that the data were simulated from."),
+    "survey": ("The survey", "Sources and receivers over the true model."),
+    "models": ("Start, true and median models", "The interfaces are known; the velocities are sought."),
+    "densities": ("Densities by layer", "Each layer's marginal posterior, from all chains."),
+    "intervals": ("90% HPD intervals by layer", "The shortest intervals that hold 90% of the draws."),
+    "filter": (
+        "Predicted against true residual",
+        "Proposals that reached the fine solver after the filter was frozen, so it was trained on none of them. "
+        "Scatter costs speed, never exactness.",
+    ),
+    "traces": ("Traces", "One colour a chain, warm-up left out. Converged chains overlap and show no trend."),
+    "data_fit": ("Data fit", "One source's gather, and what the posterior median predicts."),
+    "costs": ("Where the time and the solves went", "Every phase is counted."),
+}
+
+
+def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> str:
+    """Write the figures, and return the page, which embeds them."""
+    import jinja2
+
+    (folder / "figures").mkdir(exist_ok=True)
+    sections = []
+    for name, figure in _figures(summary, groups):
+        path = folder / "figures" / f"{name}.png"
+        if figure is None:
+            path.unlink(missing_ok=True)
+            continue
+        figure.savefig(path, dpi=100)
+        sections.append((*CAPTIONS[name], base64.b64encode(path.read_bytes()).decode()))
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return jinja2.Template(template, autoescape=True).render(
+        name=folder.resolve().name,
+        summary=summary,
+        verdict=tables.verdict(summary),
+        spending=tables.spending(summary),
+        tables=filter(None, (tables.parameters(summary), tables.comparison(summary))),
+        calibrated=groups["constant_data"].attrs["likelihood"] == "gaussian",
+        sections=sections,
+    )
+
+
+def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
+    from nnmcmc.report import chain_figures, earth_figures
+
+    setup, rows = groups["constant_data"], summary["parameters"]
+    draws = groups["posterior"]["parameters"].to_numpy()
+    median, low, high = (np.array([row[key] for row in rows]) for key in ("median", "hpd_low", "hpd_high"))
+    yield "log", earth_figures.blocked_log(setup)
+    yield "survey", earth_figures.survey(setup)
+    yield "models", earth_figures.models(setup, median)
+    yield "densities", chain_figures.densities(draws, rows)
+    yield "intervals", earth_figures.intervals(setup, median, low, high)
+    yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
+    yield "traces", chain_figures.traces(draws, rows)
+    yield "data_fit", earth_figures.data_fit(setup) if "fitted" in setup else None
+    yield "costs", chain_figures.costs(summary["phases"])

@@ -1,0 +1,59 @@
+"""Flat layers: blocking a sonic log into them, and putting them on a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layers:
+    """``tops`` are in metres below the model's top, so the first is 0. ``velocities`` are in m/s."""
+
+    tops: np.ndarray
+    velocities: np.ndarray
+    thickness: float
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.append(self.tops, self.thickness)
+
+    def cell_shares(self, depths: Tensor, spacing: float) -> Tensor:
+        """``(nodes, layers)``: how much of each node's cell lies in each layer. The outer layers go on for ever."""
+        edges = depths.new_tensor([-np.inf, *self.tops[1:], np.inf])
+        return ((edges - depths[:, None]) / spacing).clamp(-0.5, 0.5).diff(dim=1)
+
+
+def on_nodes(velocities: Tensor, shares: Tensor) -> Tensor:
+    """``(n, layers)`` to ``(n, nodes)``. Averaging 1/v^2 makes the data continuous in an interface's depth."""
+    return (velocities.to(shares.dtype) ** -2 @ shares.T).rsqrt()
+
+
+def mean_slowness(depth: np.ndarray, slowness: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The mean of a log between consecutive edges. The log is linear between samples, and so across gaps."""
+    time = np.r_[0.0, np.cumsum(np.diff(depth) * (slowness[1:] + slowness[:-1]) / 2)]
+    above = np.clip(np.searchsorted(depth, edges, side="right") - 1, 0, len(depth) - 1)
+    rest = (edges - depth[above]) * (slowness[above] + np.interp(edges, depth, slowness)) / 2
+    return np.diff(time[above] + rest) / np.diff(edges)
+
+
+def best_splits(values: np.ndarray, count: int, least: int) -> np.ndarray:
+    """Where each of ``count`` runs starts, for the least squared error about the runs' means.
+
+    Every run has at least ``least`` values. Dynamic programming finds the optimum exactly.
+    """
+    size = len(values)
+    total = np.r_[0.0, np.cumsum(values - values.mean())]
+    # The squared error is a constant less the sum of each run's total^2 / length, which is maximised.
+    score = np.full((count + 1, size + 1), -np.inf)
+    score[0, 0] = 0.0
+    start = np.zeros((count + 1, size + 1), dtype=int)
+    for end in range(least, size + 1):
+        starts = np.arange(end - least + 1)
+        options = score[:-1, : len(starts)] + (total[end] - total[starts]) ** 2 / (end - starts)
+        score[1:, end], start[1:, end] = options.max(1), options.argmax(1)
+    splits = [size]
+    for run in range(count, 0, -1):
+        splits.append(int(start[run, splits[-1]]))
+    return np.array(splits[:0:-1])

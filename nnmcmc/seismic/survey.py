@@ -1,0 +1,41 @@
+"""A vertical seismic profile (VSP): a line of sources, and receivers down one well."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+DELAY = 1.2  # Periods from time zero to the wavelet's peak; it starts at 2e-5 of its height.
+BANDWIDTH = 2.5  # The highest frequency that matters, over the peak's. The spectrum is at 3% there.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Positions are in metres from the model's top left corner, and may lie between nodes."""
+
+    source_x: tuple[float, ...]
+    source_depth: float
+    well_x: float
+    receiver_depths: tuple[float, ...]
+    frequency: float
+    sample_interval: float
+    samples: int
+
+    @property
+    def duration(self) -> float:
+        return (self.samples - 1) * self.sample_interval
+
+
+def ricker(times: Tensor, frequency: float) -> Tensor:
+    """The Ricker wavelet with its peak, of height 1, ``DELAY`` periods after time zero."""
+    phase = (math.pi * (frequency * times - DELAY)) ** 2
+    return (1 - 2 * phase) * (-phase).exp()
+
+
+def low_pass(survey: Survey, corner: float) -> Tensor:
+    """``(fewer, samples)``: smooths a trace with a Gaussian that halves ``corner`` Hz, and thins it to match."""
+    width = math.sqrt(2 * math.log(2)) / (2 * math.pi * corner) / survey.sample_interval
+    samples = torch.arange(survey.samples, dtype=torch.float64)
+    weights = (-0.5 * ((samples[:: max(1, int(width)), None] - samples) / width) ** 2).exp()
+    return weights / weights.sum(1).max()
