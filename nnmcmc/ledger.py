@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
 
 @dataclass
@@ -33,7 +33,6 @@ class Ledger:
         self.bars = Progress(
             TextColumn("{task.description:<13}"),
             BarColumn(bar_width=18),
-            TimeElapsedColumn(),
             TextColumn("{task.fields[status]}"),
             console=Console(stderr=True, quiet=not progress),
             refresh_per_second=2,
@@ -51,6 +50,7 @@ class Ledger:
         try:
             yield
         finally:
+            self.show()
             self._switch(outer)
             self.bars.update(self._tasks[name], total=1, completed=1)
 
@@ -73,6 +73,7 @@ class Ledger:
             self._notes[self._phase] = note
         cost = self._current()
         parts = [
+            f"{cost.seconds + time.perf_counter() - self._since:4.0f} s",
             f"{cost.fine_solves:,} fine" if cost.fine_solves else "",
             f"{cost.coarse_solves:,} coarse" if cost.coarse_solves else "",
             self._notes.get(self._phase, ""),

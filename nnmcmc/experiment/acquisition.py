@@ -13,6 +13,8 @@ from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Survey
 from nnmcmc.seismic.vsp import Discretisation
 
 LEAST_POINTS = 5  # Nodes in the shortest wavelength. The fourth-order scheme is then 1.2% slow at worst.
+COARSE_POINTS = 6  # The same for the default coarse grid, whose spacing is 1, 1.5, 2, ... times the fine one.
+COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below the error of upscaling.
 
 
 def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Survey:
@@ -80,13 +82,14 @@ def build_grids(
 ) -> tuple[Discretisation, Discretisation]:
     """The fine solver's, then the coarse solver's."""
     solver, smallest = settings.solver, min(layers.thickness, settings.model.width)
-    coarse_spacing = settings.coarse.spacing or solver.spacing
+    points = points_per_wavelength(layers, survey, solver.spacing)
+    widening = min(points / COARSE_POINTS, smallest / 16 / solver.spacing)
+    coarse_spacing = settings.coarse.spacing or solver.spacing * max(1, math.floor(2 * widening) / 2)
     for key, spacing in (("solver.spacing", solver.spacing), ("coarse.spacing", coarse_spacing)):
         if spacing > smallest / 4:
             raise InputError(f"{key} = {spacing:g} m leaves under four cells across the model. Lower it.")
     if settings.coarse.block > 16:
         raise InputError(f"coarse.block = {settings.coarse.block} is over 16. Raise coarse.spacing instead.")
-    points = points_per_wavelength(layers, survey, solver.spacing)
     if points < LEAST_POINTS:
         enough = solver.spacing * points / LEAST_POINTS
         digit = 10.0 ** (math.floor(math.log10(enough)) - 1)
@@ -102,12 +105,15 @@ def build_grids(
             f"{solver.spacing:g} m grid. Use at most {0.995 * limit:.3g} s, or leave it out."
         )
 
-    def grid(spacing: float, step: float) -> Discretisation:
-        return Discretisation(
-            spacing, solver.border, math.ceil(survey.sample_interval / step - 1e-6), max_velocity
-        )
+    def grid(spacing: float, border: float, step: float) -> Discretisation:
+        return Discretisation(spacing, border, math.ceil(survey.sample_interval / step - 1e-6), max_velocity)
 
+    coarse_limit = stable_step(coarse_spacing, max_velocity, upscaling.COURANT)
     return (
-        grid(solver.spacing, solver.time_step or limit),
-        grid(coarse_spacing, stable_step(coarse_spacing, max_velocity, upscaling.COURANT)),
+        grid(solver.spacing, solver.border, solver.time_step or limit),
+        grid(
+            coarse_spacing,
+            min(solver.border, COARSE_BORDER * coarse_spacing * max(settings.coarse.block, 2)),
+            coarse_limit,
+        ),
     )

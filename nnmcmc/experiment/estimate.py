@@ -12,9 +12,9 @@ from nnmcmc.errors import InputError
 from nnmcmc.experiment.problem import forward_models
 from nnmcmc.experiment.resolve import Experiment
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
+from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
-from nnmcmc.surrogate.quadratic_filter import monomial_count
 from nnmcmc.target import BATCH
 
 LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
@@ -33,7 +33,7 @@ def memory(experiment: Experiment) -> float:
     survey, model, grid = experiment.survey, experiment.settings.model, experiment.fine
     sources, receivers = len(survey.source_x), len(survey.receiver_depths)
     rows = min(2 * HALF_WIDTH * receivers, model.thickness / grid.spacing)
-    columns = sum(1 if x % grid.spacing == 0 else 2 * HALF_WIDTH for x in survey.source_x)
+    columns = sum(1 if (x - survey.well_x) % grid.spacing == 0 else 2 * HALF_WIDTH for x in survey.source_x)
     recorded = rows * min(columns, model.width / grid.spacing) * survey.samples * (grid.substeps + 2)
     batch = max(BATCH, experiment.settings.sampler.chains) * (10 * cells(experiment) + recorded)
     jacobians = 10 * len(experiment.start) * sources * min(rows, receivers) * survey.samples
@@ -57,15 +57,15 @@ def check_memory(experiment: Experiment) -> None:
 def solves(experiment: Experiment) -> tuple[int, int]:
     """Fine and coarse solves, by rules of thumb for a posterior that is close to Gaussian."""
     sampler, table, dim = experiment.sampler, experiment.settings.sampler, len(experiment.start)
-    search = (10 * dim, 50 * dim)
+    search = (3 * dim, 30 * dim)
     draws = table.draws or sampler.default_draws(table.chains)
     cap = table.max_draws * table.chains if table.max_draws else sampler.cap
-    per_sample = 1.7 if isinstance(sampler, NNMCMC) else 5 * dim
+    per_sample = 1.5 if isinstance(sampler, NNMCMC) else 5 * dim
     if not isinstance(sampler, NNMCMC | AdaptiveMetropolis):
         per_sample = 150 * dim
     kept = draws * table.chains if draws else min(cap, LEAST_ESS * per_sample)
     if isinstance(sampler, NNMCMC):
-        steps = (kept + 10 * table.chains, sampler.training_points or max(400, 12 * monomial_count(dim)))
+        steps = (kept + 10 * table.chains, sampler.training_points or default_points(dim, coarse=True))
     elif isinstance(sampler, ClassicNNMCMC):
         steps = (ACCEPTANCE * (kept + sampler.trials / 2 - sampler.training_trials), sampler.training_trials)
     else:

@@ -26,6 +26,12 @@ GOOD = 0.85  # A filter whose proposals are accepted this often is left as it is
 ROUNDS = 4
 
 
+def default_points(dim: int, coarse: bool) -> int:
+    """Training points for one round: many of a coarse model, and few of the fine one."""
+    terms = monomial_count(dim)
+    return min(max(24 * terms, 600), 4000) if coarse else max(3 * terms, 100)
+
+
 @dataclass(frozen=True)
 class Learner:
     """The filter and all that it has learnt from.
@@ -107,8 +113,8 @@ class Learner:
         return StudentT(self.mode.position, self.mode.factor)
 
     def _add_examples(self, generator: Generator) -> "Learner":
-        target, terms = self.target, monomial_count(self.target.dim)
-        count = self.points or (min(max(12 * terms, 400), 4000) if self.coarse else max(3 * terms, 100))
+        target = self.target
+        count = self.points or default_points(target.dim, self.coarse is not None)
         position = self._laplace().draw(count, generator)
         if self.acceptances:  # From the second round on, look where the filter thinks that the mass is.
             rows = torch.randint(len(self.typical), (count,), generator=generator, device=position.device)

@@ -43,7 +43,7 @@ class NNMCMC(Sampler):
     Metropolis instead. Warm-up refits the filter on its fine solves; then it is frozen.
 
     Args:
-        training_points: solves added to the training set in each round. By default 12 for each coefficient
+        training_points: solves added to the training set in each round. By default 24 for each coefficient
             of a quadratic on a coarse model, and 3 on the fine one.
         regressor: a scikit-learn regressor to use in place of the network.
     """

@@ -21,9 +21,9 @@ class Axis:
     count: int
 
     @staticmethod
-    def covering(length: float, points: Sequence[float], spacing: float) -> "Axis":
-        """From 0 to ``length``, and further where that keeps a point's interpolation out of the border."""
-        first, last = 0, math.ceil(length / spacing - 1e-6)
+    def covering(start: float, end: float, points: Sequence[float], spacing: float) -> "Axis":
+        """From ``start`` to ``end``, and further where that keeps a point's interpolation out of the border."""
+        first, last = math.floor(start / spacing + 1e-6), math.ceil(end / spacing - 1e-6)
         for place in (point / spacing for point in points):
             if abs(place - round(place)) > 1e-6:
                 first = min(first, math.ceil(place) - HALF_WIDTH)

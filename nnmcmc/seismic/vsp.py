@@ -42,10 +42,14 @@ class VSP:
         one_shot: bool = True,
     ) -> None:
         self.survey = survey
-        self.z = Axis.covering(layers.thickness, (survey.source_depth, *survey.receiver_depths), grid.spacing)
-        self.x = Axis.covering(width, (survey.well_x, *survey.source_x), grid.spacing)
+        self.z = Axis.covering(
+            0, layers.thickness, (survey.source_depth, *survey.receiver_depths), grid.spacing
+        )
+        # x is measured from the well, which puts the well on a node.
+        offsets = tuple(x - survey.well_x for x in survey.source_x)
+        self.x = Axis.covering(-survey.well_x, width - survey.well_x, offsets, grid.spacing)
         self._shares = layers.cell_shares(self.z.positions, grid.spacing).to(device)
-        fired, recorded = ((survey.well_x,), survey.source_x)[:: 1 if one_shot else -1]
+        fired, recorded = ((0.0,), offsets) if one_shot else (offsets, (0.0,))
         rows, down = _used(self.z.weights(survey.receiver_depths))
         columns, across = _used(self.x.weights(recorded))
         # Interpolating down the well is basis @ reduce. The basis is orthonormal, so norms need only `reduce`.

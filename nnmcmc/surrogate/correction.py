@@ -11,6 +11,7 @@ from nnmcmc.mode import Mode
 from nnmcmc.target import BATCH, Target
 
 Correction = Literal["none", "offset", "linear"]
+GREATEST_GAIN = 4.0  # Where the coarse model hardly responds, its curvature is not magnified further.
 
 
 def check_correction(correction: str) -> None:
@@ -23,8 +24,8 @@ def check_correction(correction: str) -> None:
 def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Function:
     """A function from ``(n, dim)`` parameters to an estimate of the fine model's misfit.
 
-    ``"offset"`` gives coarse(m) + fine(mode) - coarse(mode), and ``"linear"`` adds
-    (J_fine - J_coarse)(m - mode). Neither costs a fine solve: the mode search has made them.
+    ``"offset"`` takes the misfit of coarse(m) + fine(mode) - coarse(mode). ``"linear"`` agrees with the fine
+    model to first order as well; see ``_first_order``. Neither costs a fine solve: the mode search made them.
     A coarse likelihood that predicts other data, or none, can only be shifted by a constant.
     """
     coarse, likelihood = target.coarse, target.likelihood
@@ -42,14 +43,43 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     used = len(mode.stencil.parameters) if correction == "linear" else 1
     points, fine = mode.stencil.parameters[:used], mode.stencil.residuals[:used]
     solved = torch.cat([coarse.residual(part).reshape(len(part), -1) for part in points.split(BATCH)])
-    error = (fine - solved).nan_to_num(0, 0, 0)
-    offset, slopes = error[0], error[1:] - error[0]
+    offset = (fine[0] - solved[0]).nan_to_num(0, 0, 0)
+
+    def shifted(parameters: Tensor) -> Tensor:
+        residual = coarse.residual(parameters).reshape(len(parameters), -1).to(offset.dtype).add_(offset)
+        return likelihood.misfit_of(residual).nan_to_num(torch.inf, torch.inf)
+
+    return (
+        shifted
+        if correction == "offset"
+        else _first_order(shifted, points, fine, solved, likelihood.remainder)
+    )
+
+
+def _first_order(
+    shifted: Function, points: Tensor, fine: Tensor, coarse: Tensor, remainder: float
+) -> Function:
+    """The fine model's linearised misfit, plus what the coarse model says that linearising leaves out.
+
+    With r the fine residual at the mode, and d = m - mode:
+
+        |r + J_fine d|^2 + gain * (shifted(m) - |r + J_coarse d|^2),    gain = |J_fine d|^2 / |J_coarse d|^2
+
+    Correcting the misfit, and not the data, never multiplies a coarse trace by a fine one. A coarse wave
+    solver's traces are out of phase with the fine ones, which spoils such products but not its own.
+    """
     to_steps = torch.linalg.pinv((points[1:] - points[0]).double())
+    residual = fine[0].double()
+    jacobians = [(solved[1:] - solved[0]).nan_to_num(0, 0, 0).double() for solved in (fine, coarse)]
+    at_mode = residual @ residual + remainder
+    slopes = torch.stack([2 * jacobian @ residual for jacobian in jacobians])
+    curvatures = torch.stack([jacobian @ jacobian.T for jacobian in jacobians])
 
     def misfit(parameters: Tensor) -> Tensor:
-        residual = coarse.residual(parameters).reshape(len(parameters), -1).to(offset.dtype).add_(offset)
-        if len(slopes):
-            residual.addmm_(((parameters - points[0]).double() @ to_steps).to(slopes.dtype), slopes)
-        return likelihood.misfit_of(residual).nan_to_num(torch.inf, torch.inf)
+        steps = (parameters - points[0]).double() @ to_steps
+        squares = ((steps @ curvatures) * steps).sum(2)
+        linear_fine, linear_coarse = at_mode + slopes @ steps.T + squares
+        gain = (squares[0] / squares[1]).nan_to_num(1.0).clamp(1e-6, GREATEST_GAIN)
+        return linear_fine + gain * (shifted(parameters) - linear_coarse)
 
     return misfit

@@ -11,7 +11,7 @@ from torch.distributions.transforms import Transform, identity_transform
 from nnmcmc.surrogate.regression import Network, regress
 from nnmcmc.target import Point, Target
 
-NETWORK = Network((64, 64), nn.SiLU, learning_rate=1e-2, batch_size=256, epochs=250, patience=40)
+NETWORK = Network((64, 64), nn.SiLU, learning_rate=2e-2, batch_size=128, epochs=120, patience=40)
 FULL_QUADRATIC = 40  # Above this many parameters, cross terms are too many to fit.
 
 

@@ -18,7 +18,7 @@ from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.simd import LANES, load, splat, store
 from nnmcmc.seismic.solvers.upscaling import Upscaling
 
-P_X, P_Z, U_X, U_Z, K = range(5)  # The fields of one block row lie together.
+P, P_Z, U_X, U_Z, K = range(5)  # The fields of one block row lie together. p_x is P - P_Z.
 FIELDS = 5
 # Pressure starts at this and not at zero, which keeps slow denormal numbers from running ahead of the wave.
 HUM = 1e-20
@@ -46,7 +46,7 @@ class CompiledUpscaling(Upscaling):
         def solve(job: int) -> None:
             model, shot = divmod(job, shots)
             state = _aligned_zeros((len(arrays[model]) + 2, FIELDS, block, block, self._width))
-            state[1:-1, K], state[1:-1, P_X] = arrays[model], HUM
+            state[1:-1, K], state[1:-1, P] = arrays[model], HUM
             _propagate(
                 state,
                 (0,) * block,
@@ -70,7 +70,7 @@ class CompiledUpscaling(Upscaling):
         return pad(split, (0, self._width - split.shape[-1]))
 
     def _offsets(self, rows: Tensor, columns: Tensor) -> np.ndarray:
-        """Where the nodes' P_X lie in the flat state."""
+        """Where the nodes' P lie in the flat state."""
         block = self.block
         cell = ((rows // block + 1) * FIELDS * block + rows % block) * block + columns % block
         return (cell * self._width + columns // block).numpy()
@@ -105,49 +105,61 @@ def _propagate(
     recorded: np.ndarray,
 ) -> None:
     """One shot. ``cells`` carries the block size in its length, which the compiler knows and unrolls by."""
-    block, width, flat = len(cells), state.shape[-1], state.ravel()
+    flat, rows, row_size = state.ravel(), len(state) - 2, state[0].size
+    first, last = sources.min() // row_size - 1, sources.max() // row_size - 1
+    for sample in range(1, len(recorded)):
+        # The steps between two samples sweep down the grid together, each a block row behind the one before,
+        # so that the fields come from the far caches once a sample and not once a step.
+        for front in range(rows + substeps - 1):
+            for lag in range(max(0, front - rows + 1), min(substeps, front + 1)):
+                row = front - lag
+                _advance_row(state, cells, damping_x, damping_z, row)
+                if first <= row <= last:
+                    amplitude = wavelet_sum[(sample - 1) * substeps + lag]
+                    for index, at in enumerate(sources):
+                        if 0 <= at - (row + 1) * row_size < row_size:
+                            flat[at] += flat[at + K * row_size // FIELDS] * weights[index] * amplitude
+        for index in range(len(receivers)):
+            recorded[sample, index] = flat[np.uint64(receivers[index])]
+    recorded[0] = 0
+
+
+@numba.njit(inline="always")
+def _advance_row(
+    state: np.ndarray, cells: tuple[int, ...], damping_x: np.ndarray, damping_z: np.ndarray, row: int
+) -> None:
+    """One time step of one block row: its fluxes, then its pressure. The row above has had this step."""
+    block, width = len(cells), state.shape[-1]
     down, field = block * width, block * block * width  # Strides: to the cell below, and to the next field.
     block_row, last, mean = FIELDS * field, block - 1, splat(np.float32(1 / block))
     p_z, u_x, u_z, k = P_Z * field, U_X * field, U_Z * field, K * field
-
-    def pressure(at: int) -> Any:
-        return load(state, at) + load(state, at + p_z)
-
-    for step in range(len(wavelet_sum)):
-        if step % substeps == 0:
-            sample = recorded[step // substeps]
-            for index in range(len(receivers)):
-                node = np.uint64(receivers[index])
-                sample[index] = flat[node] + flat[node + np.uint64(p_z)]
-        # A block row's fluxes, then its pressure, while it is in the first-level cache.
-        for row in range(len(state) - 2):
+    for column in range(0, width, LANES):
+        corner = (row + 1) * block_row + column
+        right_edge = lower_edge = splat(np.float32(0))
+        for i in range(block):
+            left, top = corner + i * down, corner + i * width
+            right_edge = right_edge + (load(state, left + 1) - load(state, left + last * width))
+            lower_edge = lower_edge + (load(state, top + block_row) - load(state, top + last * down))
+        for i in range(block):
+            face_z = splat(damping_z[1, row * block + i])
+            for j in range(block):
+                at, face_x = corner + i * down + j * width, load(damping_x, down + j * width + column)
+                slope_x = right_edge * mean if j == last else load(state, at + width) - load(state, at)
+                slope_z = lower_edge * mean if i == last else load(state, at + down) - load(state, at)
+                store(state, at + u_x, face_x * (load(state, at + u_x) - slope_x))
+                store(state, at + u_z, face_z * (load(state, at + u_z) - slope_z))
+    for i in range(block):
+        cell_z = splat(damping_z[0, row * block + i])
+        for j in range(block):
+            start = (row + 1) * block_row + i * down + j * width
+            before = u_x - width if j else u_x + last * width - 1
+            above = u_z - down if i else u_z + last * down - block_row
             for column in range(0, width, LANES):
-                corner = (row + 1) * block_row + column
-                right_edge = lower_edge = splat(np.float32(0))
-                for i in range(block):
-                    left, top = corner + i * down, corner + i * width
-                    right_edge = right_edge + (pressure(left + 1) - pressure(left + last * width))
-                    lower_edge = lower_edge + (pressure(top + block_row) - pressure(top + last * down))
-                for i in range(block):
-                    face_z = splat(damping_z[1, row * block + i])
-                    for j in range(block):
-                        at, face_x = corner + i * down + j * width, load(damping_x, down + j * width + column)
-                        here = pressure(at)
-                        slope_x = right_edge * mean if j == last else pressure(at + width) - here
-                        slope_z = lower_edge * mean if i == last else pressure(at + down) - here
-                        store(state, at + u_x, face_x * (load(state, at + u_x) - slope_x))
-                        store(state, at + u_z, face_z * (load(state, at + u_z) - slope_z))
-            for column in range(0, width, LANES):
-                for i in range(block):
-                    cell_z = splat(damping_z[0, row * block + i])
-                    for j in range(block):
-                        at = (row + 1) * block_row + i * down + j * width + column
-                        before = at - width if j else at + last * width - 1
-                        above = at - down if i else at + last * down - block_row
-                        stiffness, cell_x = load(state, at + k), load(damping_x, j * width + column)
-                        outflow_x = load(state, at + u_x) - load(state, before + u_x)
-                        outflow_z = load(state, at + u_z) - load(state, above + u_z)
-                        store(state, at, cell_x * (load(state, at) - stiffness * outflow_x))
-                        store(state, at + p_z, cell_z * (load(state, at + p_z) - stiffness * outflow_z))
-        for index in range(len(sources)):
-            flat[sources[index]] += flat[sources[index] + k] * weights[index] * wavelet_sum[step]
+                at, cell_x = start + column, load(damping_x, j * width + column)
+                stiffness, part_z = load(state, at + k), load(state, at + p_z)
+                outflow_x = load(state, at + u_x) - load(state, at + before)
+                outflow_z = load(state, at + u_z) - load(state, at + above)
+                part_x = cell_x * (load(state, at) - part_z - stiffness * outflow_x)
+                part_z = cell_z * (part_z - stiffness * outflow_z)
+                store(state, at + p_z, part_z)
+                store(state, at, part_x + part_z)
