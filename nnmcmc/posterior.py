@@ -55,15 +55,12 @@ class Posterior:
     def _checked_start(self, start: Tensor | Sequence[float]) -> Tensor:
         points = torch.as_tensor(start, dtype=self.space.dtype, device=self.space.device).detach()
         if points.ndim not in (1, 2) or points.shape[-1] != self.dim:
-            raise InputError(
-                f"start has shape {tuple(points.shape)}; it must be ({self.dim},) or (n, {self.dim})."
-            )
+            raise InputError(f"start has shape {tuple(points.shape)}; it must be ({self.dim},) or (n, {self.dim}).")
         points = points.reshape(-1, self.dim)
         outside = ~self.space.log_prob(points).isfinite()
         if outside.any():
             raise InputError(
-                f"The start {points[outside][0].tolist()} is outside the prior. "
-                "Move it inside, or widen the prior."
+                f"The start {points[outside][0].tolist()} is outside the prior. Move it inside, or widen the prior."
             )
         return points
 

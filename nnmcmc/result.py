@@ -63,9 +63,7 @@ class Result:
         }
 
 
-def judge(
-    target: Target, names: list[str], draws: Tensor, stats: dict[str, Tensor], capped: bool
-) -> dict[str, Any]:
+def judge(target: Target, names: list[str], draws: Tensor, stats: dict[str, Tensor], capped: bool) -> dict[str, Any]:
     """The part of a summary that follows from the draws: verdict, warnings and each parameter's row."""
     values = draws.double().cpu().numpy()
     mixed = diagnostics.mixing(values)
@@ -76,14 +74,12 @@ def judge(
         sentence = f"The data are fitted far worse than the noise allows: {poor_fit}. "
         if target.several_optima:
             problems.append(
-                sentence
-                + "The starts ended in different optima, so the search has probably failed to find the "
+                sentence + "The starts ended in different optima, so the search has probably failed to find the "
                 "right one, and the intervals are wrong. Give a better start, and check the prior's bounds."
             )
         else:
             cautions.append(
-                sentence
-                + "Do not rely on the intervals. Check the noise level, the prior's bounds and the model."
+                sentence + "Do not rely on the intervals. Check the noise level, the prior's bounds and the model."
             )
     if bounds := target.prior.bounds():
         low, high = (bound.cpu().numpy() for bound in bounds)

@@ -92,9 +92,7 @@ def run(
 
 
 class _Run:
-    def __init__(
-        self, posterior: Posterior, sampler: Sampler, target: Target, chains: int, seed: int
-    ) -> None:
+    def __init__(self, posterior: Posterior, sampler: Sampler, target: Target, chains: int, seed: int) -> None:
         self.posterior, self.sampler, self.target = posterior, sampler, target
         self.chains, self.seed = chains, seed
         self.state: State

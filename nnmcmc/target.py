@@ -125,9 +125,7 @@ class Target:
         self.dim = self.prior.free_dim
         self.ledger = ledger
         self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
-        self.coarse = (
-            None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
-        )
+        self.coarse = None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
         self.several_optima = False  # Set by the mode search: its starts did not all end in one place.
 
     @property

@@ -11,13 +11,9 @@ from nnmcmc.errors import InputError, suggest
 if TYPE_CHECKING:
     from nnmcmc.experiment.resolve import Experiment
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-Name = Annotated[
-    str, typer.Argument(metavar="EXPERIMENT", help="A TOML file, or a built-in name such as midland.")
-]
+Name = Annotated[str, typer.Argument(metavar="EXPERIMENT", help="A TOML file, or a built-in name such as midland.")]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be repeated.")
 ]
@@ -75,17 +71,13 @@ def run(
 
     with plain_errors():
         ledger = Ledger(progress=True)  # From here, so that loading the libraries is counted too.
-        experiment = _prepare(
-            name, [*(assignments or ()), *([] if seed is None else [f"seed={seed}"])], device
-        )
+        experiment = _prepare(name, [*(assignments or ()), *([] if seed is None else [f"seed={seed}"])], device)
 
         from nnmcmc.experiment.runner import run_experiment
         from nnmcmc.io.run_folder import REPORT, claim_folder
 
         folder = claim_folder(out, Path(name).stem, overwrite)
-        typer.echo(
-            f"Running {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True
-        )
+        typer.echo(f"Running {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
         summary = run_experiment(experiment, folder, ledger, progress=True)
         show_summary(summary)
         print(f"Report: {folder / REPORT}")

@@ -26,9 +26,7 @@ def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Sur
     if isinstance(receivers, int):
         receivers = ((np.arange(receivers) + 0.5) * thickness / receivers).tolist()
     _inside("survey.sources", "a source at x =", sources, width, "model.width")
-    _inside(
-        "survey.source_depth", "the sources at a depth of", [given.source_depth], thickness, "model.thickness"
-    )
+    _inside("survey.source_depth", "the sources at a depth of", [given.source_depth], thickness, "model.thickness")
     _inside("survey.well_x", "the well at x =", [well_x], width, "model.width")
     _inside("survey.receivers", "a receiver at a depth of", receivers, thickness, "model.thickness")
 
@@ -44,13 +42,9 @@ def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Sur
     if duration < 2 * DELAY / given.frequency:
         raise InputError(f"survey.duration = {duration:g} s is shorter than the wavelet. Use {needed:.2g} s.")
     if duration < 0.9 * needed:
-        cautions.append(
-            f"The record ends before the last direct arrival. Set survey.duration to {needed:.2g} s."
-        )
+        cautions.append(f"The record ends before the last direct arrival. Set survey.duration to {needed:.2g} s.")
     samples = math.ceil(duration / interval - 1e-6) + 1
-    return Survey(
-        tuple(sources), given.source_depth, well_x, tuple(receivers), given.frequency, interval, samples
-    )
+    return Survey(tuple(sources), given.source_depth, well_x, tuple(receivers), given.frequency, interval, samples)
 
 
 def _inside(key: str, what: str, positions: list[float], length: float, size_key: str) -> None:

@@ -26,8 +26,7 @@ def compare(run: dict[str, Any], baseline: dict[str, Any]) -> dict[str, Any]:
 def _rates(summary: dict[str, Any], phases: list[str]) -> dict[str, float]:
     """A rejection is charged all the time but that of the fine solves which were accepted."""
     seconds, solving, solves = (
-        sum(summary["phases"][phase][key] for phase in phases)
-        for key in ("seconds", "fine_seconds", "fine_solves")
+        sum(summary["phases"][phase][key] for phase in phases) for key in ("seconds", "fine_seconds", "fine_solves")
     )
     useful = summary["accepted_fine_solves"] * solving / max(solves, 1)
     return {

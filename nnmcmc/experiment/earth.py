@@ -32,9 +32,7 @@ def build_earth(model: Model, cautions: list[str]) -> Earth:
     elif model.profile is not None:
         log, what = _as_log(model.profile), "model.profile"
     else:
-        raise InputError(
-            "The experiment has no earth model. Set model.well to a LAS file, or give model.profile."
-        )
+        raise InputError("The experiment has no earth model. Set model.well to a LAS file, or give model.profile.")
     top = _top(model, log)
     _check_window(top, model.thickness, log, what)
     edges = np.linspace(0, model.thickness, max(round(model.thickness), 1) + 1)
@@ -43,9 +41,7 @@ def build_earth(model: Model, cautions: list[str]) -> Earth:
     missing = _gaps(log, depth, cautions) if model.well else np.zeros(len(depth), bool)
     tops = _blocked_tops(model, edges, slowness) if model.tops is None else _given_tops(model, top)
     velocities = 1 / mean_slowness(log.depth, log.slowness, top + np.append(tops, model.thickness))
-    return Earth(
-        top, Layers(tops, velocities, model.thickness), depth, np.where(missing, np.nan, 1 / slowness)
-    )
+    return Earth(top, Layers(tops, velocities, model.thickness), depth, np.where(missing, np.nan, 1 / slowness))
 
 
 def _as_log(profile: Profile) -> SonicLog:
@@ -110,9 +106,7 @@ def _given_tops(model: Model, top: float) -> np.ndarray:
     assert model.tops is not None
     tops = (np.array(model.tops) - (top if model.tops[0] != 0 else 0)).round(9)
     if (np.diff(tops) <= 0).any():
-        raise InputError(
-            f"model.tops must increase, and {model.tops} does not. List them from shallow to deep."
-        )
+        raise InputError(f"model.tops must increase, and {model.tops} does not. List them from shallow to deep.")
     if tops[0] < 0 or tops[-1] >= model.thickness:
         raise InputError(
             f"model.tops must lie in the window, from {top:g} to {top + model.thickness:g} m. Give depths of the "
@@ -120,7 +114,5 @@ def _given_tops(model: Model, top: float) -> np.ndarray:
         )
     tops = np.union1d([0.0], tops)
     if model.layers not in (None, len(tops)):
-        raise InputError(
-            f"model.tops makes {len(tops)} layers, but model.layers is {model.layers}. Remove one key."
-        )
+        raise InputError(f"model.tops makes {len(tops)} layers, but model.layers is {model.layers}. Remove one key.")
     return tops

@@ -64,6 +64,7 @@ def solves(experiment: Experiment) -> tuple[int, int]:
     if not isinstance(sampler, NNMCMC | AdaptiveMetropolis):
         per_sample = 150 * dim
     kept = draws * table.chains if draws else min(cap, LEAST_ESS * per_sample)
+    steps: tuple[float, float]
     if isinstance(sampler, NNMCMC):
         steps = (kept + 10 * table.chains, sampler.training_points or default_points(dim, coarse=True))
     elif isinstance(sampler, ClassicNNMCMC):

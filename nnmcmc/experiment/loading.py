@@ -33,9 +33,7 @@ def locate(experiment: str) -> Path:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a TOML file, such as {path / 'experiment.toml'}.")
     if not path.exists() and not path.suffix and len(path.parts) == 1:
-        raise InputError(
-            f"{experiment} is neither a file nor a built-in experiment. {suggest(experiment, names)}"
-        )
+        raise InputError(f"{experiment} is neither a file nor a built-in experiment. {suggest(experiment, names)}")
     return path
 
 

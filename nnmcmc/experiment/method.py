@@ -31,9 +31,7 @@ def _regressor(name: str) -> Any:
 
     regressors = dict(all_estimators("regressor"))
     if name not in regressors:
-        raise InputError(
-            f"sampler.regressor: scikit-learn has no regressor {name!r}. {suggest(name, regressors)}"
-        )
+        raise InputError(f"sampler.regressor: scikit-learn has no regressor {name!r}. {suggest(name, regressors)}")
     try:
         regressor = regressors[name]()
         usable = regressor.__sklearn_tags__().target_tags.single_output

@@ -34,12 +34,8 @@ def forward_models(experiment: Experiment) -> tuple[VSP, VSP]:
 
         upscaling = CompiledUpscaling
     settings = experiment.settings
-    vsp = partial(
-        VSP, experiment.earth.layers, settings.model.width, experiment.survey, device=experiment.device
-    )
-    return vsp(experiment.fine, Deepwave), vsp(
-        experiment.coarse, partial(upscaling, block=settings.coarse.block)
-    )
+    vsp = partial(VSP, experiment.earth.layers, settings.model.width, experiment.survey, device=experiment.device)
+    return vsp(experiment.fine, Deepwave), vsp(experiment.coarse, partial(upscaling, block=settings.coarse.block))
 
 
 def simulate(fine: VSP, velocities: Tensor, ledger: Ledger) -> Tensor:

@@ -24,15 +24,11 @@ def write_settings(folder: Path, experiment: Experiment) -> None:
     run_folder.write_text(folder / run_folder.EXPERIMENT, HEADER + text)
 
 
-def write_run(
-    folder: Path, experiment: Experiment, result: Result, data: Tensor, fitted: Tensor | None
-) -> None:
+def write_run(folder: Path, experiment: Experiment, result: Result, data: Tensor, fitted: Tensor | None) -> None:
     """The summary goes last, so a folder that has one is whole. ``fitted`` is the median model's data."""
     for stale in (run_folder.SUMMARY, run_folder.FILTER, run_folder.REPORT):
         (folder / stale).unlink(missing_ok=True)
-    run_folder.write_groups(
-        folder, result._groups() | {"constant_data": _constants(experiment, data, fitted)}
-    )
+    run_folder.write_groups(folder, result._groups() | {"constant_data": _constants(experiment, data, fitted)})
     write_settings(folder, experiment)
     trained = result._filter
     if trained is not None and not any(isinstance(part, Estimator) for part in trained.modules()):

@@ -109,17 +109,15 @@ def _prior(prior: Prior, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     slowest = 0.8 * truth.min()
     low = by_layer("low", ROUND * math.floor(slowest / ROUND) or slowest)
     high = by_layer("high", ROUND * math.ceil(1.15 * truth.max() / ROUND))
-    for layer in np.flatnonzero(low >= high):
+    for layer in np.flatnonzero(low >= high).tolist():
         raise InputError(
             f"The prior's bounds are in the wrong order: prior.low ({low[layer]:g}) must be below prior.high "
             f"({high[layer]:g}){_which(layer, prior.low, prior.high)}. Swap them, or set both."
         )
     if high.max() < 100:
-        raise InputError(
-            f"prior.high is {high.max():g} m/s. Velocities are in m/s, not km/s: multiply by 1000."
-        )
+        raise InputError(f"prior.high is {high.max():g} m/s. Velocities are in m/s, not km/s: multiply by 1000.")
     start = by_layer("start", (low + high) / 2)
-    for layer in np.flatnonzero((start <= low) | (start >= high)):
+    for layer in np.flatnonzero((start <= low) | (start >= high)).tolist():
         raise InputError(
             f"prior.start ({start[layer]:g}) is outside the prior{_which(layer, prior.low, prior.high, prior.start)}"
             f". Set it strictly between {low[layer]:g} and {high[layer]:g} m/s, or widen prior.low and prior.high."
@@ -144,9 +142,7 @@ def _provenance(settings: Settings, device: torch.device, cautions: list[str]) -
         checksums["well"] = hashlib.sha256(Path(settings.model.well).read_bytes()).hexdigest()
         recorded = settings.provenance.get("sha256")
         if isinstance(recorded, dict) and recorded.get("well", checksums["well"]) != checksums["well"]:
-            cautions.append(
-                "model.well is not the file that this experiment was recorded with: its checksum differs."
-            )
+            cautions.append("model.well is not the file that this experiment was recorded with: its checksum differs.")
     versions = {"nnmcmc": __version__, "python": platform.python_version()}
     return {
         "format_version": FORMAT_VERSION,

@@ -63,9 +63,7 @@ def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Probl
         raise
 
 
-def _store(
-    experiment: Experiment, folder: Path, problem: Problem, result: Result, fitted: torch.Tensor | None
-) -> None:
+def _store(experiment: Experiment, folder: Path, problem: Problem, result: Result, fitted: torch.Tensor | None) -> None:
     result.summary["warnings"] += experiment.cautions
     for row, truth in zip(result.summary["parameters"], experiment.earth.layers.velocities, strict=True):
         row["truth"] = float(truth)

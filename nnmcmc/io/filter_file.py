@@ -7,7 +7,5 @@ from torch import nn
 
 
 def write_filter(path: Path, trained: nn.Module, metadata: dict[str, str]) -> None:
-    tensors = {
-        name: value.detach().cpu().contiguous().clone() for name, value in trained.state_dict().items()
-    }
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in trained.state_dict().items()}
     path.write_bytes(save(tensors, metadata))

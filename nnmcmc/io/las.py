@@ -86,9 +86,7 @@ def _curves(path: Path) -> list[Any]:
             log = lasio.read(io.StringIO(text), ignore_header_errors=True)
     except Exception as error:  # lasio raises whatever its parser meets.
         reason = str(error).strip().splitlines()[-1:] or [type(error).__name__]
-        raise InputError(
-            f"{path} cannot be read as a LAS file ({reason[0][:200]}). Export it again."
-        ) from None
+        raise InputError(f"{path} cannot be read as a LAS file ({reason[0][:200]}). Export it again.") from None
     finally:
         logger.setLevel(level)
     curves = list(log.curves)

@@ -32,13 +32,9 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         if not folder.is_dir() or not any(folder.iterdir()):
             return
     except OSError as error:
-        raise InputError(
-            f"The folder {folder} cannot be used: {error.strerror}. Give another --out."
-        ) from None
+        raise InputError(f"The folder {folder} cannot be used: {error.strerror}. Give another --out.") from None
     if not overwrite:
-        raise InputError(
-            f"{folder} is not empty. Give another --out, or --overwrite to replace the run in it."
-        )
+        raise InputError(f"{folder} is not empty. Give another --out, or --overwrite to replace the run in it.")
     if not (folder / SUMMARY).exists() and not _began_a_run(folder):
         raise InputError(f"{folder} holds files but no run, so it is left alone. Give another --out.")
 
@@ -56,9 +52,7 @@ def claim_folder(folder: Path | None, name: str, overwrite: bool) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder or 'runs'}: {error.strerror}. Give another --out."
-        ) from None
+        raise InputError(f"Cannot write to {folder or 'runs'}: {error.strerror}. Give another --out.") from None
     return folder
 
 
@@ -106,9 +100,7 @@ def read_run(folder: Path) -> tuple[dict[str, Any], dict[str, "xarray.Dataset"]]
     import xarray
 
     if not (folder / SUMMARY).is_file():
-        raise InputError(
-            f"{folder} is not a finished run: it has no {SUMMARY}. Give a folder that `run` wrote."
-        )
+        raise InputError(f"{folder} is not a finished run: it has no {SUMMARY}. Give a folder that `run` wrote.")
     text = read_text(folder / SUMMARY, "summary")
     try:
         summary = json.loads(text)

@@ -83,9 +83,7 @@ class GaussNewton:
         centre, least = fit.position, fit.misfit
         if arrived:  # The linear model can be trusted for the last short step.
             centre, least = centre + self.scale * step, max(least - gain, 0.0)
-            factor = inverse_root(
-                self.likelihood.weight(least, len(step)) * normal + prior_curvature, FLATTEST
-            )
+            factor = inverse_root(self.likelihood.weight(least, len(step)) * normal + prior_curvature, FLATTEST)
         return fit, Mode(centre, self.scale[:, None] * factor, least, fit.log_density, stencil)
 
     def _step(

@@ -47,9 +47,7 @@ class QuasiNewton:
                 found = self.model.misfit_and_gradient(parameters)
                 if found is not None:
                     # The misfit, linearised, carries the model's gradient through the prior's transform.
-                    misfit = (
-                        found[0] + ((parameters - parameters.detach()) * found[1].nan_to_num(0, 0, 0)).sum()
-                    )
+                    misfit = found[0] + ((parameters - parameters.detach()) * found[1].nan_to_num(0, 0, 0)).sum()
                     value = (log_prior + self.model.likelihood.from_misfit(misfit)).sum()
                     return float(value.detach()), torch.autograd.grad(value, leaf)[0][0]
             self._autograd = False
@@ -59,9 +57,7 @@ class QuasiNewton:
         return float(values[0]), (values[1:] - values[0]) / steps
 
     def _misfit(self, parameters: Tensor) -> Tensor:
-        return self.target.likelihood.to_misfit(
-            self.model.likelihood.from_misfit(self.model.misfit(parameters))
-        )
+        return self.target.likelihood.to_misfit(self.model.likelihood.from_misfit(self.model.misfit(parameters)))
 
 
 def shape_at(target: Target, position: Tensor, scale: Tensor) -> Mode:

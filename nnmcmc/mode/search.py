@@ -52,9 +52,7 @@ def start_chains(target: Target, modes: list[Mode], chains: int, generator: Gene
         for attempt in range(30):
             offsets = (factors @ normal(generator, chains, target.dim, 1))[..., 0]
             trial = target.evaluate(centres + 1.3 * 0.7**attempt * offsets, rows=todo)
-            point = (
-                trial if point is None else trial.where(todo & (trial.log_density > point.log_density), point)
-            )
+            point = trial if point is None else trial.where(todo & (trial.log_density > point.log_density), point)
             todo = point.log_density < lowest
             if not todo.any():
                 break
@@ -110,9 +108,7 @@ def _fit_residuals(target: Target, starts: Tensor, scale: Tensor, coarse: Model 
         if not any(mode.holds(fit.position) for mode in modes):
             modes.append(final.descend(fit, fine, iterations=30, rough=False)[1])
     if not modes:
-        raise InputError(
-            "The model returned NaN for parameters that it had just solved. It must be repeatable."
-        )
+        raise InputError("The model returned NaN for parameters that it had just solved. It must be repeatable.")
     return modes
 
 
@@ -148,9 +144,7 @@ def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     if target.coarse:
         rough = QuasiNewton(target, target.coarse, scale)
         ends = target.evaluate_many(torch.stack([rough.climb(start) for start in starts]))
-        starts = ends.position.where(
-            (ends.log_density > target.evaluate_many(starts).log_density)[:, None], starts
-        )
+        starts = ends.position.where((ends.log_density > target.evaluate_many(starts).log_density)[:, None], starts)
     optimiser = QuasiNewton(target, target.fine, scale)
     peaks: list[Tensor] = []
     for index, start in enumerate(starts):

@@ -17,9 +17,7 @@ def _edges(setup: Dataset) -> np.ndarray:
 
 def _section(axes: Any, setup: Dataset, velocities: Any, **limits: float) -> Any:
     axes.set(xlabel="x, m", aspect="equal")
-    return axes.pcolormesh(
-        [0, setup.attrs["width"]], _edges(setup), np.asarray(velocities)[:, None], **limits
-    )
+    return axes.pcolormesh([0, setup.attrs["width"]], _edges(setup), np.asarray(velocities)[:, None], **limits)
 
 
 def blocked_log(setup: Dataset) -> Figure:
@@ -76,9 +74,7 @@ def intervals(setup: Dataset, median: np.ndarray, low: np.ndarray, high: np.ndar
     edges, truth = _edges(setup), setup["truth"].to_numpy()
     line: dict[str, Any] = {"edges": edges, "orientation": "horizontal", "baseline": None}
     for axes, origin in zip(panels, (0 * truth, truth), strict=True):
-        axes.barh(
-            edges[:-1], high - low, np.diff(edges), low - origin, align="edge", alpha=0.35, label="90% HPD"
-        )
+        axes.barh(edges[:-1], high - low, np.diff(edges), low - origin, align="edge", alpha=0.35, label="90% HPD")
         axes.stairs(truth - origin, color="C1", linewidth=2, label="true", **line)
         axes.stairs(median - origin, color="k", linestyle="--", label="median", **line)
         axes.use_sticky_edges = False

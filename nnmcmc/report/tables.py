@@ -55,12 +55,8 @@ def comparison(summary: dict[str, Any]) -> Table | None:
     rows = []
     for name, row in summary["comparison"]["rows"].items():
         here, paper = (row["baseline"], row["run"]), (row["paper_baseline"], row["paper_run"])
-        changes = [
-            f"{after / before - 1:+.0%}" if name != "acceptance" else "" for before, after in (here, paper)
-        ]
+        changes = [f"{after / before - 1:+.0%}" if name != "acceptance" else "" for before, after in (here, paper)]
         label = name.replace("_per_", " a ")
-        rows.append(
-            [label, f"{here[0]:.3g}", f"{here[1]:.3g}", changes[0], changes[1] or "{} to {}".format(*paper)]
-        )
+        rows.append([label, f"{here[0]:.3g}", f"{here[1]:.3g}", changes[0], changes[1] or "{} to {}".format(*paper)])
     header = ["", summary["comparison"]["baseline"], summary["method"], "change", "in the paper"]
     return Table("Table 1 of Stuart, Minkoff and Pereira (2019)", header, rows)

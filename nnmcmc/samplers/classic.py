@@ -64,9 +64,7 @@ class ClassicNNMCMC(Sampler):
             model = corrected_coarse(target, modes[0], self.correction)
             point = target.evaluate(state.point.position, model)
         if not point.log_density.isfinite().all():
-            raise InputError(
-                "The coarse model returns NaN near the best fit, so it cannot make a training set."
-            )
+            raise InputError("The coarse model returns NaN near the best fit, so it cannot make a training set.")
         # The history begins with the fine start, for any chain that ends training where the fine model fails.
         return replace(state, model=model, point=point, history=(state.point,))
 

@@ -55,9 +55,7 @@ class Learner:
     acceptances: tuple[float, ...] = ()
 
     @staticmethod
-    def begin(
-        target: Target, mode: Mode, regressor: Any, points: int | None, generator: Generator
-    ) -> "Learner":
+    def begin(target: Target, mode: Mode, regressor: Any, points: int | None, generator: Generator) -> "Learner":
         with target.ledger.phase("training set"):
             coarse = corrected_coarse(target, mode, "linear") if target.coarse else None
         typical = mode.position + normal(generator, max(512, 8 * target.dim), target.dim) @ mode.factor.T
@@ -100,9 +98,7 @@ class Learner:
         fine = concatenate(list(self.fine_examples))
         rows = fine.log_density.isfinite().nonzero()[-64:, 0]
         coarse_error, filter_error = (
-            _spread(
-                fine.log_density[rows] - self.target.evaluate_many(fine.position[rows], model).log_density
-            )
+            _spread(fine.log_density[rows] - self.target.evaluate_many(fine.position[rows], model).log_density)
             for model in (self.coarse, trained)
         )
         if coarse_error < max(0.2, 0.5 * filter_error):

@@ -106,9 +106,7 @@ def tune_filter_chain(
         chain = replace(chain, envelope=StudentT(bulk.mean(0), factor), step_size=step_size)
     chain = chain.measure_mass(generator)
     # Where the envelope fits badly, resampling often keeps the current point, and the walk must do the rest.
-    rivals = (
-        chain.log_weight(chain.envelope.draw(WALKERS * 16, generator)).reshape(-1, CANDIDATES).logsumexp(1)
-    )
+    rivals = chain.log_weight(chain.envelope.draw(WALKERS * 16, generator)).reshape(-1, CANDIDATES).logsumexp(1)
     stay = float(torch.sigmoid(chain.log_weight(walkers)[:, None] - rivals).nanmean().nan_to_num(1.0))
     walk_steps = 0 if stay < 0.05 else min(150, math.ceil(8 * stay * target.dim))
     return replace(chain, walk_steps=walk_steps), _bulk(chain, walkers)

@@ -76,9 +76,7 @@ class NNMCMC(Sampler):
         before, after = chain.log_density(torch.cat([here, there])).chunk(2)
         solved = (there != here).any(1)
         proposal = target.evaluate(there, rows=solved)
-        accepted, probability = second_stage(
-            current, proposal, (after - before).where(~plain, 0.0), generator
-        )
+        accepted, probability = second_stage(current, proposal, (after - before).where(~plain, 0.0), generator)
         predicted = chain.misfit(target.prior.to_parameters(there)).where(~plain, math.nan)
         info = Info(proposal, solved, accepted, probability, predicted)
         return replace(state, point=proposal.where(accepted, current)), info

@@ -41,9 +41,7 @@ class WalkState(State):
 Walk = TypeVar("Walk", bound=WalkState)
 
 
-def second_stage(
-    current: Point, proposal: Point, first_stage: Tensor, generator: Generator
-) -> tuple[Tensor, Tensor]:
+def second_stage(current: Point, proposal: Point, first_stage: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
     """The test that makes a filtered chain exact: which moves pass, and with what probability.
 
     The probability is min(1, p(m') p_F(m) / (p(m) p_F(m'))), eq. 6 of Stuart, Minkoff and Pereira (2019).
@@ -56,9 +54,7 @@ def second_stage(
 def walk(state: Walk, generator: Generator) -> tuple[Walk, Info]:
     """One Metropolis step or, with a screen, one step of Christen and Fox's delayed acceptance."""
     target, current = state.target, state.point
-    position = (
-        current.position + state.step_size * normal(generator, *current.position.shape) @ state.factor.T
-    )
+    position = current.position + state.step_size * normal(generator, *current.position.shape) @ state.factor.T
     first_stage = torch.zeros_like(current.log_density)
     solved = torch.ones_like(first_stage, dtype=torch.bool)
     screened = None

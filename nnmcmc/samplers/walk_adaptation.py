@@ -47,9 +47,7 @@ def tune_shape(state: Walk, total: int) -> Walk:
     state = replace(state, history=(*state.history, state.point))
     if state.steps + 1 not in (total // 4, total // 2, 3 * total // 4) or len(state.history) < 10:
         return state
-    visited = torch.stack([point.position for point in state.history[len(state.history) // 5 :]]).flatten(
-        0, 1
-    )
+    visited = torch.stack([point.position for point in state.history[len(state.history) // 5 :]]).flatten(0, 1)
     dim = state.target.dim
     effective = 0.3 * len(visited) / dim  # What a well-shaped walk yields.
     return replace(state, factor=blend(state.factor, visited, effective / (effective + 5 * dim)))

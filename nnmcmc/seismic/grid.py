@@ -39,7 +39,5 @@ class Axis:
         place = torch.tensor(points, dtype=torch.float64)[:, None] / self.spacing
         distance = torch.arange(self.first, self.first + self.count) - place
         window = torch.i0(KAISER * (1 - (distance / HALF_WIDTH) ** 2).clamp(min=0).sqrt())
-        between = (
-            distance.sinc() * window / torch.i0(place.new_tensor(KAISER)) * (distance.abs() < HALF_WIDTH)
-        )
+        between = distance.sinc() * window / torch.i0(place.new_tensor(KAISER)) * (distance.abs() < HALF_WIDTH)
         return between.where((place - place.round()).abs() > 1e-6, (distance.abs() < 0.5).double())

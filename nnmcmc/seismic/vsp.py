@@ -42,9 +42,7 @@ class VSP:
         one_shot: bool = True,
     ) -> None:
         self.survey = survey
-        self.z = Axis.covering(
-            0, layers.thickness, (survey.source_depth, *survey.receiver_depths), grid.spacing
-        )
+        self.z = Axis.covering(0, layers.thickness, (survey.source_depth, *survey.receiver_depths), grid.spacing)
         # x is measured from the well, which puts the well on a node.
         offsets = tuple(x - survey.well_x for x in survey.source_x)
         self.x = Axis.covering(-survey.well_x, width - survey.well_x, offsets, grid.spacing)
@@ -54,9 +52,7 @@ class VSP:
         columns, across = _used(self.x.weights(recorded))
         # Interpolating down the well is basis @ reduce. The basis is orthonormal, so norms need only `reduce`.
         self._basis, self._reduce = (part.float().to(device) for part in torch.linalg.qr(down))
-        on_nodes_already = across.shape[0] == across.shape[1] and across.equal(
-            torch.eye(len(across)).double()
-        )
+        on_nodes_already = across.shape[0] == across.shape[1] and across.equal(torch.eye(len(across)).double())
         self._across = None if on_nodes_already else across.float().to(device)
         nodes, weights = _sources(self.z.weights([survey.source_depth])[0], self.x.weights(fired))
         time_step = survey.sample_interval / grid.substeps

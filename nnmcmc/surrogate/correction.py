@@ -16,9 +16,7 @@ GREATEST_GAIN = 4.0  # Where the coarse model hardly responds, its curvature is 
 
 def check_correction(correction: str) -> None:
     if correction not in get_args(Correction):
-        raise InputError(
-            f"There is no correction {correction!r}. {suggest(str(correction), get_args(Correction))}"
-        )
+        raise InputError(f"There is no correction {correction!r}. {suggest(str(correction), get_args(Correction))}")
 
 
 def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Function:
@@ -31,13 +29,9 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     coarse, likelihood = target.coarse, target.likelihood
     assert coarse is not None
     if correction == "none" or mode.stencil is None or not target.coarse_matches:
-        at_mode = coarse.likelihood.from_misfit(
-            coarse.misfit(target.prior.to_parameters(mode.position[None]))
-        )
+        at_mode = coarse.likelihood.from_misfit(coarse.misfit(target.prior.to_parameters(mode.position[None])))
         shift = (likelihood.from_misfit(at_mode.new_tensor(mode.misfit)) - at_mode).nan_to_num(0, 0, 0)
-        return lambda parameters: likelihood.to_misfit(
-            coarse.likelihood.from_misfit(coarse.misfit(parameters)) + shift
-        )
+        return lambda parameters: likelihood.to_misfit(coarse.likelihood.from_misfit(coarse.misfit(parameters)) + shift)
 
     assert isinstance(likelihood, ResidualLikelihood)
     used = len(mode.stencil.parameters) if correction == "linear" else 1
@@ -49,16 +43,10 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
         residual = coarse.residual(parameters).reshape(len(parameters), -1).to(offset.dtype).add_(offset)
         return likelihood.misfit_of(residual).nan_to_num(torch.inf, torch.inf)
 
-    return (
-        shifted
-        if correction == "offset"
-        else _first_order(shifted, points, fine, solved, likelihood.remainder)
-    )
+    return shifted if correction == "offset" else _first_order(shifted, points, fine, solved, likelihood.remainder)
 
 
-def _first_order(
-    shifted: Function, points: Tensor, fine: Tensor, coarse: Tensor, remainder: float
-) -> Function:
+def _first_order(shifted: Function, points: Tensor, fine: Tensor, coarse: Tensor, remainder: float) -> Function:
     """The fine model's linearised misfit, plus what the coarse model says that linearising leaves out.
 
     With r the fine residual at the mode, and d = m - mode:

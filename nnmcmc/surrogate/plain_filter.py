@@ -29,10 +29,7 @@ class PlainFilter(nn.Module):
             self.register_buffer(name, value)
 
     def forward(self, parameters: Tensor) -> Tensor:
-        return (
-            self.mean
-            + self.amplitude * self.network(((parameters - self.centre) / self.spread).float()).double()
-        )
+        return self.mean + self.amplitude * self.network(((parameters - self.centre) / self.spread).float()).double()
 
 
 def fit_plain_filter(target: Target, tried: Point, regressor: Any, generator: Generator) -> PlainFilter:

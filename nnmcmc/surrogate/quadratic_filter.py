@@ -70,8 +70,8 @@ def monomial_count(dim: int) -> int:
 
 
 def envelope(z: Tensor) -> Tensor:
-    """What a quadratic misses grows as the cube of the distance."""
-    return (0.5 + 0.5 * z.square().mean(1)) ** 1.5
+    """The network's output grows like the quadratic. Any faster, and its errors dig false peaks in the tails."""
+    return 0.5 + 0.5 * z.square().mean(1)
 
 
 def fit_quadratic_filter(
@@ -98,16 +98,14 @@ def fit_quadratic_filter(
         unit=one / target.likelihood.weight(least_misfit, target.dim),
     )
     z, y, weights = _examples(target, fitted, examples)
-    fitted.register_buffer("radius", z.norm(dim=1).quantile(0.99))
+    fitted.register_buffer("radius", z.norm(dim=1).quantile(0.98))
     fitted.register_buffer("floor", y.min().clamp(max=0) - 0.02 * (y.median() - y.min()))
     terms = monomials(z)
     fitted.register_buffer("coefficients", _ridge(terms, y, weights))
     rest = (y - terms @ fitted.coefficients) / envelope(z)
     weights = weights * envelope(z) ** 2
     fitted.register_buffer("amplitude", ((weights * rest**2).sum() / weights.sum()).sqrt().clamp(min=1e-30))
-    fitted.network = regress(
-        z, rest / fitted.amplitude, weights, NETWORK, regressor, generator, target.ledger
-    )
+    fitted.network = regress(z, rest / fitted.amplitude, weights, NETWORK, regressor, generator, target.ledger)
     return fitted
 
 

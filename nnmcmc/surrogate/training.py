@@ -88,9 +88,7 @@ def _contained() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def train(
-    module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", ledger: Ledger
-) -> None:
+def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", ledger: Ledger) -> None:
     """Train in place, and keep the weights that did best on the held-out examples."""
     device = fitted[0].device
     task = _Task(module, held_out, network, ledger)

@@ -15,19 +15,19 @@ class Deepwave:
     """A ``Solver`` on the plan's device."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+        import deepwave  # Slow to load, so not before the settings have been checked.
+
+        self.plan, self._propagate = plan, deepwave.scalar
         # deepwave adds -v^2 dt^2 * amplitude to a node, and a point source is 1 / spacing^2 there.
         self._amplitudes = -plan.source_weights[..., None] * plan.wavelet / plan.spacing**2
         self._receivers = torch.cartesian_prod(plan.columns, plan.rows).flip(1)
 
     def __call__(self, velocity: Tensor) -> Tensor:
-        import deepwave
-
         plan, models, shots = self.plan, len(velocity), len(self._amplitudes)
         with warnings.catch_warnings():
             # Sampling is judged once, before the run, and not for each model that a search tries.
             warnings.filterwarnings("ignore", ".*cells per wavelength")
-            traces = deepwave.scalar(
+            traces = self._propagate(
                 velocity.repeat_interleave(shots, dim=0),
                 plan.spacing,
                 plan.time_step,

@@ -32,16 +32,12 @@ class Upscaling:
         self.damping_z, self.damping_x = (self._damping(axis) for axis in (0, 1))
         self.source_nodes = plan.source_nodes + plan.border
         self.rows, self.columns = plan.rows + plan.border, plan.columns + plan.border
-        self.wavelet_sum = plan.wavelet.cumsum(
-            0
-        ).float()  # A first-order system takes the wavelet's integral.
+        self.wavelet_sum = plan.wavelet.cumsum(0).float()  # A first-order system takes the wavelet's integral.
 
     def stiffness(self, velocity: Tensor) -> Tensor:
         """k on the grid with its border, into which the model's edges are extended."""
         plan = self.plan
-        below, right = (
-            whole - count - plan.border for whole, count in zip(self.shape, plan.shape, strict=True)
-        )
+        below, right = (whole - count - plan.border for whole, count in zip(self.shape, plan.shape, strict=True))
         k = (velocity * (plan.time_step / plan.spacing)) ** 2
         return pad(k, (plan.border, right, plan.border, below), mode="replicate")
 
@@ -74,9 +70,7 @@ class Upscaling:
     def _damping(self, axis: int) -> Tensor:
         """``(2, cells)``: a at the cells' centres, and at their far faces."""
         plan = self.plan
-        place = (
-            torch.arange(self.shape[axis]) - plan.border + torch.tensor([[0.0], [0.5]], dtype=torch.float64)
-        )
+        place = torch.arange(self.shape[axis]) - plan.border + torch.tensor([[0.0], [0.5]], dtype=torch.float64)
         inside = (-place).maximum(place - (plan.shape[axis] - 1)).clamp(0, plan.border) / plan.border
         strongest = -1.5 * plan.max_velocity * math.log(REFLECTION) / (plan.border * plan.spacing)
         return (-strongest * inside**2 * plan.time_step).exp().float().to(plan.wavelet.device)

@@ -1,0 +1,88 @@
+"""The default method on black boxes and on posteriors of other shapes."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from sklearn.ensemble import ExtraTreesRegressor
+from targets import CHAINS, DATA, LIMIT, SIGMA, Known, gaussian, largest_error, linear, vector
+from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
+
+import nnmcmc
+
+
+def error_of(known, method="nnmcmc", draws=150):
+    result = nnmcmc.sample(known.posterior, method, chains=CHAINS, draws=draws, seed=1, progress=False)
+    return largest_error(result.draws, known)
+
+
+def test_runs_until_converged_at_about_one_solve_a_sample():
+    summary = nnmcmc.sample(gaussian().posterior, seed=0, progress=False).summary
+    assert summary["converged"]
+    assert summary["ess_min"] >= 400
+    assert summary["rhat_max"] <= 1.01
+    assert summary["acceptance"] > 0.9
+    assert summary["ess_min"] / summary["fine_solves"] > 0.5
+
+
+def test_black_box_without_gradient_or_coarse_model():
+    known = gaussian(None)
+
+    def log_likelihood(m):
+        residual = (linear(torch.from_numpy(m.numpy())) - DATA).numpy()
+        return -0.5 * np.sum(residual**2, axis=1) / SIGMA**2
+
+    assert error_of(known._replace(posterior=nnmcmc.Posterior(known.posterior.prior, log_likelihood))) < LIMIT
+
+
+def test_relative_residual_with_a_perfect_fit():
+    """The density exp(-rate |m - centre|) has a cusp, and a variance of (dim + 1) / rate^2."""
+    centre = vector(3, 0, 4)
+    likelihood = nnmcmc.RelativeResidual(lambda m: m, centre, 0.1)
+    rate = 1 / (2 * 0.1**2 * 5)
+    posterior = nnmcmc.Posterior(Uniform(centre - 5, centre + 6), likelihood)
+    assert error_of(Known(posterior, centre, torch.full((3,), 4 / rate**2))) < LIMIT
+
+
+def test_positive_parameters():
+    prior = LogNormal(vector(0, 0), 0.3)
+    posterior = nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(torch.log, vector(1, -1), 0.3))
+    exact = LogNormal(vector(0.5, -0.5), 0.3 / math.sqrt(2))
+    assert error_of(Known(posterior, exact.mean, exact.variance)) < LIMIT
+
+
+def test_parameters_that_sum_to_one():
+    counts = vector(3, 10, 5)
+    posterior = nnmcmc.Posterior(Dirichlet(vector(2, 2, 2)), lambda m: m.log() @ counts)
+    exact = Dirichlet(counts + 2)
+    assert error_of(Known(posterior, exact.mean, exact.variance)) < LIMIT
+
+
+@pytest.mark.parametrize("dim", [1, 20])
+def test_float32_in_one_and_many_dimensions(dim):
+    likelihood = nnmcmc.GaussianLikelihood(lambda m: m, torch.ones(dim), 1.0)
+    posterior = nnmcmc.Posterior(Normal(torch.zeros(dim), 1.0), likelihood)
+    assert error_of(Known(posterior, torch.full((dim,), 0.5), torch.full((dim,), 0.5))) < LIMIT
+
+
+def test_curved_posterior():
+    """x is standard normal, and y is x^2 / 2 with noise."""
+
+    def forward(m):
+        return torch.stack([m[:, 0], 2 * (m[:, 1] - m[:, 0] ** 2 / 2)], dim=1)
+
+    prior = Uniform(vector(-8, -5), vector(8, 35))
+    posterior = nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(forward, vector(0, 0), 1.0))
+    result = nnmcmc.sample(posterior, chains=CHAINS, draws=1000, seed=1, progress=False)
+    # y's fourth moment is too large for its variance to be a fair test, so the bend is taken out.
+    assert largest_error(forward(result.draws.flatten(0, 1)).view_as(result.draws), STANDARD) < LIMIT
+
+
+STANDARD = Known(None, vector(0, 0), vector(1, 1))
+
+
+def test_a_scikit_learn_regressor_stands_in_and_is_left_unfitted():
+    trees = ExtraTreesRegressor(5)
+    assert error_of(gaussian("wrong"), nnmcmc.NNMCMC(regressor=trees)) < LIMIT
+    assert not hasattr(trees, "estimators_")
