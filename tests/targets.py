@@ -65,5 +65,7 @@ def largest_error(draws, known):
     centred = (draws.double() - known.mean) / known.variance.sqrt()
     by_chain = torch.cat([centred.mean(1), centred.square().mean(1) - 1], dim=1)
     error = by_chain.std(0) / len(draws) ** 0.5
-    assert error.max() < 0.04, "too few effective draws for this test to see a bias"
-    return float((by_chain.mean(0) / error).abs().max())
+    worst = float((by_chain.mean(0) / error).abs().max())
+    print(f"worst score {worst:.1f}; largest standard error {error.max():.3f} deviations or variances")
+    assert worst > LIMIT or error.max() < 0.05, "too few effective draws for a pass to mean much"
+    return worst

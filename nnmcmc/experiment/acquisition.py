@@ -86,7 +86,7 @@ def build_grids(
         raise InputError(f"coarse.block = {settings.coarse.block} is over 16. Raise coarse.spacing instead.")
     if points < LEAST_POINTS:
         enough = solver.spacing * points / LEAST_POINTS
-        digit = 10.0 ** (math.floor(math.log10(enough)) - 1)
+        digit = 10.0 ** min(0, math.floor(math.log10(enough / 2)))
         cautions.append(
             f"The grid is too coarse for the {survey.frequency:g} Hz wavelet: {points:.1f} points a wavelength in "
             f"the slowest layer, where {LEAST_POINTS} are needed. The waves will disperse. "
