@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,9 +19,14 @@ from nnmcmc.errors import InputError, require_positive
 Function = Callable[[Tensor], Tensor]
 
 
+def _tensor(value: Any) -> Tensor:
+    """Through a numpy copy, which keeps Python's floats in float64 and takes arrays of any stride."""
+    return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
+
+
 def _as_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:
     try:
-        return torch.as_tensor(value, device=parameters.device)
+        return _tensor(value).to(parameters.device)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"The {what} must return a tensor, not {type(value).__name__}.") from None
 
@@ -88,7 +94,7 @@ class ResidualLikelihood(Likelihood):
     def __init__(self, forward: Function, data: Tensor) -> None:
         if not callable(forward):
             raise InputError(f"The forward model must be callable, not {type(forward).__name__}.")
-        data = torch.as_tensor(data).detach()
+        data = _tensor(data).detach()
         if data.numel() == 0 or data.is_complex() or not data.isfinite().all():
             raise InputError("The data must be real, finite and not empty. Leave out missing values.")
         self.forward = forward
@@ -144,7 +150,7 @@ class GaussianLikelihood(ResidualLikelihood):
 
     def __init__(self, forward: Function, data: Tensor, sigma: float | Tensor) -> None:
         super().__init__(forward, data)
-        deviation = torch.as_tensor(sigma, dtype=torch.float64, device=self.data.device).detach()
+        deviation = _tensor(sigma).detach().to(self.data.device, torch.float64)
         if not (deviation.isfinite() & (deviation > 0)).all():
             raise InputError("sigma must be finite and above zero everywhere.")
         try:

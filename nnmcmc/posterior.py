@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from nnmcmc.errors import InputError
-from nnmcmc.likelihoods import BareLikelihood, Function, Likelihood
+from nnmcmc.likelihoods import BareLikelihood, Function, Likelihood, ResidualLikelihood
 from nnmcmc.priors import Prior
 
 
@@ -20,7 +20,7 @@ class Posterior:
             those that the models are called with.
         likelihood: a ``GaussianLikelihood``, a ``RelativeResidual``, or any callable from ``(n, dim)``
             parameters to ``(n,)`` log-likelihoods.
-        coarse: a cheap approximation of the likelihood, of any of those kinds. It affects speed only.
+        coarse: a cheap approximation of the likelihood, of any of those kinds. Its errors cost speed, not exactness.
         names: a name for each parameter.
         start: ``(dim,)`` or ``(n, dim)``: where the mode search starts, beside draws from the prior.
     """
@@ -39,6 +39,11 @@ class Posterior:
         self.dim = self.space.dim
         self.likelihood = _wrap(likelihood, "likelihood")
         self.coarse = None if coarse is None else _wrap(coarse, "coarse likelihood")
+        for given in (self.likelihood, self.coarse):
+            if isinstance(given, ResidualLikelihood) and given.data.device != self.space.device:
+                raise InputError(
+                    f"The data are on {given.data.device} and the prior on {self.space.device}. Move them to one."
+                )
         self.names = [f"m{i}" for i in range(self.dim)] if names is None else [str(n) for n in names]
         if len(self.names) != self.dim or len(set(self.names)) != self.dim:
             raise InputError(f"names must hold {self.dim} different names, one for each parameter.")

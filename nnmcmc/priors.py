@@ -84,10 +84,12 @@ class Prior:
         if not hasattr(box, "lower_bound") or not hasattr(box, "upper_bound"):
             return None
         low, high = (
-            torch.as_tensor(bound, dtype=torch.float64, device=self.device).expand(self.dim)
+            torch.as_tensor(bound, dtype=torch.float64, device=self.device)
             for bound in (box.lower_bound, box.upper_bound)
         )
-        return low, high
+        if max(low.ndim, high.ndim) > 1:  # A mixture, with a box for each part.
+            return None
+        return low.expand(self.dim), high.expand(self.dim)
 
 
 def _support(distribution: Distribution) -> constraints.Constraint:

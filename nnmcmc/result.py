@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from nnmcmc import diagnostics
@@ -69,6 +70,7 @@ def judge(target: Target, names: list[str], draws: Tensor, stats: dict[str, Tens
     mixed = diagnostics.mixing(values)
     problems = [] if mixed.converged else [diagnostics.not_converged(mixed, names, capped)]
     problems += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
+    problems += _unvisited_modes(target, draws)
     cautions = []
     if poor_fit := target.likelihood.poor_fit(target.fine.least_misfit, target.dim):
         sentence = f"The data are fitted far worse than the noise allows: {poor_fit}. "
@@ -112,6 +114,23 @@ def judge(target: Target, names: list[str], draws: Tensor, stats: dict[str, Tens
             for i, name in enumerate(names)
         ],
     }
+
+
+def _unvisited_modes(target: Target, draws: Tensor) -> list[str]:
+    """A sentence if the search found a mode with 2% of the mass or more, and no draw is nearest to it."""
+    if len(target.optima) < 2:
+        return []
+    position = target.prior.to_free(draws.flatten(0, 1))
+    distances = [torch.linalg.solve(mode.factor, (position - mode.position).T).norm(dim=0) for mode in target.optima]
+    visits = torch.stack(distances).argmin(0).bincount(minlength=len(distances))
+    shares = position.new_tensor([mode.log_mass for mode in target.optima]).softmax(0)
+    missed = float(shares[visits == 0].sum())
+    if missed < 0.02:
+        return []
+    return [
+        f"The posterior has several modes, and the chains never reached about {missed:.0%} of its mass. "
+        "Do not rely on the intervals. Narrow the prior to one mode at a time."
+    ]
 
 
 def costs(ledger: Ledger) -> dict[str, Any]:

@@ -78,7 +78,7 @@ def run(
     generator = Generator(posterior.space.device).manual_seed(int(seed) % 2**64)
     chain_run = _Run(posterior, sampler, Target(posterior, ledger), int(chains), int(seed))
     try:
-        with ledger.bars, torch.no_grad():
+        with ledger.bars, torch.inference_mode(False), torch.no_grad():
             chain_run.warm_up(generator)
             chain_run.draw(draws or sampler.default_draws(chains), max_draws, generator)
     except ModelError as error:
@@ -166,9 +166,9 @@ class _Run:
         before = self.target.fine.calls
         self.state, info = self.sampler.step(self.state, generator)
         self.steps += 1
-        self.moves += info.accepted.sum()
+        self.moves = self.moves + info.accepted.sum()
         if self.target.fine.calls > before:
-            self.fine_moves += info.accepted.sum()
+            self.fine_moves = self.fine_moves + info.accepted.sum()
         return info
 
     def _keep(self, info: Info, done: int) -> None:

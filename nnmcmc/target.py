@@ -32,6 +32,14 @@ class Point(NamedTuple):
         )
 
 
+class Optimum(NamedTuple):
+    """A mode in free coordinates, whose covariance is ``factor @ factor.T``."""
+
+    position: Tensor
+    factor: Tensor
+    log_mass: float
+
+
 class Model:
     """The fine or the coarse likelihood. All methods take ``(n, dim)`` parameters in the user's units."""
 
@@ -126,7 +134,9 @@ class Target:
         self.ledger = ledger
         self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
         self.coarse = None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
-        self.several_optima = False  # Set by the mode search: its starts did not all end in one place.
+        # Set by the mode search: whether its starts ended in several places, and those that hold real mass.
+        self.several_optima = False
+        self.optima: list[Optimum] = []
 
     @property
     def coarse_matches(self) -> bool:

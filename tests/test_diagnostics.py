@@ -1,9 +1,12 @@
 """A run that cannot be trusted says so."""
 
+import math
+
 import numpy as np
+import pytest
 import torch
 from targets import DATA, gaussian, linear, vector
-from torch.distributions import Uniform
+from torch.distributions import Normal, Uniform
 
 import nnmcmc
 from nnmcmc import diagnostics
@@ -41,6 +44,39 @@ def test_two_equal_modes_do_not_pass_as_converged():
     converged, text = warnings_of(posterior, draws=1000)
     assert not converged
     assert "R-hat" in text
+
+
+def test_one_chain_does_not_hide_a_second_mode():
+    likelihood = nnmcmc.GaussianLikelihood(torch.square, vector(4), 0.1)
+    posterior = nnmcmc.Posterior(Uniform(vector(-5), vector(5)), likelihood, start=[[-1], [1]])
+    converged, text = warnings_of(posterior, chains=1, draws=200)
+    assert not converged
+    assert "never reached about 50%" in text
+
+
+def narrow_and_wide(m):
+    parts = [math.log(share) + Normal(centre, sd).log_prob(m).sum(1) for share, centre, sd in MIXTURE]
+    return torch.logaddexp(*parts)
+
+
+MIXTURE = [(0.1, 2.0, 0.05), (0.9, -2.0, 0.4)]
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "coarse", "dim"),
+    [
+        (narrow_and_wide, None, 5),
+        (lambda m: -0.5 * ((m[:, 0] ** 2 - 4) / 0.2) ** 2, lambda m: -0.5 * ((m[:, 0] - 2) / 0.05) ** 2, 1),
+    ],
+    ids=["for its low peak", "by a coarse model that lacks it"],
+)
+def test_a_mode_is_not_dropped(likelihood, coarse, dim):
+    ones = torch.ones(dim, dtype=torch.float64)
+    posterior = nnmcmc.Posterior(
+        Uniform(-5 * ones, 5 * ones), likelihood, coarse, start=torch.outer(vector(-1.9, 1.9), ones)
+    )
+    result = nnmcmc.sample(posterior, "adaptive-metropolis", draws=100, seed=0, progress=False)
+    assert (result.draws[..., 0] < 0).any()
 
 
 def test_a_stuck_chain_is_named():

@@ -32,6 +32,11 @@ def test_float32_data_are_summed_in_float64():
     assert float(likelihood(torch.ones(1, 1))) == -size / 2
 
 
+def test_lists_keep_their_digits_and_arrays_may_be_reversed():
+    likelihood = nnmcmc.GaussianLikelihood(lambda m: m.numpy()[:, ::-1], [10_000_000.4, 1.0], 0.01)
+    assert float(likelihood(vector(1, 10_000_000.4)[None])) == 0
+
+
 def test_no_model_is_run_outside_the_prior():
     def log_likelihood(m):
         assert m.equal(POINTS[:1])

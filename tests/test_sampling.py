@@ -59,6 +59,13 @@ def test_every_solve_is_counted(method):
     assert summary["seconds"] == pytest.approx(sum(phase["seconds"] for phase in summary["phases"].values()))
 
 
+def test_sampling_inside_inference_mode():
+    posterior = gaussian().posterior
+    with torch.inference_mode():
+        inside = sample(posterior, QUICK["nnmcmc"]).draws
+    assert inside.equal(sample(posterior, QUICK["nnmcmc"]).draws)
+
+
 def test_summary_and_arviz_hold_the_draws():
     result = sample(gaussian().posterior, "adaptive-metropolis", chains=3)
     assert result.draws.shape == (3, 60, 3)

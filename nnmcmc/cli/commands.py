@@ -76,9 +76,9 @@ def run(
         from nnmcmc.experiment.runner import run_experiment
         from nnmcmc.io.run_folder import REPORT, claim_folder
 
-        folder = claim_folder(out, Path(name).stem, overwrite)
-        typer.echo(f"Running {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
-        summary = run_experiment(experiment, folder, ledger, progress=True)
+        with claim_folder(out, Path(name).stem, overwrite) as folder:
+            typer.echo(f"Running {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
+            summary = run_experiment(experiment, folder, ledger, progress=True)
         show_summary(summary)
         print(f"Report: {folder / REPORT}")
     if summary["converged"] is False:
@@ -102,7 +102,7 @@ def check(name: Name, device: Device = "cpu", assignments: Assignments = None) -
 @app.command()
 def init(
     name: Annotated[str, typer.Argument(help="midland, midland-classic or midland-full.")],
-    file: Annotated[Path | None, typer.Argument(help="By default NAME.toml.")] = None,
+    target: Annotated[str, typer.Argument(metavar="[FILE]", help="By default NAME.toml.", show_default=False)] = ".",
 ) -> None:
     """Copy a built-in experiment, with its comments, to edit."""
     from nnmcmc.cli.output import plain_errors
@@ -112,8 +112,7 @@ def init(
         experiments = built_in()
         if name not in experiments:
             raise InputError(f"There is no built-in experiment {name}. {suggest(name, experiments)}")
-        file = file or Path()
-        file = file / f"{name}.toml" if file.is_dir() else file
+        file = Path(target, f"{name}.toml") if Path(target).is_dir() or target.endswith("/") else Path(target)
         if file.exists():
             raise InputError(f"{file} already exists. Give another file name.")
         try:

@@ -13,6 +13,7 @@ from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Survey
 from nnmcmc.seismic.vsp import Discretisation
 
 LEAST_POINTS = 5  # Nodes in the shortest wavelength. The fourth-order scheme is then 1.2% slow at worst.
+LEAST_BORDER = 5  # Cells.
 COARSE_POINTS = 6  # The same for the default coarse grid, whose spacing is 1, 1.5, 2, ... times the fine one.
 COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below the error of upscaling.
 
@@ -82,6 +83,16 @@ def build_grids(
     for key, spacing in (("solver.spacing", solver.spacing), ("coarse.spacing", coarse_spacing)):
         if spacing > smallest / 4:
             raise InputError(f"{key} = {spacing:g} m leaves under four cells across the model. Lower it.")
+    if coarse_spacing < solver.spacing:
+        raise InputError(
+            f"coarse.spacing ({coarse_spacing:g} m) is finer than solver.spacing ({solver.spacing:g} m), so the "
+            "coarse solver would save nothing. Raise it, or leave it out."
+        )
+    if solver.border < LEAST_BORDER * solver.spacing:
+        cautions.append(
+            f"The absorbing border is under {LEAST_BORDER} cells wide, so it will reflect. "
+            f"Set solver.border to {2 * LEAST_BORDER * solver.spacing:g} m or more."
+        )
     if settings.coarse.block > 16:
         raise InputError(f"coarse.block = {settings.coarse.block} is over 16. Raise coarse.spacing instead.")
     if points < LEAST_POINTS:

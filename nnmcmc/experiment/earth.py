@@ -31,6 +31,8 @@ def build_earth(model: Model, cautions: list[str]) -> Earth:
         log, what = read_sonic(Path(model.well), model.curve), "The log's valid sonic"
     elif model.profile is not None:
         log, what = _as_log(model.profile), "model.profile"
+        if model.curve:
+            cautions.append("model.curve is ignored, since there is no model.well.")
     else:
         raise InputError("The experiment has no earth model. Set model.well to a LAS file, or give model.profile.")
     top = _top(model, log)
@@ -65,8 +67,8 @@ def _check_window(top: float, thickness: float, log: SonicLog, what: str) -> Non
     if top >= first - SLACK and top + thickness <= last + SLACK:
         return
     fix = f"Set model.top between {first:.1f} and {last - thickness:.1f}, or lower model.thickness."
-    if thickness > last - first:
-        fix = f"Set model.top to {first:.1f} and model.thickness to at most {last - first:.1f}."
+    if thickness > last - first - SLACK:
+        fix = f"Set model.top to {first:.1f}, and keep model.thickness to at most {last - first:.1f}."
     raise InputError(
         f"{what} runs from {first:.1f} to {last:.1f} m, so the window from {top:g} to {top + thickness:g} m "
         f"reaches outside it. {fix}"

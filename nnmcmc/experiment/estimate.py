@@ -50,7 +50,9 @@ def check_memory(experiment: Experiment) -> None:
     if memory(experiment) > 1.5 * available:
         raise InputError(
             f"The run needs about {memory(experiment) / 1e9:,.0f} GB, and the device has {available / 1e9:.0f} GB. "
-            "Raise solver.spacing, or use fewer chains or a shorter record."
+            f"Its grid has {cells(experiment):.3g} cells (set by the model's size, solver.spacing and solver.border), "
+            f"and its record {experiment.survey.samples * experiment.fine.substeps:.3g} time steps (set by "
+            "survey.duration, prior.high and solver.time_step). Lower one, or use fewer chains or receivers."
         )
 
 

@@ -4,6 +4,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
@@ -50,6 +51,8 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
         if key in ALTERNATIVES and ALTERNATIVES[key] not in changes:
             _assign(tables, ALTERNATIVES[key], None)
         _assign(tables, key, value)
+        with suppress(KeyError, TypeError):  # What the user sets is no longer a derived value.
+            del tables["provenance"]["derived"][key]
     try:
         return Settings.model_validate(tables)
     except ValidationError as error:
@@ -147,5 +150,6 @@ def _explain(tables: dict[str, Any], error: ValidationError) -> str:
         table, name = _place(tables, key)
         wanted = fields[key].description or f"a table, written [{key}]"
         given = f"not {table[name]!r:.80}" if name in table else "and is missing"
-        sentences[key] = f"{key} must be {wanted}, {given}."
+        quoted = isinstance(table.get(name), str) and re.fullmatch(r"[-+]?[\d.]+", table[name])
+        sentences[key] = f"{key} must be {wanted}, {given}." + (" Leave out the quotes." if quoted else "")
     return " ".join(sentences.values())

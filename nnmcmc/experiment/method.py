@@ -1,10 +1,15 @@
 """The ``[sampler]`` table as a sampler object."""
 
+import warnings
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+import torch
+
 from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment import settings
+from nnmcmc.randomness import borrowed_globals
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
 
@@ -32,11 +37,13 @@ def _regressor(name: str) -> Any:
     regressors = dict(all_estimators("regressor"))
     if name not in regressors:
         raise InputError(f"sampler.regressor: scikit-learn has no regressor {name!r}. {suggest(name, regressors)}")
-    try:
-        regressor = regressors[name]()
-        usable = regressor.__sklearn_tags__().target_tags.single_output
-    except TypeError:
+    inputs = np.random.default_rng(0).normal(size=(60, 4))
+    try:  # A trial on a toy problem, so that an unfit one is refused before any solve.
+        with warnings.catch_warnings(), borrowed_globals(0, torch.device("cpu")):
+            warnings.simplefilter("ignore")
+            usable = np.isfinite(regressors[name]().fit(inputs, inputs.sum(1)).predict(3 * inputs)).all()
+    except (TypeError, ValueError):
         usable = False
-    if not usable or regressor.__sklearn_tags__().target_tags.positive_only or name == "IsotonicRegression":
+    if not usable:
         raise InputError(f"sampler.regressor: {name} cannot be a filter with its default settings. Try SVR.")
-    return regressor
+    return regressors[name]()

@@ -1,30 +1,23 @@
 """Checking an experiment as a whole and filling in what it leaves out. Nothing here solves a wave equation."""
 
-import hashlib
 import math
-import platform
 import secrets
 from dataclasses import dataclass
-from importlib.metadata import version
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from nnmcmc._version import __version__
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.acquisition import build_grids, build_survey
 from nnmcmc.experiment.earth import Earth, build_earth
 from nnmcmc.experiment.method import build_sampler
+from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Prior, Settings
-from nnmcmc.result import FORMAT_VERSION
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
 from nnmcmc.seismic.survey import Survey
 from nnmcmc.seismic.vsp import Discretisation
 
-LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
 ROUND = 250.0  # m/s. Default bounds are rounded outward to this.
 
 
@@ -50,6 +43,7 @@ class Experiment:
 
 
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
+    given = without_stale_values(given)
     settings = given.model_copy(deep=True)
     cautions: list[str] = []
     where = _device(device)
@@ -59,6 +53,11 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     earth = build_earth(settings.model, cautions)
     truth = earth.layers.velocities
     low, high, start = _prior(settings.prior, truth)
+    if excluded := [f"v{layer + 1}" for layer in np.flatnonzero((truth < low) | (truth > high))]:
+        cautions.append(
+            f"The prior excludes the true velocity of {', '.join(excluded)}, so no model can fit the data. "
+            f"The layers run from {truth.min():.0f} to {truth.max():.0f} m/s; widen prior.low and prior.high."
+        )
     survey = build_survey(settings, earth.layers, cautions)
     fine, coarse = build_grids(settings, earth.layers, survey, float(max(high.max(), truth.max())), cautions)
 
@@ -76,7 +75,7 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     if settings.data.noise is None:
         settings.data.noise = settings.likelihood.sigma if settings.likelihood.kind == "gaussian" else 0.0
     settings.prior = Prior(low=_brief(low), high=_brief(high), start=_brief(start))
-    settings.provenance = _provenance(settings, where, cautions)
+    settings.provenance = provenance(given, settings, str(where), cautions)
     return Experiment(settings, where, earth, survey, fine, coarse, low, high, start, sampler, cautions)
 
 
@@ -131,22 +130,3 @@ def _which(layer: int, *values: object) -> str:
 
 def _brief(values: np.ndarray) -> float | list[float]:
     return float(values[0]) if (values == values[0]).all() else values.tolist()
-
-
-def _provenance(settings: Settings, device: torch.device, cautions: list[str]) -> dict[str, Any]:
-    written_by = settings.provenance.get("format_version")
-    if isinstance(written_by, int) and written_by > FORMAT_VERSION:
-        raise InputError("This experiment file was written by a newer nnmcmc. Upgrade to run it.")
-    checksums = {}
-    if settings.model.well:
-        checksums["well"] = hashlib.sha256(Path(settings.model.well).read_bytes()).hexdigest()
-        recorded = settings.provenance.get("sha256")
-        if isinstance(recorded, dict) and recorded.get("well", checksums["well"]) != checksums["well"]:
-            cautions.append("model.well is not the file that this experiment was recorded with: its checksum differs.")
-    versions = {"nnmcmc": __version__, "python": platform.python_version()}
-    return {
-        "format_version": FORMAT_VERSION,
-        "device": str(device),
-        "versions": versions | {name: version(name) for name in LIBRARIES},
-        "sha256": checksums,
-    }

@@ -21,7 +21,7 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, progres
     """Sample, write the folder, and return the summary.
 
     A run that the model or Ctrl-C stops still writes the draws that it has, and then raises. A run that is
-    being replaced stays as it is until there are draws to replace it with.
+    being replaced stays as it is until the new one has finished.
     """
     fresh = not any(folder.iterdir())
     if fresh:
@@ -31,20 +31,26 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, progres
     except BaseException:
         if fresh and [path.name for path in folder.iterdir()] == [run_folder.EXPERIMENT]:
             (folder / run_folder.EXPERIMENT).unlink()
-            folder.rmdir()
         raise
     summary = result.summary
     median = torch.tensor([row["median"] for row in summary["parameters"]], dtype=torch.float64)
-    with ledger.phase("diagnostics"):
-        fitted = simulate(problem.fine, median.to(experiment.device), ledger)
-    summary.update(costs(ledger))
-    _store(experiment, folder, problem, result, fitted)
-    if baseline := experiment.settings.compare:
-        chains, seed = summary["chains"], summary["seed"]
-        other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress))
-        summary["comparison"] = compare(summary, other.summary)
-        run_folder.write_summary(folder, summary)
-    write_report(folder)
+    fitted = None
+    try:
+        with ledger.phase("diagnostics"):
+            fitted = simulate(problem.fine, median.to(experiment.device), ledger)
+    finally:
+        summary.update(costs(ledger))
+        _store(experiment, folder, problem, result, fitted)
+    try:
+        if baseline := experiment.settings.compare:
+            chains, seed = summary["chains"], summary["seed"]
+            other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress))
+            summary["comparison"] = compare(summary, other.summary)
+            run_folder.write_summary(folder, summary)
+        write_report(folder)
+    except BaseException as stop:
+        stop.add_note(f"The run itself is whole; `nnmcmc report {folder}` draws its report.")
+        raise
     return summary
 
 
@@ -57,6 +63,8 @@ def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Probl
         )
     except (ModelError, Interrupted) as stop:
         if stop.result is not None:
+            if (folder / run_folder.SUMMARY).exists():
+                folder = run_folder.new_folder(folder / "stopped")
             _store(experiment, folder, problem, stop.result, None)
             stop.add_note(f"The {stop.result.summary['draws']} draws a chain so far are in {folder}.")
             write_report(folder)

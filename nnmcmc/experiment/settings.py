@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-_Above0 = Annotated[float, Field(gt=0)]
+_Above0 = Annotated[float, Field(ge=1e-9, le=1e9)]  # Beyond these, squares and cell counts overflow.
 _From1 = Annotated[int, Field(ge=1)]
 _Numbers = Annotated[list[float], Field(min_length=1)]
 
 Number = Annotated[float | None, Field(description="a number")]
-Positive = Annotated[_Above0, Field(description="a number above zero")]
-MaybePositive = Annotated[_Above0 | None, Field(description="a number above zero")]
+Positive = Annotated[_Above0, Field(description="a number above zero (1e-9 to 1e9)")]
+MaybePositive = Annotated[_Above0 | None, Field(description="a number above zero (1e-9 to 1e9)")]
 Count = Annotated[_From1, Field(description="a whole number of at least 1")]
 MaybeCount = Annotated[_From1 | None, Field(description="a whole number of at least 1")]
 Text = Annotated[str | None, Field(description="text in quotes")]
@@ -69,7 +69,7 @@ class Coarse(Table):
 
 class Data(Table):
     noise: float | None = Field(default=None, ge=0, description="a number of at least zero")
-    seed: int = Field(default=0, ge=0, lt=2**63, description="a whole number of at least 0")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")
 
 
 class Likelihood(Table):
@@ -106,7 +106,7 @@ class Compare(Table):
 
 
 class Settings(Table):
-    seed: int | None = Field(default=None, ge=0, lt=2**63, description="a whole number of at least 0")
+    seed: int | None = Field(default=None, ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)
     solver: Solver = Field(default_factory=Solver)

@@ -4,9 +4,8 @@ import json
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,7 @@ FILTER = "filter.safetensors"
 REPORT = "report.html"
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
+def _check_folder(folder: Path, overwrite: bool) -> None:
     """Refuse a folder that holds something, unless it holds a run and ``overwrite`` is set."""
     try:
         if folder.exists() and not folder.is_dir():
@@ -35,37 +34,40 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(f"The folder {folder} cannot be used: {error.strerror}. Give another --out.") from None
     if not overwrite:
         raise InputError(f"{folder} is not empty. Give another --out, or --overwrite to replace the run in it.")
-    if not (folder / SUMMARY).exists() and not _began_a_run(folder):
+    if not (folder / EXPERIMENT).is_file() or b"[provenance" not in (folder / EXPERIMENT).read_bytes():
         raise InputError(f"{folder} holds files but no run, so it is left alone. Give another --out.")
 
 
-def _began_a_run(folder: Path) -> bool:
-    return (folder / EXPERIMENT).is_file() and b"[provenance" in (folder / EXPERIMENT).read_bytes()
-
-
-def claim_folder(folder: Path | None, name: str, overwrite: bool) -> Path:
-    """Make the folder, by default a new one under ``runs/``, and prove that it can be written to."""
+@contextmanager
+def claim_folder(folder: Path | None, name: str, overwrite: bool) -> Iterator[Path]:
+    """A folder that can be written to, by default a new one under ``runs/``. If made and left empty, it is removed."""
     try:
+        made = folder is None or not folder.exists()
         if folder is None:
-            return _new_folder(Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}")
-        check_folder(folder, overwrite)
+            folder = new_folder(Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}")
+        _check_folder(folder, overwrite)
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"Cannot write to {folder or 'runs'}: {error.strerror}. Give another --out.") from None
-    return folder
+    try:
+        yield folder
+    finally:
+        if made:
+            with suppress(OSError):
+                folder.rmdir()
 
 
-def _new_folder(first: Path) -> Path:
+def new_folder(first: Path) -> Path:
+    """Make ``first`` or, if that exists, the first free one of ``first-2``, ``first-3`` and so on."""
     first.parent.mkdir(exist_ok=True)
-    for attempt in count(1):
-        folder = first if attempt == 1 else first.with_name(f"{first.name}-{attempt}")
-        try:
+    folder, attempt = first, 1
+    while True:
+        with suppress(FileExistsError):
             folder.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return folder
+            return folder
+        attempt += 1
+        folder = first.with_name(f"{first.name}-{attempt}")
 
 
 @contextmanager

@@ -29,6 +29,11 @@ class Mode:
     log_density: float
     stencil: Stencil | None = None
 
+    @property
+    def log_mass(self) -> float:
+        """The Gaussian's integral, up to a constant: a low, wide mode can outweigh a high, narrow one."""
+        return self.log_density + float(torch.linalg.slogdet(self.factor)[1])
+
     def holds(self, position: Tensor) -> bool:
         """Whether a point lies in this mode's bulk."""
         offset = torch.linalg.solve(self.factor, position - self.position)

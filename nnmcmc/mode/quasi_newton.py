@@ -68,7 +68,7 @@ def shape_at(target: Target, position: Tensor, scale: Tensor) -> Mode:
     for _ in range(4):
         position, top = centre.position[0], centre.log_density[0]
         axes, drops = _unit_axes(target, position, top, axes)
-        diagonal = 2 * drops.abs().nanmean(0).nan_to_num(1.0)
+        diagonal = 2 * drops.nanmean(0).abs().nan_to_num(1.0)
         precision = torch.diag(diagonal)
         if len(first):
             both = _drops(target, position, top, (axes[:, first] + axes[:, second]).T).sum(0)
@@ -96,7 +96,7 @@ def _unit_axes(target: Target, position: Tensor, top: Tensor, axes: Tensor) -> t
     axes = axes.clone()
     drops = _drops(target, position, top, axes.T)
     for _ in range(10):
-        size = drops.abs().nanmean(0)
+        size = drops.nanmean(0).abs()
         off = ~((size > 0.2) & (size < 2.0))
         if not off.any():
             break

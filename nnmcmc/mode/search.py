@@ -11,19 +11,20 @@ from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.mode.laplace import Mode
 from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
 from nnmcmc.randomness import normal
-from nnmcmc.target import Model, Point, Target
+from nnmcmc.target import Model, Optimum, Point, Target
 
 STARTS = 4
-RIVAL = 8.0  # An optimum within this much log density of the best may hold real mass.
+RIVAL = 8.0  # An optimum whose log mass is within this of the largest gets a chain.
 
 
 def find_mode(target: Target, generator: Generator) -> list[Mode]:
-    """The best optimum found, then any others that rival it."""
+    """The optimum with the most mass, then any others that rival it."""
     with target.ledger.phase("mode search"):
         draws = target.prior.draw(256, generator)
         quartiles = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), dim=0)
-        scale = ((quartiles[2] - quartiles[0]) / 1.35).clamp(min=1e-30)
-        starts = _starts(target, quartiles[1], draws)
+        scale = (quartiles[2] - quartiles[0]) / 1.35
+        scale = scale.where(scale.isfinite() & (scale > 0), 1.0)  # A very vague prior's draws underflow.
+        starts = _starts(target, quartiles[1], _spread_out(draws, scale))
         if isinstance(target.likelihood, ResidualLikelihood):
             coarse = target.coarse if target.coarse_matches else None
             modes = _fit_residuals(target, starts, scale, coarse)
@@ -37,7 +38,10 @@ def find_mode(target: Target, generator: Generator) -> list[Mode]:
             if not any(other.holds(mode.position) for other in distinct):
                 distinct.append(mode)
         target.several_optima |= len(distinct) > 1
-        return [mode for mode in distinct if mode.log_density >= distinct[0].log_density - RIVAL]
+        distinct.sort(key=lambda mode: -mode.log_mass)
+        rivals = [mode for mode in distinct if mode.log_mass >= distinct[0].log_mass - RIVAL]
+        target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in rivals]
+        return rivals
 
 
 def start_chains(target: Target, modes: list[Mode], chains: int, generator: Generator) -> Point:
@@ -62,6 +66,15 @@ def start_chains(target: Target, modes: list[Mode], chains: int, generator: Gene
         raise InputError("The model returns NaN all around its best fit, so no chain can start.")
     best = point.log_density.argmax().expand(chains)
     return point.where(alive, Point(*(field[best] for field in point)))
+
+
+def _spread_out(draws: Tensor, scale: Tensor) -> Tensor:
+    """The draws, led by a few that lie far apart. These are chosen among a dozen, so that none is extreme."""
+    distances = torch.cdist(draws[:12] / scale, draws[:12] / scale).nan_to_num(0, 0, 0)
+    chosen = [0]
+    while len(chosen) < STARTS:
+        chosen.append(int(distances[chosen].amin(0).argmax()))
+    return torch.cat([draws[chosen], draws[12:]])
 
 
 def _starts(target: Target, median: Tensor, draws: Tensor) -> Tensor:
@@ -143,8 +156,7 @@ def _merge(target: Target, fits: list[Fit], data_norm: float) -> list[Fit]:
 def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     if target.coarse:
         rough = QuasiNewton(target, target.coarse, scale)
-        ends = target.evaluate_many(torch.stack([rough.climb(start) for start in starts]))
-        starts = ends.position.where((ends.log_density > target.evaluate_many(starts).log_density)[:, None], starts)
+        starts = torch.stack([_if_uphill(target, start, rough.climb(start)) for start in starts])
     optimiser = QuasiNewton(target, target.fine, scale)
     peaks: list[Tensor] = []
     for index, start in enumerate(starts):
@@ -153,7 +165,15 @@ def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     heights = target.evaluate_many(torch.stack(peaks)).log_density
     modes: list[Mode] = []
     for index in heights.argsort(descending=True).tolist():
-        near_enough = not modes or heights[index] > modes[0].log_density - RIVAL
+        # Its width is not known yet. This allows twenty times the best one's, in every direction.
+        near_enough = not modes or heights[index] > modes[0].log_density - RIVAL - 3 * target.dim
         if near_enough and not any(mode.holds(peaks[index]) for mode in modes):
             modes.append(shape_at(target, peaks[index], scale))
     return modes
+
+
+def _if_uphill(target: Target, start: Tensor, end: Tensor) -> Tensor:
+    """The coarse model's optimum, unless the fine model puts a valley on the way: that is another mode's."""
+    shares = start.new_tensor([0, 0.2, 0.4, 0.6, 0.8, 1])[:, None]
+    heights = target.evaluate_many(start + shares * (end - start)).log_density
+    return end if (heights.diff() > -1).all() else start

@@ -41,9 +41,9 @@ def survey(setup: Dataset) -> Figure:
     axes.add_patch(Rectangle(corner, *size, color="0.9", zorder=0, label="absorbing border"))
     figure.colorbar(_section(axes, setup, setup["truth"]), label=VELOCITY, shrink=0.8)
     sources, receivers = setup["source_x"].to_numpy(), setup["receiver_depth"].to_numpy()
-    axes.plot(sources, 0 * sources + setup.attrs["source_depth"], "rx", label=f"{len(sources)} sources")
+    axes.plot(sources, 0 * sources + setup.attrs["source_depth"], "rx", label=f"sources: {len(sources)}")
     well = 0 * receivers + setup.attrs["well_x"]
-    axes.plot(well, receivers, "v", color="C1", markersize=3, label=f"{len(receivers)} receivers")
+    axes.plot(well, receivers, "v", color="C1", markersize=3, label=f"receivers: {len(receivers)}")
     axes.set(xlim=(-border, width + border), ylim=(bottom + border, top - border), ylabel=DEPTH)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
@@ -91,6 +91,9 @@ def data_fit(setup: Dataset) -> Figure:
     order = setup["receiver_depth"].to_numpy().argsort()
     depths, time = setup["receiver_depth"].to_numpy()[order], setup["time"].to_numpy()
     observed, fitted = setup["observed"].to_numpy()[order], setup["fitted"].to_numpy()[order]
+    time_edges = np.append(time, time[-1] + time[1]) - time[1] / 2
+    margin = max(np.diff(depths).min(initial=np.ptp(_edges(setup)) / 20) / 2, 1e-3)
+    depth_edges = np.r_[depths[0] - margin, (depths[1:] + depths[:-1]) / 2, depths[-1] + margin]
     residual = observed - fitted
     clip = float(np.abs(observed).max())
     gain = 10 ** int(np.log10(clip / max(np.abs(residual).max(), 1e-6 * clip)).clip(min=0))
@@ -100,7 +103,8 @@ def data_fit(setup: Dataset) -> Figure:
         f"difference \N{MULTIPLICATION SIGN} {gain:,}": gain * residual,
     }
     for key, (title, gather) in zip("abc", shown.items(), strict=True):
-        panels[key].pcolormesh(time, depths, gather, cmap="RdBu_r", vmin=-clip, vmax=clip, shading="nearest")
+        panels[key].pcolormesh(time_edges, depth_edges, gather, cmap="RdBu_r", vmin=-clip, vmax=clip)
+        panels[key].locator_params("x", nbins=5)
         panels[key].set(title=title, xlabel="time, s", ylim=_edges(setup)[[-1, 0]])
     panels["a"].set_ylabel(DEPTH)
     middle = len(depths) // 2

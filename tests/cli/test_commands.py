@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from itertools import count
 
 import numpy as np
 import pytest
@@ -111,6 +112,41 @@ def test_a_folder_is_overwritten_only_when_asked(stored):
     assert summary_of(stored)["method"] == "metropolis"
     assert not [*stored.glob("filter.*"), *stored.glob("figures/filter.*")]
     assert (stored / "notes.txt").read_text() == "mine"
+
+
+def test_overwrite_spares_a_folder_that_holds_no_run(tmp_path):
+    for name in ("summary.json", "experiment.toml"):
+        (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    assert nnmcmc("run", "midland", "--out", ".", "--overwrite", settings=SMALL).exit_code == 2
+    assert contents(tmp_path) == before
+
+
+def interrupt_after(monkeypatch, batches):
+    calls = count()
+
+    def interrupted(self, velocities, real=VSP.compact):
+        if len(velocities) == 5 and next(calls) >= batches:
+            raise KeyboardInterrupt
+        return real(self, velocities)
+
+    monkeypatch.setattr(VSP, "compact", interrupted)
+    return [*SMALL, *BRIEF, "sampler.chains=5", "seed=0"]
+
+
+def test_ctrl_c_keeps_both_the_old_run_and_the_new_draws(stored, monkeypatch):
+    before = contents(stored)
+    outcome = nnmcmc("run", "midland", "--out", stored, "--overwrite", settings=interrupt_after(monkeypatch, 12))
+    assert outcome.exit_code == 1
+    assert before.items() <= contents(stored).items()
+    assert summary_of(stored / "stopped")["draws"] > 5
+
+
+def test_ctrl_c_before_any_draw_leaves_nothing(tmp_path, monkeypatch):
+    (tmp_path / "mine").mkdir()
+    for out in ("mine", "new"):
+        assert "Interrupted" in nnmcmc("run", "midland", "--out", out, settings=interrupt_after(monkeypatch, 0)).stderr
+    assert list(tmp_path.rglob("*")) == [tmp_path / "mine"]
 
 
 def test_a_failed_run_says_so_in_the_terminal_the_summary_and_the_report(tmp_path):

@@ -80,8 +80,25 @@ def test_resolved_settings_resolve_to_themselves(well, tmp_path):
     assert "checksum differs" in resolve(load(str(tmp_path / "experiment.toml"))).cautions[-1]
 
 
+def test_derived_values_follow_a_change_to_a_recorded_experiment(well, tmp_path):
+    write_settings(tmp_path, midland("prior.high=7000"))
+    changes = [
+        f"model.well={well}",
+        "likelihood.kind=gaussian",
+        "solver.spacing=4",
+        "survey.well_x=16",
+        "model.width=512",
+    ]
+    changed, fresh = resolve(load(str(tmp_path / "experiment.toml"), changes)), midland("prior.high=7000", *changes)
+    assert changed.settings.model_dump(exclude={"seed"}) == fresh.settings.model_dump(exclude={"seed"})
+
+
+def test_a_prior_that_excludes_the_truth_is_warned_of():
+    assert "excludes the true velocity of v2, v5" in midland("prior.high=5000").cautions[0]
+
+
 def test_a_coarse_grid_is_warned_of_with_a_spacing_that_cures_it():
-    (caution,) = midland("solver.spacing=32").cautions
+    (caution,) = midland("solver.spacing=24").cautions
     assert "Set solver.spacing to 14 m or less" in caution
     assert midland("solver.spacing=14").cautions == []
 
@@ -98,6 +115,9 @@ def test_a_coarse_grid_is_warned_of_with_a_spacing_that_cures_it():
         ("sampler=3", r"must be a table, written \[sampler\]"),
         ("sampler.method=metropolos", "Did you mean metropolis"),
         ("sampler.regressor=svr1", "Did you mean SVR"),
+        ("sampler.regressor=PLSCanonical", "cannot be a filter"),
+        ("likelihood.sigma=1e-300", "1e-9 to 1e9"),
+        ("coarse.spacing=1", "would save nothing"),
         ("solver.spacing=nan", "solver.spacing must be a number above zero"),
         ("solver.spacing=0.01", "needs about"),
         ("solver.time_step=0.002", "unstable"),

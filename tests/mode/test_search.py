@@ -1,7 +1,7 @@
 import pytest
 import torch
 from targets import DATA, MATRIX, SIGMA, gaussian, linear, vector
-from torch.distributions import Uniform
+from torch.distributions import Gamma, Normal, Uniform
 
 import nnmcmc
 from nnmcmc.ledger import Ledger
@@ -43,3 +43,18 @@ def test_a_search_that_skips_cycles_says_that_it_failed():
     summary = nnmcmc.sample(posterior, "adaptive-metropolis", draws=200, seed=0, progress=False).summary
     assert summary["converged"] is False
     assert "far worse than the noise" in " ".join(summary["warnings"])
+
+
+def test_a_narrow_black_box_in_a_wide_float32_prior_gets_its_true_width():
+    def log_likelihood(m):
+        return -0.5 * (((m.numpy() - 1) / 0.01) ** 2).sum(1)
+
+    centre, mode = best_mode(nnmcmc.Posterior(Normal(torch.zeros(2), 100.0), log_likelihood))
+    assert centre.tolist() == pytest.approx([1, 1], abs=0.01)
+    assert torch.linalg.svdvals(mode.factor).tolist() == pytest.approx([0.01, 0.01], rel=0.1)
+
+
+def test_a_prior_whose_draws_underflow():
+    vague = Gamma(torch.full((2,), 1e-4), 1e-4)
+    likelihood = nnmcmc.GaussianLikelihood(lambda m: m, torch.tensor([2.0, 0.7]), 0.01)
+    assert best_mode(nnmcmc.Posterior(vague, likelihood, start=[1, 1]))[0].tolist() == pytest.approx([2, 0.7], abs=0.01)

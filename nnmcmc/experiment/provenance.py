@@ -1,0 +1,67 @@
+"""The ``[provenance]`` table of a run's experiment.toml: what it ran with, and which values were derived.
+
+The file holds every value, so it repeats the run even if a default changes. But a value that followed from the
+others would go stale when they are edited, so it is then derived again.
+"""
+
+import hashlib
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from nnmcmc._version import __version__
+from nnmcmc.errors import InputError
+from nnmcmc.experiment.settings import Settings
+from nnmcmc.result import FORMAT_VERSION
+
+LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
+PROBLEM = ("model", "survey", "solver", "coarse", "data", "likelihood", "prior")
+
+
+def _problem(settings: Settings, **which: Any) -> dict[str, Any]:
+    """The keys that define the posterior, as ``table.key``."""
+    tables = settings.model_dump(include=set(PROBLEM), exclude_none=True, **which)
+    return {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
+
+
+def _checksum(values: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _recorded(settings: Settings, name: str) -> dict[str, Any]:
+    table = settings.provenance.get(name)
+    return table if isinstance(table, dict) else {}
+
+
+def without_stale_values(given: Settings) -> Settings:
+    """A copy. If the problem has been edited, derived values that the user has not touched are taken out."""
+    written_by = given.provenance.get("format_version")
+    if isinstance(written_by, int) and written_by > FORMAT_VERSION:
+        raise InputError("This experiment file was written by a newer nnmcmc. Upgrade to run it.")
+    settings, values = given.model_copy(deep=True), _problem(given, exclude_unset=True)
+    if _checksum(values) != _recorded(given, "sha256").get("problem"):
+        for key, value in _recorded(given, "derived").items():
+            table, _, name = key.partition(".")
+            if key in values and values[key] == value:
+                setattr(getattr(settings, table), name, None)
+    return settings
+
+
+def provenance(given: Settings, resolved: Settings, device: str, cautions: list[str]) -> dict[str, Any]:
+    """``given`` is what ``without_stale_values`` returned."""
+    before, after, earlier = _problem(given), _problem(resolved), _recorded(given, "derived")
+    checksums = {"problem": _checksum(after)}
+    if resolved.model.well:
+        checksums["well"] = hashlib.sha256(Path(resolved.model.well).read_bytes()).hexdigest()
+        if _recorded(given, "sha256").get("well", checksums["well"]) != checksums["well"]:
+            cautions.append("model.well is not the file that this experiment was recorded with: its checksum differs.")
+    versions = {"nnmcmc": __version__, "python": platform.python_version()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "device": device,
+        "versions": versions | {name: version(name) for name in LIBRARIES},
+        "sha256": checksums,
+        "derived": {key: value for key, value in after.items() if key not in before or earlier.get(key) == value},
+    }
