@@ -16,7 +16,8 @@ def rough_models(plan, count):
 
 # 184 m makes a row of exactly 64 cells, so its blocks fill whole vectors.
 @pytest.mark.parametrize(("block", "width"), [(1, 256), (2, 256), (2, 184), (3, 256), (4, 184)])
-def test_kernel_agrees_with_torch(block, width):
+def test_kernel_agrees_with_torch(block, width, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     plan = vsp(width=width, one_shot=False, source_x=(56.0, 123.0)).plan
     models = rough_models(plan, 3)
     assert misfit(CompiledUpscaling(plan, block)(models), Upscaling(plan, block)(models)) < 2e-5
