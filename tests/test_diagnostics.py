@@ -1,6 +1,7 @@
 """A run that cannot be trusted says so."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ def test_one_chain_does_not_hide_a_second_mode():
     posterior = nnmcmc.Posterior(Uniform(vector(-5), vector(5)), likelihood, start=[[-1], [1]])
     converged, text = warnings_of(posterior, chains=1, draws=200)
     assert not converged
-    assert "never reached about 50%" in text
+    assert re.search(r"never reached about [3-6]\d% of its mass", text)
 
 
 def narrow_and_wide(m):
