@@ -1,6 +1,7 @@
 """Random numbers from a run's own generator, on its device, in float64."""
 
 import random
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,6 +21,10 @@ def uniform(generator: Generator, *shape: int) -> Tensor:
 def accept(log_ratio: Tensor, generator: Generator) -> Tensor:
     """The Metropolis test: True with probability min(1, exp(log_ratio)), and False for NaN."""
     return uniform(generator, *log_ratio.shape).log() < log_ratio
+
+
+def seed_or_fresh(seed: int | None) -> int:
+    return secrets.randbelow(2**31) if seed is None else seed
 
 
 def child_seed(generator: Generator) -> int:

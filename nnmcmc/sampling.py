@@ -1,7 +1,6 @@
 """The driver: the one loop that warms up, samples, counts and decides when to stop."""
 
 import math
-import secrets
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from nnmcmc import diagnostics
 from nnmcmc.errors import InputError, ModelError, require_count
 from nnmcmc.ledger import Ledger
 from nnmcmc.posterior import Posterior
+from nnmcmc.randomness import seed_or_fresh
 from nnmcmc.result import FORMAT_VERSION, Result, costs, judge
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
@@ -69,7 +69,7 @@ def run(
         raise InputError(f"method must be a name or a sampler object such as NNMCMC(), not {method!r}.")
     if not isinstance(posterior, Posterior):
         raise InputError(f"sample needs a Posterior, not {type(posterior).__name__}.")
-    seed = secrets.randbelow(2**31) if seed is None else seed
+    seed = seed_or_fresh(seed)
     require_count("seed", seed, 0)
     require_count("chains", chains)
     for name, count in (("draws", draws), ("max_draws", max_draws)):

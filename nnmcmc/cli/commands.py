@@ -78,7 +78,7 @@ def run(
 
         with claim_folder(out, Path(name).stem, overwrite) as folder:
             typer.echo(f"Running {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
-            summary = run_experiment(experiment, folder, ledger, progress=True)
+            summary = run_experiment(experiment, folder, ledger)
         show_summary(summary)
         print(f"Report: {folder / REPORT}")
     if summary["converged"] is False:

@@ -52,19 +52,15 @@ def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
     settings, on_device = experiment.settings, partial(torch.tensor, device=experiment.device)
     fine, coarse = forward_models(experiment)
     data = simulate(fine, on_device(experiment.earth.layers.velocities), ledger)
-    rms, noise, sigma = (
-        float(data.double().square().mean().sqrt()),
-        settings.data.noise,
-        settings.likelihood.sigma,
-    )
+    rms, noise, sigma = _rms(data), settings.data.noise or 0.0, settings.likelihood.sigma
     if noise:  # From a seed of its own, so that every run of an experiment samples the same posterior.
         draws = torch.randn(data.shape, generator=torch.Generator().manual_seed(settings.data.seed))
         data = data + noise * rms * draws.to(data)
+    explained = noise * rms / _rms(data)
 
     def likelihood(forward: VSP) -> ResidualLikelihood:
         if settings.likelihood.kind == "gaussian":
             return forward.fold(GaussianLikelihood(forward, data, sigma * rms), fine)
-        explained = (noise or 0.0) * rms / float(data.double().square().mean().sqrt())
         return forward.fold(RelativeResidual(forward, data, sigma, noise=max(explained, 0.01)), fine)
 
     prior = Uniform(on_device(experiment.low), on_device(experiment.high), validate_args=False)
@@ -72,3 +68,7 @@ def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
         prior, likelihood(fine), likelihood(coarse), names=experiment.names, start=on_device(experiment.start)
     )
     return Problem(fine, data, posterior)
+
+
+def _rms(data: Tensor) -> float:
+    return float(data.double().square().mean().sqrt())

@@ -1,7 +1,6 @@
 """Checking an experiment as a whole and filling in what it leaves out. Nothing here solves a wave equation."""
 
 import math
-import secrets
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from nnmcmc.experiment.earth import Earth, build_earth
 from nnmcmc.experiment.method import build_sampler
 from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Prior, Settings
+from nnmcmc.randomness import seed_or_fresh
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
 from nnmcmc.seismic.survey import Survey
@@ -39,7 +39,7 @@ class Experiment:
 
     @property
     def names(self) -> list[str]:
-        return [f"v{layer + 1}" for layer in range(len(self.start))]
+        return [_name(layer) for layer in range(len(self.start))]
 
 
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
@@ -53,7 +53,7 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     earth = build_earth(settings.model, cautions)
     truth = earth.layers.velocities
     low, high, start = _prior(settings.prior, truth)
-    if excluded := [f"v{layer + 1}" for layer in np.flatnonzero((truth < low) | (truth > high))]:
+    if excluded := [_name(layer) for layer in np.flatnonzero((truth < low) | (truth > high)).tolist()]:
         cautions.append(
             f"The prior excludes the true velocity of {', '.join(excluded)}, so no model can fit the data. "
             f"The layers run from {truth.min():.0f} to {truth.max():.0f} m/s; widen prior.low and prior.high."
@@ -61,17 +61,15 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     survey = build_survey(settings, earth.layers, cautions)
     fine, coarse = build_grids(settings, earth.layers, survey, float(max(high.max(), truth.max())), cautions)
 
-    settings.seed = secrets.randbelow(2**31) if settings.seed is None else settings.seed
+    settings.seed = seed_or_fresh(settings.seed)
     model = settings.model
     model.top, model.layers = float(earth.top), len(truth)
     model.tops = (earth.top + earth.layers.tops).tolist()
     model.profile = None if model.well else model.profile
     settings.survey.well_x, settings.survey.sample_interval = survey.well_x, survey.sample_interval
     settings.survey.duration = round(survey.duration, 12)
-    settings.solver.time_step, settings.coarse.spacing = (
-        survey.sample_interval / fine.substeps,
-        coarse.spacing,
-    )
+    settings.solver.time_step = survey.sample_interval / fine.substeps
+    settings.coarse.spacing = coarse.spacing
     if settings.data.noise is None:
         settings.data.noise = settings.likelihood.sigma if settings.likelihood.kind == "gaussian" else 0.0
     settings.prior = Prior(low=_brief(low), high=_brief(high), start=_brief(start))
@@ -122,6 +120,10 @@ def _prior(prior: Prior, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
             f". Set it strictly between {low[layer]:g} and {high[layer]:g} m/s, or widen prior.low and prior.high."
         )
     return low, high, start
+
+
+def _name(layer: int) -> str:
+    return f"v{layer + 1}"
 
 
 def _which(layer: int, *values: object) -> str:

@@ -17,7 +17,7 @@ from nnmcmc.result import Result, costs
 from nnmcmc.sampling import Interrupted, run
 
 
-def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, progress: bool) -> dict[str, Any]:
+def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict[str, Any]:
     """Sample, write the folder, and return the summary.
 
     A run that the model or Ctrl-C stops still writes the draws that it has, and then raises. A run that is
@@ -44,7 +44,7 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, progres
     try:
         if baseline := experiment.settings.compare:
             chains, seed = summary["chains"], summary["seed"]
-            other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress))
+            other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress=True))
             summary["comparison"] = compare(summary, other.summary)
             run_folder.write_summary(folder, summary)
         write_report(folder)
