@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from nnmcmc.result import Result
     from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, Metropolis, TwoStage
     from nnmcmc.sampling import sample
+    from nnmcmc.seismic.acoustic_grid import AcousticGrid
 
 __all__ = [
     "NNMCMC",
+    "AcousticGrid",
     "AdaptiveMetropolis",
     "ClassicNNMCMC",
     "GaussianLikelihood",
@@ -35,6 +37,7 @@ __all__ = [
 # Loaded on first use, so that `nnmcmc --help` does not wait for torch.
 _MODULES = {
     "NNMCMC": "samplers",
+    "AcousticGrid": "seismic.acoustic_grid",
     "AdaptiveMetropolis": "samplers",
     "ClassicNNMCMC": "samplers",
     "GaussianLikelihood": "likelihoods",

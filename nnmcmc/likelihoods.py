@@ -15,20 +15,26 @@ import torch
 from torch import Tensor
 
 from nnmcmc.errors import InputError, require_positive
+from nnmcmc.separable import Separable, sum_of_parts
 
 Function = Callable[[Tensor], Tensor]
 
 
-def _tensor(value: Any) -> Tensor:
+def tensor_of(value: Any) -> Tensor:
     """Through a numpy copy, which keeps Python's floats in float64 and takes arrays of any stride."""
     return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
 
 
 def _as_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:
     try:
-        return _tensor(value).to(parameters.device)
+        return tensor_of(value).to(parameters.device)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"The {what} must return a tensor, not {type(value).__name__}.") from None
+
+
+def _squared_norms(residual: Tensor) -> Tensor:
+    flat = residual.reshape(len(residual), -1).double()
+    return torch.linalg.vecdot(flat, flat)
 
 
 class Likelihood:
@@ -94,9 +100,11 @@ class ResidualLikelihood(Likelihood):
     def __init__(self, forward: Function, data: Tensor) -> None:
         if not callable(forward):
             raise InputError(f"The forward model must be callable, not {type(forward).__name__}.")
-        data = _tensor(data).detach()
+        data = tensor_of(data).detach()
         if data.numel() == 0 or data.is_complex() or not data.isfinite().all():
             raise InputError("The data must be real, finite and not empty. Leave out missing values.")
+        if isinstance(forward, Separable) and data.shape != forward.data_shape:
+            raise InputError(f"The data have shape {tuple(data.shape)}, but the model gives {forward.data_shape}.")
         self.forward = forward
         self.data = data if data.is_floating_point() else data.double()
         self.size = data.numel()
@@ -115,11 +123,17 @@ class ResidualLikelihood(Likelihood):
         return (predicted - self.data).mul_(self.scale)
 
     def misfit_of(self, residual: Tensor) -> Tensor:
-        flat = residual.reshape(len(residual), -1).double()
-        return torch.linalg.vecdot(flat, flat) + self.remainder
+        return _squared_norms(residual) + self.remainder
 
     def misfit(self, parameters: Tensor) -> Tensor:
-        return self.misfit_of(self.residual(parameters))
+        if not isinstance(forward := self.forward, Separable):
+            return self.misfit_of(self.residual(parameters))
+
+        def part(some: Tensor, rows: slice) -> Tensor:
+            predicted = forward(some, range(rows.start, rows.stop))
+            return _squared_norms((predicted - self.data[rows]).mul_(self.scale.expand_as(self.data)[rows]))
+
+        return sum_of_parts(part, tensor_of(parameters), forward) + self.remainder
 
     def projected(self, forward: Function, data: Tensor) -> Self:
         """The same likelihood, computed on fewer numbers.
@@ -150,7 +164,7 @@ class GaussianLikelihood(ResidualLikelihood):
 
     def __init__(self, forward: Function, data: Tensor, sigma: float | Tensor) -> None:
         super().__init__(forward, data)
-        deviation = _tensor(sigma).detach().to(self.data.device, torch.float64)
+        deviation = tensor_of(sigma).detach().to(self.data.device, torch.float64)
         if not (deviation.isfinite() & (deviation > 0)).all():
             raise InputError("sigma must be finite and above zero everywhere.")
         try:

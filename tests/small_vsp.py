@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from nnmcmc.seismic.grid import Discretisation
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers.fine import Deepwave
 from nnmcmc.seismic.survey import Survey
-from nnmcmc.seismic.vsp import VSP, Discretisation
+from nnmcmc.seismic.vsp import VSP
 
 LAYERS = Layers(np.array([0.0, 75.0, 170.0]), np.array([3000.0, 3600.0, 3200.0]), 256.0)
 VELOCITIES = torch.tensor(LAYERS.velocities)[None]
-SURVEY = Survey((61.0, 144.0, 230.5), 3.0, 16.0, tuple(np.linspace(9, 250, 50)), 20.0, 0.005, 51)
+SURVEY = Survey(20.0, 0.005, 51, (61.0, 144.0, 230.5), 3.0, 16.0, tuple(np.linspace(9, 250, 50)))
 # The same size of problem, as --set assignments to midland.
 SMALL = [
     "model.thickness=256",

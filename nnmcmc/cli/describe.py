@@ -3,11 +3,13 @@
 import math
 
 from nnmcmc.experiment import estimate
-from nnmcmc.experiment.acquisition import LEAST_POINTS, points_per_wavelength
+from nnmcmc.experiment.acquisition import points_per_wavelength
 from nnmcmc.experiment.problem import forward_models
 from nnmcmc.experiment.resolve import Experiment
-from nnmcmc.seismic.solvers import fine, upscaling
+from nnmcmc.seismic.grid import LEAST_POINTS
+from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.plan import Plan
+from nnmcmc.seismic.solvers.stencils import courant_limit
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
@@ -19,16 +21,20 @@ def describe(experiment: Experiment) -> dict[str, str]:
     fine_plan, coarse_plan = (forward.plan for forward in forward_models(experiment))
     counts, times = estimate.solves(experiment), estimate.seconds_per_solve(experiment)
     seconds = estimate.OVERHEAD + counts[0] * times[0] + counts[1] * times[1]
+    coarse = f"{kind_on('auto', experiment.device)}, order {coarse_plan.order}"
+    if settings.coarse.kind == "upscaling":
+        coarse = f"upscaling, blocks of {settings.coarse.block}"
     return {
         "model": f"{len(velocities)} layers from {earth.top:g} to {earth.top + earth.layers.thickness:g} m, "
         f"{velocities.min():.0f} to {velocities.max():.0f} m/s",
         "prior": f"uniform, {experiment.low.min():g} to {experiment.high.max():g} m/s",
         "survey": f"{len(survey.source_x)} sources, {len(survey.receiver_depths)} receivers, {survey.frequency:g} Hz, "
         f"{survey.samples} samples of {1e3 * survey.sample_interval:.3g} ms",
-        "fine grid": _grid(fine_plan),
-        "coarse grid": f"{_grid(coarse_plan)}; blocks of {settings.coarse.block}",
-        "stability": f"fine {_stability(fine_plan, fine.COURANT)}; coarse {_stability(coarse_plan, upscaling.COURANT)}",
-        "sampling": f"{points:.1f} points per wavelength in the slowest layer ({LEAST_POINTS} needed)",
+        "fine grid": f"{_grid(fine_plan)}; {kind_on(settings.solver.kind, experiment.device)}, order {fine_plan.order}",
+        "coarse grid": f"{_grid(coarse_plan)}; {coarse}",
+        "stability": f"fine {_stability(fine_plan)}; coarse {_stability(coarse_plan)}",
+        "sampling": f"{points:.1f} points per wavelength in the slowest layer "
+        f"({LEAST_POINTS[fine_plan.order]:g} needed)",
         "method": f"{settings.sampler.method}, {settings.sampler.chains} chains, {settings.likelihood.kind}, "
         f"on {experiment.device}",
         "estimated time": f"{_duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "
@@ -38,12 +44,13 @@ def describe(experiment: Experiment) -> dict[str, str]:
 
 
 def _grid(plan: Plan) -> str:
-    return f"{plan.shape[0]} x {plan.shape[1]} nodes at {plan.spacing:g} m, and a border of {plan.border}"
+    surface = ", under a free surface" if plan.free_surface else ""
+    return f"{plan.shape[0]} x {plan.shape[1]} nodes at {plan.spacing:g} m, and a border of {plan.border}{surface}"
 
 
-def _stability(plan: Plan, limit: float) -> str:
+def _stability(plan: Plan) -> str:
     courant = math.sqrt(2) * plan.max_velocity * plan.time_step / plan.spacing
-    return f"step {1e3 * plan.time_step:.3g} ms, {courant / limit:.0%} of the limit"
+    return f"step {1e3 * plan.time_step:.3g} ms, {courant / courant_limit(plan.order):.0%} of the limit"
 
 
 def _duration(seconds: float) -> str:

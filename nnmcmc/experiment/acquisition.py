@@ -6,16 +6,17 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.seismic.grid import LEAST_POINTS, Discretisation
 from nnmcmc.seismic.layers import Layers
-from nnmcmc.seismic.solvers import fine, upscaling
-from nnmcmc.seismic.solvers.plan import stable_step
-from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Survey
-from nnmcmc.seismic.vsp import Discretisation
+from nnmcmc.seismic.solvers import upscaling
+from nnmcmc.seismic.solvers.plan import Order
+from nnmcmc.seismic.solvers.stencils import stable_step
+from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Survey, checked_recording
 
-LEAST_POINTS = 5  # Nodes in the shortest wavelength. The fourth-order scheme is then 1.2% slow at worst.
 LEAST_BORDER = 5  # Cells.
-COARSE_POINTS = 6  # The same for the default coarse grid, whose spacing is 1, 1.5, 2, ... times the fine one.
-COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below the error of upscaling.
+# Nodes in the shortest wavelength, by order, for the default coarse grid: 1, 1.5, 2, ... times the fine spacing.
+COARSE_POINTS = {upscaling.ORDER: 6.0, 4: 3.5, 8: 2.8}
+COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below the coarse solver's own error.
 
 
 def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Survey:
@@ -31,12 +32,10 @@ def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Sur
     _inside("survey.well_x", "the well at x =", [well_x], width, "model.width")
     _inside("survey.receivers", "a receiver at a depth of", receivers, thickness, "model.thickness")
 
-    interval, longest = given.sample_interval or 0.1 / given.frequency, 0.5 / (BANDWIDTH * given.frequency)
-    if interval > longest * (1 + 1e-9):
-        raise InputError(
-            f"survey.sample_interval = {interval:g} s aliases a {given.frequency:g} Hz wavelet. "
-            f"Use at most {longest:.3g} s."
-        )
+    if settings.solver.free_surface and (given.source_depth == 0 or not any(receivers)):
+        key = "survey.source_depth" if given.source_depth == 0 else "survey.receivers"
+        raise InputError(f"{key} is 0, on the free surface, where pressure is zero. Set it to a depth below that.")
+
     offset = max(abs(x - well_x) for x in sources)
     needed = _last_arrival(layers, given.source_depth, receivers, offset) + 2 * DELAY / given.frequency
     duration = given.duration or needed
@@ -44,8 +43,13 @@ def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Sur
         raise InputError(f"survey.duration = {duration:g} s is shorter than the wavelet. Use {needed:.2g} s.")
     if duration < 0.9 * needed:
         cautions.append(f"The record ends before the last direct arrival. Set survey.duration to {needed:.2g} s.")
-    samples = math.ceil(duration / interval - 1e-6) + 1
-    return Survey(tuple(sources), given.source_depth, well_x, tuple(receivers), given.frequency, interval, samples)
+    return Survey(
+        **vars(checked_recording(given.frequency, given.sample_interval, duration, "survey.")),
+        source_x=tuple(sources),
+        source_depth=given.source_depth,
+        well_x=well_x,
+        receiver_depths=tuple(receivers),
+    )
 
 
 def _inside(key: str, what: str, positions: list[float], length: float, size_key: str) -> None:
@@ -78,7 +82,9 @@ def build_grids(
     """The fine solver's, then the coarse solver's."""
     solver, smallest = settings.solver, min(layers.thickness, settings.model.width)
     points = points_per_wavelength(layers, survey, solver.spacing)
-    widening = min(points / COARSE_POINTS, smallest / 16 / solver.spacing)
+    upscaled, least = settings.coarse.kind == "upscaling", LEAST_POINTS[solver.order]
+    coarse_order, block = (upscaling.ORDER, settings.coarse.block) if upscaled else (solver.order, 1)
+    widening = min(points / COARSE_POINTS[coarse_order], smallest / 16 / solver.spacing)
     coarse_spacing = settings.coarse.spacing or solver.spacing * max(1, math.floor(2 * widening) / 2)
     for key, spacing in (("solver.spacing", solver.spacing), ("coarse.spacing", coarse_spacing)):
         if spacing > smallest / 4:
@@ -93,32 +99,29 @@ def build_grids(
             f"The absorbing border is under {LEAST_BORDER} cells wide, so it will reflect. "
             f"Set solver.border to {2 * LEAST_BORDER * solver.spacing:g} m or more."
         )
-    if settings.coarse.block > 16:
-        raise InputError(f"coarse.block = {settings.coarse.block} is over 16. Raise coarse.spacing instead.")
-    if points < LEAST_POINTS:
-        enough = solver.spacing * points / LEAST_POINTS
+    if block > 16:
+        raise InputError(f"coarse.block = {block} is over 16. Raise coarse.spacing instead.")
+    if points < least:
+        enough = solver.spacing * points / least
         digit = 10.0 ** min(0, math.floor(math.log10(enough / 2)))
         cautions.append(
             f"The grid is too coarse for the {survey.frequency:g} Hz wavelet: {points:.1f} points a wavelength in "
-            f"the slowest layer, where {LEAST_POINTS} are needed. The waves will disperse. "
+            f"the slowest layer, where {least:g} are needed. The waves will disperse. "
             f"Set solver.spacing to {math.floor(enough / digit) * digit:g} m or less."
         )
-    limit = stable_step(solver.spacing, max_velocity, fine.COURANT)
+    limit = stable_step(solver.spacing, max_velocity, solver.order)
     if solver.time_step is not None and solver.time_step > limit:
         raise InputError(
             f"solver.time_step = {solver.time_step:g} s is unstable at {max_velocity:g} m/s on a "
             f"{solver.spacing:g} m grid. Use at most {0.995 * limit:.3g} s, or leave it out."
         )
 
-    def grid(spacing: float, border: float, step: float) -> Discretisation:
-        return Discretisation(spacing, border, math.ceil(survey.sample_interval / step - 1e-6), max_velocity)
+    def grid(spacing: float, border: float, order: Order, step: float | None) -> Discretisation:
+        substeps = math.ceil(survey.sample_interval / (step or stable_step(spacing, max_velocity, order)) - 1e-6)
+        return Discretisation(spacing, border, max(1, substeps), max_velocity, order, solver.free_surface)
 
-    coarse_limit = stable_step(coarse_spacing, max_velocity, upscaling.COURANT)
+    coarse_border = COARSE_BORDER * coarse_spacing * max(block, 2)
     return (
-        grid(solver.spacing, solver.border, solver.time_step or limit),
-        grid(
-            coarse_spacing,
-            min(solver.border, COARSE_BORDER * coarse_spacing * max(settings.coarse.block, 2)),
-            coarse_limit,
-        ),
+        grid(solver.spacing, solver.border, solver.order, solver.time_step),
+        grid(coarse_spacing, min(solver.border, coarse_border), coarse_order, None),
     )

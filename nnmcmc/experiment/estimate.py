@@ -1,20 +1,21 @@
 """What an experiment will cost, roughly, before it is run."""
 
 import math
-import os
 import time
 from dataclasses import replace
 
 import torch
 
 from nnmcmc.diagnostics import LEAST_ESS
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.problem import forward_models
 from nnmcmc.experiment.resolve import Experiment
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
 from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
+from nnmcmc.seismic.memory import require
+from nnmcmc.seismic.solvers.choice import kind_on
+from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.target import BATCH
 
 LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
@@ -34,26 +35,25 @@ def memory(experiment: Experiment) -> float:
     sources, receivers = len(survey.source_x), len(survey.receiver_depths)
     rows = min(2 * HALF_WIDTH * receivers, model.thickness / grid.spacing)
     columns = sum(1 if (x - survey.well_x) % grid.spacing == 0 else 2 * HALF_WIDTH for x in survey.source_x)
-    recorded = rows * min(columns, model.width / grid.spacing) * survey.samples * (grid.substeps + 2)
-    batch = max(BATCH, experiment.settings.sampler.chains) * (10 * cells(experiment) + recorded)
+    # deepwave records every step, and the native solver only the samples.
+    steps = grid.substeps if kind_on(experiment.settings.solver.kind, experiment.device) == "deepwave" else 0
+    recorded = rows * min(columns, model.width / grid.spacing) * survey.samples * (steps + 2)
+    batch = max(BATCH, experiment.settings.sampler.chains) * (FIELDS * cells(experiment) + recorded)
     jacobians = 10 * len(experiment.start) * sources * min(rows, receivers) * survey.samples
-    return LIBRARIES + 4 * (batch + jacobians + 8 * sources * receivers * survey.samples)
+    timetable = STEP_BYTES * survey.samples * grid.substeps
+    return LIBRARIES + timetable + 4 * (batch + jacobians + 8 * sources * receivers * survey.samples)
 
 
 def check_memory(experiment: Experiment) -> None:
-    if experiment.device.type == "cuda":
-        available = torch.cuda.get_device_properties(experiment.device).total_memory
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        return
-    if memory(experiment) > 1.5 * available:
-        raise InputError(
-            f"The run needs about {memory(experiment) / 1e9:,.0f} GB, and the device has {available / 1e9:.0f} GB. "
-            f"Its grid has {cells(experiment):.3g} cells (set by the model's size, solver.spacing and solver.border), "
-            f"and its record {experiment.survey.samples * experiment.fine.substeps:.3g} time steps (set by "
-            "survey.duration, prior.high and solver.time_step). Lower one, or use fewer chains or receivers."
-        )
+    require(
+        memory(experiment),
+        "The run",
+        f"Its grid has {cells(experiment):.3g} cells (set by the model's size, solver.spacing and solver.border), "
+        f"and its record {experiment.survey.samples * experiment.fine.substeps:.3g} time steps (set by "
+        "survey.duration, prior.high and solver.time_step). Lower one, or use fewer chains or receivers.",
+        experiment.device,
+        slack=1.5,  # The estimate is rough.
+    )
 
 
 def solves(experiment: Experiment) -> tuple[int, int]:

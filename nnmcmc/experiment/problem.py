@@ -12,8 +12,7 @@ from nnmcmc.experiment.resolve import Experiment
 from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import GaussianLikelihood, RelativeResidual, ResidualLikelihood
 from nnmcmc.posterior import Posterior
-from nnmcmc.seismic.solvers.fine import Deepwave
-from nnmcmc.seismic.solvers.upscaling import Upscaling
+from nnmcmc.seismic.solvers.choice import finite_differences, upscaling
 from nnmcmc.seismic.vsp import VSP
 
 
@@ -28,14 +27,11 @@ class Problem:
 
 def forward_models(experiment: Experiment) -> tuple[VSP, VSP]:
     """The fine one, then the coarse one."""
-    upscaling = Upscaling
-    if experiment.device.type == "cpu":
-        from nnmcmc.seismic.solvers.upscaling_kernel import CompiledUpscaling
-
-        upscaling = CompiledUpscaling
-    settings = experiment.settings
-    vsp = partial(VSP, experiment.earth.layers, settings.model.width, experiment.survey, device=experiment.device)
-    return vsp(experiment.fine, Deepwave), vsp(experiment.coarse, partial(upscaling, block=settings.coarse.block))
+    settings, device = experiment.settings, experiment.device
+    upscaled = settings.coarse.kind == "upscaling"
+    coarse = upscaling(settings.coarse.block, device) if upscaled else finite_differences("auto", device)
+    vsp = partial(VSP, experiment.earth.layers, settings.model.width, experiment.survey, device=device)
+    return vsp(experiment.fine, finite_differences(settings.solver.kind, device)), vsp(experiment.coarse, coarse)
 
 
 def simulate(fine: VSP, velocities: Tensor, ledger: Ledger) -> Tensor:

@@ -68,6 +68,7 @@ def _constants(experiment: Experiment, data: Tensor, fitted: Tensor | None) -> "
         "bottom": earth.top + model.thickness,
         "width": model.width,
         "border": experiment.fine.border,
+        "free_surface": int(experiment.fine.free_surface),
         "well_x": survey.well_x,
         "source_depth": earth.top + survey.source_depth,
         "shown_source_x": survey.source_x[shown],

@@ -15,8 +15,9 @@ from nnmcmc.experiment.settings import Prior, Settings
 from nnmcmc.randomness import seed_or_fresh
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.seismic.grid import Discretisation
+from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.survey import Survey
-from nnmcmc.seismic.vsp import Discretisation
 
 ROUND = 250.0  # m/s. Default bounds are rounded outward to this.
 
@@ -47,6 +48,7 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     settings = given.model_copy(deep=True)
     cautions: list[str] = []
     where = _device(device)
+    kind_on(settings.solver.kind, where)
     sampler, settings.sampler = build_sampler(settings.sampler, cautions)
     if settings.compare:
         by_name(settings.compare.method)

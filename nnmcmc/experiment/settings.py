@@ -56,13 +56,16 @@ class Survey(Table):
 
 
 class Solver(Table):
-    kind: Literal["deepwave"] = Field(default="deepwave", description="deepwave")
+    kind: Literal["deepwave", "native", "auto"] = Field(default="deepwave", description="deepwave, native or auto")
+    order: Literal[4, 8] = Field(default=4, description="4 or 8")
     spacing: Positive = 8.0
     border: Positive = 160.0
+    free_surface: bool = Field(default=False, description="true or false")
     time_step: MaybePositive = None
 
 
 class Coarse(Table):
+    kind: Literal["upscaling", "plain"] = Field(default="upscaling", description="upscaling or plain")
     spacing: MaybePositive = None
     block: Count = 2
 

@@ -37,7 +37,8 @@ def survey(setup: Dataset) -> Figure:
     figure = Figure((7, 6), layout="constrained")
     axes = figure.subplots()
     (top, bottom), width, border = _edges(setup)[[0, -1]], setup.attrs["width"], setup.attrs["border"]
-    corner, size = (-border, top - border), (width + 2 * border, bottom - top + 2 * border)
+    above = 0 if setup.attrs.get("free_surface") else border
+    corner, size = (-border, top - above), (width + 2 * border, bottom - top + above + border)
     axes.add_patch(Rectangle(corner, *size, color="0.9", zorder=0, label="absorbing border"))
     figure.colorbar(_section(axes, setup, setup["truth"]), label=VELOCITY, shrink=0.8)
     sources, receivers = setup["source_x"].to_numpy(), setup["receiver_depth"].to_numpy()

@@ -7,37 +7,99 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nnmcmc.seismic.solvers.plan import Order, Plan, Points
+from nnmcmc.seismic.survey import Recording, ricker
+
 # A Kaiser-windowed sinc (Hicks, 2002): about 0.1% error down to four nodes a wavelength.
 HALF_WIDTH = 4
 KAISER = 6.31
+LEAST_POINTS = {4: 5.0, 8: 3.3}  # Nodes in the shortest wavelength, by order. Waves are then 1.2% slow at worst.
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Nodes at ``(first + i) * spacing`` metres, for i from 0 to ``count - 1``."""
+    """Nodes at ``(first + i) * spacing`` metres, for i from 0 to ``count - 1``.
+
+    A ``mirrored`` axis starts at a free surface, beyond which lies the field's negative image.
+    """
 
     spacing: float
     first: int
     count: int
+    mirrored: bool = False
 
     @staticmethod
-    def covering(start: float, end: float, points: Sequence[float], spacing: float) -> "Axis":
+    def covering(start: float, end: float, points: Sequence[float], spacing: float, mirrored: bool = False) -> "Axis":
         """From ``start`` to ``end``, and further where that keeps a point's interpolation out of the border."""
         first, last = math.floor(start / spacing + 1e-6), math.ceil(end / spacing - 1e-6)
         for place in (point / spacing for point in points):
             if abs(place - round(place)) > 1e-6:
-                first = min(first, math.ceil(place) - HALF_WIDTH)
+                first = first if mirrored else min(first, math.ceil(place) - HALF_WIDTH)
                 last = max(last, math.floor(place) + HALF_WIDTH)
-        return Axis(spacing, first, last - first + 1)
+        return Axis(spacing, first, last - first + 1, mirrored)
 
     @property
     def positions(self) -> Tensor:
         return self.spacing * torch.arange(self.first, self.first + self.count, dtype=torch.float64)
 
-    def weights(self, points: Sequence[float]) -> Tensor:
-        """``(points, count)``: interpolates from nodes to points. Its transpose spreads sources onto nodes."""
+    def around(self, points: Sequence[float]) -> tuple[Tensor, Tensor]:
+        """``(points, k)`` nodes, and the weights that interpolate from them. They also spread a source."""
         place = torch.tensor(points, dtype=torch.float64)[:, None] / self.spacing
-        distance = torch.arange(self.first, self.first + self.count) - place
-        window = torch.i0(KAISER * (1 - (distance / HALF_WIDTH) ** 2).clamp(min=0).sqrt())
-        between = distance.sinc() * window / torch.i0(place.new_tensor(KAISER)) * (distance.abs() < HALF_WIDTH)
-        return between.where((place - place.round()).abs() > 1e-6, (distance.abs() < 0.5).double())
+        between = (place - place.round()).abs() > 1e-6
+        place = place.where(between, place.round())
+        width = min(2 * HALF_WIDTH, self.count) if between.any() else 1
+        start = (place.floor().long() - (width - 1) // 2 - self.first).clamp(0, self.count - width)
+        nodes = start + torch.arange(width)
+        weights = _sinc(nodes + self.first - place)
+        return nodes, weights - _sinc(nodes + place) if self.mirrored else weights
+
+    def weights(self, points: Sequence[float]) -> Tensor:
+        """``around`` as a ``(points, count)`` matrix."""
+        return torch.zeros(len(points), self.count, dtype=torch.float64).scatter(1, *self.around(points))
+
+
+def _sinc(distance: Tensor) -> Tensor:
+    window = torch.i0(KAISER * (1 - (distance / HALF_WIDTH) ** 2).clamp(min=0).sqrt())
+    value = distance.sinc() * window / torch.i0(distance.new_tensor(KAISER)) * (distance.abs() < HALF_WIDTH)
+    return value.where(distance != distance.round(), (distance == 0).double())
+
+
+def locate(z: Axis, x: Axis, depths: Sequence[float], positions: Sequence[float]) -> Points:
+    """One point for each pair of a depth and an x, in metres."""
+    (rows, down), (columns, across) = z.around(depths), x.around(positions)
+    nodes = torch.stack(torch.broadcast_tensors(rows[:, :, None], columns[:, None]), dim=-1)
+    return Points(nodes.flatten(1, 2), (down[:, :, None] * across[:, None]).flatten(1).float())
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """Lengths in metres. ``substeps`` time steps make one sample of the data. The rest is as in ``Plan``."""
+
+    spacing: float
+    border: float
+    substeps: int
+    max_velocity: float
+    order: Order = 4
+    free_surface: bool = False
+    memory: float | None = None
+
+    def plan(
+        self, z: Axis, x: Axis, sources: Points, receivers: Points, recording: Recording, device: torch.device
+    ) -> Plan:
+        time_step = recording.sample_interval / self.substeps
+        times = time_step * torch.arange((recording.samples - 1) * self.substeps + 1, dtype=torch.float64)
+        return Plan(
+            shape=(z.count, x.count),
+            spacing=self.spacing,
+            border=max(1, math.ceil(self.border / self.spacing - 1e-6)),
+            time_step=time_step,
+            substeps=self.substeps,
+            max_velocity=self.max_velocity,
+            frequency=recording.frequency,
+            wavelet=ricker(times, recording.frequency).to(device),
+            sources=Points(*(part.to(device) for part in sources)),
+            receivers=Points(*(part.to(device) for part in receivers)),
+            order=self.order,
+            free_surface=self.free_surface,
+            memory=self.memory,
+        )

@@ -1,4 +1,4 @@
-"""A vertical seismic profile (VSP): a line of sources, and receivers down one well."""
+"""Wavelets and records, and a vertical seismic profile (VSP): a line of sources, and receivers down one well."""
 
 import math
 from dataclasses import dataclass
@@ -6,18 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nnmcmc.errors import InputError
+
 DELAY = 1.2  # Periods from time zero to the wavelet's peak; it starts at 2e-5 of its height.
 BANDWIDTH = 2.5  # The highest frequency that matters, over the peak's. The spectrum is at 3% there.
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Positions are in metres from the model's top left corner, and may lie between nodes."""
+class Recording:
+    """A Ricker wavelet that peaks at ``frequency`` Hz, recorded from time zero."""
 
-    source_x: tuple[float, ...]
-    source_depth: float
-    well_x: float
-    receiver_depths: tuple[float, ...]
     frequency: float
     sample_interval: float
     samples: int
@@ -25,6 +23,26 @@ class Survey:
     @property
     def duration(self) -> float:
         return (self.samples - 1) * self.sample_interval
+
+
+@dataclass(frozen=True)
+class Survey(Recording):
+    """Positions are in metres from the model's top left corner, and may lie between nodes."""
+
+    source_x: tuple[float, ...]
+    source_depth: float
+    well_x: float
+    receiver_depths: tuple[float, ...]
+
+
+def checked_recording(frequency: float, interval: float | None, duration: float, table: str = "") -> Recording:
+    """``table`` goes before the settings' names in a message."""
+    interval, longest = interval or 0.1 / frequency, 0.5 / (BANDWIDTH * frequency)
+    if interval > longest * (1 + 1e-9):
+        raise InputError(
+            f"{table}sample_interval = {interval:g} s aliases a {frequency:g} Hz wavelet. Use at most {longest:.3g} s."
+        )
+    return Recording(frequency, interval, math.ceil(duration / interval - 1e-6) + 1)
 
 
 def ricker(times: Tensor, frequency: float) -> Tensor:

@@ -1,27 +1,17 @@
 """The forward model of a VSP: from layer velocities to traces, on any solver."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from nnmcmc.likelihoods import Function, ResidualLikelihood
-from nnmcmc.seismic.grid import Axis
+from nnmcmc.seismic.grid import Axis, Discretisation, locate
 from nnmcmc.seismic.layers import Layers, on_nodes
-from nnmcmc.seismic.solvers.plan import Plan, Solver
-from nnmcmc.seismic.survey import Survey, low_pass, ricker
-
-
-@dataclass(frozen=True)
-class Discretisation:
-    """Lengths in metres. ``substeps`` time steps make one sample of the data."""
-
-    spacing: float
-    border: float
-    substeps: int
-    max_velocity: float
+from nnmcmc.seismic.solvers.choice import Factory
+from nnmcmc.seismic.solvers.plan import Points
+from nnmcmc.seismic.survey import Survey, low_pass
 
 
 class VSP:
@@ -37,12 +27,13 @@ class VSP:
         width: float,
         survey: Survey,
         grid: Discretisation,
-        solver: Callable[[Plan], Solver],
+        solver: Factory,
         device: torch.device,
         one_shot: bool = True,
     ) -> None:
         self.survey = survey
-        self.z = Axis.covering(0, layers.thickness, (survey.source_depth, *survey.receiver_depths), grid.spacing)
+        depths = (survey.source_depth, *survey.receiver_depths)
+        self.z = Axis.covering(0, layers.thickness, depths, grid.spacing, grid.free_surface)
         # x is measured from the well, which puts the well on a node.
         offsets = tuple(x - survey.well_x for x in survey.source_x)
         self.x = Axis.covering(-survey.well_x, width - survey.well_x, offsets, grid.spacing)
@@ -54,41 +45,31 @@ class VSP:
         self._basis, self._reduce = (part.float().to(device) for part in torch.linalg.qr(down))
         on_nodes_already = across.shape[0] == across.shape[1] and across.equal(torch.eye(len(across)).double())
         self._across = None if on_nodes_already else across.float().to(device)
-        nodes, weights = _sources(self.z.weights([survey.source_depth])[0], self.x.weights(fired))
-        time_step = survey.sample_interval / grid.substeps
-        times = time_step * torch.arange((survey.samples - 1) * grid.substeps + 1, dtype=torch.float64)
-        self.plan = Plan(
-            shape=(self.z.count, self.x.count),
-            spacing=grid.spacing,
-            border=math.ceil(grid.border / grid.spacing - 1e-6),
-            time_step=time_step,
-            substeps=grid.substeps,
-            max_velocity=grid.max_velocity,
-            frequency=survey.frequency,
-            wavelet=ricker(times, survey.frequency).to(device),
-            source_nodes=nodes.to(device),
-            source_weights=weights.to(device),
-            rows=rows.to(device),
-            columns=columns.to(device),
-        )
+        self._recorded = len(columns), len(rows)
+        nodes = torch.cartesian_prod(columns, rows).flip(1)[:, None]
+        sources = locate(self.z, self.x, [survey.source_depth] * len(fired), fired)
+        self.plan = grid.plan(self.z, self.x, sources, Points(nodes, torch.ones(len(nodes), 1)), survey, device)
         self.solver = solver(self.plan)
 
     def __call__(self, velocities: Tensor) -> Tensor:
         """``(n, layers)`` in m/s to pressure ``(n, sources, receivers, samples)``."""
         return (self.compact(velocities) @ self._basis.T).permute(0, 2, 3, 1)
 
-    def compact(self, velocities: Tensor) -> Tensor:
+    def compact(self, velocities: Tensor, reduce: Tensor | None = None) -> Tensor:
         """The data in an orthonormal basis of the receivers: ``(n, samples, sources, at most nz)``.
 
-        A model that the time step cannot carry gives NaN, and does not disturb the others.
+        ``reduce`` takes the recorded rows to another basis. A model that the time step cannot carry gives NaN,
+        and does not disturb the others.
         """
-        usable = ((velocities > 0) & (velocities <= self.plan.max_velocity)).all(1)
-        profile = on_nodes(velocities.where(usable[:, None], self.plan.max_velocity), self._shares).float()
-        recorded = self.solver(profile[:, :, None].expand(-1, -1, self.x.count))
+        highest = self.plan.max_velocity
+        usable = ((velocities > 0) & (velocities <= highest)).all(1, keepdim=True)
+        profile = on_nodes(velocities.where(usable, highest), self._shares)
+        # A mean of velocities at the bound may round to above it.
+        profile = (profile - (profile.detach() - highest).relu()).float().masked_fill(~usable, math.nan)
+        recorded = self.solver(profile[:, :, None].expand(-1, -1, self.x.count)).unflatten(-1, self._recorded)
         if self._across is not None:
             recorded = self._across @ recorded
-        data = recorded.transpose(1, 2).flatten(2, 3) @ self._reduce.T
-        return data if usable.all() else data.masked_fill(~usable[:, None, None, None], math.nan)
+        return recorded.transpose(1, 2).flatten(2, 3) @ (self._reduce if reduce is None else reduce).T
 
     def fold(self, likelihood: ResidualLikelihood, basis_of: "VSP | None" = None) -> ResidualLikelihood:
         """A likelihood of full traces, made cheap: the same values, computed on ``compact`` data.
@@ -96,10 +77,7 @@ class VSP:
         A coarse model is given the fine one as ``basis_of``, so that their residuals can be compared.
         """
         basis = (basis_of or self)._basis
-        forward: Function = self.compact
-        if not basis.equal(self._basis):
-            change = self._basis.T @ basis
-            forward = lambda velocities: self.compact(velocities) @ change  # noqa: E731
+        forward = partial(self.compact, reduce=basis.T @ self._basis @ self._reduce if basis_of else None)
         folded = likelihood.projected(forward, likelihood.data.permute(2, 0, 1).contiguous() @ basis)
         folded.smoothers = [_in_time(low_pass(self.survey, corner).to(basis)) for corner in self._corners()]
         return folded
@@ -120,11 +98,3 @@ def _used(weights: Tensor) -> tuple[Tensor, Tensor]:
     """The nodes that carry any weight, and the weights' columns for them."""
     nodes = weights.any(0).nonzero()[:, 0]
     return nodes, weights[:, nodes]
-
-
-def _sources(down: Tensor, across: Tensor) -> tuple[Tensor, Tensor]:
-    """Each shot's ``(k, 2)`` nodes and their weights. A shot that needs fewer gets some of weight zero."""
-    rows = down.nonzero()[:, 0]
-    columns = across.abs().topk(int((across != 0).sum(1).max())).indices
-    nodes = torch.stack([torch.cartesian_prod(rows, shot) for shot in columns])
-    return nodes, down[nodes[..., 0]] * across.gather(1, nodes[..., 1])

@@ -125,10 +125,10 @@ def test_overwrite_spares_a_folder_that_holds_no_run(tmp_path):
 def interrupt_after(monkeypatch, batches):
     calls = count()
 
-    def interrupted(self, velocities, real=VSP.compact):
+    def interrupted(self, velocities, real=VSP.compact, **options):
         if len(velocities) == 5 and next(calls) >= batches:
             raise KeyboardInterrupt
-        return real(self, velocities)
+        return real(self, velocities, **options)
 
     monkeypatch.setattr(VSP, "compact", interrupted)
     return [*SMALL, *BRIEF, "sampler.chains=5", "seed=0"]
@@ -165,11 +165,11 @@ def test_a_failed_run_says_so_in_the_terminal_the_summary_and_the_report(tmp_pat
 def test_a_solver_that_raises_leaves_the_draws_so_far(tmp_path, monkeypatch):
     batches = []
 
-    def failing(self, velocities, real=VSP.compact):
+    def failing(self, velocities, real=VSP.compact, **options):
         batches.append(len(velocities))
         if batches.count(5) > 15:
             raise MemoryError("no room")
-        return real(self, velocities)
+        return real(self, velocities, **options)
 
     monkeypatch.setattr(VSP, "compact", failing)
     outcome = nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*SMALL, *BRIEF, "sampler.chains=5"])

@@ -5,14 +5,21 @@ overlap. These operations say what is meant. LLVM maps them to whatever register
 """
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16
+# numba's cache is keyed by these same features, so a kernel never meets arrays laid out for another width.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_FUSE = ("contract",)  # Lets a product and a sum become one instruction.
+binding.initialize_native_asmparser()
 
 
 class _Vector(types.Type):
@@ -32,6 +39,15 @@ class _VectorModel(models.PrimitiveModel):
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _lanes(indices: Iterable[int]) -> Any:
+    return ir.VectorType(ir.IntType(32), LANES)(list(indices))
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _lanes([0] * LANES))
 
 
 @intrinsic
@@ -56,21 +72,80 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Starts to bring a value into the cache. An offset outside the array does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, word = _address(context, builder, signature, arguments), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # To read, into the L2 cache, as data.
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), build
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """One number in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return _splat(builder, arguments[0])
 
     return _vector(types.float32), build
+
+
+@intrinsic
+def spread(typing: Any, array: Any, offset: Any) -> Any:
+    """The value at a flat offset, in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return _splat(builder, builder.load(builder.bitcast(address, ir.FloatType().as_pointer())))
+
+    return _vector(array, types.intp), build
+
+
+@intrinsic
+def opaque(typing: Any, value: Any) -> Any:
+    """The same integer, with its origin hidden from the optimiser.
+
+    LLVM would otherwise keep every address that follows from a loop's counter in a counter of its own, and
+    spend as long updating those as on the arithmetic.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        return builder.asm(ir.FunctionType(kind, [kind]), "", "=r,0", arguments, side_effect=False)
+
+    return types.intp(types.intp), build
+
+
+@intrinsic
+def window(typing: Any, left: Any, right: Any) -> Any:
+    """A tuple of the ``LANES + 1`` vectors that lie in two adjacent ones, from ``left`` itself to ``right``.
+
+    Only those that are used are computed. A shuffle is cheaper than a load from an address out of line.
+    """
+    kind = types.UniTuple(_vector, LANES + 1)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shifted = [builder.shuffle_vector(*arguments, _lanes(range(at, at + LANES))) for at in range(LANES + 1)]
+        if LANES == 8 and "+avx2" in _FEATURES:  # LLVM takes two instructions for what this does in one.
+            for at in (1, 2, 3, 5, 6, 7):
+                halves = [shifted[at // 4 * 4 + 4], shifted[at // 4 * 4]]
+                text = f"vpalignr $${4 * (at % 4)}, $2, $1, $0"
+                shifted[at] = builder.asm(ir.FunctionType(_VECTOR, [_VECTOR] * 2), text, "=x,x,x", halves, False)
+        return context.make_tuple(builder, kind, shifted)
+
+    return kind(_vector, _vector), build
 
 
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
+            return getattr(builder, instruction)(*arguments, flags=_FUSE)
 
         return _vector(_vector, _vector), build
 

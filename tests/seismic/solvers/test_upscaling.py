@@ -4,42 +4,39 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
+from small_grid import SCHEMES, Waves, rough
 from small_vsp import VELOCITIES, misfit, vsp
 
 from nnmcmc.seismic.solvers.upscaling import Upscaling
 from nnmcmc.seismic.solvers.upscaling_kernel import CompiledUpscaling
 
 
-def rough_models(plan, count):
-    return 2500 + 1500 * torch.rand(count, *plan.shape, generator=torch.Generator().manual_seed(0))
-
-
-# 184 m makes a row of exactly 64 cells, so its blocks fill whole vectors.
-@pytest.mark.parametrize(("block", "width"), [(1, 256), (2, 256), (2, 184), (3, 256), (4, 184)])
-def test_kernel_agrees_with_torch(block, width, monkeypatch):
+# 184 m makes a row of exactly 64 cells, so its blocks fill whole vectors. At 24 m the border's strips meet.
+@pytest.mark.parametrize(("block", "width"), [(1, 256), (2, 256), (2, 184), (2, 24), (3, 256), (4, 184)])
+@pytest.mark.parametrize("free_surface", [False, True])
+def test_kernel_agrees_with_torch(block, width, free_surface, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    plan = vsp(width=width, one_shot=False, source_x=(56.0, 123.0)).plan
-    models = rough_models(plan, 3)
+    points = {"sources": ((43.0, 8.0), (16.0, 24.0)), "receivers": ((5.0, 0.0), (200.0, width))}
+    plan = Waves(SCHEMES["upscaling"], 8.0, (240.0, width), free_surface=free_surface, **points).plan
+    models = rough(plan, 3)
     assert misfit(CompiledUpscaling(plan, block)(models), Upscaling(plan, block)(models)) < 2e-5
 
 
 @pytest.mark.parametrize("solver", [Upscaling, CompiledUpscaling])
 def test_a_block_of_one_cell_is_the_five_point_scheme(solver):
     """Against the second-order equation, written out here, until the border is heard."""
-    plan = vsp(width=800.0, well_x=400.0, source_x=(440.0,), source_depth=128.0, samples=22).plan
-    plan = type(plan)(
-        **vars(plan) | {"shape": (101, 101), "source_nodes": torch.tensor([[[50, 50]]]), "rows": torch.arange(45, 55)}
-    )
-    model = rough_models(plan, 1)
+    points = {"sources": ((400.0, 400.0),), "receivers": ((360.0, 440.0),)}
+    plan = Waves(SCHEMES["upscaling"], 8.0, (800.0, 800.0), duration=0.1, **points).plan
+    model = rough(plan)
     k = (model[0].double().numpy() * plan.time_step / plan.spacing) ** 2
     before = now = np.zeros(plan.shape)
     expected = []
     for amplitude in plan.wavelet.tolist():
-        expected.append(now[plan.rows, int(plan.columns)])
+        expected.append(now[45, 55])
         force = sum(np.roll(now, shift, axis) for shift in (-1, 1) for axis in (0, 1)) - 4 * now
         force[50, 50] += amplitude
         before, now = now, 2 * now - before + k * force
-    assert misfit(solver(plan, 1)(model)[0, 0, :, 0], torch.tensor(np.array(expected[:: plan.substeps]))) < 1e-5
+    assert misfit(solver(plan, 1)(model)[0, 0, :, 0], torch.tensor(expected[:: plan.substeps])) < 1e-5
 
 
 def test_error_falls_at_second_order_in_the_block_size():

@@ -1,0 +1,84 @@
+"""The native solver: a compiled CPU kernel, with its adjoint behind autograd."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from nnmcmc.seismic.solvers.band import snapshot_interval
+from nnmcmc.seismic.solvers.compiled import in_threads
+from nnmcmc.seismic.solvers.plan import Plan
+from nnmcmc.seismic.solvers.propagator import Propagator
+from nnmcmc.seismic.solvers.solver import Solver, stiffness
+from nnmcmc.seismic.solvers.tapes import Tapes
+
+
+class Native(Solver):
+    """One thread a shot of a model, on as many threads as torch uses.
+
+    It sums a gradient over every ``gradient_interval`` steps: by default, as few as hold the wavelet's band.
+    """
+
+    def __init__(self, plan: Plan, gradient_interval: int | None = None) -> None:
+        super().__init__(plan)
+        self.propagator = Propagator(plan, gradient_interval or snapshot_interval(plan.wavelet.numpy()))
+        self._tapes: Tapes | None = None
+
+    def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
+        k = stiffness(self.plan, velocity, self.plan.bordered_shape)
+        return _Waves.apply(k, shots.tolist(), self.propagator, self.tapes() if k.requires_grad else None)
+
+    def gradient_bytes(self) -> float:
+        return self.tapes().size
+
+    def tapes(self) -> Tapes:
+        """Made for the first gradient, so that a solver that never gives one needs no room for it."""
+        threads, waves = torch.get_num_threads(), self.propagator
+        if self._tapes is None or self._tapes.threads != threads:
+            self._tapes = Tapes(waves.snapshots, waves.snapshot_shape, waves.state_shape, threads, self.plan.memory)
+        return self._tapes
+
+
+class _Waves(torch.autograd.Function):
+    """From k to traces. The first shots are taped as they run; any that has no tape later is run again."""
+
+    @staticmethod
+    def forward(ctx: Any, k: Tensor, shots: list[int], waves: Propagator, tapes: Tapes | None) -> Tensor:
+        models, call = k.detach().numpy(), object()
+        recorded = np.empty((len(k), len(shots), waves.plan.samples, len(waves.plan.receivers.nodes)), np.float32)
+
+        def run(job: tuple[int, int]) -> None:
+            model, index = job
+            tape = tapes.blank() if tapes and model * len(shots) + index < tapes.capacity else None
+            waves.forward(models[model], shots[index], recorded[job], tape)
+            if tapes and tape:
+                tapes.hold((call, job), tape)
+
+        list(in_threads(run, product(range(len(k)), range(len(shots)))))
+        ctx.save_for_backward(k)
+        ctx.context = shots, waves, tapes, call
+        return torch.from_numpy(recorded)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, residual: Tensor) -> tuple[Tensor, None, None, None]:
+        (k,), (shots, waves, tapes, call) = ctx.saved_tensors, ctx.context
+        models, residuals = k.detach().numpy(), residual.detach().numpy()
+
+        def run(job: tuple[int, int]) -> np.ndarray:
+            model, index = job
+            if (tape := tapes.claim((call, job))) is None:
+                waves.forward(models[model], shots[index], None, tape := tapes.blank())
+            image = waves.gradient(models[model], shots[index], residuals[job], tape)
+            tapes.release(tape)
+            return image
+
+        # Summed in order, so that the result does not depend on which thread finishes first.
+        jobs, total = list(product(range(len(k)), range(len(shots)))), np.zeros(k.shape)
+        for (model, _), image in zip(jobs, in_threads(run, jobs, tapes.threads), strict=True):
+            total[model] += image
+        total /= np.where(models > 0, models, np.inf).astype(float) ** 2
+        return torch.from_numpy(total.astype(np.float32)), None, None, None
