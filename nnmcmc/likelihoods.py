@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.separable import Separable, sum_of_parts
+from nnmcmc.separable import Separable, misfit_by_parts
 
 Function = Callable[[Tensor], Tensor]
 
@@ -30,11 +30,6 @@ def _as_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:
         return tensor_of(value).to(parameters.device)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"The {what} must return a tensor, not {type(value).__name__}.") from None
-
-
-def _squared_norms(residual: Tensor) -> Tensor:
-    flat = residual.reshape(len(residual), -1).double()
-    return torch.linalg.vecdot(flat, flat)
 
 
 class Likelihood:
@@ -123,17 +118,12 @@ class ResidualLikelihood(Likelihood):
         return (predicted - self.data).mul_(self.scale)
 
     def misfit_of(self, residual: Tensor) -> Tensor:
-        return _squared_norms(residual) + self.remainder
+        return residual.reshape(len(residual), -1).square().sum(1, dtype=torch.float64) + self.remainder
 
     def misfit(self, parameters: Tensor) -> Tensor:
-        if not isinstance(forward := self.forward, Separable):
-            return self.misfit_of(self.residual(parameters))
-
-        def part(some: Tensor, rows: slice) -> Tensor:
-            predicted = forward(some, range(rows.start, rows.stop))
-            return _squared_norms((predicted - self.data[rows]).mul_(self.scale.expand_as(self.data)[rows]))
-
-        return sum_of_parts(part, tensor_of(parameters), forward) + self.remainder
+        if isinstance(self.forward, Separable):
+            return misfit_by_parts(tensor_of(parameters), self.forward, self.data, self.scale) + self.remainder
+        return self.misfit_of(self.residual(parameters))
 
     def projected(self, forward: Function, data: Tensor) -> Self:
         """The same likelihood, computed on fewer numbers.

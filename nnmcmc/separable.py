@@ -1,15 +1,11 @@
 """Forward models whose data come in independent rows, such as shots, and misfits taken a few rows at a time."""
 
-from collections.abc import Callable
 from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-
-# From (n, dim) parameters and a slice of the data's rows to those rows' (n,) misfit.
-Part = Callable[[Tensor, slice], Tensor]
 
 
 class Separable:
@@ -26,26 +22,28 @@ class Separable:
         raise NotImplementedError
 
 
-def sum_of_parts(part: Part, parameters: Tensor, model: Separable) -> Tensor:
-    """The ``(n,)`` misfit of all rows, in memory that grows with neither the rows nor the models."""
+def misfit_by_parts(parameters: Tensor, model: Separable, data: Tensor, scale: Tensor) -> Tensor:
+    """The ``(n,)`` sums of ((prediction - data) * scale)^2, in memory that grows with neither rows nor models."""
     gradient = torch.is_grad_enabled() and parameters.requires_grad
-    return _SumOfParts.apply(parameters, part, model.data_shape[0], model.rows_at_once(gradient), gradient)
+    return _MisfitByParts.apply(parameters, model, data, scale.expand_as(data), gradient)
 
 
-class _SumOfParts(torch.autograd.Function):
+class _MisfitByParts(torch.autograd.Function):
     """Each part's gradient is taken at once, while its wavefields are still at hand."""
 
     @staticmethod
-    def forward(ctx: Any, parameters: Tensor, part: Part, rows: int, at_once: int, gradient: bool) -> Tensor:
+    def forward(ctx: Any, parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, gradient: bool) -> Tensor:
         total = parameters.new_zeros(len(parameters), dtype=torch.float64)
-        slopes = torch.zeros_like(parameters) if gradient else None
-        for some, chosen in product(_slices(len(parameters), max(1, at_once // rows)), _slices(rows, at_once)):
+        slopes, at_once = torch.zeros_like(parameters) if gradient else None, model.rows_at_once(gradient)
+        for some, rows in product(_slices(len(parameters), max(1, at_once // len(data))), _slices(len(data), at_once)):
             leaf = parameters[some].detach().requires_grad_(gradient)
             with torch.set_grad_enabled(gradient):
-                misfit = part(leaf, chosen)
-                if slopes is not None:
-                    slopes[some] += torch.autograd.grad(misfit.sum(), leaf)[0]
-            total[some] += misfit.detach()
+                predicted = model(leaf, range(rows.start, rows.stop))
+            residual = (predicted - data[rows]).mul_(scale[rows])
+            for row in residual.split(1, dim=1):  # Small copies reuse memory, and fresh memory is slow to touch.
+                total[some] += row.square().sum(tuple(range(1, row.ndim)), dtype=total.dtype)
+            if slopes is not None:
+                slopes[some] += 2 * torch.autograd.grad(predicted, leaf, residual.mul_(scale[rows]))[0]
         ctx.save_for_backward(slopes)
         return total
 

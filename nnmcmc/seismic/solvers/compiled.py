@@ -1,19 +1,12 @@
-"""Compiling the CPU kernels, and running them on threads."""
+"""Compiling the CPU kernels."""
 
 import hashlib
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
-import torch
-
-Job = TypeVar("Job")
-Result = TypeVar("Result")
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}  # Kernels allocate nothing, and count no references.
 _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
@@ -40,22 +33,3 @@ def aligned(*shape: int) -> np.ndarray:
     memory = np.empty(size + 16, np.float32)
     start = -memory.ctypes.data // 4 % 16
     return memory[start : start + size].reshape(shape)
-
-
-def in_threads(work: Callable[[Job], Result], jobs: Iterable[Job], threads: int | None = None) -> Iterator[Result]:
-    """The jobs' results in order, from as many threads as torch uses. Few results wait at any time.
-
-    The threads flush denormal numbers to zero. Those run ahead of every wave, and are slow on many processors.
-    """
-    threads = threads or torch.get_num_threads()
-    waiting: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(threads, initializer=torch.set_flush_denormal, initargs=(True,))
-    try:
-        for job in jobs:
-            waiting.append(pool.submit(work, job))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from nnmcmc.seismic.solvers.band import snapshot_interval
-from nnmcmc.seismic.solvers.compiled import in_threads
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.propagator import Propagator
 from nnmcmc.seismic.solvers.solver import Solver, stiffness
 from nnmcmc.seismic.solvers.tapes import Tapes
+from nnmcmc.seismic.solvers.threads import in_threads
 
 
 class Native(Solver):
@@ -57,7 +57,7 @@ class _Waves(torch.autograd.Function):
             if tapes and tape:
                 tapes.hold((call, job), tape)
 
-        list(in_threads(run, product(range(len(k)), range(len(shots)))))
+        in_threads(run, product(range(len(k)), range(len(shots))))
         ctx.save_for_backward(k)
         ctx.context = shots, waves, tapes, call
         return torch.from_numpy(recorded)
@@ -76,9 +76,11 @@ class _Waves(torch.autograd.Function):
             tapes.release(tape)
             return image
 
-        # Summed in order, so that the result does not depend on which thread finishes first.
-        jobs, total = list(product(range(len(k)), range(len(shots)))), np.zeros(k.shape)
-        for (model, _), image in zip(jobs, in_threads(run, jobs, tapes.threads), strict=True):
-            total[model] += image
+        def add(job: tuple[int, int], image: np.ndarray) -> None:
+            """In order, so that the sum does not depend on which thread finishes first."""
+            total[job[0]] += image
+
+        total = np.zeros(k.shape)
+        in_threads(run, product(range(len(k)), range(len(shots))), add, tapes.threads)
         total /= np.where(models > 0, models, np.inf).astype(float) ** 2
         return torch.from_numpy(total.astype(np.float32)), None, None, None

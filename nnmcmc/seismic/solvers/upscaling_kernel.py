@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from nnmcmc.seismic.solvers import pml
-from nnmcmc.seismic.solvers.compiled import aligned, in_threads, kernel, part
+from nnmcmc.seismic.solvers.compiled import aligned, kernel, part
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.pml import DECAY, FLUX_DECAY
 from nnmcmc.seismic.solvers.simd import LANES, load, splat, store, window
@@ -36,6 +36,7 @@ from nnmcmc.seismic.solvers.sweep import (
     sweeper,
 )
 from nnmcmc.seismic.solvers.taps import Acquisition, Traces
+from nnmcmc.seismic.solvers.threads import in_threads
 from nnmcmc.seismic.solvers.upscaling import Upscaling
 
 
@@ -72,7 +73,7 @@ class CompiledUpscaling(Upscaling):
             state[K, 1:-1] = k[job[0]]
             _propagate(self._scheme, state, self._survey.firing(fired[job[1]]), self._survey.recording(recorded[job]))
 
-        list(in_threads(run, product(range(len(k)), range(len(fired)))))
+        in_threads(run, product(range(len(k)), range(len(fired))))
         return torch.from_numpy(recorded)
 
     def _by_block_column(self, values: Tensor) -> Tensor:

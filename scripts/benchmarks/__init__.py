@@ -1,0 +1,1 @@
+"""The parts of ``scripts/benchmark``. Each section is a function of a ``Benchmark``."""

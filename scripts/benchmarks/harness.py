@@ -1,0 +1,110 @@
+"""What the sections share: a folder, the targets, runs of the command line, and rivals in processes of their own."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from nnmcmc.report import tables
+
+Summary = dict[str, Any]
+HERE = Path(__file__).parent
+
+
+class Benchmark:
+    """``environments`` holds one virtual environment for each rival that needs its own."""
+
+    def __init__(self, folder: Path, data: Path, environments: Path) -> None:
+        self.folder, self.data, self.environments = folder, data, environments
+        self.targets: list[tuple[str, str, bool]] = []
+        self._runs: dict[str, Summary] = {}
+
+    def target(self, wanted: str, measured: str, met: bool) -> None:
+        self.targets.append((wanted, measured, met))
+
+    def run(self, name: str, experiment: str, seed: int, *settings: str) -> Summary:
+        """A run's summary, with its peak memory."""
+        if name not in self._runs:
+            options = [f"--seed={seed}", f"--out={self.folder / name}", *(f"--set={text}" for text in settings)]
+            with (self.folder / f"{name}.log").open("w") as log:
+                command = [sys.executable, "-m", "nnmcmc", "run", experiment, *options]
+                status, peak = _finish(subprocess.Popen(command, stdout=log, stderr=log))
+            if status not in (0, 3):
+                sys.exit(f"{name} failed; see {log.name}.")
+            summary = json.loads((self.folder / name / "summary.json").read_text())
+            self._runs[name] = summary | {"peak_bytes": peak}
+            print(f"{name}: {tables.verdict(summary)}\n    {tables.spending(summary)}", flush=True)
+        return self._runs[name]
+
+    def python_with(self, name: str, *requirements: str) -> Path:
+        """The interpreter of an environment that holds only these, made if it is not there."""
+        folder = self.environments / name
+        python, done = folder / "bin" / "python", folder / "installed"
+        if not done.exists() or done.read_text() != " ".join(requirements):
+            print(f"Installing {' '.join(requirements)} into {folder}.", flush=True)
+            subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+            done.write_text(" ".join(requirements))
+        return python
+
+
+class Worker:
+    """A script of ``workers``, kept alive so that rivals can take turns, and drift hits them all."""
+
+    def __init__(
+        self,
+        script: str,
+        python: Path | str = sys.executable,
+        environment: dict[str, str] | None = None,
+        **options: Any,
+    ) -> None:
+        command = [python, HERE / "workers" / script, json.dumps(options, default=str)]
+        variables, pipe = os.environ | (environment or {}), subprocess.PIPE
+        self._child = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=variables)
+
+    def ask(self, task: str, **arguments: Any) -> dict[str, Any]:
+        """The task's ``seconds``, and what else it returns."""
+        assert self._child.stdin is not None
+        assert self._child.stdout is not None
+        print(json.dumps([task, arguments], default=str), file=self._child.stdin, flush=True)
+        return json.loads(self._child.stdout.readline() or sys.exit(f"{self._child.args} failed at {task}."))
+
+    def timer(self, task: str, **arguments: Any) -> Callable[[], float]:
+        return lambda: self.ask(task, **arguments)["seconds"]
+
+    def array(self, task: str, **arguments: Any) -> np.ndarray:
+        with TemporaryDirectory() as folder:
+            self.ask(task, save=(file := Path(folder) / "result.npy"), **arguments)
+            return np.load(file)
+
+    def close(self) -> None:
+        self._child.communicate()
+
+
+def in_turn(timers: dict[Any, Callable[[], float]], rounds: int) -> dict[Any, float]:
+    """Each timer's median seconds. A first round warms up, and is left out."""
+    seconds: dict[Any, list[float]] = {name: [] for name in timers}
+    for _ in range(rounds + 1):
+        for name, timer in timers.items():
+            time.sleep(0.05)  # The threads of the one before stop spinning.
+            seconds[name].append(timer())
+    return {name: statistics.median(values[1:]) for name, values in seconds.items()}
+
+
+def rate(runs: list[Summary], cost: str) -> float:
+    """The worst parameter's effective samples, over everything that the runs spent."""
+    return sum(run["ess_min"] for run in runs) / sum(run[cost] for run in runs)
+
+
+def _finish(child: subprocess.Popen) -> tuple[int, int]:
+    """The exit status, and the peak memory in bytes."""
+    _, status, usage = os.wait4(child.pid, 0)
+    return os.waitstatus_to_exitcode(status), usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,0 +1,136 @@
+"""Native against deepwave and Devito, with one grid, order, border width, time step and number of threads."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+
+from benchmarks import roofline
+from benchmarks.harness import Benchmark, Worker, in_turn
+from nnmcmc.seismic.survey import ricker
+
+DEVITO = "devito==4.8.23"
+WATER = 19  # Rows.
+INTERVALS = (20, 16, 12, 10, 8, 4)  # A rival gets the longest at which its gradient moves by under 2%.
+SURVEY: dict[str, Any] = {
+    "spacing": 20.0,
+    "time_step": 0.002,
+    "frequency": 10.0,
+    "max_velocity": 5000.0,
+    "border": 20,
+    "source_row": 1,
+    "source_columns": np.arange(10, 200, 20),
+    "receiver_row": 18,
+    "wavelet": ricker(0.002 * torch.arange(2501, dtype=torch.float64), 10.0).numpy(),
+}
+
+
+def marmousi(benchmark: Benchmark) -> None:
+    """The gradient is that of the least-squares misfit of a smoothed model, for the cells below the water."""
+    file = benchmark.data / "models" / "marmousi_small.txt"
+    if not file.exists():
+        benchmark.target("the Marmousi section", f"not run: {file} is absent; see docs/benchmarks.md", False)
+        return
+    true = np.loadtxt(file, dtype=np.float32)
+    start = np.concatenate([true[:WATER], gaussian_filter(true, 5, mode="nearest")[WATER:]])
+    problem = benchmark.folder / "marmousi.npz"
+    np.savez(problem, start=start, true=true, **SURVEY)
+    deepwave = Worker("waves_deepwave.py", problem=problem, order=4)
+    data = deepwave.array("forward", model="true")
+    deepwave.close()
+    np.savez(problem, start=start, data=data, **SURVEY)
+    for order in (4, 8):
+        _race(benchmark, problem, order, start.shape)
+    _scaling(benchmark, problem)
+
+
+def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int]) -> None:
+    threads, python = torch.get_num_threads(), benchmark.python_with("devito", DEVITO)
+
+    def devito(interval: int, language: str = "C", **share: int) -> Worker:
+        variables = {"DEVITO_LOGGING": "ERROR", "DEVITO_LANGUAGE": language, "DEVITO_ARCH": "gcc"}
+        variables["OMP_NUM_THREADS"] = str(threads if language == "openmp" else 1)
+        return Worker("waves_devito.py", python, variables, problem=problem, order=order, interval=interval, **share)
+
+    def devito_gradient(interval: int) -> np.ndarray:
+        worker = devito(interval)
+        try:
+            return worker.array("gradient")
+        finally:
+            worker.close()
+
+    native, deepwave = (Worker(f"waves_{name}.py", problem=problem, order=order) for name in ("native", "deepwave"))
+    interval, reference = _longest_interval(lambda interval: deepwave.array("gradient", interval=interval))
+    seldom, _ = _longest_interval(devito_gradient)
+    threaded, apart = devito(seldom, "openmp"), [devito(seldom, part=part, parts=threads) for part in range(threads)]
+    print(f"Order {order}. Gradient sampling interval: deepwave {interval}, Devito {seldom}.", flush=True)
+
+    traces, errors = deepwave.array("forward"), {}
+    for name, worker in (("native", native), ("Devito", threaded)):
+        errors[name] = _error(worker.array("forward"), traces), _gradient_error(worker.array("gradient"), reference)
+        print(f"    {name} against deepwave: data {errors[name][0]:.2%}, gradient {errors[name][1]:.2%}", flush=True)
+    in_data, in_gradient = errors["native"]
+    measured, met = f"{in_data:.2%} and {in_gradient:.2%}", in_data < 0.01 and in_gradient < 0.02
+    benchmark.target(f"order {order}: data within 1% of deepwave's, and gradient within 2%", measured, met)
+
+    for task, least, options in (("forward", 5, {}), ("gradient", 8, {"interval": interval})):
+        timers = {
+            "native": native.timer(task),
+            "Devito, a process a core": _together(apart, task),
+            "Devito, OpenMP": threaded.timer(task),
+            "deepwave": deepwave.timer(task, **options),
+        }
+        seconds = in_turn(timers, 7)
+        print(f"    {task}: " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), flush=True)
+        for rival, wanted in (("deepwave", least), ("Devito", 1)):
+            ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
+            benchmark.target(
+                f"order {order}: {task} at least {wanted} x {rival}'s speed", f"{ratio:.2f}", ratio >= wanted
+            )
+    shots, steps = len(SURVEY["source_columns"]), len(SURVEY["wavelet"]) - 1
+    roofline.report(native.timer("forward"), order, shape, SURVEY["border"], shots * steps)
+    for worker in (native, deepwave, threaded, *apart):
+        worker.close()
+
+
+def _scaling(benchmark: Benchmark, problem: Path) -> None:
+    """Memory is the whole process's peak, with its libraries and the observed data."""
+    workers = {repeats: Worker("waves_native.py", problem=problem, order=4, repeats=repeats) for repeats in (1, 10)}
+    seconds = in_turn({repeats: worker.timer("gradient") for repeats, worker in workers.items()}, 5)
+    few, many = (worker.ask("gradient")["peak_bytes"] for worker in workers.values())
+    for worker in workers.values():
+        worker.close()
+    benchmark.target("the Marmousi gradient needs under 1 GB", f"{few / 1e9:.2f} GB", few < 1e9)
+    growth, data = seconds[10] / seconds[1], 9 * np.load(problem)["data"].nbytes
+    measured = f"{growth:.1f} x the time; {many / 1e9:.2f} GB, of which {data / 1e9:.2f} GB are the added data"
+    met = 8 < growth < 12 and many - data < 1.1 * few
+    benchmark.target("ten times the shots take ten times as long, in the same memory", measured, met)
+
+
+def _longest_interval(gradient: Callable[[int], np.ndarray]) -> tuple[int, np.ndarray]:
+    """Also returns the gradient from every step."""
+    reference = gradient(1)
+    return next((steps for steps in INTERVALS if _gradient_error(gradient(steps), reference) < 0.02), 1), reference
+
+
+def _together(workers: list[Worker], task: str) -> Callable[[], float]:
+    def timer() -> float:
+        with ThreadPoolExecutor(len(workers)) as pool:
+            began = time.perf_counter()
+            list(pool.map(lambda worker: worker.ask(task), workers))
+            return time.perf_counter() - began
+
+    return timer
+
+
+def _error(values: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm((values - reference).astype(float)) / np.linalg.norm(reference.astype(float)))
+
+
+def _gradient_error(values: np.ndarray, reference: np.ndarray) -> float:
+    return _error(values[WATER:], reference[WATER:])
