@@ -29,6 +29,7 @@ class Benchmark:
 
     def target(self, wanted: str, measured: str, met: bool) -> None:
         self.targets.append((wanted, measured, met))
+        print(f"    {wanted}: {measured}", flush=True)
 
     def run(self, name: str, experiment: str, seed: int, *settings: str) -> Summary:
         """A run's summary, with its peak memory."""

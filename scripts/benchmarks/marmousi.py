@@ -79,19 +79,17 @@ def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int
     benchmark.target(f"order {order}: data within 1% of deepwave's, and gradient within 2%", measured, met)
 
     for task, least, options in (("forward", 5, {}), ("gradient", 8, {"interval": interval})):
-        timers = {
-            "native": native.timer(task),
-            "Devito, a process a core": _together(apart, task),
-            "Devito, OpenMP": threaded.timer(task),
-            "deepwave": deepwave.timer(task, **options),
+        # The nearer a rival is, the more rounds it takes to tell the two apart on noisy cores.
+        races = {
+            "deepwave": ({"deepwave": deepwave.timer(task, **options)}, least, 7),
+            "Devito": ({"a process a core": _together(apart, task), "OpenMP": threaded.timer(task)}, 1, 25),
         }
-        seconds = in_turn(timers, 7)
-        print(f"    {task}: " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), flush=True)
-        for rival, wanted in (("deepwave", least), ("Devito", 1)):
-            ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
-            benchmark.target(
-                f"order {order}: {task} at least {wanted} x {rival}'s speed", f"{ratio:.2f}", ratio >= wanted
-            )
+        for rival, (timers, wanted, rounds) in races.items():
+            seconds = in_turn({"native": native.timer(task), **timers}, rounds)
+            times, best = (f"{name} {value:.2f} s" for name, value in seconds.items()), min(map(seconds.get, timers))
+            measured = f"{best / seconds['native']:.2f} ({', '.join(times)})"
+            met = best >= wanted * seconds["native"]
+            benchmark.target(f"order {order}: {task} at least {wanted} x {rival}'s speed", measured, met)
     shots, steps = len(SURVEY["source_columns"]), len(SURVEY["wavelet"]) - 1
     roofline.report(native.timer("forward"), order, shape, SURVEY["border"], shots * steps)
     for worker in (native, deepwave, threaded, *apart):

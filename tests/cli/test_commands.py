@@ -55,6 +55,14 @@ def stored(finished, tmp_path):
     return shutil.copytree(finished[0], tmp_path / "copy")
 
 
+@pytest.mark.parametrize("coarse", ["upscaling", "plain"])
+def test_the_native_solver_under_a_free_surface(tmp_path, coarse):
+    settings = ["solver.kind=auto", "solver.free_surface=true", "survey.source_depth=30", f"coarse.kind={coarse}"]
+    assert nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*SMALL, *settings]).exit_code == 0
+    for parameter in summary_of(tmp_path / "run")["parameters"]:
+        assert abs(parameter["mean"] - parameter["truth"]) < parameter["sd"]
+
+
 def test_a_run_converges_on_the_truth(finished):
     folder, outcome = finished
     assert outcome.exit_code == 0, outcome.output

@@ -53,7 +53,10 @@ class Devito:
         ]
 
     def forward(self) -> np.ndarray:
-        return np.stack([self._fire(source, self.operators[0]).T.copy() for source in self.sources])
+        traces = np.empty_like(self.data)
+        for shot, source in enumerate(self.sources):
+            traces[shot] = self._fire(source, self.operators[0])
+        return traces.transpose(0, 2, 1)
 
     def gradient(self) -> np.ndarray:
         self.image.data[:] = 0
