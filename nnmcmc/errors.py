@@ -39,6 +39,7 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 
 def require_positive(name: str, value: object) -> None:
-    """Refuse anything but a finite number above zero."""
+    """Refuse anything but a finite number above zero. It may be a tensor or an array without axes."""
+    value = value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a finite number above zero, not {value!r}.")

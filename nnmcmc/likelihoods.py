@@ -10,19 +10,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.arrays import tensor_of
 from nnmcmc.errors import InputError, require_positive
 from nnmcmc.separable import Separable, misfit_by_parts
 
 Function = Callable[[Tensor], Tensor]
-
-
-def tensor_of(value: Any) -> Tensor:
-    """Through a numpy copy, which keeps Python's floats in float64 and takes arrays of any stride."""
-    return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
 
 
 def _as_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:
@@ -208,7 +203,7 @@ class RelativeResidual(ResidualLikelihood):
 
     # The roots are signed, so that a filter's slightly negative prediction stays usable.
     def score(self, misfit: Tensor) -> Tensor:
-        return misfit.sign() * misfit.abs().sqrt()
+        return misfit.sign() * misfit.abs().clamp(min=1e-300).sqrt()  # At a perfect fit, the gradient is zero.
 
     def from_misfit(self, misfit: Tensor) -> Tensor:
         return -self._rate * self.score(misfit)

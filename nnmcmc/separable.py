@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from nnmcmc.errors import InputError
 
 
 class Separable:
@@ -24,6 +25,8 @@ class Separable:
 
 def misfit_by_parts(parameters: Tensor, model: Separable, data: Tensor, scale: Tensor) -> Tensor:
     """The ``(n,)`` sums of ((prediction - data) * scale)^2, in memory that grows with neither rows nor models."""
+    if parameters.ndim != 2:
+        raise InputError(f"The parameters must be (n, dim), a row a model, not {tuple(parameters.shape)}.")
     gradient = torch.is_grad_enabled() and parameters.requires_grad
     return _MisfitByParts.apply(parameters, model, data, scale.expand_as(data), gradient)
 
@@ -48,10 +51,19 @@ class _MisfitByParts(torch.autograd.Function):
         return total
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_pass()
         (slopes,) = ctx.saved_tensors
         return (outer[:, None] * slopes).to(slopes.dtype), None, None, None, None
+
+
+def refuse_second_pass() -> None:
+    """For a ``backward`` that autograd cannot follow. With ``once_differentiable``, ``jvp`` and ``hvp`` give zeros."""
+    if torch.is_grad_enabled():
+        raise NotImplementedError(
+            "This gradient cannot itself be differentiated (create_graph, jvp, hvp). Take differences of the data or "
+            "of gradients instead."
+        )
 
 
 def _slices(count: int, length: int) -> list[slice]:

@@ -6,14 +6,13 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.seismic.grid import LEAST_POINTS, Discretisation
+from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Discretisation
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers import upscaling
 from nnmcmc.seismic.solvers.plan import Order
 from nnmcmc.seismic.solvers.stencils import stable_step
 from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Survey, checked_recording
 
-LEAST_BORDER = 5  # Cells.
 # Nodes in the shortest wavelength, by order, for the default coarse grid: 1, 1.5, 2, ... times the fine spacing.
 COARSE_POINTS = {upscaling.ORDER: 6.0, 4: 3.5, 8: 2.8}
 COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below the coarse solver's own error.

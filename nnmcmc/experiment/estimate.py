@@ -9,11 +9,11 @@ import torch
 from nnmcmc.diagnostics import LEAST_ESS
 from nnmcmc.experiment.problem import forward_models
 from nnmcmc.experiment.resolve import Experiment
+from nnmcmc.memory import require
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
 from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
-from nnmcmc.seismic.memory import require
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.target import BATCH

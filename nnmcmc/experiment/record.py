@@ -69,6 +69,7 @@ def _constants(experiment: Experiment, data: Tensor, fitted: Tensor | None) -> "
         "width": model.width,
         "border": experiment.fine.border,
         "free_surface": int(experiment.fine.free_surface),
+        "solvers": experiment.solvers,
         "well_x": survey.well_x,
         "source_depth": earth.top + survey.source_depth,
         "shown_source_x": survey.source_x[shown],

@@ -42,6 +42,15 @@ class Experiment:
     def names(self) -> list[str]:
         return [_name(layer) for layer in range(len(self.start))]
 
+    @property
+    def solvers(self) -> str:
+        solver, coarse = self.settings.solver, self.settings.coarse
+        return (
+            f"The fine solver was {kind_on(solver.kind, self.device)}, of order {solver.order} at {solver.spacing:g} m"
+            f"{', under a free surface' * solver.free_surface}. The coarse level was {coarse.kind}, at "
+            f"{self.coarse.spacing:g} m."
+        )
+
 
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
     given = without_stale_values(given)

@@ -1,12 +1,14 @@
 """The search for the mode from several starts, and the chains' first points around it."""
 
 import math
+import warnings
 
 import torch
 from torch import Generator, Tensor
 
 from nnmcmc.errors import InputError
 from nnmcmc.likelihoods import ResidualLikelihood
+from nnmcmc.memory import require, size
 from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.mode.laplace import Mode
 from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
@@ -14,11 +16,13 @@ from nnmcmc.randomness import normal
 from nnmcmc.target import Model, Optimum, Point, Target
 
 STARTS = 4
+MANY = 500  # Parameters.
 RIVAL = 8.0  # An optimum whose log mass is within this of the largest gets a chain.
 
 
 def find_mode(target: Target, generator: Generator) -> list[Mode]:
     """The optimum with the most mass, then any others that rival it."""
+    _require_room(target)
     with target.ledger.phase("mode search"):
         draws = target.prior.draw(256, generator)
         quartiles = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), dim=0)
@@ -66,6 +70,18 @@ def start_chains(target: Target, modes: list[Mode], chains: int, generator: Gene
         raise InputError("The model returns NaN all around its best fit, so no chain can start.")
     best = point.log_density.argmax().expand(chains)
     return point.where(alive, Point(*(field[best] for field in point)))
+
+
+def _require_room(target: Target) -> None:
+    """The search holds several dense Hessians and Jacobians."""
+    likelihood, dim = target.likelihood, target.dim
+    data = likelihood.data.numel() if isinstance(likelihood, ResidualLikelihood) else 0
+    needed, advice = 8.0 * dim * (8 * dim + 4 * data), "This method is for up to some tens of parameters."
+    require(needed, f"The mode search over {dim:,} parameters", advice, target.prior.device)
+    if dim > MANY:
+        warnings.warn(
+            f"The mode search over {dim:,} parameters will be slow, and take {size(needed)}. {advice}", stacklevel=5
+        )
 
 
 def _spread_out(draws: Tensor, scale: Tensor) -> Tensor:

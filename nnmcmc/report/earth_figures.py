@@ -45,8 +45,10 @@ def survey(setup: Dataset) -> Figure:
     axes.plot(sources, 0 * sources + setup.attrs["source_depth"], "rx", label=f"sources: {len(sources)}")
     well = 0 * receivers + setup.attrs["well_x"]
     axes.plot(well, receivers, "v", color="C1", markersize=3, label=f"receivers: {len(receivers)}")
-    axes.set(xlim=(-border, width + border), ylim=(bottom + border, top - border), ylabel=DEPTH)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    if not above:
+        axes.axhline(top, color="k", label="free surface")
+    axes.set(xlim=(-border, width + border), ylim=(bottom + border, top - (above or border / 8)), ylabel=DEPTH)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

@@ -51,6 +51,7 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
         verdict=tables.verdict(summary),
         spending=tables.spending(summary),
         tables=filter(None, (tables.parameters(summary), tables.comparison(summary))),
+        solvers=groups["constant_data"].attrs.get("solvers", ""),
         calibrated=groups["constant_data"].attrs["likelihood"] == "gaussian",
         sections=sections,
     )

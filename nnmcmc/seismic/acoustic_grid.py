@@ -4,13 +4,14 @@ import math
 import warnings
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc import memory as room
+from nnmcmc.arrays import free_cells, indices, numbers
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.likelihoods import tensor_of
-from nnmcmc.seismic import memory as room
-from nnmcmc.seismic.grid import LEAST_POINTS, Axis, Discretisation, locate
+from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Axis, Discretisation, locate
 from nnmcmc.seismic.solvers.choice import finite_differences
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.seismic.solvers.stencils import stable_step
@@ -41,7 +42,7 @@ class AcousticGrid(Separable):
         sample_interval: by default a tenth of a period. The time step is the longest stable one that divides it.
         solver: ``"native"``, ``"deepwave"``, or ``"auto"`` for native on a CPU and deepwave on a GPU.
         order: of the differences in space, 4 or 8.
-        border: the absorbing layer's width; by default 20 cells.
+        border: the absorbing layer's width in metres; by default 20 times the spacing.
         free_surface: whether pressure is zero at depth zero, in place of a border above it.
         memory: bytes for the shots in hand and the wavefields of their gradient; by default 400 MB on a CPU.
     """
@@ -72,9 +73,12 @@ class AcousticGrid(Separable):
             require_positive(name, value)
         if order not in (4, 8):
             raise InputError(f"order must be 4 or 8, not {order!r}.")
+        if not isinstance(free_surface, bool | np.bool_):
+            raise InputError(f"free_surface must be True or False, not {free_surface!r}.")
+        frequency, duration = float(frequency), float(duration)
         if duration < 2 * DELAY / frequency:
             raise InputError(f"duration = {duration:g} s is shorter than the wavelet, {2 * DELAY / frequency:.3g} s.")
-        velocity = _numbers("velocity", velocity).detach()
+        velocity = numbers("velocity", velocity).detach()
         if velocity.ndim != 2 or min(velocity.shape) < LEAST_NODES:
             shape = tuple(velocity.shape)
             raise InputError(f"velocity must be (nz, nx), with at least {LEAST_NODES} nodes a side, not {shape}.")
@@ -83,9 +87,11 @@ class AcousticGrid(Separable):
         depth, width = (spacing * (count - 1) for count in velocity.shape)
         sources = _positions("source", source_depth, source_x, depth, width, free_surface)
         receivers = _positions("receiver", receiver_depth, receiver_x, depth, width, free_surface)
-        recording = checked_recording(frequency, sample_interval, duration)
-        substeps = math.ceil(recording.sample_interval / stable_step(spacing, max_velocity, order) - 1e-6)
-        border = BORDER * spacing if border is None else border
+        recording = checked_recording(frequency, sample_interval and float(sample_interval), duration)
+        substeps = max(1, math.ceil(recording.sample_interval / stable_step(spacing, max_velocity, order) - 1e-6))
+        border = BORDER * spacing if border is None else float(border)
+        if border < LEAST_BORDER * spacing:
+            warnings.warn(f"border = {border:g} m is under {LEAST_BORDER} cells, so it will reflect.", stacklevel=2)
         grid = Discretisation(
             spacing, border, substeps, max_velocity, 4 if order == 4 else 8, bool(free_surface), memory
         )
@@ -94,7 +100,7 @@ class AcousticGrid(Separable):
         _require_room(z, x, grid, recording, len(receivers[0]), device)
         _check_velocity(velocity, grid, frequency)
 
-        self._velocity, self._free = velocity.float().clone(), _free_cells(fixed, velocity)
+        self._velocity, self._free = velocity.float().clone(), free_cells(fixed, velocity.shape).to(device)
         # The solver's grid is wider where points lie between nodes near an edge. The edge is repeated there.
         self._rows = (torch.arange(z.count, device=device) + z.first).clamp(0, velocity.shape[0] - 1)
         self._columns = (torch.arange(x.count, device=device) + x.first).clamp(0, velocity.shape[1] - 1)
@@ -105,25 +111,29 @@ class AcousticGrid(Separable):
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
         """``shots`` lists the sources to fire, by their index; by default all."""
-        grids = self.to_grid(parameters)
+        grids, count = self.to_grid(parameters), self.data_shape[0]
         if grids.ndim != 3:
             raise InputError(f"The parameters must be (n, {self.dim}), a row a model, not {tuple(parameters.shape)}.")
-        return self._solver(grids[:, self._rows][:, :, self._columns], self._chosen(shots)).mT
+        chosen = None if shots is None else indices("shots", shots, count).to(grids.device)
+        if len(grids) and (top := self._solver.plan.max_velocity) < grids.detach().nan_to_num(0).max():
+            warnings.warn(f"A model is faster than max_velocity, {top:g} m/s, so it gives NaN.", stacklevel=2)
+        return self._solver(grids[:, self._rows][:, :, self._columns], chosen).mT
 
-    def to_grid(self, parameters: Tensor) -> Tensor:
-        """``(..., dim)`` to ``(..., nz, nx)``. The parameters are the free cells, row by row."""
-        parameters = _numbers("The parameters", parameters).to(self._velocity.device)
+    def to_grid(self, parameters: Tensor, fill: float | None = None) -> Tensor:
+        """``(..., dim)`` free cells, row by row, to ``(..., nz, nx)``. Fixed cells get their velocity, or ``fill``."""
+        parameters = numbers("The parameters", parameters).to(self._velocity.device)
         if parameters.shape[-1:] != (self.dim,):
             raise InputError(
                 f"The parameters have shape {tuple(parameters.shape)}, but the grid has {self.dim} free cells. "
                 "to_parameters takes them from a grid."
             )
-        cells = self._velocity.flatten().to(parameters.dtype).expand(*parameters.shape[:-1], -1)
+        known = self._velocity if fill is None else torch.full_like(self._velocity, fill)
+        cells = known.flatten().to(parameters.dtype).expand(*parameters.shape[:-1], -1)
         return cells.index_copy(-1, self._free, parameters).unflatten(-1, self._velocity.shape)
 
     def to_parameters(self, grid: Any) -> Tensor:
         """``(..., nz, nx)`` to ``(..., dim)``."""
-        grid = _numbers("The grid", grid).to(self._velocity.device)
+        grid = numbers("The grid", grid).to(self._velocity.device)
         if grid.shape[-2:] != self._velocity.shape:
             raise InputError(f"The grid must have shape {tuple(self._velocity.shape)}, not {tuple(grid.shape)}.")
         return grid.flatten(-2)[..., self._free]
@@ -131,30 +141,11 @@ class AcousticGrid(Separable):
     def rows_at_once(self, gradient: bool) -> int:
         return self._solver.shots_at_once(gradient)
 
-    def _chosen(self, shots: Any) -> Tensor | None:
-        if shots is None:
-            return None
-        count, chosen = self.data_shape[0], _numbers("shots", shots, floating=False)
-        whole = not chosen.is_floating_point() and chosen.dtype != torch.bool
-        if chosen.ndim != 1 or not len(chosen) or not whole or chosen.min() < 0 or chosen.max() >= count:
-            raise InputError(f"shots must list one or more whole numbers from 0 to {count - 1}, not {shots!r}.")
-        return chosen.to(self._velocity.device, torch.long)
-
-
-def _numbers(name: str, value: Any, floating: bool = True) -> Tensor:
-    try:
-        tensor = tensor_of(value)
-    except (TypeError, ValueError):
-        tensor = None
-    if tensor is None or tensor.is_complex():
-        raise InputError(f"{name} must be an array of real numbers, not this {type(value).__name__}.")
-    return tensor.double() if floating and tensor.dtype != torch.float32 else tensor
-
 
 def _positions(
     what: str, depths: Any, xs: Any, depth: float, width: float, free_surface: bool
 ) -> tuple[list[float], list[float]]:
-    z, x = (_numbers(f"{what}_{key}", value).cpu().double() for key, value in (("depth", depths), ("x", xs)))
+    z, x = (numbers(f"{what}_{key}", value).cpu().double() for key, value in (("depth", depths), ("x", xs)))
     z, x = torch.atleast_1d(z, x)
     if z.ndim != 1 or x.ndim != 1 or 0 in (len(z), len(x)) or len({len(z), len(x)} - {1}) > 1:
         raise InputError(
@@ -163,7 +154,10 @@ def _positions(
         )
     for key, values, length in (("depth", z, depth), ("x", x, width)):
         for value in values[~((values >= 0) & (values <= length * (1 + 1e-7)))].tolist():
-            raise InputError(f"{what}_{key} = {value:g} m is outside the grid, which runs from 0 to {length:g} m.")
+            raise InputError(
+                f"{what}_{key} = {value:g} m is outside the grid, which runs from 0 to {length:g} m. "
+                "velocity is (nz, nx): a row for each depth."
+            )
     if free_surface and (z == 0).any():
         raise InputError(f"{what}_depth = 0 is on the free surface, where pressure is zero. Put the {what}s below it.")
     z, x = torch.broadcast_tensors(z.clamp(max=depth), x.clamp(max=width))
@@ -200,14 +194,3 @@ def _check_velocity(velocity: Tensor, grid: Discretisation, frequency: float) ->
             + (" or order=8." if grid.order == 4 else "."),
             stacklevel=3,
         )
-
-
-def _free_cells(fixed: Any, velocity: Tensor) -> Tensor:
-    mask = torch.zeros_like(velocity, dtype=torch.bool) if fixed is None else _numbers("fixed", fixed, floating=False)
-    if mask.dtype != torch.bool or mask.shape != velocity.shape:
-        raise InputError(
-            f"fixed must be a boolean mask of shape {tuple(velocity.shape)}, not {mask.dtype} of {tuple(mask.shape)}."
-        )
-    if mask.all():
-        raise InputError("fixed covers every cell, so there is nothing to infer.")
-    return (~mask).flatten().nonzero()[:, 0].to(velocity.device)

@@ -13,6 +13,7 @@ from nnmcmc.seismic.survey import Recording, ricker
 # A Kaiser-windowed sinc (Hicks, 2002): about 0.1% error down to four nodes a wavelength.
 HALF_WIDTH = 4
 KAISER = 6.31
+LEAST_BORDER = 5  # Cells.
 LEAST_POINTS = {4: 5.0, 8: 3.3}  # Nodes in the shortest wavelength, by order. Waves are then 1.2% slow at worst.
 
 

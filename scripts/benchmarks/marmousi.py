@@ -52,13 +52,14 @@ def marmousi(benchmark: Benchmark) -> None:
 def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int]) -> None:
     threads, python = torch.get_num_threads(), benchmark.python_with("devito", DEVITO)
 
-    def devito(interval: int, language: str = "C", **share: int) -> Worker:
+    def devito(interval: int, pml: bool, language: str = "C", **share: int) -> Worker:
         variables = {"DEVITO_LOGGING": "ERROR", "DEVITO_LANGUAGE": language, "DEVITO_ARCH": "gcc"}
         variables["OMP_NUM_THREADS"] = str(threads if language == "openmp" else 1)
-        return Worker("waves_devito.py", python, variables, problem=problem, order=order, interval=interval, **share)
+        options = {"problem": problem, "order": order, "interval": interval, "pml": pml}
+        return Worker("waves_devito.py", python, variables, **options, **share)
 
     def devito_gradient(interval: int) -> np.ndarray:
-        worker = devito(interval)
+        worker = devito(interval, pml=False)
         try:
             return worker.array("gradient")
         finally:
@@ -67,11 +68,12 @@ def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int
     native, deepwave = (Worker(f"waves_{name}.py", problem=problem, order=order) for name in ("native", "deepwave"))
     interval, reference = _longest_interval(lambda interval: deepwave.array("gradient", interval=interval))
     seldom, _ = _longest_interval(devito_gradient)
-    threaded, apart = devito(seldom, "openmp"), [devito(seldom, part=part, parts=threads) for part in range(threads)]
+    threaded, sponge = devito(seldom, True, "openmp"), devito(seldom, False)
+    apart = {pml: [devito(seldom, pml, part=part, parts=threads) for part in range(threads)] for pml in (True, False)}
     print(f"Order {order}. Gradient sampling interval: deepwave {interval}, Devito {seldom}.", flush=True)
 
     traces, errors = deepwave.array("forward"), {}
-    for name, worker in (("native", native), ("Devito", threaded)):
+    for name, worker in (("native", native), ("Devito", threaded), ("Devito with a sponge", sponge)):
         errors[name] = _error(worker.array("forward"), traces), _gradient_error(worker.array("gradient"), reference)
         print(f"    {name} against deepwave: data {errors[name][0]:.2%}, gradient {errors[name][1]:.2%}", flush=True)
     in_data, in_gradient = errors["native"]
@@ -79,20 +81,21 @@ def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int
     benchmark.target(f"order {order}: data within 1% of deepwave's, and gradient within 2%", measured, met)
 
     for task, least, options in (("forward", 5, {}), ("gradient", 8, {"interval": interval})):
-        # The nearer a rival is, the more rounds it takes to tell the two apart on noisy cores.
-        races = {
-            "deepwave": ({"deepwave": deepwave.timer(task, **options)}, least, 7),
-            "Devito": ({"a process a core": _together(apart, task), "OpenMP": threaded.timer(task)}, 1, 25),
-        }
-        for rival, (timers, wanted, rounds) in races.items():
-            seconds = in_turn({"native": native.timer(task), **timers}, rounds)
-            times, best = (f"{name} {value:.2f} s" for name, value in seconds.items()), min(map(seconds.get, timers))
-            measured = f"{best / seconds['native']:.2f} ({', '.join(times)})"
-            met = best >= wanted * seconds["native"]
-            benchmark.target(f"order {order}: {task} at least {wanted} x {rival}'s speed", measured, met)
+        ours = {"native": native.timer(task)}
+        devitos = {"Devito in processes": _together(apart[True], task), "Devito by OpenMP": threaded.timer(task)}
+        seconds = in_turn(ours | devitos | {"deepwave": deepwave.timer(task, **options)}, 7)
+        print(f"    {task}: " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), flush=True)
+        for rival, wanted in (("deepwave", least), ("Devito", 1)):
+            ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
+            benchmark.target(
+                f"order {order}: {task} at least {wanted} x {rival}'s speed", f"{ratio:.1f}", ratio >= wanted
+            )
+        # A close race needs more rounds on noisy cores. It is no target, as a sponge is not an equal border.
+        seconds = in_turn(ours | {"sponge": _together(apart[False], task)}, 21)
+        print(f"    {task}: native {seconds['native']:.2f} s; Devito with a sponge {seconds['sponge']:.2f} s")
     shots, steps = len(SURVEY["source_columns"]), len(SURVEY["wavelet"]) - 1
     roofline.report(native.timer("forward"), order, shape, SURVEY["border"], shots * steps)
-    for worker in (native, deepwave, threaded, *apart):
+    for worker in (native, deepwave, threaded, sponge, *apart[True], *apart[False]):
         worker.close()
 
 

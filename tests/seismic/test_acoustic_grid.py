@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -82,6 +83,7 @@ def test_more_shots_do_not_put_more_in_hand(monkeypatch):
 
 
 @either_solver
+@pytest.mark.filterwarnings("ignore:A model is faster")
 def test_a_bad_model_gives_nan_and_leaves_the_others(solver):
     model = survey(solver=solver)
     likelihood = nnmcmc.GaussianLikelihood(model, model(models(model, 1.0))[0], 1.0)
@@ -104,6 +106,7 @@ def test_a_bad_model_gives_nan_and_leaves_the_others(solver):
         ({"source_depth": 0, "free_surface": True}, "on the free surface"),
         ({"fixed": WATER.T}, "boolean mask"),
         ({"fixed": VELOCITY > 0}, "nothing to infer"),
+        ({"free_surface": "false"}, "True or False"),
         ({"order": 6}, "4 or 8"),
         ({"solver": "nativ"}, "native"),
         ({"sample_interval": 0.05}, "aliases"),
@@ -124,9 +127,35 @@ def test_bad_shots_are_refused(shots):
         model(models(model, 1.0), shots)
 
 
-def test_a_grid_too_coarse_warns():
+def test_warnings():
     with pytest.warns(UserWarning, match="3.0 points in the shortest wavelength"):
         survey(frequency=20)
+    with pytest.warns(UserWarning, match="border = 20 m is under 5 cells"):
+        model = survey(border=20)
+    with pytest.warns(UserWarning, match="faster than max_velocity, 3000"):
+        model(models(model, 2.0))
+
+
+def test_derivatives_that_need_a_second_pass_raise():
+    model = survey(VELOCITY.astype(">f4"), max_velocity=torch.tensor(3000.0))
+    parameters = models(model, 1.0)
+    for function in (model, nnmcmc.GaussianLikelihood(model, torch.zeros(model.data_shape), 1.0)):
+        with pytest.raises(NotImplementedError, match="Take differences"):
+            torch.autograd.functional.jvp(function, parameters, torch.ones_like(parameters))
+
+
+def test_a_perfect_fit_has_no_slope_and_the_survey_can_then_be_copied():
+    model = survey()
+    parameters = models(model, 1.0).requires_grad_()
+    nnmcmc.RelativeResidual(model, model(parameters)[0], 0.05)(parameters).backward()
+    assert (model.to_grid(parameters.grad, fill=0) == 0).all()
+    assert copy.deepcopy(model)(parameters).equal(model(parameters))
+
+
+def test_a_dense_method_refuses_a_grid_too_large_for_it():
+    prior = torch.distributions.Normal(torch.zeros(2_000_000), 1.0)
+    with pytest.raises(InputError, match=r"2,000,000 parameters needs about [\d,.]+ GB"):
+        nnmcmc.sample(nnmcmc.Posterior(prior, lambda m: m[:, 0]), "metropolis")
 
 
 @pytest.mark.filterwarnings("ignore:.*shortest wavelength")

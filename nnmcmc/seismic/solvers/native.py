@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from nnmcmc.seismic.solvers.band import snapshot_interval
 from nnmcmc.seismic.solvers.plan import Plan
@@ -14,6 +13,7 @@ from nnmcmc.seismic.solvers.propagator import Propagator
 from nnmcmc.seismic.solvers.solver import Solver, stiffness
 from nnmcmc.seismic.solvers.tapes import Tapes
 from nnmcmc.seismic.solvers.threads import in_threads
+from nnmcmc.separable import refuse_second_pass
 
 
 class Native(Solver):
@@ -26,6 +26,9 @@ class Native(Solver):
         super().__init__(plan)
         self.propagator = Propagator(plan, gradient_interval or snapshot_interval(plan.wavelet.numpy()))
         self._tapes: Tapes | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tapes": None}
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
         k = stiffness(self.plan, velocity, self.plan.bordered_shape)
@@ -63,8 +66,8 @@ class _Waves(torch.autograd.Function):
         return torch.from_numpy(recorded)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, residual: Tensor) -> tuple[Tensor, None, None, None]:
+        refuse_second_pass()
         (k,), (shots, waves, tapes, call) = ctx.saved_tensors, ctx.context
         models, residuals = k.detach().numpy(), residual.detach().numpy()
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from nnmcmc.seismic import memory
+from nnmcmc import memory
 from nnmcmc.seismic.solvers.plan import Plan
 
 FIELDS = 10  # About how many grids a shot takes while it runs.

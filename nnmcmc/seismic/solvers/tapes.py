@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.seismic.memory import BUDGET, require, size
+from nnmcmc.memory import BUDGET, require, size
 from nnmcmc.seismic.solvers.compiled import aligned
 
 
@@ -39,7 +39,7 @@ class Tapes:
         if budget is not None and budget < least:
             raise InputError(
                 f"A gradient needs {size(least)} for its wavefields, on {threads} threads, and the memory budget is "
-                f"{size(budget)}. Raise the budget, or use fewer threads, a coarser grid or a shorter record."
+                f"{size(budget)}. Raise it (memory is in bytes), or use fewer threads or a smaller problem."
             )
         require(least, "A gradient", "Use fewer threads, a coarser grid or a shorter record.")
         budget = max(BUDGET, least) if budget is None else budget
