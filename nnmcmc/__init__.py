@@ -10,52 +10,84 @@ from nnmcmc._version import __version__
 
 if TYPE_CHECKING:
     from nnmcmc.errors import InputError, ModelError
+    from nnmcmc.grid_priors import DepthBoundsPrior, LaplacianPrior, MaternPrior
     from nnmcmc.likelihoods import GaussianLikelihood, RelativeResidual
     from nnmcmc.posterior import Posterior
     from nnmcmc.result import Result
-    from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, Metropolis, TwoStage
+    from nnmcmc.samplers import (
+        HMC,
+        MALA,
+        NNMCMC,
+        PCN,
+        SGLD,
+        ULA,
+        AdamLangevin,
+        AdaptiveMetropolis,
+        ClassicNNMCMC,
+        LipschitzULA,
+        ManifoldMALA,
+        Metropolis,
+        StochasticNewton,
+        TwoStage,
+    )
     from nnmcmc.sampling import sample
     from nnmcmc.seismic.acoustic_grid import AcousticGrid
+    from nnmcmc.seismic.rays import StraightRays
+    from nnmcmc.separable import Separable
 
 __all__ = [
+    "HMC",
+    "MALA",
     "NNMCMC",
+    "PCN",
+    "SGLD",
+    "ULA",
     "AcousticGrid",
+    "AdamLangevin",
     "AdaptiveMetropolis",
     "ClassicNNMCMC",
+    "DepthBoundsPrior",
     "GaussianLikelihood",
     "InputError",
+    "LaplacianPrior",
+    "LipschitzULA",
+    "ManifoldMALA",
+    "MaternPrior",
     "Metropolis",
     "ModelError",
     "Posterior",
     "RelativeResidual",
     "Result",
+    "Separable",
+    "StochasticNewton",
+    "StraightRays",
     "TwoStage",
     "__version__",
     "sample",
 ]
 
-# Loaded on first use, so that `nnmcmc --help` does not wait for torch.
+# Loaded on first use, so that `nnmcmc --help` does not wait for torch. The names not listed here are samplers.
 _MODULES = {
-    "NNMCMC": "samplers",
     "AcousticGrid": "seismic.acoustic_grid",
-    "AdaptiveMetropolis": "samplers",
-    "ClassicNNMCMC": "samplers",
+    "DepthBoundsPrior": "grid_priors",
     "GaussianLikelihood": "likelihoods",
     "InputError": "errors",
-    "Metropolis": "samplers",
+    "LaplacianPrior": "grid_priors",
+    "MaternPrior": "grid_priors",
     "ModelError": "errors",
     "Posterior": "posterior",
     "RelativeResidual": "likelihoods",
     "Result": "result",
-    "TwoStage": "samplers",
+    "Separable": "separable",
+    "StraightRays": "seismic.rays",
     "sample": "sampling",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in __all__:
         raise AttributeError(f"module 'nnmcmc' has no attribute {name!r}")
-    return getattr(import_module(f"nnmcmc.{_MODULES[name]}"), name)
+    return getattr(import_module(f"nnmcmc.{_MODULES.get(name, 'samplers')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -10,6 +11,7 @@ import numpy as np
 LEAST_ESS = 400
 GREATEST_RHAT = 1.01
 HPD = 0.9
+CHUNK = 2_000_000  # Numbers worked on at once, so that draws in a file are never all in memory.
 
 
 def arviz() -> ModuleType:
@@ -42,20 +44,43 @@ def _statistic(name: str, draws: np.ndarray, *arguments: float) -> np.ndarray:
         return getattr(arviz(), name)(dataset, *arguments)["m"].transpose("parameter", ...).to_numpy()
 
 
+def by_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
+    """A function from ``(chains, draws, k)`` in float64 to ``(k, ...)``, a few parameters at a time."""
+    width = max(1, CHUNK // draws[..., 0].size)
+    parts = (draws[..., start : start + width] for start in range(0, draws.shape[2], width))
+    return np.concatenate([function(np.array(part, dtype=float)) for part in parts])
+
+
 def mixing(draws: np.ndarray) -> Mixing:
     """From ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
+    return Mixing(*by_columns(_ess_and_rhat, draws).T)
+
+
+def _ess_and_rhat(draws: np.ndarray) -> np.ndarray:
     chains, length, dim = draws.shape
     if length < (4 if chains > 1 else 8):
-        return Mixing(np.full(dim, math.nan), np.full(dim, math.nan))
+        return np.full((dim, 2), math.nan)
     split = draws if chains > 1 else draws[:, length % 2 :].reshape(2, -1, dim)
     moved = np.ptp(draws, axis=(0, 1)) > 0  # ArviZ counts every draw of a constant as effective.
     spread = np.where(moved, draws.std(axis=(0, 1)), 1.0)
-    return Mixing(np.where(moved, _statistic("ess", draws / spread), 1.0), _statistic("rhat", split))
+    return np.stack([np.where(moved, _statistic("ess", draws / spread), 1.0), _statistic("rhat", split)], axis=1)
+
+
+def least_mixed(draws: np.ndarray, count: int) -> np.ndarray:
+    """The parameters on whose centre or spread the chains' halves agree least: a quick stand-in for R-hat."""
+
+    def disagreement(part: np.ndarray) -> np.ndarray:
+        halves = part[:, part.shape[1] % 2 :].reshape(2 * len(part), -1, part.shape[2])
+        views = halves, np.abs(halves - halves.mean((0, 1)))
+        with np.errstate(all="ignore"):
+            return np.maximum(*(view.mean(1).var(0) / view.var((0, 1)) for view in views))
+
+    return np.argsort(by_columns(disagreement, draws))[-count:]
 
 
 def intervals(draws: np.ndarray) -> np.ndarray:
     """``(dim, 2)``: each parameter's shortest interval that holds 90% of the draws."""
-    return _statistic("hdi", draws, HPD)
+    return by_columns(lambda part: _statistic("hdi", part, HPD), draws)
 
 
 def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:
@@ -92,7 +117,7 @@ def pressed_bounds(draws: np.ndarray, names: list[str], low: np.ndarray, high: n
     The test is whether 5% of the draws lie within a quarter of a standard deviation of the bound. A Gaussian
     meets it when cut off about one standard deviation from its centre.
     """
-    flat = draws.reshape(-1, draws.shape[-1])
+    flat = draws[:, :: math.ceil(draws.size / CHUNK)].reshape(-1, draws.shape[-1]).astype(float)
     if len(flat) < 40:
         return []
     reach = 0.25 * flat.std(0)

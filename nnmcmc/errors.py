@@ -25,6 +25,10 @@ class ModelError(RuntimeError):
         self.result: Any = None
 
 
+class Diverged(ModelError):
+    """A chain with no Metropolis test ran away. ``parameters`` are the chains' last sound ones."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of ``choices``, or lists them all."""
     folded = {choice.lower(): choice for choice in choices}

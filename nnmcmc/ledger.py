@@ -26,10 +26,12 @@ class Ledger:
     def __init__(self, progress: bool = False) -> None:
         self.costs: dict[str, Cost] = {}
         self.nan_solves = 0
+        self._part = self._shown = 0.0
         self._phase = "set-up"
         self._since = time.perf_counter()
         self._tasks: dict[str, TaskID] = {}
         self._notes: dict[str, str] = {}
+        self._shares: dict[str, float] = {}
         self.bars = Progress(
             TextColumn("{task.description:<13}"),
             BarColumn(bar_width=18),
@@ -50,13 +52,15 @@ class Ledger:
         try:
             yield
         finally:
+            self._shown = 0.0
             self.show()
             self._switch(outer)
             self.bars.update(self._tasks[name], total=1, completed=1)
 
-    def charge(self, level: str, solves: int, seconds: float) -> None:
-        """Count solves of the ``"fine"`` or ``"coarse"`` model."""
-        cost = self._current()
+    def charge(self, level: str, share: float, seconds: float) -> None:
+        """Count solves of the ``"fine"`` or ``"coarse"`` model. Parts of solves are counted once they add up."""
+        cost, solves = self._current(), int(self._part + share + 1e-9)
+        self._part += share - solves
         if level == "fine":
             cost.fine_solves += solves
             cost.fine_seconds += seconds
@@ -71,6 +75,11 @@ class Ledger:
             return
         if note is not None:
             self._notes[self._phase] = note
+        if share is not None:
+            self._shares[self._phase] = share
+        if time.perf_counter() < self._shown + 0.1:  # A bar's update can cost more than a step.
+            return
+        self._shown, share = time.perf_counter(), self._shares.pop(self._phase, None)
         cost = self._current()
         parts = [
             f"{cost.seconds + time.perf_counter() - self._since:4.0f} s",
@@ -89,7 +98,7 @@ class Ledger:
         return self.costs
 
     def _current(self) -> Cost:
-        return self.costs.setdefault(self._phase, Cost())
+        return self.costs.get(self._phase) or self.costs.setdefault(self._phase, Cost())
 
     def _switch(self, name: str) -> None:
         now = time.perf_counter()

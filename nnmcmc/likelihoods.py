@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nnmcmc.arrays import tensor_of
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.separable import Separable, misfit_by_parts
+from nnmcmc.separable import Linear, Separable, misfit_by_parts
 
 Function = Callable[[Tensor], Tensor]
 
@@ -30,6 +30,8 @@ def _as_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:
 class Likelihood:
     """The link log L = -misfit / 2, and what a sampler may ask of any likelihood."""
 
+    rows: int | None = None  # How many rows of data a minibatch can choose from.
+
     def misfit(self, parameters: Tensor) -> Tensor:
         """``(n, dim)`` to ``(n,)``, float64."""
         raise NotImplementedError
@@ -38,8 +40,23 @@ class Likelihood:
         """The log-likelihood, ``(n, dim)`` to ``(n,)``, float64."""
         return self.from_misfit(self.misfit(parameters))
 
+    def minibatch(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        """An unbiased estimate of the misfit, from some rows of the data."""
+        raise NotImplementedError
+
+    def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """``(n,)`` and ``(n, dim)``, float64; with ``rows``, of a minibatch."""
+        leaf = parameters.detach().requires_grad_()
+        with torch.enable_grad():  # On a copy, since a model may write to its argument.
+            misfit = self.misfit(leaf.clone()) if rows is None else self.minibatch(leaf, rows)
+            return misfit.detach(), torch.autograd.grad(misfit.sum(), leaf)[0].double()
+
     def from_misfit(self, misfit: Tensor) -> Tensor:
         return -0.5 * misfit
+
+    def slope(self, misfit: Tensor) -> Tensor | float:
+        """d(log L) / d(misfit), as a number or ``(n, 1)``."""
+        return -0.5
 
     def to_misfit(self, log_likelihood: Tensor) -> Tensor:
         return -2.0 * log_likelihood
@@ -98,6 +115,7 @@ class ResidualLikelihood(Likelihood):
         self.forward = forward
         self.data = data if data.is_floating_point() else data.double()
         self.size = data.numel()
+        self.rows = len(data) if isinstance(forward, Separable) else None
         self.remainder = 0.0
         self.smoothers: Sequence[Function] = ()
 
@@ -116,9 +134,20 @@ class ResidualLikelihood(Likelihood):
         return residual.reshape(len(residual), -1).square().sum(1, dtype=torch.float64) + self.remainder
 
     def misfit(self, parameters: Tensor) -> Tensor:
-        if isinstance(self.forward, Separable):
-            return misfit_by_parts(tensor_of(parameters), self.forward, self.data, self.scale) + self.remainder
+        if isinstance(self.forward, Separable) and self.forward.rows_at_once(False):
+            return misfit_by_parts(tensor_of(parameters), self.forward, self.data, self.scale, None) + self.remainder
         return self.misfit_of(self.residual(parameters))
+
+    def minibatch(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        assert isinstance(self.forward, Separable)
+        part = misfit_by_parts(parameters, self.forward, self.data, self.scale, rows)
+        return len(self.data) / len(rows) * part + self.remainder
+
+    def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if rows is not None or not isinstance(self.forward, Linear):
+            return super().misfit_and_gradient(parameters, rows)
+        residual = self.residual(parameters)
+        return self.misfit_of(residual), self.forward.transposed(residual * (2 * self.scale))
 
     def projected(self, forward: Function, data: Tensor) -> Self:
         """The same likelihood, computed on fewer numbers.
@@ -129,7 +158,7 @@ class ResidualLikelihood(Likelihood):
         if self.scale.ndim:
             raise InputError("Data can be projected only where sigma is a single number.")
         other = copy.copy(self)
-        other.forward, other.data = forward, data
+        other.forward, other.data, other.rows = forward, data, None
         outside = self.data.double().square().sum() - data.double().square().sum()
         other.remainder = self.remainder + max(float(outside * self.scale.double() ** 2), 0.0)
         return other
@@ -207,6 +236,9 @@ class RelativeResidual(ResidualLikelihood):
 
     def from_misfit(self, misfit: Tensor) -> Tensor:
         return -self._rate * self.score(misfit)
+
+    def slope(self, misfit: Tensor) -> Tensor:
+        return -self._rate / 2 * misfit[:, None].clamp(min=1e-300).rsqrt()
 
     def to_misfit(self, log_likelihood: Tensor) -> Tensor:
         return -log_likelihood * log_likelihood.abs() / self._rate**2

@@ -1,14 +1,20 @@
 """A torch distribution as a prior, with its map from unbounded ("free") coordinates."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Uniform, biject_to, constraints
 from torch.distributions.transforms import Transform, identity_transform
 
 from nnmcmc.errors import InputError
+from nnmcmc.factors import Dense, Diagonal, Factor
+from nnmcmc.grid_priors import GaussianField
 from nnmcmc.randomness import borrowed_globals, child_seed
+
+# From a gradient by the parameters, and a weight for it, to its sum with the log prior's, in free coordinates.
+ChainRule = Callable[[Tensor, Tensor | float], Tensor]
 
 
 def _sum_rows(values: Tensor) -> Tensor:
@@ -73,6 +79,45 @@ class Prior:
         jacobian = _sum_rows(self.transform.log_abs_det_jacobian(position, exact))
         return parameters, (self.log_prob(parameters) + jacobian).nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor, ChainRule]:
+        """``evaluate``, with the rule for the gradient. That may be used once."""
+        if isinstance(self.distribution, GaussianField):
+            log_prior, own = self.distribution.log_prob_and_gradient(position)
+            return position, log_prior, lambda gradient, weight: own.add_(gradient.mul_(weight))
+        leaf = position.detach().requires_grad_()
+        with torch.enable_grad():
+            parameters, log_prior = self.evaluate(leaf)
+
+        def chain_rule(gradient: Tensor, weight: Tensor | float) -> Tensor:
+            with torch.enable_grad():
+                return torch.autograd.grad(log_prior.sum() + (parameters * (weight * gradient)).sum(), leaf)[0]
+
+        return parameters.detach(), log_prior.detach(), chain_rule
+
+    def exact_gaussian(self) -> tuple[Tensor, Factor] | None:
+        """The mean and covariance of a Gaussian prior."""
+        inner = self._unwrapped()
+        if isinstance(inner, GaussianField):
+            return inner.mean, inner.factor
+        if isinstance(inner, MultivariateNormal):
+            return inner.mean.detach().double(), Dense(inner.scale_tril.detach().double())
+        if isinstance(inner, Normal):
+            return inner.mean.detach().double(), Diagonal(inner.stddev.detach().double())
+        return None
+
+    def gaussian(self, generator: Generator) -> tuple[Tensor, Factor]:
+        """A Gaussian of about the prior's place and width, in free coordinates."""
+        if exact := self.exact_gaussian():
+            return exact
+        if isinstance(self._unwrapped(), Uniform):  # Its logits are logistic.
+            centre = torch.zeros(self.dim, dtype=torch.float64, device=self.device)
+            return centre, Diagonal(centre + math.pi / math.sqrt(3))
+        centre, scale = median_and_width(self.draw(256, generator))
+        return centre, Diagonal(scale)
+
+    def _unwrapped(self) -> Distribution:
+        return self.distribution.base_dist if isinstance(self.distribution, Independent) else self.distribution
+
     def draw(self, count: int, generator: Generator) -> Tensor:
         """``(count, free_dim)`` draws in free coordinates."""
         with borrowed_globals(child_seed(generator), self.device):
@@ -90,6 +135,13 @@ class Prior:
         if max(low.ndim, high.ndim) > 1:  # A mixture, with a box for each part.
             return None
         return low.expand(self.dim), high.expand(self.dim)
+
+
+def median_and_width(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each column. The width is the deviation of a Gaussian with the same quartiles."""
+    low, median, high = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), dim=0)
+    width = (high - low) / 1.35
+    return median, width.where(width.isfinite() & (width > 0), 1.0)  # A very vague prior's draws underflow.
 
 
 def _support(distribution: Distribution) -> constraints.Constraint:

@@ -14,6 +14,11 @@ def normal(generator: Generator, *shape: int) -> Tensor:
     return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float64)
 
 
+def quick_normal(generator: Generator, *shape: int) -> Tensor:
+    """Drawn in float32, which on a CPU is five times as fast."""
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32).double()
+
+
 def uniform(generator: Generator, *shape: int) -> Tensor:
     return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float64)
 

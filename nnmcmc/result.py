@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from nnmcmc import diagnostics
 from nnmcmc._version import __version__
 from nnmcmc.ledger import Ledger
+from nnmcmc.storage import Moments
 from nnmcmc.target import Target
 
 if TYPE_CHECKING:
@@ -29,11 +30,13 @@ class Result:
         stats: ``(chains, draws)`` tensors. ``lp`` is the log posterior density and ``misfit`` the draw's
             fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
             step's proposal, whose fit was ``proposal_misfit``, and by the filter ``predicted_misfit``.
+        moments: each parameter's ``mean``, ``variance`` and ``skewness``, over all draws before thinning.
     """
 
     draws: Tensor = field(repr=False)
     summary: dict[str, Any]
     stats: dict[str, Tensor] = field(repr=False)
+    moments: Moments = field(repr=False)
     _filter: nn.Module | None = field(default=None, repr=False)
 
     def to_arviz(self) -> Any:
@@ -48,12 +51,13 @@ class Result:
     def _groups(self) -> dict[str, "xarray.Dataset"]:
         import xarray
 
-        steps = {"chain": np.arange(self.draws.shape[0]), "draw": np.arange(self.draws.shape[1])}
+        steps = {"chain": np.arange(self.draws.shape[0]), "draw": self.summary["thin"] * np.arange(self.draws.shape[1])}
         attributes = {
             "inference_library": "nnmcmc",
             "inference_library_version": __version__,
             "format_version": FORMAT_VERSION,
             "method": self.summary["method"],
+            "exact": int(self.summary["exact"]),
         }
         names = [row["name"] for row in self.summary["parameters"]]
         draws = {"parameters": ((*steps, "parameter"), self.draws.cpu().numpy())}
@@ -64,10 +68,17 @@ class Result:
         }
 
 
-def judge(target: Target, names: list[str], draws: Tensor, stats: dict[str, Tensor], capped: bool) -> dict[str, Any]:
+def judge(
+    target: Target,
+    names: list[str],
+    draws: Tensor,
+    stats: dict[str, Tensor],
+    moments: Moments,
+    mixed: diagnostics.Mixing,
+    capped: bool,
+) -> dict[str, Any]:
     """The part of a summary that follows from the draws: verdict, warnings and each parameter's row."""
-    values = draws.double().cpu().numpy()
-    mixed = diagnostics.mixing(values)
+    values = draws.cpu().numpy()
     problems = [] if mixed.converged else [diagnostics.not_converged(mixed, names, capped)]
     problems += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
     problems += _unvisited_modes(target, draws)
@@ -91,21 +102,19 @@ def judge(target: Target, names: list[str], draws: Tensor, stats: dict[str, Tens
             f"The model returned NaN in {target.ledger.nan_solves:,} solves. Those moves were rejected, so the "
             "posterior leaves out wherever the model fails."
         )
-    flat, hpd = values.reshape(-1, len(names)), diagnostics.intervals(values)
+    hpd = diagnostics.intervals(values)
     columns = {
-        "mean": flat.mean(0),
-        "sd": flat.std(0, ddof=min(1, len(flat) - 1)),
-        "median": np.median(flat, axis=0),
+        "mean": moments.mean.cpu().numpy(),
+        "sd": moments.variance.sqrt().cpu().numpy(),
+        "median": diagnostics.by_columns(lambda part: np.median(part, axis=(0, 1)), values),
         "hpd_low": hpd[:, 0],
         "hpd_high": hpd[:, 1],
         "ess": mixed.ess,
         "rhat": mixed.rhat,
     }
-    solved = int(stats["solved"].sum())
     return {
         "converged": not problems,
         "warnings": problems + cautions,
-        "acceptance": int(stats["accepted"].sum()) / solved if solved else 0.0,
         "ess_min": _number(mixed.ess.min()),
         "rhat_max": _number(mixed.rhat.max()),
         "misfit_name": target.likelihood.score_name,
@@ -120,7 +129,7 @@ def _unvisited_modes(target: Target, draws: Tensor) -> list[str]:
     """A sentence if the search found a mode with 2% of the mass or more, and no draw is nearest to it."""
     if len(target.optima) < 2:
         return []
-    position = target.prior.to_free(draws.flatten(0, 1))
+    position = target.prior.to_free(draws.flatten(0, 1).to(target.prior.device))
     distances = [torch.linalg.solve(mode.factor, (position - mode.position).T).norm(dim=0) for mode in target.optima]
     visits = torch.stack(distances).argmin(0).bincount(minlength=len(distances))
     shares = position.new_tensor([mode.log_mass for mode in target.optima]).softmax(0)

@@ -8,45 +8,68 @@ from torch import Tensor
 
 from nnmcmc.errors import InputError
 
+PART_NUMBERS = 500_000  # Small copies reuse memory, and fresh memory is slow to touch.
+
 
 class Separable:
-    """A forward model that can predict any of the rows along its data's first axis."""
+    """A forward model that can predict any of the rows along its data's first axis, such as shots or rays.
+
+    A subclass sets ``data_shape`` and writes ``__call__``. ``sgld`` then takes minibatches of its rows.
+    """
 
     data_shape: tuple[int, ...]
 
     def __call__(self, parameters: Tensor, rows: Any = None, /) -> Tensor:
-        """``(n, dim)`` to ``(n, len(rows), ...)``; by default all rows."""
+        """``(n, dim)`` to ``(n, len(rows), ...)``. ``rows`` is a tensor of indices, or None for all."""
         raise NotImplementedError
 
-    def rows_at_once(self, gradient: bool) -> int:
-        """How many rows, counted over all models, fit in memory together."""
+    def rows_at_once(self, gradient: bool) -> int | None:
+        """How many rows, counted over all models, fit in memory together; None if all do."""
+        return None
+
+
+class Linear(Separable):
+    """A model that is a matrix. Its misfit's gradient needs no autograd, which would cost more than the product."""
+
+    def transposed(self, data: Tensor) -> Tensor:
+        """``(n, rows)`` to ``(n, dim)``."""
         raise NotImplementedError
 
 
-def misfit_by_parts(parameters: Tensor, model: Separable, data: Tensor, scale: Tensor) -> Tensor:
+def misfit_by_parts(parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, rows: Tensor | None) -> Tensor:
     """The ``(n,)`` sums of ((prediction - data) * scale)^2, in memory that grows with neither rows nor models."""
     if parameters.ndim != 2:
         raise InputError(f"The parameters must be (n, dim), a row a model, not {tuple(parameters.shape)}.")
     gradient = torch.is_grad_enabled() and parameters.requires_grad
-    return _MisfitByParts.apply(parameters, model, data, scale.expand_as(data), gradient)
+    return _MisfitByParts.apply(parameters, model, data, scale.expand_as(data), rows, gradient)
 
 
 class _MisfitByParts(torch.autograd.Function):
     """Each part's gradient is taken at once, while its wavefields are still at hand."""
 
     @staticmethod
-    def forward(ctx: Any, parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, gradient: bool) -> Tensor:
+    def forward(
+        ctx: Any, parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, rows: Tensor | None, gradient: bool
+    ) -> Tensor:
         total = parameters.new_zeros(len(parameters), dtype=torch.float64)
-        slopes, at_once = torch.zeros_like(parameters) if gradient else None, model.rows_at_once(gradient)
-        for some, rows in product(_slices(len(parameters), max(1, at_once // len(data))), _slices(len(data), at_once)):
-            leaf = parameters[some].detach().requires_grad_(gradient)
+        slopes = torch.zeros_like(parameters) if gradient else None
+        chosen = torch.arange(len(data), device=data.device) if rows is None else rows
+        at_once = model.rows_at_once(gradient) or len(parameters) * len(chosen)
+        for some, part in product(
+            _slices(len(parameters), max(1, at_once // len(chosen))), _slices(len(chosen), at_once)
+        ):
+            leaf, taken = parameters[some].detach().requires_grad_(gradient), part if rows is None else rows[part]
             with torch.set_grad_enabled(gradient):
-                predicted = model(leaf, range(rows.start, rows.stop))
-            residual = (predicted - data[rows]).mul_(scale[rows])
-            for row in residual.split(1, dim=1):  # Small copies reuse memory, and fresh memory is slow to touch.
-                total[some] += row.square().sum(tuple(range(1, row.ndim)), dtype=total.dtype)
+                predicted = model(leaf.clone(), chosen[part])
+            if predicted.shape != (expected := (len(leaf), len(chosen[part]), *data.shape[1:])):
+                raise InputError(
+                    f"The forward model returned shape {tuple(predicted.shape)}, and must return {expected}."
+                )
+            residual = (predicted - data[taken]).mul_(scale[taken])
+            for piece in residual.split(max(1, PART_NUMBERS // residual[:, 0].numel()), dim=1):
+                total[some] += piece.square().sum(tuple(range(1, piece.ndim)), dtype=total.dtype)
             if slopes is not None:
-                slopes[some] += 2 * torch.autograd.grad(predicted, leaf, residual.mul_(scale[rows]))[0]
+                slopes[some] += 2 * torch.autograd.grad(predicted, leaf, residual.mul_(scale[taken]))[0]
         ctx.save_for_backward(slopes)
         return total
 
@@ -54,7 +77,7 @@ class _MisfitByParts(torch.autograd.Function):
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_pass()
         (slopes,) = ctx.saved_tensors
-        return (outer[:, None] * slopes).to(slopes.dtype), None, None, None, None
+        return (outer[:, None] * slopes).to(slopes.dtype), None, None, None, None, None
 
 
 def refuse_second_pass() -> None:

@@ -40,6 +40,10 @@ class Optimum(NamedTuple):
     log_mass: float
 
 
+class NoGradient(Exception):
+    """The model works, but autograd cannot see through it."""
+
+
 class Model:
     """The fine or the coarse likelihood. All methods take ``(n, dim)`` parameters in the user's units."""
 
@@ -48,6 +52,8 @@ class Model:
         self.level = level
         self.least_misfit = math.inf
         self.calls = 0
+        self.differentiable = False
+        self._rows = likelihood.rows or 1
         self._names = names
         self._ledger = ledger
 
@@ -65,19 +71,23 @@ class Model:
             self._screen(self.likelihood.misfit_of(residual))
         return residual
 
-    def misfit_and_gradient(self, parameters: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Misfits and their ``(n, dim)`` gradients, or None if autograd cannot see through the model."""
-        leaf = parameters.detach().requires_grad_()
-        began = time.perf_counter()
+    def slope(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch, charged by its share."""
+        began, solves = time.perf_counter(), len(parameters) * (1 if rows is None else len(rows) / self._rows)
+        self.calls += 1
         try:
-            with torch.enable_grad():
-                misfit = self.likelihood.misfit(leaf.clone())
-                (gradient,) = torch.autograd.grad(misfit.sum(), leaf)
-        except Exception:  # A fault of the model itself shows again in the plain call that follows.
-            self._ledger.charge(self.level, len(leaf), time.perf_counter() - began)
-            return None
-        self._ledger.charge(self.level, 2 * len(leaf), time.perf_counter() - began)
-        return self._screen(misfit.detach()), gradient.double()
+            misfit, gradient = self.likelihood.misfit_and_gradient(parameters, rows)
+        except InputError:
+            raise
+        except Exception as error:
+            self._ledger.charge(self.level, solves, time.perf_counter() - began)
+            if not self.differentiable:
+                self.misfit(parameters)  # A fault of the model itself shows here.
+                raise NoGradient(f"{type(error).__name__}: {error}") from error
+            raise self._failure(error, parameters) from error
+        self.differentiable = True
+        self._ledger.charge(self.level, 2 * solves, time.perf_counter() - began)
+        return self._screen(misfit, whole=rows is None), gradient
 
     def _call(self, function: Function, parameters: Tensor) -> Tensor:
         try:
@@ -85,12 +95,12 @@ class Model:
         except InputError:
             raise
         except Exception as error:
-            culprits = self._culprits(function, parameters)
-            described = "; or ".join(self._describe(row) for row in culprits[:4])
-            raise ModelError(
-                f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}.",
-                culprits,
-            ) from error
+            raise self._failure(error, self._culprits(function, parameters)) from error
+
+    def _failure(self, error: Exception, culprits: Tensor) -> ModelError:
+        described = "; or ".join(self._describe(row) for row in culprits[:4])
+        message = f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}."
+        return ModelError(message, culprits)
 
     def _charged(self, function: Function, parameters: Tensor) -> Tensor:
         began = time.perf_counter()
@@ -114,19 +124,22 @@ class Model:
         shown = [f"{name}={value:.9g}" for name, value in zip(self._names[:20], row.tolist(), strict=False)]
         return ", ".join(shown) + (", ..." if len(row) > 20 else "")
 
-    def _screen(self, misfit: Tensor) -> Tensor:
-        failed = ~(misfit > -math.inf)
-        misfit = misfit.masked_fill(failed, math.inf)
-        if self.level == "fine":
-            self._ledger.nan_solves += int(failed.sum())
-            self.least_misfit = min(self.least_misfit, float(misfit.min()))
+    def _screen(self, misfit: Tensor, whole: bool = True) -> Tensor:
+        if not (least := float(misfit.min())) > -math.inf:
+            failed = ~(misfit > -math.inf)
+            misfit = misfit.masked_fill(failed, math.inf)
+            least = float(misfit.min())
+            self._ledger.nan_solves += int(failed.sum()) if self.level == "fine" else 0
+        if self.level == "fine" and whole:
+            self.least_misfit = min(self.least_misfit, least)
         return misfit
 
 
 class Target:
     """What a sampler is given."""
 
-    def __init__(self, posterior: Posterior, ledger: Ledger) -> None:
+    def __init__(self, posterior: Posterior, ledger: Ledger, chains: int = 1) -> None:
+        self.chains = chains
         self.prior = posterior.space
         self.likelihood = posterior.likelihood
         self.start = posterior.start
@@ -174,6 +187,33 @@ class Target:
     def evaluate_many(self, position: Tensor, misfit_of: Callable[[Tensor], Tensor] | None = None) -> Point:
         """``evaluate`` in batches of bounded size."""
         return concatenate([self.evaluate(part, misfit_of) for part in position.split(BATCH)])
+
+    def slope(self, position: Tensor, rows: Tensor | None = None) -> tuple[Point, Tensor]:
+        """``evaluate``, and the log density's gradient, which may be NaN. ``rows`` are a minibatch of the data."""
+        parameters, log_prior, chain_rule = self.prior.linearise(position)
+        if float(log_prior.min()) > -math.inf:
+            misfit, gradient = self.fine.slope(parameters, rows)
+        else:
+            solve = log_prior > -math.inf
+            log_prior, misfit = log_prior.where(solve, -math.inf), torch.full_like(log_prior, math.inf)
+            gradient = torch.full_like(parameters, math.nan, dtype=torch.float64)
+            if solve.any():
+                misfit[solve], gradient[solve] = self.fine.slope(parameters[solve], rows)
+        point = Point(position, misfit, log_prior + self.likelihood.from_misfit(misfit))
+        return point, chain_rule(gradient, self.likelihood.slope(misfit))
+
+    def gradients(self, position: Tensor) -> Tensor:
+        """``slope``'s gradients, in batches of bounded size."""
+        return torch.cat([self.slope(part)[1] for part in position.split(max(BATCH, self.chains))])
+
+    def lacks_gradient(self, position: Tensor) -> NoGradient | None:
+        """Why autograd fails at ``(1, dim)``, if it does."""
+        try:
+            if not self.fine.differentiable:
+                self.slope(position)
+        except NoGradient as reason:
+            return reason
+        return None
 
 
 def concatenate(points: list[Point]) -> Point:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from scipy.stats import truncnorm
 from torch.distributions import Normal, Uniform
 
 import nnmcmc
@@ -60,12 +61,47 @@ def skewed(coarse="right"):
     return Known(posterior, low + width * a / (a + b), width**2 * a * b / ((a + b) ** 2 * (a + b + 1)))
 
 
-def largest_error(draws, known):
-    """The worst error of a mean or a variance, in Monte Carlo standard errors taken across the chains."""
+def curved(coarse="right"):
+    """x is standard normal within +-1.5, and y is x^2 / 2 with noise. For longer arms, see docs/samplers.md."""
+
+    def forward(m):
+        return torch.stack([m[:, 0], 2 * (m[:, 1] - m[:, 0] ** 2 / 2)], dim=1)
+
+    likelihood, x = nnmcmc.GaussianLikelihood(forward, vector(0, 0), 1.0), truncnorm(-1.5, 1.5)
+    posterior = nnmcmc.Posterior(Uniform(vector(-1.5, -5), vector(1.5, 8)), likelihood, coarse and likelihood)
+    return Known(posterior, vector(0, x.var() / 2), vector(x.var(), (x.moment(4) - x.var() ** 2 + 1) / 4))
+
+
+class Rows(nnmcmc.Separable):
+    def __init__(self, function, count):
+        self.function, self.data_shape = function, (count,)
+
+    def __call__(self, parameters, rows=None):
+        return self.function(parameters)[:, slice(None) if rows is None else rows]
+
+
+def by_rows(target):
+    """The same posterior, with data that can be taken a row at a time."""
+
+    def beta_terms(m):
+        share = (m - vector(1000, -1)) / vector(4000, 2)
+        return (-2 * vector(1, 4, 7, 0.5) * torch.cat([share, 1 - share], dim=1).log()).sqrt()
+
+    known = target()
+    whole = nnmcmc.GaussianLikelihood(beta_terms, torch.zeros(4), 1) if target is skewed else known.posterior.likelihood
+    likelihood = nnmcmc.GaussianLikelihood(Rows(whole.forward, len(whole.data)), whole.data, whole.sigma)
+    return known._replace(posterior=nnmcmc.Posterior(known.posterior.prior, likelihood))
+
+
+def largest_error(draws, known, bias=0.0):
+    """The worst error of a mean or a variance, in Monte Carlo standard errors taken across the chains.
+
+    An approximate method is forgiven ``bias``, as a share of the deviation or the variance.
+    """
     centred = (draws.double() - known.mean) / known.variance.sqrt()
     by_chain = torch.cat([centred.mean(1), centred.square().mean(1) - 1], dim=1)
     error = by_chain.std(0) / len(draws) ** 0.5
-    worst = float((by_chain.mean(0) / error).abs().max())
+    worst = float(((by_chain.mean(0).abs() - bias) / error).max())
     print(f"worst score {worst:.1f}; largest standard error {error.max():.3f} deviations or variances")
     assert worst > LIMIT or error.max() < 0.05, "too few effective draws for a pass to mean much"
     return worst

@@ -9,7 +9,7 @@ from nnmcmc._version import __version__
 from nnmcmc.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from nnmcmc.experiment.resolve import Experiment
+    from nnmcmc.experiment.base import Experiment
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -42,11 +42,11 @@ def _prepare(name: str, assignments: list[str], device: str) -> "Experiment":
 
     settings = load(name, assignments)
 
-    from nnmcmc.experiment.estimate import check_memory
+    from nnmcmc.experiment.kinds import kind_of
     from nnmcmc.experiment.resolve import resolve
 
     experiment = resolve(settings, device)
-    check_memory(experiment)
+    kind_of(experiment).check_memory(experiment)
     warn(experiment.cautions)
     return experiment
 
@@ -93,15 +93,15 @@ def check(name: Name, device: Device = "cpu", assignments: Assignments = None) -
     with plain_errors():
         experiment = _prepare(name, assignments or [], device)
 
-        from nnmcmc.cli.describe import describe
+        from nnmcmc.experiment.kinds import kind_of
 
-        for label, text in describe(experiment).items():
-            print(f"{label:<18}{text}")
+        for label, text in kind_of(experiment).describe(experiment).items():
+            print(f"{label:<19}{text}")
 
 
 @app.command()
 def init(
-    name: Annotated[str, typer.Argument(help="midland, midland-classic or midland-full.")],
+    name: Annotated[str, typer.Argument(help="A built-in experiment, such as midland or tomography.")],
     target: Annotated[str, typer.Argument(metavar="[FILE]", help="By default NAME.toml.", show_default=False)] = ".",
 ) -> None:
     """Copy a built-in experiment, with its comments, to edit."""

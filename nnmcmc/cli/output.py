@@ -53,6 +53,6 @@ def show_summary(summary: dict[str, Any]) -> None:
         for row in rows:
             table.add_row(*row)
         console.print(table)
-    print(tables.verdict(summary), tables.spending(summary), sep="\n")
+    print(*tables.findings(summary), tables.verdict(summary), tables.spending(summary), sep="\n")
     sys.stdout.flush()
     warn(summary["warnings"])

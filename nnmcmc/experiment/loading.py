@@ -13,9 +13,11 @@ from pydantic.fields import FieldInfo
 
 from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment.settings import Settings, Table
+from nnmcmc.experiment.tomography import settings as tomography
+from nnmcmc.experiment.vsp import settings as vsp
 from nnmcmc.io.text import read_text
 
-PATHS = ("model.well",)
+SCHEMAS: dict[str, type[Settings]] = {"vsp": vsp.Settings, "tomography": tomography.Settings}
 # Two ways to say one thing. Setting either on the command line replaces the other in the file.
 ALTERNATIVES = {"model.layers": "model.tops", "model.tops": "model.layers"}
 
@@ -42,11 +44,15 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
     """Read a file or a built-in name, and apply ``key=value`` assignments. Paths come back absolute."""
     path = locate(experiment)
     tables = _parse(path)
-    for key in PATHS:
+    kind = tables.get("kind", "vsp")
+    if not isinstance(kind, str) or kind not in SCHEMAS:
+        raise InputError(f"There is no kind of experiment {kind!r}. {suggest(str(kind), SCHEMAS)}")
+    schema = SCHEMAS[kind]
+    for key, _ in schema.FILES:
         table, name = _place(tables, key)
         if isinstance(table.get(name), str):
             table[name] = _absolute(table[name], path.parent)
-    changes = dict(map(_assignment, assignments))
+    changes = dict(_assignment(text, schema) for text in assignments)
     for key, value in changes.items():
         if key in ALTERNATIVES and ALTERNATIVES[key] not in changes:
             _assign(tables, ALTERNATIVES[key], None)
@@ -54,9 +60,9 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
         with suppress(KeyError, TypeError):  # What the user sets is no longer a derived value.
             del tables["provenance"]["derived"][key]
     try:
-        return Settings.model_validate(tables)
+        return schema.model_validate(tables)
     except ValidationError as error:
-        raise InputError(_explain(tables, error)) from None
+        raise InputError(_explain(tables, error, schema)) from None
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -79,18 +85,20 @@ def _absolute(text: str, folder: Path) -> str:
     return str((folder / path).resolve())
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
     """A value is TOML, or else plain text. An empty one removes the key."""
     key, equals, written = (part.strip() for part in text.partition("="))
     if not equals or not key:
         raise InputError(f"--set needs key=value, as in --set sampler.chains=8, not {text!r}.")
-    if key not in _fields():
-        raise InputError(_unknown(key))
+    if key == "kind":
+        raise InputError(f"--set cannot change an experiment's kind. Start from another: {', '.join(built_in())}.")
+    if key not in _fields(schema):
+        raise InputError(_unknown(key, schema))
     try:
         value = tomllib.loads(f"value = {written}")["value"]
     except tomllib.TOMLDecodeError:
         value = written or None
-    if key in PATHS and written:
+    if key in dict(schema.FILES) and written:
         value = _absolute(value if isinstance(value, str) else written, Path.cwd())
     return key, value
 
@@ -113,7 +121,7 @@ def _place(tables: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     return tables, name
 
 
-def _fields() -> dict[str, FieldInfo]:
+def _fields(schema: type[Settings]) -> dict[str, FieldInfo]:
     def walk(table: type[Table], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
         for name, field in table.model_fields.items():
             yield prefix + name, field
@@ -121,11 +129,14 @@ def _fields() -> dict[str, FieldInfo]:
                 if isinstance(kind, type) and Table in kind.__mro__:
                     yield from walk(kind, f"{prefix}{name}.")
 
-    return dict(walk(Settings, ""))
+    return dict(walk(schema, ""))
 
 
-def _unknown(key: str) -> str:
-    keys = list(_fields())
+def _unknown(key: str, schema: type[Settings]) -> str:
+    for kind, other in SCHEMAS.items():
+        if key in _fields(other):
+            return f'{key} is a key of another kind of experiment, whose file begins with kind = "{kind}".'
+    keys = list(_fields(schema))
     parent, _, name = key.rpartition(".")
     near = [known for known in keys if known.rpartition(".")[2] == name.lower()]
     siblings = {known.rpartition(".")[2]: known for known in keys if known.rpartition(".")[0] == parent}
@@ -137,13 +148,13 @@ def _unknown(key: str) -> str:
     return f"There is no key {key}. Choose from: {', '.join(listed)}."
 
 
-def _explain(tables: dict[str, Any], error: ValidationError) -> str:
+def _explain(tables: dict[str, Any], error: ValidationError, schema: type[Settings]) -> str:
     """One sentence for each wrong key."""
-    fields, sentences = _fields(), {}
+    fields, sentences = _fields(schema), {}
     for problem in error.errors():
         parts = [str(part) for part in problem["loc"]]
         if problem["type"] == "extra_forbidden":
-            sentences[".".join(parts)] = _unknown(".".join(parts))
+            sentences[".".join(parts)] = _unknown(".".join(parts), schema)
             continue
         while (key := ".".join(parts)) not in fields:  # Pydantic appends list indices and union members.
             parts.pop()

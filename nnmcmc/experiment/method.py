@@ -13,7 +13,7 @@ from nnmcmc.randomness import borrowed_globals
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
 
-DRIVER_KEYS = {"method", "chains", "draws", "max_draws"}
+DRIVER_KEYS = {"method", "chains", "draws", "max_draws", "thin"}
 
 
 def build_sampler(table: settings.Sampler, cautions: list[str]) -> tuple[Sampler, settings.Sampler]:

@@ -17,12 +17,11 @@ from nnmcmc.experiment.settings import Settings
 from nnmcmc.result import FORMAT_VERSION
 
 LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
-PROBLEM = ("model", "survey", "solver", "coarse", "data", "likelihood", "prior")
 
 
 def _problem(settings: Settings, **which: Any) -> dict[str, Any]:
     """The keys that define the posterior, as ``table.key``."""
-    tables = settings.model_dump(include=set(PROBLEM), exclude_none=True, **which)
+    tables = settings.model_dump(include=set(settings.PROBLEM), exclude_none=True, **which)
     return {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
 
 
@@ -53,10 +52,11 @@ def provenance(given: Settings, resolved: Settings, device: str, cautions: list[
     """``given`` is what ``without_stale_values`` returned."""
     before, after, earlier = _problem(given), _problem(resolved), _recorded(given, "derived")
     checksums = {"problem": _checksum(after)}
-    if resolved.model.well:
-        checksums["well"] = hashlib.sha256(Path(resolved.model.well).read_bytes()).hexdigest()
-        if _recorded(given, "sha256").get("well", checksums["well"]) != checksums["well"]:
-            cautions.append("model.well is not the file that this experiment was recorded with: its checksum differs.")
+    for key, name in resolved.FILES:
+        if key in after:
+            checksums[name] = hashlib.sha256(Path(after[key]).read_bytes()).hexdigest()
+            if _recorded(given, "sha256").get(name, checksums[name]) != checksums[name]:
+                cautions.append(f"{key} is not the file that this experiment was recorded with: its checksum differs.")
     versions = {"nnmcmc": __version__, "python": platform.python_version()}
     return {
         "format_version": FORMAT_VERSION,

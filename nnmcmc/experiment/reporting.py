@@ -10,7 +10,7 @@ from nnmcmc.report import draw_report
 def write_report(folder: Path) -> Path:
     summary, groups = run_folder.read_run(folder)
     try:
-        if len(summary["parameters"]) != groups["posterior"].sizes["parameter"]:
+        if "maps" not in groups and len(summary["parameters"]) != groups["posterior"].sizes["parameter"]:
             raise InputError(f"The run in {folder} is damaged: its summary and its draws do not match.")
         run_folder.write_text(folder / run_folder.REPORT, draw_report(folder, summary, groups))
     except KeyError as error:

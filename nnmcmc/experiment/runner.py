@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from nnmcmc.errors import ModelError
+from nnmcmc.experiment.base import Experiment, Problem
 from nnmcmc.experiment.comparison import compare
-from nnmcmc.experiment.problem import Problem, build_problem, simulate
+from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.record import write_run, write_settings
 from nnmcmc.experiment.reporting import write_report
-from nnmcmc.experiment.resolve import Experiment
 from nnmcmc.io import run_folder
 from nnmcmc.ledger import Ledger
 from nnmcmc.result import Result, costs
@@ -33,16 +33,16 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict
             (folder / run_folder.EXPERIMENT).unlink()
         raise
     summary = result.summary
-    median = torch.tensor([row["median"] for row in summary["parameters"]], dtype=torch.float64)
     fitted = None
     try:
         with ledger.phase("diagnostics"):
-            fitted = simulate(problem.fine, median.to(experiment.device), ledger)
+            fitted = problem.predict(result, ledger)
     finally:
         summary.update(costs(ledger))
         _store(experiment, folder, problem, result, fitted)
+        (folder / run_folder.DRAWS).unlink()
     try:
-        if baseline := experiment.settings.compare:
+        if baseline := getattr(experiment.settings, "compare", None):
             chains, seed = summary["chains"], summary["seed"]
             other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress=True))
             summary["comparison"] = compare(summary, other.summary)
@@ -55,17 +55,19 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict
 
 
 def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Problem, Result]:
-    problem = build_problem(experiment, ledger)
+    problem = kind_of(experiment).build_problem(experiment, ledger)
     table, seed = experiment.settings.sampler, experiment.settings.seed
+    file = folder / run_folder.DRAWS
+    file.unlink(missing_ok=True)  # That of a run which was killed, and is being replaced.
     try:
-        return problem, run(
-            problem.posterior, experiment.sampler, table.chains, table.draws, table.max_draws, seed, ledger
-        )
+        lengths = table.chains, table.draws, table.max_draws
+        return problem, run(problem.posterior, experiment.sampler, *lengths, seed, ledger, table.thin or 1, file)
     except (ModelError, Interrupted) as stop:
         if stop.result is not None:
             if (folder / run_folder.SUMMARY).exists():
                 folder = run_folder.new_folder(folder / "stopped")
             _store(experiment, folder, problem, stop.result, None)
+            file.unlink()
             stop.add_note(f"The {stop.result.summary['draws']} draws a chain so far are in {folder}.")
             write_report(folder)
         raise
@@ -73,6 +75,4 @@ def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Probl
 
 def _store(experiment: Experiment, folder: Path, problem: Problem, result: Result, fitted: torch.Tensor | None) -> None:
     result.summary["warnings"] += experiment.cautions
-    for row, truth in zip(result.summary["parameters"], experiment.earth.layers.velocities, strict=True):
-        row["truth"] = float(truth)
-    write_run(folder, experiment, result, problem.data, fitted)
+    write_run(folder, experiment, result, problem.record(result, fitted))

@@ -20,6 +20,7 @@ SUMMARY = "summary.json"
 POSTERIOR = "posterior.nc"
 EXPERIMENT = "experiment.toml"
 FILTER = "filter.safetensors"
+DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
 
 

@@ -1,6 +1,7 @@
 """The mode and its shape for a bare log-likelihood, with a gradient or without one."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from nnmcmc.mode.laplace import Mode, inverse_root
-from nnmcmc.target import Model, Target
+from nnmcmc.target import Model, NoGradient, Target
 
 
 class QuasiNewton:
@@ -39,17 +40,13 @@ class QuasiNewton:
 
     def _value_and_gradient(self, position: Tensor) -> tuple[float, Tensor]:
         if self._autograd:
-            with torch.enable_grad():
-                leaf = position[None].clone().requires_grad_()
-                parameters, log_prior = self.target.prior.evaluate(leaf)
-                if log_prior == -math.inf:
-                    return -math.inf, position
-                found = self.model.misfit_and_gradient(parameters)
-                if found is not None:
-                    # The misfit, linearised, carries the model's gradient through the prior's transform.
-                    misfit = found[0] + ((parameters - parameters.detach()) * found[1].nan_to_num(0, 0, 0)).sum()
-                    value = (log_prior + self.model.likelihood.from_misfit(misfit)).sum()
-                    return float(value.detach()), torch.autograd.grad(value, leaf)[0][0]
+            parameters, log_prior, chain_rule = self.target.prior.linearise(position[None])
+            if log_prior == -math.inf:
+                return -math.inf, position
+            with suppress(NoGradient):
+                (misfit, gradient), link = self.model.slope(parameters), self.model.likelihood
+                slope = chain_rule(gradient.nan_to_num(0, 0, 0), link.slope(misfit))
+                return float(log_prior + link.from_misfit(misfit)), slope[0]
             self._autograd = False
         steps = self._probe * self.scale
         points = torch.cat([position[None], position + torch.diag(steps)])

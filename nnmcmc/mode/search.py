@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -12,6 +13,7 @@ from nnmcmc.memory import require, size
 from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.mode.laplace import Mode
 from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
+from nnmcmc.priors import median_and_width
 from nnmcmc.randomness import normal
 from nnmcmc.target import Model, Optimum, Point, Target
 
@@ -25,10 +27,8 @@ def find_mode(target: Target, generator: Generator) -> list[Mode]:
     _require_room(target)
     with target.ledger.phase("mode search"):
         draws = target.prior.draw(256, generator)
-        quartiles = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), dim=0)
-        scale = (quartiles[2] - quartiles[0]) / 1.35
-        scale = scale.where(scale.isfinite() & (scale > 0), 1.0)  # A very vague prior's draws underflow.
-        starts = _starts(target, quartiles[1], _spread_out(draws, scale))
+        median, scale = median_and_width(draws)
+        starts = _starts(target, median, _spread_out(draws, scale))
         if isinstance(target.likelihood, ResidualLikelihood):
             coarse = target.coarse if target.coarse_matches else None
             modes = _fit_residuals(target, starts, scale, coarse)
@@ -53,13 +53,18 @@ def start_chains(target: Target, modes: list[Mode], chains: int, generator: Gene
     homes = [modes[chain % len(modes)] for chain in range(chains)]
     centres = torch.stack([mode.position for mode in homes])
     factors = torch.stack([mode.factor for mode in homes])
-    lowest = centres.new_tensor([mode.log_density for mode in homes]) - 4 * (target.dim + 4)
+    heights = centres.new_tensor([mode.log_density for mode in homes])
+    return scatter(target, centres, heights, lambda: (factors @ normal(generator, chains, target.dim, 1))[..., 0])
+
+
+def scatter(target: Target, centres: Tensor, heights: Tensor, offsets: Callable[[], Tensor]) -> Point:
+    """A point near each centre, whose log density is ``heights``. Offsets shrink until it is not far less likely."""
+    chains, lowest = len(centres), heights - 4 * (target.dim + 4)
     todo = torch.ones(chains, dtype=torch.bool, device=centres.device)
     point = None
     with target.ledger.phase("warm-up"):
         for attempt in range(30):
-            offsets = (factors @ normal(generator, chains, target.dim, 1))[..., 0]
-            trial = target.evaluate(centres + 1.3 * 0.7**attempt * offsets, rows=todo)
+            trial = target.evaluate(centres + 1.3 * 0.7**attempt * offsets(), rows=todo)
             point = trial if point is None else trial.where(todo & (trial.log_density > point.log_density), point)
             todo = point.log_density < lowest
             if not todo.any():
@@ -76,7 +81,7 @@ def _require_room(target: Target) -> None:
     """The search holds several dense Hessians and Jacobians."""
     likelihood, dim = target.likelihood, target.dim
     data = likelihood.data.numel() if isinstance(likelihood, ResidualLikelihood) else 0
-    needed, advice = 8.0 * dim * (8 * dim + 4 * data), "This method is for up to some tens of parameters."
+    needed, advice = 8.0 * dim * (8 * dim + 4 * data), "This method is for some tens. Use hmc, mala or pcn."
     require(needed, f"The mode search over {dim:,} parameters", advice, target.prior.device)
     if dim > MANY:
         warnings.warn(

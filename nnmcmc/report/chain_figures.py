@@ -41,14 +41,14 @@ def densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def traces(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
+def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity, m/s", thin: int = 1) -> Figure:
     figure, panels = _panels(len(rows))
     steps = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / MOST_POINTS))
     for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
-        axes.plot(steps, draws[:, steps, index].T, linewidth=0.6, alpha=0.8)
+        axes.plot(thin * steps, draws[:, steps, index].T, linewidth=0.6, alpha=0.8)
         axes.set_title(row["name"])
     figure.supxlabel("draw", fontsize="medium")
-    figure.supylabel("velocity, m/s", fontsize="medium")
+    figure.supylabel(label, fontsize="medium")
     return figure
 
 

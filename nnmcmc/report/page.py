@@ -27,6 +27,13 @@ CAPTIONS = {
     ),
     "traces": ("Traces", "One colour a chain, warm-up left out. Converged chains overlap and show no trend."),
     "data_fit": ("Data fit", "One source's gather, and what the posterior median predicts."),
+    "velocity": ("Velocity and its uncertainty", "The velocity is one over the posterior's mean slowness."),
+    "moments": (
+        "Moments of the slowness",
+        "From all draws, before thinning. The exact posterior is Gaussian, so its skewness is zero.",
+    ),
+    "marginals": ("Marginals at the chosen points", "An ellipse holds 90% of the exact posterior."),
+    "time_fit": ("Data fit", "The times of the mean model, against the picks and their stated errors."),
     "costs": ("Where the time and the solves went", "Every phase is counted."),
 }
 
@@ -37,10 +44,11 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
 
     (folder / "figures").mkdir(exist_ok=True)
     sections = []
-    for name, figure in _figures(summary, groups):
+    for name in CAPTIONS:  # A run of another kind may have been here.
+        (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
+    for name, figure in (_grid_figures if "maps" in groups else _figures)(summary, groups):
         path = folder / "figures" / f"{name}.png"
         if figure is None:
-            path.unlink(missing_ok=True)
             continue
         figure.savefig(path, dpi=100)
         sections.append((*CAPTIONS[name], base64.b64encode(path.read_bytes()).decode()))
@@ -48,6 +56,7 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
     return jinja2.Template(template, autoescape=True).render(
         name=folder.resolve().name,
         summary=summary,
+        findings=tables.findings(summary),
         verdict=tables.verdict(summary),
         spending=tables.spending(summary),
         tables=filter(None, (tables.parameters(summary), tables.comparison(summary))),
@@ -69,6 +78,20 @@ def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[
     yield "densities", chain_figures.densities(draws, rows)
     yield "intervals", earth_figures.intervals(setup, median, low, high)
     yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
-    yield "traces", chain_figures.traces(draws, rows)
+    yield "traces", chain_figures.traces(draws, rows, thin=summary.get("thin", 1))
     yield "data_fit", earth_figures.data_fit(setup) if "fitted" in setup else None
+    yield "costs", chain_figures.costs(summary["phases"])
+
+
+def _grid_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
+    from nnmcmc.report import chain_figures, grid_figures
+
+    maps, setup, rows = groups["maps"], groups["constant_data"], summary["points"]
+    draws = groups["posterior"]["parameters"].to_numpy()[..., setup["cell"].to_numpy()]
+    unit, scale = tables.slowness_unit(float(maps["mean"].median()))
+    yield "velocity", grid_figures.velocity(maps, setup)
+    yield "moments", grid_figures.moments(maps)
+    yield "marginals", grid_figures.marginals(draws, [row["name"] for row in rows], maps, setup)
+    yield "time_fit", grid_figures.time_fit(setup) if "fitted" in setup else None
+    yield "traces", chain_figures.traces(scale * draws, rows, f"slowness, {unit}", summary["thin"])
     yield "costs", chain_figures.costs(summary["phases"])

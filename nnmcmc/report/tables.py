@@ -16,9 +16,10 @@ def _fixed(value: float | None, digits: int) -> str:
 
 def verdict(summary: dict[str, Any]) -> str:
     state = {True: "converged", False: "has NOT converged", None: "is approximate"}[summary["converged"]]
+    acceptance = f", acceptance {summary['acceptance']:.2f}" if summary["exact"] else ""
     return (
         f"{summary['method']} {state}: least ESS {_fixed(summary['ess_min'], 0)}, largest R-hat "
-        f"{_fixed(summary['rhat_max'], 3)}, acceptance {summary['acceptance']:.2f}."
+        f"{_fixed(summary['rhat_max'], 3)}{acceptance}."
     )
 
 
@@ -26,14 +27,38 @@ def spending(summary: dict[str, Any]) -> str:
     ess = summary["ess_min"] or 0.0
     return (
         f"{summary['seconds']:,.0f} s, {summary['fine_solves']:,} fine and {summary['coarse_solves']:,} coarse "
-        f"solves: {ess / summary['seconds']:.2g} effective samples a second, "
+        f"solves: {ess / summary['seconds']:.3g} effective samples a second, "
         f"{ess / summary['fine_solves']:.2g} a fine solve."
     )
 
 
+def findings(summary: dict[str, Any]) -> list[str]:
+    """What a grid run's maps come to."""
+    sentences = []
+    if "rms_residual" in summary:
+        sentences.append(f"The mean model's RMS residual is {summary['rms_residual']:.2f} times the stated errors.")
+    if exact := summary.get("closed_form"):
+        sentences.append(
+            f"Against the closed form, means are off by {exact['mean_error_rms']:.2g} deviations (RMS), and deviations "
+            f"by {exact['sd_error_median']:.1%} at the median cell."
+        )
+    return sentences
+
+
+def slowness_unit(typical: float) -> tuple[str, float]:
+    """The unit to show, and how many of it make 1 s/m. Radar has its own."""
+    return ("ns/m", 1e9) if abs(typical) < 1e-6 else ("s/km", 1e3)
+
+
 def parameters(summary: dict[str, Any]) -> Table:
     """Rounded so that the narrowest interval shows two figures."""
-    narrowest = min((row["hpd_high"] - row["hpd_low"] for row in summary["parameters"]), default=1.0)
+    title, what, scale, listed = "Layer velocities, m/s", "layer", 1.0, summary.get("points") or summary["parameters"]
+    if "points" in summary:
+        unit, scale = slowness_unit(listed[0]["median"])
+        title, what = f"Slowness at the chosen points, {unit}", "cell"
+    scaled = ("median", "hpd_low", "hpd_high", "truth")
+    listed = [row | {key: scale * row[key] for key in scaled if key in row} for row in listed]
+    narrowest = min((row["hpd_high"] - row["hpd_low"] for row in listed), default=1.0)
     digits = min(max(1 - math.floor(math.log10(narrowest or 1.0)), 0), 6)
     rows = [
         [
@@ -44,9 +69,9 @@ def parameters(summary: dict[str, Any]) -> Table:
             _fixed(row["ess"], 0),
             _fixed(row["rhat"], 3),
         ]
-        for row in summary["parameters"]
+        for row in listed
     ]
-    return Table("Layer velocities, m/s", ["layer", "median", "90% HPD", "truth", "ESS", "R-hat"], rows)
+    return Table(title, [what, "median", "90% HPD", "truth", "ESS", "R-hat"], rows)
 
 
 def comparison(summary: dict[str, Any]) -> Table | None:

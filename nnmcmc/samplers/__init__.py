@@ -1,17 +1,28 @@
 """The sampling methods, by name."""
 
 from nnmcmc.errors import InputError, suggest
+from nnmcmc.samplers.adam_langevin import AdamLangevin
 from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
 from nnmcmc.samplers.classic import ClassicNNMCMC
+from nnmcmc.samplers.hmc import HMC
+from nnmcmc.samplers.lipschitz_ula import LipschitzULA
+from nnmcmc.samplers.mala import MALA
+from nnmcmc.samplers.manifold import ManifoldMALA, StochasticNewton
 from nnmcmc.samplers.metropolis import Metropolis
 from nnmcmc.samplers.nnmcmc import NNMCMC
+from nnmcmc.samplers.pcn import PCN
 from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.samplers.sgld import SGLD
 from nnmcmc.samplers.two_stage import TwoStage
-
-__all__ = ["METHODS", "NNMCMC", "AdaptiveMetropolis", "ClassicNNMCMC", "Metropolis", "TwoStage", "by_name"]
+from nnmcmc.samplers.ula import ULA
 
 METHODS: dict[str, type[Sampler]] = {
-    method.name: method for method in (NNMCMC, ClassicNNMCMC, TwoStage, AdaptiveMetropolis, Metropolis)
+    method.name: method
+    for method in (
+        *(NNMCMC, ClassicNNMCMC, TwoStage, AdaptiveMetropolis, Metropolis, PCN),
+        *(HMC, MALA, ManifoldMALA, StochasticNewton),
+        *(ULA, LipschitzULA, SGLD, AdamLangevin),
+    )
 }
 
 

@@ -34,7 +34,7 @@ class Info(NamedTuple):
     Attributes:
         proposal: what was proposed. Its density is zero where it was not solved.
         solved: whether the proposal reached the model.
-        probability: the chance that the last test gave it; zero where it was not solved.
+        probability: the chance that the last test gave it; zero where it was not solved. Only warm-up reads it.
         predicted: the filter's misfit for it; NaN where no filter was asked.
     """
 
@@ -50,6 +50,7 @@ class Sampler:
 
     name: ClassVar[str]
     exact: ClassVar[bool] = True
+    needs_gradient: ClassVar[bool] = False
     cap: ClassVar[int] = 200_000  # The most draws, over all chains, of a run that goes on until it converges.
 
     def init(self, target: Target, chains: int, generator: Generator) -> Any:
@@ -57,12 +58,16 @@ class Sampler:
         raise NotImplementedError
 
     def step(self, state: Any, generator: Generator) -> tuple[Any, Info]:
-        """One transition of every chain. It must leave the posterior invariant, and adapt nothing."""
+        """One transition of every chain. If exact, it leaves the posterior invariant, and adapts nothing."""
         raise NotImplementedError
 
     def adapt(self, state: Any, info: Info, generator: Generator) -> Any:
         """Called after each step until the state's phase is ``SAMPLING``."""
         raise NotImplementedError
+
+    def tuned(self, state: Any) -> dict[str, Any]:
+        """What warm-up chose, for the summary."""
+        return {}
 
     def default_draws(self, chains: int) -> int | None:
         """Draws for each chain when the user gives none; None runs until convergence."""

@@ -32,16 +32,17 @@ class Benchmark:
         print(f"    {wanted}: {measured}", flush=True)
 
     def run(self, name: str, experiment: str, seed: int, *settings: str) -> Summary:
-        """A run's summary, with its peak memory."""
+        """A run's summary, with its process's peak memory and seconds."""
         if name not in self._runs:
             options = [f"--seed={seed}", f"--out={self.folder / name}", *(f"--set={text}" for text in settings)]
             with (self.folder / f"{name}.log").open("w") as log:
                 command = [sys.executable, "-m", "nnmcmc", "run", experiment, *options]
+                began = time.perf_counter()
                 status, peak = _finish(subprocess.Popen(command, stdout=log, stderr=log))
             if status not in (0, 3):
                 sys.exit(f"{name} failed; see {log.name}.")
             summary = json.loads((self.folder / name / "summary.json").read_text())
-            self._runs[name] = summary | {"peak_bytes": peak}
+            self._runs[name] = summary | {"peak_bytes": peak, "wall_seconds": time.perf_counter() - began}
             print(f"{name}: {tables.verdict(summary)}\n    {tables.spending(summary)}", flush=True)
         return self._runs[name]
 

@@ -1,17 +1,19 @@
-"""Every sampler gives the right moments, whatever its filter; and none does without its second stage."""
+"""Every sampler gives the right moments, whatever its filter; and none does with a wrong test."""
 
 import pytest
 import torch
 from sklearn.linear_model import Ridge
-from targets import CHAINS, LIMIT, gaussian, largest_error, skewed
+from targets import CHAINS, LIMIT, MATRIX, SIGMA, Known, by_rows, curved, gaussian, largest_error, skewed
 
 import nnmcmc
-from nnmcmc.samplers import METHODS, random_walk
+from nnmcmc.samplers import METHODS, mala, manifold, random_walk
 from nnmcmc.surrogate.plain_filter import PlainFilter
 from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
-DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000}
+DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 6000, "sgld": 4000}
+DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
+BIAS = {"ula": 0.1, "lipschitz-ula": 0.1, "sgld": 0.1, "adam-langevin": 0.2}  # Twice what their steps aim at.
 
 
 def sampler(name, **settings):
@@ -23,8 +25,8 @@ def sampler(name, **settings):
 def error_of(method, known, longer=1):
     draws = longer * DRAWS.get(method.name, 1500)
     result = nnmcmc.sample(known.posterior, method, chains=CHAINS, draws=draws, seed=0, progress=False)
-    assert result.summary["exact"]
-    return largest_error(result.draws, known)
+    assert result.summary["exact"] == method.exact == (result.summary["converged"] is not None)
+    return largest_error(result.draws, known, 0 if method.exact else BIAS[method.name])
 
 
 def spoil_filters(monkeypatch, known):
@@ -45,10 +47,61 @@ def badly_filtered(name):
     return sampler(name, regressor=Ridge()) if name == "nnmcmc" else sampler(name)
 
 
-@targets
+@pytest.mark.parametrize("target", [gaussian, skewed, curved])
 @pytest.mark.parametrize("name", METHODS)
 def test_moments(name, target):
-    assert error_of(sampler(name), target()) < LIMIT
+    assert error_of(sampler(name), by_rows(target) if name == "sgld" else target()) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("name", "preconditioner"),
+    [
+        ("mala", "diagonal"),
+        ("mala", "none"),
+        ("hmc", "low-rank"),
+        ("hmc", [0.5, 0.3, 0.1]),
+        ("pcn", "prior"),
+        ("pcn", "low-rank"),
+        ("stochastic-newton", "prior"),
+        ("manifold-mala", [[1, -0.5, 0], [-0.5, 1, 0], [0, 0, 0.3]]),
+    ],
+    ids=str,
+)
+def test_moments_with_other_preconditioners(name, preconditioner):
+    longer = 1 if name in ("hmc", "stochastic-newton") else 4
+    assert error_of(sampler(name, preconditioner=preconditioner, rank=2), gaussian(), longer) < LIMIT
+
+
+def test_moments_with_a_metric_of_low_rank():
+    assert error_of(sampler("manifold-mala", metric_rank=1, preconditioner="diagonal"), gaussian(), 3) < LIMIT
+
+
+def test_ula_has_its_known_bias():
+    """With step tau, ULA's covariance on a Gaussian of precision H is (H - tau H^2 / 2)^-1."""
+    known, precision = gaussian(), MATRIX.T @ MATRIX / SIGMA**2 + torch.eye(3) / 4
+    method = nnmcmc.ULA(step_size="hessian", preconditioner="none")
+    result = nnmcmc.sample(known.posterior, method, chains=CHAINS, draws=4000, seed=0, progress=False)
+    step = result.summary["tuned"]["step_size"]
+    curvatures, axes = torch.linalg.eigh(precision)
+    assert step == pytest.approx(1 / curvatures[-1], rel=0.01)
+    biased = Known(known.posterior, known.mean @ axes, 1 / (curvatures - step * curvatures**2 / 2))
+    assert largest_error(result.draws @ axes, biased) < LIMIT
+    assert largest_error(result.draws @ axes, biased._replace(variance=1 / curvatures)) > 2 * LIMIT
+
+
+@pytest.mark.parametrize("target", [gaussian, skewed, curved])
+def test_mala_with_its_ratio_reversed_fails(target, monkeypatch):
+    monkeypatch.setattr(mala, "proposal_ratio", lambda *args, right=mala.proposal_ratio: -right(*args))
+    assert error_of(sampler("mala"), target()) > 2 * LIMIT
+
+
+def test_a_local_metric_fails_without_its_determinants(monkeypatch):
+    def forgetful(state, proposed, correction, generator, right=manifold.metropolis_test):
+        volumes = (proposed.memory.values / state.memory.values).log().sum(1) / 2
+        return right(state, proposed, correction - volumes, generator)
+
+    monkeypatch.setattr(manifold, "metropolis_test", forgetful)
+    assert error_of(sampler("manifold-mala"), skewed()) > 2 * LIMIT
 
 
 @targets

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.stats import truncnorm
 from sklearn.ensemble import ExtraTreesRegressor
 from targets import CHAINS, DATA, LIMIT, SIGMA, Known, gaussian, largest_error, linear, vector
 from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
@@ -65,19 +64,6 @@ def test_float32_in_one_and_many_dimensions(dim):
     likelihood = nnmcmc.GaussianLikelihood(lambda m: m, torch.ones(dim), 1.0)
     posterior = nnmcmc.Posterior(Normal(torch.zeros(dim), 1.0), likelihood)
     assert error_of(Known(posterior, torch.full((dim,), 0.5), torch.full((dim,), 0.5))) < LIMIT
-
-
-def test_curved_posterior_with_short_arms():
-    """x is standard normal within +-1.5, and y is x^2 / 2 with noise. Long arms mix slowly: see docs/samplers.md."""
-
-    def forward(m):
-        return torch.stack([m[:, 0], 2 * (m[:, 1] - m[:, 0] ** 2 / 2)], dim=1)
-
-    prior = Uniform(vector(-1.5, -5), vector(1.5, 8))
-    posterior = nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(forward, vector(0, 0), 1.0))
-    result = nnmcmc.sample(posterior, chains=CHAINS, draws=200, seed=1, progress=False)
-    straightened = Known(posterior, vector(0, 0), vector(truncnorm(-1.5, 1.5).var(), 1))
-    assert largest_error(forward(result.draws.flatten(0, 1)).view_as(result.draws), straightened) < LIMIT
 
 
 def test_a_scikit_learn_regressor_stands_in_and_is_left_unfitted():

@@ -4,8 +4,8 @@ import torch
 from serving import serve
 
 from nnmcmc.experiment.loading import load
-from nnmcmc.experiment.problem import build_problem
 from nnmcmc.experiment.resolve import resolve
+from nnmcmc.experiment.vsp.problem import build_problem
 from nnmcmc.ledger import Ledger
 
 

@@ -1,11 +1,12 @@
-"""What ``nnmcmc check`` says of an experiment."""
+"""What ``nnmcmc check`` says of a VSP experiment."""
 
 import math
 
-from nnmcmc.experiment import estimate
-from nnmcmc.experiment.acquisition import points_per_wavelength
-from nnmcmc.experiment.problem import forward_models
-from nnmcmc.experiment.resolve import Experiment
+from nnmcmc.experiment.base import duration
+from nnmcmc.experiment.vsp import estimate
+from nnmcmc.experiment.vsp.acquisition import points_per_wavelength
+from nnmcmc.experiment.vsp.problem import forward_models
+from nnmcmc.experiment.vsp.resolve import Experiment
 from nnmcmc.seismic.grid import LEAST_POINTS
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.plan import Plan
@@ -37,7 +38,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         f"({LEAST_POINTS[fine_plan.order]:g} needed)",
         "method": f"{settings.sampler.method}, {settings.sampler.chains} chains, {settings.likelihood.kind}, "
         f"on {experiment.device}",
-        "estimated time": f"{_duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "
+        "estimated time": f"{duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "
         f"{counts[1]:,} coarse of {times[1]:.2g} s",
         "estimated memory": f"{estimate.memory(experiment) / 1e9:.1f} GB",
     }
@@ -51,10 +52,3 @@ def _grid(plan: Plan) -> str:
 def _stability(plan: Plan) -> str:
     courant = math.sqrt(2) * plan.max_velocity * plan.time_step / plan.spacing
     return f"step {1e3 * plan.time_step:.3g} ms, {courant / courant_limit(plan.order):.0%} of the limit"
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 1.5 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} s"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.experiment.settings import Model, Profile
+from nnmcmc.experiment.vsp.settings import Model, Profile
 from nnmcmc.io.las import SonicLog, read_sonic
 from nnmcmc.seismic.layers import Layers, best_splits, mean_slowness
 

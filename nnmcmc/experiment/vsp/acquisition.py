@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.experiment.settings import Settings
+from nnmcmc.experiment.vsp.settings import Settings
 from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Discretisation
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers import upscaling

@@ -7,18 +7,19 @@ from dataclasses import replace
 import torch
 
 from nnmcmc.diagnostics import LEAST_ESS
-from nnmcmc.experiment.problem import forward_models
-from nnmcmc.experiment.resolve import Experiment
-from nnmcmc.memory import require
+from nnmcmc.experiment.base import LIBRARIES
+from nnmcmc.experiment.vsp.problem import forward_models
+from nnmcmc.experiment.vsp.resolve import Experiment
+from nnmcmc.memory import BUDGET, require
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
 from nnmcmc.samplers.filter_adaptation import default_points
+from nnmcmc.samplers.preconditioned import WARMUP, Preconditioned
 from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.target import BATCH
 
-LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
 OVERHEAD = 30.0  # Seconds for loading them, training and the report.
 TRIAL_WORK = 4e7  # Cell updates for each model in a timing trial.
 
@@ -39,6 +40,8 @@ def memory(experiment: Experiment) -> float:
     steps = grid.substeps if kind_on(experiment.settings.solver.kind, experiment.device) == "deepwave" else 0
     recorded = rows * min(columns, model.width / grid.spacing) * survey.samples * (steps + 2)
     batch = max(BATCH, experiment.settings.sampler.chains) * (FIELDS * cells(experiment) + recorded)
+    if experiment.sampler.needs_gradient:  # deepwave keeps every step.
+        batch += experiment.settings.sampler.chains * cells(experiment) * survey.samples * steps + BUDGET / 4
     jacobians = 10 * len(experiment.start) * sources * min(rows, receivers) * survey.samples
     timetable = STEP_BYTES * survey.samples * grid.substeps
     return LIBRARIES + timetable + 4 * (batch + jacobians + 8 * sources * receivers * survey.samples)
@@ -63,12 +66,19 @@ def solves(experiment: Experiment) -> tuple[int, int]:
     draws = table.draws or sampler.default_draws(table.chains)
     cap = table.max_draws * table.chains if table.max_draws else sampler.cap
     per_sample = 1.5 if isinstance(sampler, NNMCMC) else 5 * dim
-    if not isinstance(sampler, NNMCMC | AdaptiveMetropolis):
+    if isinstance(sampler, Preconditioned):
+        per_sample = (2 if sampler.name in ("hmc", "pcn") else 6) if sampler.exact else 40
+    elif not isinstance(sampler, NNMCMC | AdaptiveMetropolis):
         per_sample = 150 * dim
     kept = draws * table.chains if draws else min(cap, LEAST_ESS * per_sample)
     steps: tuple[float, float]
     if isinstance(sampler, NNMCMC):
         steps = (kept + 10 * table.chains, sampler.training_points or default_points(dim, coarse=True))
+    elif isinstance(sampler, Preconditioned):
+        solves = {"pcn": 1, "hmc": 6, "manifold-mala": 2 + 2 * dim, "stochastic-newton": 2 + 2 * dim}.get(
+            sampler.name, 2
+        )
+        steps = (solves * (kept + table.chains * (WARMUP if table.warmup is None else table.warmup)), 0)
     elif isinstance(sampler, ClassicNNMCMC):
         steps = (ACCEPTANCE * (kept + sampler.trials / 2 - sampler.training_trials), sampler.training_trials)
     else:

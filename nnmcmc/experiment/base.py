@@ -1,0 +1,48 @@
+"""What every kind of experiment has, and gives to the runner."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from nnmcmc.experiment.settings import Settings
+from nnmcmc.ledger import Ledger
+from nnmcmc.posterior import Posterior
+from nnmcmc.result import Result
+from nnmcmc.samplers.protocol import Sampler
+
+if TYPE_CHECKING:
+    import xarray
+
+LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """``settings`` has every value as resolved. ``cautions`` are warnings, which the run's summary repeats."""
+
+    settings: Settings
+    device: torch.device
+    sampler: Sampler
+    cautions: list[str]
+
+
+@dataclass(frozen=True)
+class Problem:
+    posterior: Posterior
+
+    def predict(self, result: Result, ledger: Ledger) -> Tensor:
+        """The data of the posterior's central model."""
+        raise NotImplementedError
+
+    def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+        """The groups of posterior.nc, with all that the report draws. It also completes the result's summary."""
+        raise NotImplementedError
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"

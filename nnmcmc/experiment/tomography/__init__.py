@@ -1,0 +1,1 @@
+"""Experiments of the kind ``tomography``: a grid of slownesses from travel times."""

@@ -1,0 +1,61 @@
+"""The keys of a tomography experiment."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from nnmcmc.experiment import settings
+from nnmcmc.experiment.settings import Above0, MaybeCount, MaybePositive, Seed, Table, Text
+
+_Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class Model(Table):
+    width: MaybePositive = None
+    thickness: MaybePositive = None
+    cell: MaybePositive = None
+
+
+class Survey(Table):
+    sources: MaybeCount = None
+    receivers: MaybeCount = None
+
+
+class Data(Table):
+    file: Text = None
+    time_unit: Literal["s", "ms", "us", "ns"] | None = Field(default=None, description="s, ms, us or ns")
+    length_unit: Literal["m", "km", "cm", "mm", "ft"] | None = Field(default=None, description="m, km, cm, mm or ft")
+    error: float | None = Field(default=None, ge=1e-15, le=1e9, description="a time above zero, in seconds")
+    seed: Seed = 0
+
+
+class Likelihood(Table):
+    kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for travel times")
+
+
+class Prior(Table):
+    kind: Literal["laplacian", "matern"] | None = Field(default=None, description="laplacian or matern")
+    velocity: MaybePositive = None
+    spread: float = Field(default=0.1, ge=1e-6, le=0.5, description="a share of the mean slowness, from 1e-6 to 0.5")
+    length: Above0 | Annotated[list[Above0], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="a length above zero in metres, or a list of one for depth and one for x"
+    )
+    smoothness: MaybePositive = None
+
+
+class Report(Table):
+    points: Annotated[list[_Pair], Field(min_length=1, max_length=6)] | None = Field(
+        default=None, description="a list of one to six [x, depth] pairs, in metres"
+    )
+
+
+class Settings(settings.Settings):
+    PROBLEM = ("model", "survey", "data", "likelihood", "prior", "report")
+    FILES = (("data.file", "data"),)
+
+    model: Model = Field(default_factory=Model)
+    survey: Survey = Field(default_factory=Survey)
+    data: Data = Field(default_factory=Data)
+    likelihood: Likelihood = Field(default_factory=Likelihood)
+    prior: Prior = Field(default_factory=Prior)
+    report: Report = Field(default_factory=Report)

@@ -1,0 +1,1 @@
+"""Experiments of the kind ``vsp``: layer velocities from simulated waveforms."""

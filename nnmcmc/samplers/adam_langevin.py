@@ -1,0 +1,62 @@
+"""Langevin steps with Adam's moving averages."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import torch
+from torch import Generator
+
+from nnmcmc.errors import InputError
+from nnmcmc.randomness import quick_normal
+from nnmcmc.samplers.preconditioned import Chains
+from nnmcmc.samplers.protocol import Info
+from nnmcmc.samplers.unadjusted import Unadjusted
+
+GUARD = 1e-6
+RECENT = 0.98  # The decay of the squared gradients' average during MALA's warm-up, which is short.
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdamLangevin(Unadjusted):
+    """Algorithm 1 of Izzatullah, van Leeuwen and Peter (2021), on the whitened gradient g. Approximate.
+
+        mu = alpha mu + (1 - alpha) g
+        gamma = beta gamma + (1 - beta) g^2
+        S = 1 / (1e-6 + sqrt(gamma))
+        m' = m + lambda S mu + sqrt(2 lambda S) N(0, I)
+
+    lambda is the ``step_size``. mu lags, which widens the posterior, so by default lambda S is at most 1 - alpha
+    times ``ula``'s step. The averages never stop moving. For the other settings, see docs/gradients.md.
+    """
+
+    name = "adam-langevin"
+    alpha: float = 0.9
+    beta: float = 0.999
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, value in (("alpha", self.alpha), ("beta", self.beta)):
+            if not isinstance(value, Real) or not 0 <= float(value) < 1:
+                raise InputError(f"{name} must be at least 0 and below 1, not {value!r}.")
+
+    def begin(self, state: Chains, generator: Generator) -> Chains:
+        return replace(state, memory=(torch.zeros_like(state.force), torch.zeros_like(state.force)))
+
+    def advance(self, state: Chains, generator: Generator) -> Chains:
+        drift = state.force.lerp(state.memory[0], self.alpha)
+        squares = state.force.square().lerp(state.memory[1], self.beta)
+        steps = state.step_size / (GUARD + squares.sqrt())
+        white = torch.addcmul(steps * drift, steps.sqrt(), quick_normal(generator, *drift.shape), value=math.sqrt(2))
+        return self.moved(replace(state, memory=(drift, squares)), state.point.position + state.factor.colour(white))
+
+    def adapt(self, state: Chains, info: Info, generator: Generator) -> Chains:
+        if self.step_size is None:
+            weight = min(RECENT, state.tuning.done / (state.tuning.done + 1))
+            state = replace(state, memory=(state.force, state.force.square().lerp(state.memory[1], weight)))
+        return super().adapt(state, info, generator)
+
+    def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:
+        squares = (state.memory[1] if state.tuning.total else state.force.square()).mean(0)
+        step_size = (1 - self.alpha) * safe * (GUARD + float(squares.min().sqrt()))
+        return replace(state, step_size=step_size, memory=(state.memory[0], squares.expand_as(state.force)))

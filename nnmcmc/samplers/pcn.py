@@ -1,0 +1,44 @@
+"""Preconditioned Crank-Nicolson."""
+
+from dataclasses import dataclass, replace
+
+from torch import Generator, Tensor
+
+from nnmcmc.errors import InputError
+from nnmcmc.randomness import quick_normal, uniform
+from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_test
+from nnmcmc.samplers.protocol import Info
+
+SHORT = 0.25  # The share of tuned steps that are shortened at random. Long ones stick in a tail heavier than N's.
+
+
+@dataclass(frozen=True, kw_only=True)
+class PCN(Preconditioned):
+    """m' = c + sqrt(1 - b^2) (m - c) + b N(0, C), then a Metropolis test on p / N(c, C). Exact, with no gradient.
+
+    b is the ``step_size``. With the preconditioner ``"prior"``, N(c, C) is the prior, as in Cotter, Roberts, Stuart
+    and White (2013). Otherwise c is the mode. For the other settings, see docs/gradients.md.
+    """
+
+    name = "pcn"
+    needs_gradient = False
+    acceptance = 0.3
+    longest_step = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.preconditioner, str) and self.preconditioner == "none":
+            raise InputError('pcn proposes from its preconditioner. Use "prior" for "none".')
+
+    def moved(self, state: Chains, position: Tensor) -> Chains:
+        return replace(state, point=state.target.evaluate(position), force=state.factor.whiten(position - state.centre))
+
+    def first_step_size(self, state: Chains, generator: Generator) -> float:
+        return 0.1 if state.kind == "prior" else 1.0
+
+    def step(self, state: Chains, generator: Generator) -> tuple[Chains, Info]:
+        share = uniform(generator, len(state.force), 1) / SHORT if self.step_size is None else state.force.new_ones(())
+        size = state.step_size * share.clamp(max=1)
+        white = (1 - size**2).sqrt() * state.force + size * quick_normal(generator, *state.force.shape)
+        proposed = replace(state, point=state.target.evaluate(state.centre + state.factor.colour(white)), force=white)
+        return metropolis_test(state, proposed, (white.square() - state.force.square()).sum(1) / 2, generator)

@@ -1,0 +1,111 @@
+"""Where the chains of a preconditioned method start, and with what covariance."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.arrays import numbers
+from nnmcmc.errors import InputError, suggest
+from nnmcmc.factors import Dense, Diagonal, Factor, Identity
+from nnmcmc.mode import find_mode, scatter, start_chains
+from nnmcmc.mode.climb import climb
+from nnmcmc.mode.curvature import Product, curvature_at, dense_covariance, low_rank_covariance
+from nnmcmc.randomness import normal
+from nnmcmc.target import Target
+
+KINDS = ("auto", "dense", "diagonal", "low-rank", "prior", "none")
+FEW = 50  # Up to this many parameters, the mode search is that of the other methods, from several starts.
+DENSE = 2000  # Up to this many, "auto" is dense.
+RANK = 100
+
+
+class Outset(NamedTuple):
+    """``position`` has a row for each chain. ``centre`` and ``shape`` are the best guess at the posterior."""
+
+    position: Tensor
+    factor: Factor
+    kind: str
+    centre: Tensor
+    shape: Factor
+
+
+def check_kind(kind: Any) -> None:
+    if isinstance(kind, str) and kind not in KINDS:
+        raise InputError(f"There is no preconditioner {kind!r}. {suggest(kind, KINDS)}")
+
+
+def prepare(
+    target: Target, kind: Any, rank: int | None, search: bool, needs_gradient: bool, chains: int, generator: Generator
+) -> Outset:
+    """``kind`` is one of ``KINDS`` or a covariance. Without ``search``, the chains begin at the posterior's start."""
+    dim, rank = target.dim, rank or RANK
+    given, kind = (None, kind) if isinstance(kind, str) else (_given(kind, target), "given")
+    centre, prior = target.prior.gaussian(generator)
+    starts = centre[None] if target.start is None else target.prior.to_free(target.start)
+    several = search and dim <= FEW
+    with target.ledger.phase("mode search"):
+        lack = target.lacks_gradient(starts[:1]) if needs_gradient or not several else None
+    if lack and needs_gradient:
+        raise lack
+    if kind == "auto":
+        kind = "prior" if lack else "dense" if dim <= DENSE else "low-rank"
+    fitted = kind in ("dense", "diagonal", "low-rank")
+    if fitted and lack:
+        raise InputError(
+            f"A {kind} preconditioner needs the model's gradient here. Without one, it needs the mode search and at "
+            f'most {FEW} parameters. Use the preconditioner "prior".'
+        )
+
+    def curvature(position: Tensor) -> Product:
+        return curvature_at(target, position, prior.pull(target.gradients(position[None]))[0], prior)
+
+    def fit(product: Product) -> Factor:
+        if kind == "low-rank" or (kind == "diagonal" and dim > DENSE):
+            return low_rank_covariance(product, prior, dim, rank, generator)
+        return dense_covariance(product, prior, dim, centre.device)
+
+    shape: Factor = given or prior
+    position, peak = starts[torch.arange(chains, device=starts.device) % len(starts)], starts[0]
+    if several:
+        modes = find_mode(target, generator)
+        peak, shape = modes[0].position, Dense(modes[0].factor)
+        position = start_chains(target, modes, chains, generator).position
+    elif not lack:
+        with target.ledger.phase("mode search"):
+            for _ in range(3):  # Again only if the Gaussian was fitted far from the mode.
+                peak = climb(target, peak, shape)[0] if search else peak
+                if not fitted:
+                    break
+                shape = fit(curvature(peak))
+                peak, gained = climb(target, peak, shape) if search else (peak, 0.0)
+                if gained < dim:
+                    break
+        if search:
+            heights = target.evaluate(peak[None]).log_density.expand(chains)
+            centres = peak.expand(chains, dim)
+            position = scatter(target, centres, heights, lambda: shape.colour(normal(generator, chains, dim))).position
+
+    factor = {"none": Identity(), "prior": prior}.get(kind, shape) if given is None else given
+    if kind == "diagonal":
+        draws = shape.matrix.T if isinstance(shape, Dense) else shape.colour(normal(generator, 400, dim)) / 20
+        factor = Diagonal(draws.norm(dim=0))
+    elif kind == "low-rank" and isinstance(shape, Dense):
+        white = torch.linalg.inv(prior.whiten(shape.matrix.T))
+        factor = fit(lambda vectors: vectors @ white @ white.T)
+    return Outset(position, factor, kind, centre if kind == "prior" else peak, shape)
+
+
+def _given(covariance: Any, target: Target) -> Factor:
+    values, dim = numbers("preconditioner", covariance).detach().to(target.prior.device, torch.float64), target.dim
+    if values.shape == (dim,) and ((values > 0) & (values < math.inf)).all():
+        return Diagonal(values.sqrt())
+    if values.shape == (dim, dim) and (values - values.T).norm() <= 1e-5 * values.norm():
+        matrix, failed = torch.linalg.cholesky_ex(values)
+        if not failed:
+            return Dense(matrix)
+    raise InputError(
+        f"A preconditioner must be {dim} variances above zero, or a symmetric, positive definite {dim} x {dim} "
+        f"covariance. This one, of shape {tuple(values.shape)}, is neither."
+    )

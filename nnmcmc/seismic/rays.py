@@ -1,0 +1,139 @@
+"""Straight-ray travel-time tomography: a linear model, so that a Gaussian prior gives a posterior in closed form."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal
+
+from nnmcmc.arrays import indices, numbers, pair_of, shape_of
+from nnmcmc.errors import InputError
+from nnmcmc.likelihoods import GaussianLikelihood
+from nnmcmc.memory import require
+from nnmcmc.priors import Prior
+from nnmcmc.separable import Linear
+
+ASIDE = 1e-9  # Cells. A ray along a line between cells is shared by those this far to either side.
+CHUNK = 2_000_000  # Crossings worked on at once.
+
+
+class StraightRays(Linear):
+    """From ``(n, nz * nx)`` slownesses in s/m, row by row, to ``(n, rays)`` travel times in s, in float64.
+
+    Each ray's length in each cell is exact. Positions are in metres from the grid's top left corner. Each is a
+    number, or a list with one entry for each ray. The model lives on their device.
+
+    Args:
+        shape: ``(nz, nx)`` cells.
+        spacing: a cell's size: a number, or its height and width.
+
+    Attributes:
+        matrix: the sparse ``(rays, nz * nx)`` path lengths.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        spacing: Any,
+        *,
+        source_x: Any,
+        source_depth: Any,
+        receiver_x: Any,
+        receiver_depth: Any,
+    ) -> None:
+        self.shape, sizes = shape_of(shape), pair_of("spacing", spacing)
+        given = {"source_depth": source_depth, "source_x": source_x}
+        ends = _ends(given | {"receiver_depth": receiver_depth, "receiver_x": receiver_x}, self.shape, sizes)
+        self.dim, self.data_shape = math.prod(self.shape), (len(ends),)
+        require(100.0 * len(ends) * sum(self.shape), f"A survey of {len(ends):,} rays", "Use fewer rays or cells.")
+        parts = [_lengths(some, self.shape, sizes) for some in ends.split(max(1, CHUNK // sum(self.shape)))]
+        matrix = torch.cat(parts).coalesce()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*in beta state")
+            self.matrix, self._transposed = matrix.to_sparse_csr(), matrix.T.to_sparse_csr()
+
+    def __call__(self, parameters: Tensor, rays: Any = None) -> Tensor:
+        """``rays`` lists those to trace, by their index; by default all."""
+        if not isinstance(parameters, Tensor):
+            parameters = numbers("The parameters", parameters)
+        if parameters.ndim != 2 or parameters.shape[1] != self.dim:
+            raise InputError(f"The parameters must be (n, {self.dim}), a row a model, not {tuple(parameters.shape)}.")
+        if rays is not None:
+            return self._some(parameters.double(), indices("rays", rays, len(self.matrix)).to(parameters.device))
+        if parameters.requires_grad:
+            return _Product.apply(parameters.double(), self.matrix, self._transposed)
+        return torch.mm(self.matrix, parameters.double().T).T
+
+    def transposed(self, data: Tensor) -> Tensor:
+        return torch.mm(self._transposed, data.double().T).T
+
+    def exact_posterior(self, prior: Distribution, times: Any, sigma: Any) -> MultivariateNormal:
+        """The posterior of a Gaussian prior and independent Gaussian noise. Its covariance is dense."""
+        space, likelihood = Prior(prior), GaussianLikelihood(self, times, sigma)
+        if (gaussian := space.exact_gaussian()) is None or space.dim != self.dim:
+            raise InputError(f"The closed form needs a Gaussian prior of {self.dim} cells, such as LaplacianPrior.")
+        require(48.0 * self.dim * (self.dim + len(self.matrix)), "The closed form", "Use fewer cells, or sample.")
+        (mean, factor), identity = gaussian, torch.eye(self.dim, dtype=torch.float64, device=space.device)
+        root = factor.colour(identity)
+        white = self(root) * likelihood.scale
+        spread = torch.linalg.solve_triangular(torch.linalg.cholesky(identity + white @ white.T), root, upper=False)
+        covariance = spread.T @ spread
+        pull = self.transposed(likelihood.residual(mean[None]) * likelihood.scale)[0]
+        return MultivariateNormal(mean - covariance @ pull, covariance, validate_args=False)
+
+    def _some(self, parameters: Tensor, rays: Tensor) -> Tensor:
+        starts = self.matrix.crow_indices()
+        counts = starts[rays + 1] - starts[rays]
+        owners = torch.repeat_interleave(counts)
+        entries = torch.arange(len(owners), device=rays.device) + (starts[rays] + counts - counts.cumsum(0))[owners]
+        times = parameters.index_select(1, self.matrix.col_indices()[entries]) * self.matrix.values()[entries]
+        return times.new_zeros(len(times), len(rays)).index_add(1, owners, times)
+
+
+class _Product(torch.autograd.Function):
+    """Autograd's own sparse product transposes the matrix anew for every gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
+        ctx.matrices = transposed, matrix
+        return torch.mm(matrix, rows.T).T.contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(outer, *ctx.matrices), None, None
+
+
+def _ends(given: dict[str, Any], shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
+    """``(rays, 2, 2)``: the source's and the receiver's depth and x, in cells."""
+    values = {name: torch.atleast_1d(numbers(name, value).detach().double()) for name, value in given.items()}
+    lengths = {len(value) for value in values.values()}
+    if any(value.ndim != 1 for value in values.values()) or len(lengths - {1}) > 1 or 0 in lengths:
+        shapes = ", ".join(f"{name} {tuple(value.shape)}" for name, value in values.items())
+        raise InputError(f"Each position must be a number, or a list with one for each ray. Their shapes are {shapes}.")
+    device = next((value.device for value in values.values() if value.device.type != "cpu"), torch.device("cpu"))
+    columns = []
+    for (name, value), count, size in zip(values.items(), 2 * shape, 2 * sizes, strict=True):
+        for outside in value[~((value / size - count / 2).abs() <= count * (0.5 + 1e-7))][:1].tolist():
+            raise InputError(f"{name} = {outside:g} m is outside the grid, which runs from 0 to {count * size:g} m.")
+        columns.append((value.to(device) / size).clamp(0, count))
+    return torch.stack(torch.broadcast_tensors(*columns), dim=1).view(-1, 2, 2)
+
+
+def _lengths(ends: Tensor, shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
+    """Sparse ``(rays, cells)``. Between two crossings of grid lines, a ray is in one cell (Siddon, 1985)."""
+    start, span, device = ends[:, 0], ends[:, 1] - ends[:, 0], ends.device
+    lines = [
+        (torch.arange(shape[axis] + 1, device=device) - start[:, axis, None]) / span[:, axis, None] for axis in (0, 1)
+    ]
+    shares = torch.cat([*lines, ends.new_tensor([0, 1]).expand(len(ends), 2)], 1).nan_to_num(0).clamp(0, 1).sort()[0]
+    rays, pieces = (shares.diff() > 1e-12).nonzero().T
+    near, far = shares[rays, pieces], shares[rays, pieces + 1]
+    middles = start[rays] + span[rays] * ((near + far) / 2)[:, None]
+    lengths = (far - near) * (span * ends.new_tensor(sizes)).norm(dim=1)[rays]
+    aside, last = ASIDE * (span[rays].abs() < ASIDE), ends.new_tensor(shape).long() - 1
+    cells = torch.cat([middles - aside, middles + aside]).floor().long().clamp(min=0).minimum(last)
+    places = torch.stack([rays.repeat(2), cells[:, 0] * shape[1] + cells[:, 1]])
+    size = len(ends), math.prod(shape)
+    return torch.sparse_coo_tensor(places, lengths.repeat(2) / 2, size, check_invariants=True).coalesce()

@@ -1,0 +1,147 @@
+"""What a run keeps of its steps: moments of them all, and every ``thin``-th draw, in memory or in a file."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmcmc.errors import InputError
+from nnmcmc.priors import Prior
+from nnmcmc.samplers.protocol import Info
+from nnmcmc.target import Point
+
+BLOCK = 256  # Steps are worked in this many at a time, since a small tensor costs far more than its numbers.
+BLOCK_NUMBERS = 200_000  # And no more than fit in a cache.
+STATS = ("misfit", "solved", "accepted", "proposal_misfit", "predicted_misfit")
+
+
+class Moments(NamedTuple):
+    """Of each parameter over all draws of all chains, thinned or not: ``(dim,)`` in float64."""
+
+    mean: Tensor
+    variance: Tensor
+    skewness: Tensor
+
+
+class RunningMoments:
+    """Sums of powers about the first block's mean, which is near enough to the last that they lose no digits."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._origin = self._sums = torch.zeros((), device="cpu")
+
+    def add(self, draws: Tensor) -> None:
+        """``(n, dim)``."""
+        draws = draws.double()
+        if not self.count:
+            self._origin = draws.mean(0)
+        offsets = draws - self._origin
+        first, powers = offsets.sum(0), offsets.square()
+        self._sums = self._sums + torch.stack([first, powers.sum(0), powers.mul_(offsets).sum(0)])
+        self.count += len(draws)
+
+    def result(self) -> Moments:
+        first, second, third = self._sums / self.count
+        spread = (second - first**2).clamp(min=0)
+        skewness = (third - 3 * first * spread - first**3) / spread**1.5
+        variance = spread * (self.count / max(self.count - 1, 1))
+        return Moments(self._origin + first, variance, skewness.nan_to_num(0, 0, 0))
+
+
+class DrawFile:
+    """A ``(draws, chains, dim)`` .npy file that is whole after every block, even if the process is then killed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._count, self._end = path, 0, 0
+        try:
+            path.touch(exist_ok=False)
+        except OSError as error:
+            raise InputError(f"Cannot write draws to {path}: {error.strerror}. Give another file.") from None
+
+    def add(self, block: np.ndarray) -> None:
+        """numpy pads its header so that the first axis can grow."""
+
+        def header(count: int) -> dict[str, object]:
+            return {"descr": block.dtype.str, "fortran_order": False, "shape": (count, *block.shape[1:])}
+
+        with self.path.open("r+b") as file:
+            if not self._count:
+                np.lib.format.write_array_header_1_0(file, header(0))
+            else:
+                file.seek(self._end)
+            file.write(block.tobytes())
+            end = file.tell()
+            file.seek(0)
+            np.lib.format.write_array_header_1_0(file, header(self._count + len(block)))
+        self._count, self._end = self._count + len(block), end
+
+    def read(self) -> Tensor:
+        """Mapped, not loaded. Writing to the tensor leaves the file as it is."""
+        return torch.from_numpy(np.load(self.path, mmap_mode="c"))
+
+    def remove_if_empty(self) -> None:
+        if not self._count:
+            self.path.unlink(missing_ok=True)
+
+
+class Store:
+    """``steps`` counts all that were added. ``solved`` and ``accepted`` count their proposals."""
+
+    def __init__(self, prior: Prior, chains: int, thin: int, file: DrawFile | None) -> None:
+        self.thin, self.steps, self.solved, self.accepted, self._kept = thin, 0, 0, 0, 0
+        self._prior, self._file, self._moments = prior, file, RunningMoments()
+        self._block = max(1, min(BLOCK, BLOCK_NUMBERS // (chains * prior.dim)))
+        self._waiting: list[tuple[Tensor, ...]] = []
+        self._draws: list[Tensor] = []
+        self._stats: list[list[Tensor]] = []
+
+    @property
+    def kept(self) -> int:
+        self._work_in()
+        return self._kept
+
+    def add(self, point: Point, info: Info) -> None:
+        step = point.position, point.misfit, info.solved, info.accepted, info.proposal.misfit, info.predicted
+        self._waiting.append(step)
+        self.steps += 1
+        if len(self._waiting) == self._block:
+            self._work_in()
+
+    def moments(self) -> Moments:
+        self._work_in()
+        return self._moments.result()
+
+    def draws(self) -> Tensor:
+        """``(chains, kept, dim)``."""
+        self._work_in()
+        if self._file:
+            return self._file.read()[: self._kept].transpose(0, 1)
+        self._draws = [torch.cat(self._draws, dim=1)]
+        return self._draws[0][:, : self._kept]
+
+    def stats(self) -> dict[str, Tensor]:
+        """Each is ``(chains, kept)``."""
+        self._work_in()
+        return {
+            name: torch.cat(parts)[: self._kept].T.contiguous()
+            for name, *parts in zip(STATS, *self._stats, strict=True)
+        }
+
+    def _work_in(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return
+        positions, *stats = (torch.stack(values) for values in zip(*waiting, strict=True))
+        draws = self._prior.to_parameters(positions.flatten(0, 1))
+        self._moments.add(draws)
+        self.solved, self.accepted = self.solved + int(stats[1].sum()), self.accepted + int(stats[2].sum())
+        kept = slice((len(waiting) - self.steps) % self.thin, None, self.thin)
+        if len(draws := draws.unflatten(0, positions.shape[:2])[kept]):
+            if self._file:
+                self._file.add(draws.cpu().numpy())
+            else:
+                self._draws.append(draws.transpose(0, 1).clone(memory_format=torch.contiguous_format))
+            self._stats.append([values[kept].clone() for values in stats])
+            self._kept += len(draws)  # Last, so that Ctrl-C leaves draws and statistics alike.
