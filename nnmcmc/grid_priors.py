@@ -1,13 +1,15 @@
 """Priors for an ``(nz, nx)`` grid, as torch distributions of its cells, row by row, in float64.
 
 The Gaussian ones are diagonal in a basis of sines or cosines along each axis. They store an ``nz x nz`` and an
-``nx x nx`` matrix, and none over the cells.
+``nx x nx`` matrix, and no dense one over the cells.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Uniform, constraints
@@ -15,6 +17,7 @@ from torch.distributions import Distribution, Uniform, constraints
 from nnmcmc.arrays import free_cells, numbers, pair_of, shape_of
 from nnmcmc.errors import InputError, require_positive
 from nnmcmc.factors import Factor
+from nnmcmc.sparse import compressed, times_rows
 
 NUGGET = 1e-6  # The share of a Matern field's variance that is white. Without it, a smooth field has no density.
 
@@ -49,8 +52,8 @@ class _Spectral(Factor):
 
 def _along_both(flat: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
     """Each flat grid times a matrix along each axis, and transposed. Two plain products beat a batch of them."""
-    once = torch.mm(flat.reshape(-1, len(inner)), inner).view(-1, len(outer), len(inner))
-    return torch.mm(once.mT.reshape(-1, len(outer)), outer).view(flat.shape)
+    once = torch.mm(flat.reshape(-1, inner.shape[0]), inner).view(-1, outer.shape[0], inner.shape[0])
+    return torch.mm(once.mT.reshape(-1, outer.shape[0]), outer).view(flat.shape)
 
 
 class GaussianField(Distribution):
@@ -108,13 +111,28 @@ class LaplacianPrior(GaussianField):
 
     def __init__(self, shape: tuple[int, int], mean: Any, sd: float) -> None:
         require_positive("sd", sd)
-        bases, roughness = [], []
-        for count in shape_of(shape):
+        shape, bases, roughness = shape_of(shape), [], []
+        for count in shape:
             places = torch.arange(1, count + 1, dtype=torch.float64)
             angles = math.pi * places / (count + 1)
             bases.append(math.sqrt(2 / (count + 1)) * torch.outer(places, angles).sin())
             roughness.append(2 - 2 * angles.cos())
         super().__init__(bases[0], bases[1], 1 / (roughness[0][:, None] + roughness[1]), mean, sd, even=False)
+        second = (scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in shape[::-1])
+        laplacian = scipy.sparse.kronsum(*second)
+        square, size = (laplacian @ laplacian).tocoo(), laplacian.shape
+        places, values = (
+            torch.tensor(np.array(square.coords)),
+            -torch.tensor(square.data) / float(self.factor.gain[0]) ** 2,
+        )
+        self._hessian = compressed(
+            torch.sparse_coo_tensor(places, values, size, check_invariants=True).to(self.mean.device)
+        )
+
+    def log_prob_and_gradient(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        offset = value - self._mean
+        gradient = times_rows(self._hessian, offset)
+        return offset.mul_(gradient).sum(1).mul_(0.5).add_(self._peak), gradient
 
 
 class MaternPrior(GaussianField):

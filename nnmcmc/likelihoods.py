@@ -122,7 +122,7 @@ class ResidualLikelihood(Likelihood):
     def residual(self, parameters: Tensor) -> Tensor:
         """``(n, dim)`` to the weighted residuals ``(n, *data_shape)``."""
         predicted = _as_tensor(self.forward(parameters), parameters, "forward model")
-        expected = (len(parameters), *self.data.shape)
+        expected = (parameters.shape[0], *self.data.shape)
         if predicted.shape != expected:
             raise InputError(
                 f"The forward model returned shape {tuple(predicted.shape)} for parameters of shape "
@@ -131,7 +131,7 @@ class ResidualLikelihood(Likelihood):
         return (predicted - self.data).mul_(self.scale)
 
     def misfit_of(self, residual: Tensor) -> Tensor:
-        return residual.reshape(len(residual), -1).square().sum(1, dtype=torch.float64) + self.remainder
+        return (residual * residual).reshape(residual.shape[0], -1).sum(1, dtype=torch.float64) + self.remainder
 
     def misfit(self, parameters: Tensor) -> Tensor:
         if isinstance(self.forward, Separable) and self.forward.rows_at_once(False):
@@ -147,7 +147,7 @@ class ResidualLikelihood(Likelihood):
         if rows is not None or not isinstance(self.forward, Linear):
             return super().misfit_and_gradient(parameters, rows)
         residual = self.residual(parameters)
-        return self.misfit_of(residual), self.forward.transposed(residual * (2 * self.scale))
+        return self.misfit_of(residual), self.forward.transposed(residual.add_(residual).mul_(self.scale))
 
     def projected(self, forward: Function, data: Tensor) -> Self:
         """The same likelihood, computed on fewer numbers.

@@ -83,7 +83,7 @@ class Prior:
         """``evaluate``, with the rule for the gradient. That may be used once."""
         if isinstance(self.distribution, GaussianField):
             log_prior, own = self.distribution.log_prob_and_gradient(position)
-            return position, log_prior, lambda gradient, weight: own.add_(gradient.mul_(weight))
+            return position, log_prior, lambda gradient, weight: _add(own, gradient, weight)
         leaf = position.detach().requires_grad_()
         with torch.enable_grad():
             parameters, log_prior = self.evaluate(leaf)
@@ -135,6 +135,10 @@ class Prior:
         if max(low.ndim, high.ndim) > 1:  # A mixture, with a box for each part.
             return None
         return low.expand(self.dim), high.expand(self.dim)
+
+
+def _add(total: Tensor, values: Tensor, weight: Tensor | float) -> Tensor:
+    return total.addcmul_(values, weight) if isinstance(weight, Tensor) else total.add_(values, alpha=weight)
 
 
 def median_and_width(draws: Tensor) -> tuple[Tensor, Tensor]:

@@ -73,7 +73,7 @@ class Model:
 
     def slope(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch, charged by its share."""
-        began, solves = time.perf_counter(), len(parameters) * (1 if rows is None else len(rows) / self._rows)
+        began, solves = time.perf_counter(), parameters.shape[0] * (1 if rows is None else len(rows) / self._rows)
         self.calls += 1
         try:
             misfit, gradient = self.likelihood.misfit_and_gradient(parameters, rows)

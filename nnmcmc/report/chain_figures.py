@@ -83,7 +83,8 @@ def filter_fit(stats: Dataset, name: str) -> Figure | None:
 
 def costs(phases: dict[str, dict[str, float]]) -> Figure:
     figure = Figure((11, 3.4), layout="constrained")
-    time, fine, coarse = figure.subplots(1, 3, sharey=True, width_ratios=(2, 1, 1))
+    levels = ("fine", "coarse") if any(phase["coarse_solves"] for phase in phases.values()) else ("fine",)
+    time, *counters = figure.subplots(1, 1 + len(levels), sharey=True, width_ratios=(2, *(1 for _ in levels)))
     names = list(phases)
 
     def column(key: str) -> np.ndarray:
@@ -91,12 +92,13 @@ def costs(phases: dict[str, dict[str, float]]) -> Figure:
 
     solving = column("fine_seconds") + column("coarse_seconds")
     time.barh(names, column("fine_seconds"), label="fine solver")
-    time.barh(names, column("coarse_seconds"), left=column("fine_seconds"), label="coarse solver")
+    if "coarse" in levels:
+        time.barh(names, column("coarse_seconds"), left=column("fine_seconds"), label="coarse solver")
     rest = time.barh(names, column("seconds") - solving, left=solving, color="0.7", label="all else")
     time.bar_label(rest, [f"{seconds:,.1f}" for seconds in column("seconds")], padding=3)
     time.set(xlabel="seconds", xlim=(0, 1.15 * column("seconds").max()))
     time.invert_yaxis()
-    for axes, level, colour in ((fine, "fine", "C0"), (coarse, "coarse", "C1")):
+    for axes, level, colour in zip(counters, levels, ("C0", "C1"), strict=False):
         counts = column(f"{level}_solves")
         axes.bar_label(axes.barh(names, counts, color=colour), fmt="{:,.0f}", padding=3)
         axes.set(xlabel=f"{level} solves", xlim=(0, 1.3 * max(counts.max(), 1)))

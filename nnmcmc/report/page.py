@@ -33,7 +33,11 @@ CAPTIONS = {
         "From all draws, before thinning. The exact posterior is Gaussian, so its skewness is zero.",
     ),
     "marginals": ("Marginals at the chosen points", "An ellipse holds 90% of the exact posterior."),
-    "time_fit": ("Data fit", "The times of the mean model, against the picks and their stated errors."),
+    "time_fit": (
+        "Data fit",
+        "The times of the mean model, against the picks and their stated errors. Where the rays constrain many "
+        "cells, it fits part of the noise, so an RMS under 1 is to be expected.",
+    ),
     "costs": ("Where the time and the solves went", "Every phase is counted."),
 }
 

@@ -60,18 +60,19 @@ def parameters(summary: dict[str, Any]) -> Table:
     listed = [row | {key: scale * row[key] for key in scaled if key in row} for row in listed]
     narrowest = min((row["hpd_high"] - row["hpd_low"] for row in listed), default=1.0)
     digits = min(max(1 - math.floor(math.log10(narrowest or 1.0)), 0), 6)
+    truth = ["truth"] if "truth" in listed[0] else []
     rows = [
         [
             row["name"],
             _fixed(row["median"], digits),
             f"{_fixed(row['hpd_low'], digits)} to {_fixed(row['hpd_high'], digits)}",
-            _fixed(row.get("truth"), digits),
+            *(_fixed(row[key], digits) for key in truth),
             _fixed(row["ess"], 0),
             _fixed(row["rhat"], 3),
         ]
         for row in listed
     ]
-    return Table(title, [what, "median", "90% HPD", "truth", "ESS", "R-hat"], rows)
+    return Table(title, [what, "median", "90% HPD", *truth, "ESS", "R-hat"], rows)
 
 
 def comparison(summary: dict[str, Any]) -> Table | None:

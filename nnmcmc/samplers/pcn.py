@@ -1,6 +1,6 @@
 """Preconditioned Crank-Nicolson."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
@@ -31,7 +31,7 @@ class PCN(Preconditioned):
             raise InputError('pcn proposes from its preconditioner. Use "prior" for "none".')
 
     def moved(self, state: Chains, position: Tensor) -> Chains:
-        return replace(state, point=state.target.evaluate(position), force=state.factor.whiten(position - state.centre))
+        return state.at(state.target.evaluate(position), state.factor.whiten(position - state.centre))
 
     def first_step_size(self, state: Chains, generator: Generator) -> float:
         return 0.1 if state.kind == "prior" else 1.0
@@ -40,5 +40,5 @@ class PCN(Preconditioned):
         share = uniform(generator, len(state.force), 1) / SHORT if self.step_size is None else state.force.new_ones(())
         size = state.step_size * share.clamp(max=1)
         white = (1 - size**2).sqrt() * state.force + size * quick_normal(generator, *state.force.shape)
-        proposed = replace(state, point=state.target.evaluate(state.centre + state.factor.colour(white)), force=white)
+        proposed = state.at(state.target.evaluate(state.centre + state.factor.colour(white)), white)
         return metropolis_test(state, proposed, (white.square() - state.force.square()).sum(1) / 2, generator)

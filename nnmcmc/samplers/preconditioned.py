@@ -45,6 +45,12 @@ class Chains(State):
     floor: float = -math.inf
     memory: Any = None
 
+    def at(self, point: Point, force: Tensor) -> "Chains":
+        """``replace``, without its checks, which cost as much as a cheap model's gradient."""
+        other = object.__new__(Chains)
+        vars(other).update(vars(self), point=point, force=force)
+        return other
+
 
 @dataclass(frozen=True, kw_only=True)
 class Preconditioned(Sampler):
@@ -125,7 +131,7 @@ class Preconditioned(Sampler):
     def moved(self, state: Chains, position: Tensor) -> Chains:
         """The state at a position, with all that it caches."""
         point, gradient = state.target.slope(position)
-        return replace(state, point=point, force=state.factor.pull(gradient))
+        return state.at(point, state.factor.pull(gradient))
 
     def first_step_size(self, state: Chains, generator: Generator) -> float:
         """MALA's best on a Gaussian (Roberts and Rosenthal, 1998)."""
@@ -154,7 +160,7 @@ def constants(chains: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor
 def metropolis_test(state: Chains, proposed: Chains, correction: Tensor, generator: Generator) -> tuple[Chains, Info]:
     """Accepts with probability min(1, p(m') q(m | m') / (p(m) q(m' | m))). ``correction`` is the log of the q ratio."""
     log_ratio = proposed.point.log_density - state.point.log_density + correction
-    accepted, (solved, _, unknown) = accept(log_ratio, generator), constants(len(log_ratio), log_ratio.device)
+    accepted, (solved, _, unknown) = accept(log_ratio, generator), constants(log_ratio.shape[0], log_ratio.device)
     point, force = proposed.point.where(accepted, state.point), proposed.force.where(accepted[:, None], state.force)
     probability = unknown if state.phase == SAMPLING else log_ratio.clamp(max=0).exp().nan_to_num(0)
-    return replace(state, point=point, force=force), Info(proposed.point, solved, accepted, probability, unknown)
+    return state.at(point, force), Info(proposed.point, solved, accepted, probability, unknown)

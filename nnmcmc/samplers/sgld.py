@@ -51,7 +51,7 @@ class SGLD(Unadjusted):
     def advance(self, state: Chains, generator: Generator) -> Chains:
         position = langevin_move(state, quick_normal(generator, *state.force.shape), state.step_size)
         point, gradient = state.target.slope(position, self._minibatch(state.target, generator))
-        return replace(state, point=point, force=state.factor.pull(gradient))
+        return state.at(point, state.factor.pull(gradient))
 
     def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:
         """Noise of variance v in the gradient adds tau v / 2 to the share by which a variance is too large."""

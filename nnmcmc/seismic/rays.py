@@ -1,7 +1,6 @@
 """Straight-ray travel-time tomography: a linear model, so that a Gaussian prior gives a posterior in closed form."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from nnmcmc.likelihoods import GaussianLikelihood
 from nnmcmc.memory import require
 from nnmcmc.priors import Prior
 from nnmcmc.separable import Linear
+from nnmcmc.sparse import compressed, times_rows
 
 ASIDE = 1e-9  # Cells. A ray along a line between cells is shared by those this far to either side.
 CHUNK = 2_000_000  # Crossings worked on at once.
@@ -50,9 +50,7 @@ class StraightRays(Linear):
         require(100.0 * len(ends) * sum(self.shape), f"A survey of {len(ends):,} rays", "Use fewer rays or cells.")
         parts = [_lengths(some, self.shape, sizes) for some in ends.split(max(1, CHUNK // sum(self.shape)))]
         matrix = torch.cat(parts).coalesce()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*in beta state")
-            self.matrix, self._transposed = matrix.to_sparse_csr(), matrix.T.to_sparse_csr()
+        self.matrix, self._transposed = compressed(matrix), compressed(matrix.T)
 
     def __call__(self, parameters: Tensor, rays: Any = None) -> Tensor:
         """``rays`` lists those to trace, by their index; by default all."""
@@ -64,10 +62,10 @@ class StraightRays(Linear):
             return self._some(parameters.double(), indices("rays", rays, len(self.matrix)).to(parameters.device))
         if parameters.requires_grad:
             return _Product.apply(parameters.double(), self.matrix, self._transposed)
-        return torch.mm(self.matrix, parameters.double().T).T
+        return times_rows(self.matrix, parameters.double())
 
     def transposed(self, data: Tensor) -> Tensor:
-        return torch.mm(self._transposed, data.double().T).T
+        return times_rows(self._transposed, data.double())
 
     def exact_posterior(self, prior: Distribution, times: Any, sigma: Any) -> MultivariateNormal:
         """The posterior of a Gaussian prior and independent Gaussian noise. Its covariance is dense."""
@@ -85,7 +83,7 @@ class StraightRays(Linear):
 
     def _some(self, parameters: Tensor, rays: Tensor) -> Tensor:
         starts = self.matrix.crow_indices()
-        counts = starts[rays + 1] - starts[rays]
+        counts = (starts[rays + 1] - starts[rays]).long()
         owners = torch.repeat_interleave(counts)
         entries = torch.arange(len(owners), device=rays.device) + (starts[rays] + counts - counts.cumsum(0))[owners]
         times = parameters.index_select(1, self.matrix.col_indices()[entries]) * self.matrix.values()[entries]
@@ -98,7 +96,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
         ctx.matrices = transposed, matrix
-        return torch.mm(matrix, rows.T).T.contiguous()
+        return times_rows(matrix, rows)
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, None, None]:

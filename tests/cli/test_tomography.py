@@ -46,7 +46,7 @@ def test_cross_hole_radar_is_fitted_to_its_stated_errors(tmp_path, public_data):
     summary, tree, _ = run(tmp_path, f"data.file={public_data}/field/arrenaes_AM13.csv")
     assert summary["converged"]
     assert tree["constant_data"].sizes["ray"] == 702
-    assert 0.5 < summary["rms_residual"] < 1.1
+    assert 12**-0.5 < summary["rms_residual"] < 1  # The picks are rounded to multiples of their stated error.
     assert float((1 / tree["maps"]["mean"]).median()) == pytest.approx(0.14e9, rel=0.05)
     assert summary["closed_form"]["sd_error_median"] < 0.05
     assert "truth" not in tree["maps"]

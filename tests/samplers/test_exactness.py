@@ -83,7 +83,7 @@ def test_ula_has_its_known_bias():
     result = nnmcmc.sample(known.posterior, method, chains=CHAINS, draws=4000, seed=0, progress=False)
     step = result.summary["tuned"]["step_size"]
     curvatures, axes = torch.linalg.eigh(precision)
-    assert step == pytest.approx(1 / curvatures[-1], rel=0.01)
+    assert step == pytest.approx(1 / float(curvatures[-1]), rel=0.01)
     biased = Known(known.posterior, known.mean @ axes, 1 / (curvatures - step * curvatures**2 / 2))
     assert largest_error(result.draws @ axes, biased) < LIMIT
     assert largest_error(result.draws @ axes, biased._replace(variance=1 / curvatures)) > 2 * LIMIT
