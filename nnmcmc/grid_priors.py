@@ -64,7 +64,7 @@ class GaussianField(Distribution):
     has_rsample = True
 
     def __init__(self, down: Tensor, across: Tensor, amplitudes: Tensor, mean: Any, sd: Any, even: bool) -> None:
-        shape = len(down), len(across)
+        self.shape = shape = len(down), len(across)
         self._mean = _on_cells("mean", mean, shape)
         device = self._mean.device
         sd = _on_cells("sd", sd, shape).to(device)

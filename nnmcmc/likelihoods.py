@@ -119,6 +119,10 @@ class ResidualLikelihood(Likelihood):
         self.remainder = 0.0
         self.smoothers: Sequence[Function] = ()
 
+    @property
+    def linear(self) -> bool:
+        return isinstance(self.forward, Linear) and self.forward.is_linear
+
     def residual(self, parameters: Tensor) -> Tensor:
         """``(n, dim)`` to the weighted residuals ``(n, *data_shape)``."""
         predicted = _as_tensor(self.forward(parameters), parameters, "forward model")
@@ -144,8 +148,9 @@ class ResidualLikelihood(Likelihood):
         return len(self.data) / len(rows) * part + self.remainder
 
     def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        if rows is not None or not isinstance(self.forward, Linear):
+        if rows is not None or not self.linear:
             return super().misfit_and_gradient(parameters, rows)
+        assert isinstance(self.forward, Linear)
         residual = self.residual(parameters)
         return self.misfit_of(residual), self.forward.transposed(residual.add_(residual).mul_(self.scale))
 

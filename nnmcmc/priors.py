@@ -84,7 +84,7 @@ class Prior:
         if isinstance(self.distribution, GaussianField):
             log_prior, own = self.distribution.log_prob_and_gradient(position)
             return position, log_prior, lambda gradient, weight: _add(own, gradient, weight)
-        leaf = position.detach().requires_grad_()
+        leaf = position.detach().clone().requires_grad_()
         with torch.enable_grad():
             parameters, log_prior = self.evaluate(leaf)
 

@@ -82,7 +82,7 @@ def judge(
     problems = [] if mixed.converged else [diagnostics.not_converged(mixed, names, capped)]
     problems += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
     problems += _unvisited_modes(target, draws)
-    cautions = []
+    cautions = list(target.cautions)
     if poor_fit := target.likelihood.poor_fit(target.fine.least_misfit, target.dim):
         sentence = f"The data are fitted far worse than the noise allows: {poor_fit}. "
         if target.several_optima:
@@ -92,7 +92,7 @@ def judge(
             )
         else:
             cautions.append(
-                sentence + "Do not rely on the intervals. Check the noise level, the prior's bounds and the model."
+                sentence + "Do not rely on the intervals. Check the data, their noise level, the prior and the model."
             )
     if bounds := target.prior.bounds():
         low, high = (bound.cpu().numpy() for bound in bounds)

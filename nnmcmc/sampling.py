@@ -173,6 +173,8 @@ class _Run:
                 stats[name] = likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
             mixed = self.mixed or diagnostics.mixing(draws.cpu().numpy())
             verdict = judge(target, self.posterior.names, draws, stats, moments, mixed, self.capped)
+        if store.thin > 1 and not mixed.converged and (kept := draws[..., 0].numel()) < 4 * diagnostics.LEAST_ESS:
+            verdict["warnings"].append(f"thin = {store.thin} leaves {kept:,} draws to judge by. Lower it.")
         if stopped:
             verdict |= {"converged": False, "warnings": [stopped, *verdict["warnings"]]}
         if not self.sampler.exact:

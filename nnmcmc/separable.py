@@ -31,6 +31,13 @@ class Separable:
 class Linear(Separable):
     """A model that is a matrix. Its misfit's gradient needs no autograd, which would cost more than the product."""
 
+    is_linear = True
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that changes the model, and not its transpose, goes through autograd."""
+        if "__call__" in vars(cls):
+            cls.is_linear = "transposed" in vars(cls)
+
     def transposed(self, data: Tensor) -> Tensor:
         """``(n, rows)`` to ``(n, dim)``."""
         raise NotImplementedError

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nnmcmc.errors import InputError, ModelError
 from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import Function, Likelihood, ResidualLikelihood
+from nnmcmc.likelihoods import Function, GaussianLikelihood, Likelihood, ResidualLikelihood
 from nnmcmc.posterior import Posterior
 
 BATCH = 8  # Models in one call during set-up: enough to thread over, few enough to bound memory.
@@ -147,6 +147,7 @@ class Target:
         self.ledger = ledger
         self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
         self.coarse = None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
+        self.cautions: list[str] = []  # Warnings for the summary.
         # Set by the mode search: whether its starts ended in several places, and those that hold real mass.
         self.several_optima = False
         self.optima: list[Optimum] = []
@@ -161,6 +162,12 @@ class Target:
             and type(fine) is type(coarse)
             and fine.data.shape == coarse.data.shape
         )
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the posterior is known to be one."""
+        likelihood = self.likelihood
+        return isinstance(likelihood, GaussianLikelihood) and likelihood.linear and bool(self.prior.exact_gaussian())
 
     def evaluate(
         self,

@@ -10,7 +10,7 @@ from nnmcmc.errors import InputError
 from nnmcmc.io.table import METRES, SECONDS, Heading, Table, read_table
 
 _SOURCE, _RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
-_DEPTH, _TIME = "(z|depth|elev|elevation)", "(t|tt|time|times|traveltime|pick|picktime|firstbreak|arrivaltime|tobs)"
+_DEPTH, _TIME = "(z|depth|elev|elevation)", "(t|tt|time|times|traveltime|onset|picktime|firstbreak|arrivaltime|tobs)"
 _ERROR = "(std|sd|stdev|stddev|sigma|err|error|uncertainty)"
 COLUMNS = {
     "source depth": f"{_SOURCE}{_DEPTH}|{_DEPTH}{_SOURCE}",
@@ -20,22 +20,38 @@ COLUMNS = {
     "time": _TIME,
     "error": f"{_TIME}?{_ERROR}|{_ERROR}{_TIME}",
 }
-OUT_OF_PLANE = f"({_SOURCE}|{_RECEIVER})y|y({_SOURCE}|{_RECEIVER})"
+OUT_OF_PLANE = f"({_SOURCE}|{_RECEIVER})(y|north|northing)|(y|north|northing)({_SOURCE}|{_RECEIVER})"
 EXAMPLE = "sx_m,sz_m,rx_m,rz_m,t_ms,std_ms"
 
 
 @dataclass(frozen=True)
 class Picks:
-    """``sources`` and ``receivers`` are ``(rays, 2)``, a depth and an x, in m. ``times`` and ``errors`` are in s."""
+    """``sources`` and ``receivers`` are ``(rays, 2)``, a depth and an x, in m. ``times`` and ``errors`` are in s.
+
+    ``lines`` are their places in the file.
+    """
 
     sources: np.ndarray
     receivers: np.ndarray
     times: np.ndarray
     errors: np.ndarray
+    lines: np.ndarray | None = None
 
     @property
     def distances(self) -> np.ndarray:
         return np.linalg.norm(self.sources - self.receivers, axis=1)
+
+    @property
+    def wild(self) -> np.ndarray:
+        """Whether each pick's apparent velocity is over three times, or under a third of, the median."""
+        slowness = self.times / self.distances
+        return ~((slowness < 3 * np.median(slowness)) & (3 * slowness > np.median(slowness)))
+
+    def name(self, rays: np.ndarray) -> str:
+        """For a message."""
+        numbers = rays if self.lines is None else self.lines[rays]
+        more = f" and {len(rays) - 5} more" if len(rays) > 5 else ""
+        return f"{'ray' if self.lines is None else 'line'} {', '.join(map(str, numbers[:5]))}{more}"
 
 
 def read_picks(
@@ -57,7 +73,7 @@ def read_picks(
     for wrong, what in (
         (np.isnan(lengths).any(0), "a position is missing"),
         ((lengths[:2] == lengths[2:]).all(0), "the source and the receiver are in one place"),
-        (~(errors > 0), "the error is not above zero. Mend it, or set data.error"),
+        (~(errors > 0), "the error is missing or not above zero. Mend it, or set data.error"),
     ):
         for row in np.flatnonzero(wrong & picked)[:1]:
             raise InputError(f"{path}, line {table.lines[row]}: {what}.")
@@ -69,15 +85,28 @@ def read_picks(
         )
     if upward.pop() or (lengths[::2] <= 0).all():
         lengths[::2] = 0.0 - lengths[::2]
+    elif (np.median(lengths[::2], axis=1) < 0).any():
+        cautions.append(
+            f"Many depths in {path.name} are negative, and are taken to lie above the datum. If z points up, name the "
+            "columns source_elevation and receiver_elevation."
+        )
+    if table.hidden:
+        cautions.append(
+            f"{len(table.hidden)} rows of {path.name} begin as comments, from line {table.hidden[0]}; left out."
+        )
     rows = np.column_stack([lengths.T, times[picked], errors[picked]])
     if repeats := len(rows) - len(np.unique(rows, axis=0)):
         cautions.append(f"{repeats} rows of {path.name} repeat another exactly. Each counts as a pick of its own.")
-    return Picks(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5])
+    return Picks(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], np.array(table.lines)[picked])
 
 
 def _matches(headings: list[Heading]) -> dict[str, list[int]]:
     return {
-        role: [index for index, heading in enumerate(headings) if re.fullmatch(pattern, heading.name)]
+        role: [
+            index
+            for index, heading in enumerate(headings)
+            if re.fullmatch(pattern, heading.name) and "#" not in heading.text
+        ]
         for role, pattern in COLUMNS.items()
     }
 

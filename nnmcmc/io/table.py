@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,8 @@ _UNITS = {
 UNITS = {spelling: unit for unit, spellings in _UNITS.items() for spelling in spellings.split()}
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+NULL = -999.25  # That of well logs, which finds its way into tables.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -44,12 +47,14 @@ class Heading:
 
 @dataclass(frozen=True)
 class Table:
-    """``lines`` are the rows' numbers in the file."""
+    """``lines`` are the rows' numbers in the file, and ``hidden`` those of comments that look like rows."""
 
     path: Path
     headings: list[Heading]
     rows: list[list[str]]
     lines: list[int]
+    hidden: list[int]
+    separator: str | None
 
     def column(self, index: int) -> np.ndarray:
         """NaN where a value is missing."""
@@ -57,20 +62,27 @@ class Table:
         for at, row in enumerate(self.rows):
             text = row[index].replace("\N{MINUS SIGN}", "-").replace(",", ".")
             if _NUMBER.fullmatch(text) and np.isfinite(float(text)):
-                values[at] = float(text)
+                values[at] = np.nan if float(text) == NULL else float(text)
+                if (grouped := _GROUPED.fullmatch(row[index])) and not self._marks_decimals(grouped[1]):
+                    raise InputError(
+                        f"{self.path}, line {self.lines[at]}: {self.headings[index].text} is {row[index]}, which may "
+                        "hold a thousands separator. Save the table with decimal points, and no such separators."
+                    )
             elif text.lower() not in MISSING:
                 where = f"{self.path}, line {self.lines[at]}: {self.headings[index].text}"
                 raise InputError(f"{where} is {row[index][:40]!r}, which is not a plain number.")
-        for mark, other in ((",", "."), (".", ",")):  # 1,200 among 950.5 is no decimal.
-            marked = [
-                at for at, row in enumerate(self.rows) if re.fullmatch(rf"-?[1-9]\d{{0,2}}\{mark}\d{{3}}", row[index])
-            ]
-            if marked and any(other in row[index] for row in self.rows):
-                raise InputError(
-                    f"{self.path}, line {self.lines[marked[0]]}: {self.headings[index].text} mixes commas and points. "
-                    "Use one for decimals, and neither for thousands."
-                )
         return values
+
+    def _marks_decimals(self, mark: str) -> bool:
+        if self._plain_marks:
+            return self._plain_marks == {mark}
+        return mark == "." or self.separator == ";"
+
+    @cached_property
+    def _plain_marks(self) -> set[str]:
+        """Those of the numbers in which the mark can only be a decimal one."""
+        cells = (cell for row in self.rows for cell in row if not _GROUPED.fullmatch(cell))
+        return {found[1] for cell in cells if (found := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
 
 
 def read_table(path: Path, what: str, score: Callable[[list[Heading]], int]) -> Table:
@@ -91,16 +103,30 @@ def read_table(path: Path, what: str, score: Callable[[list[Heading]], int]) -> 
     ]
     best = max((candidate[0] for candidate in candidates), default=0)
     if not best:
-        return Table(path, [], [], [])
+        return Table(path, [], [], [], [], None)
     _, top, rank, headings = min(
         (found for found in candidates if found[0] == best), key=lambda found: (found[1], -found[2])
     )
     separator, header = SEPARATORS[-rank], [heading.text for heading in headings]
     rows: list[list[str]] = []
-    numbers = []
+    numbers, hidden = [], []
     for number, line in enumerate(lines[top + 1 :], top + 2):
         cells = _cells(re.sub(r"\s+#\s.*", "", line), separator, not rows)
-        if not any(cells) or (cells[0].startswith(COMMENTS) and cells[0].lower() not in MISSING) or cells == header:
+        bare = _cells(line.lstrip("#%!/ "), separator, True)
+        if not any(cells) or bare == header:
+            continue
+        if (
+            len(bare) > 1
+            and not any(map(_NUMBER.fullmatch, bare))
+            and score(other := list(map(_heading, bare))) >= best
+        ):
+            if rows:
+                raise InputError(f"{path}, line {number}: a second, different header. Split the table, or mend it.")
+            if not line.lstrip().startswith(COMMENTS):
+                headings, header = other, bare
+            continue
+        if cells[0].startswith(COMMENTS) and cells[0].lower() not in MISSING:
+            hidden += [number] * (sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in bare) >= best)
             continue
         if not rows and all(re.fullmatch(r"[-=:_ ]*", cell) for cell in cells):  # A rule under the header.
             continue
@@ -113,7 +139,7 @@ def read_table(path: Path, what: str, score: Callable[[list[Heading]], int]) -> 
             raise InputError(f"{path}, line {number}: {len(cells)} values under {len(header)} headings: {line[:60]!r}.")
         rows.append(cells)
         numbers.append(number)
-    return Table(path, headings, rows, numbers)
+    return Table(path, headings, rows, numbers, hidden, separator)
 
 
 def _cells(line: str, separator: str | None, header: bool) -> list[str]:

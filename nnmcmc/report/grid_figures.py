@@ -34,6 +34,8 @@ def draw_map(axes: Any, maps: Dataset, values: Any, title: str, **style: Any) ->
     aspect = "equal" if 0.15 < (bottom - top) / (right - left) < 5 else "auto"
     image = axes.imshow(values, extent=(left, right, bottom, top), aspect=aspect, interpolation="nearest", **style)
     axes.figure.colorbar(image, ax=axes).ax.ticklabel_format(useOffset=False)
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.locator_params("x", nbins=2 if abs(right) > 1e5 else 4)
     axes.set_title(title, fontsize="medium")
 
 

@@ -11,7 +11,7 @@ from nnmcmc.errors import InputError
 from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.protocol import Info
-from nnmcmc.samplers.unadjusted import Unadjusted
+from nnmcmc.samplers.unadjusted import STEP, Unadjusted
 
 GUARD = 1e-6
 RECENT = 0.98  # The decay of the squared gradients' average during MALA's warm-up, which is short.
@@ -57,6 +57,6 @@ class AdamLangevin(Unadjusted):
         return super().adapt(state, info, generator)
 
     def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:
-        squares = (state.memory[1] if state.tuning.total else state.force.square()).mean(0)
+        squares = state.memory[1].mean(0) if state.tuning.total else torch.full_like(state.force[0], STEP / safe)
         step_size = (1 - self.alpha) * safe * (GUARD + float(squares.min().sqrt()))
         return replace(state, step_size=step_size, memory=(state.memory[0], squares.expand_as(state.force)))

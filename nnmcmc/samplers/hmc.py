@@ -13,8 +13,8 @@ from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_te
 from nnmcmc.samplers.protocol import Info
 
 MOST_STEPS = 100
-# What warm-up takes for the acceptance of a trajectory that met a NaN. Shorter steps would meet it too, so at zero
-# they would shrink without end.
+# What warm-up takes for the acceptance of a trajectory that met a NaN or a wall. Shorter steps would meet it too,
+# so at zero they would shrink without end.
 FAILED = 0.65
 JITTER = 0.2  # Each chain's step size varies by up to this share, so that no orbit keeps closing on itself.
 
@@ -61,9 +61,16 @@ class HMC(Preconditioned):
         return metropolis_test(state, proposed, (first.square() - momentum.square()).sum(1) / 2, generator)
 
     def adapt(self, state: Chains, info: Info, generator: Generator) -> Chains:
-        if state.target.ledger.nan_solves:
-            info = info._replace(probability=info.probability.where(info.proposal.log_density.isfinite(), FAILED))
+        info = info._replace(probability=info.probability.where(info.proposal.log_density.isfinite(), FAILED))
         return super().adapt(state, info, generator)
+
+    def settle(self, state: Chains, generator: Generator) -> Chains:
+        if self.leapfrog_steps is None and self._mean_steps(state) == MOST_STEPS:
+            state.target.cautions.append(
+                f"hmc's steps are so short that it takes {MOST_STEPS} a draw. The preconditioner does not fit "
+                "the posterior: raise its rank or, in place of a bounded prior, try a Gaussian one."
+            )
+        return super().settle(state, generator)
 
     def _mean_steps(self, state: Chains) -> float:
         return min(max(state.memory / state.step_size, 1.5), MOST_STEPS)

@@ -29,6 +29,7 @@ class LipschitzULA(Unadjusted):
     """
 
     name = "lipschitz-ula"
+    longest_step = 1.0
 
     def advance(self, state: Chains, generator: Generator) -> Chains:
         steps = state.memory or _Steps(state.force.new_tensor(state.step_size / stiffness(state, generator)), math.inf)

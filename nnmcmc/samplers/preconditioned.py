@@ -15,6 +15,7 @@ from nnmcmc.errors import InputError, require_count, require_positive
 from nnmcmc.factors import Factor
 from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
 from nnmcmc.randomness import accept, normal
+from nnmcmc.samplers.gradient_check import gradient_is_wrong
 from nnmcmc.samplers.preconditioner_adaptation import Tuning, refine, tune_step_size
 from nnmcmc.samplers.preconditioning import Outset, check_kind, prepare
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
@@ -102,8 +103,13 @@ class Preconditioned(Sampler):
                     f"The posterior or its gradient is not finite where {self.name} starts. Check the model there, "
                     "or give another start."
                 )
+            if self.needs_gradient and gradient_is_wrong(target, position[0], state.shape, generator):
+                target.cautions.append(
+                    "The model's gradient does not match its differences; part of it may be detached from autograd. "
+                    + ("That slows the chains." if self.exact else "The posterior is then wrong.")
+                )
             if self.step_size is None:
-                step_size = min(self.first_step_size(state, generator), self.longest_step)
+                step_size = min(self.first_step_size(state, generator), self._longest_tuned)
             else:
                 step_size = 1 / stiffness(state, generator) if self.step_size == HESSIAN else float(self.step_size)
             state = replace(state, step_size=step_size)
@@ -112,7 +118,7 @@ class Preconditioned(Sampler):
     def adapt(self, state: Chains, info: Info, generator: Generator) -> Chains:
         tuning = state.tuning
         if self.step_size is None:
-            step_size, tuning = tune_step_size(state.step_size, tuning, info, self.acceptance, self.longest_step)
+            step_size, tuning = tune_step_size(state.step_size, tuning, info, self.acceptance, self._longest_tuned)
             state = replace(state, step_size=step_size)
         if (self.exact or self.step_size is None) and state.kind in ("dense", "diagonal"):
             tuning, better = refine(tuning, state.point.position, state.centre, state.factor)
@@ -120,6 +126,11 @@ class Preconditioned(Sampler):
                 state = self.moved(replace(state, centre=better[0], factor=better[1]), state.point.position)
         state = replace(state, tuning=tuning._replace(done=tuning.done + 1), progress=tuning.done / tuning.total)
         return state if state.tuning.done < tuning.total else self.settle(state, generator)
+
+    @property
+    def _longest_tuned(self) -> float:
+        """An approximate method's warm-up tunes MALA's step, which has no limit."""
+        return self.longest_step if self.exact else math.inf
 
     def tuned(self, state: Chains) -> dict[str, Any]:
         return {"step_size": state.step_size, "preconditioner": state.kind}

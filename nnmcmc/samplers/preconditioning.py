@@ -44,13 +44,18 @@ def prepare(
     given, kind = (None, kind) if isinstance(kind, str) else (_given(kind, target), "given")
     centre, prior = target.prior.gaussian(generator)
     starts = centre[None] if target.start is None else target.prior.to_free(target.start)
-    several = search and dim <= FEW
+    several = search and dim <= FEW and not target.is_gaussian
     with target.ledger.phase("mode search"):
         lack = target.lacks_gradient(starts[:1]) if needs_gradient or not several else None
     if lack and needs_gradient:
         raise lack
     if kind == "auto":
         kind = "prior" if lack else "dense" if dim <= DENSE else "low-rank"
+    if search and not several and not target.is_gaussian:
+        target.cautions.append(
+            f"With over {FEW} parameters the chains start around one point, so any other mode would go unnoticed. "
+            "To check, run again from another start."
+        )
     fitted = kind in ("dense", "diagonal", "low-rank")
     if fitted and lack:
         raise InputError(

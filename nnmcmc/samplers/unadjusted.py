@@ -6,7 +6,7 @@ from torch import Generator
 
 from nnmcmc.errors import Diverged
 from nnmcmc.samplers.mala import adjusted_step
-from nnmcmc.samplers.preconditioned import Chains, Preconditioned, constants, stiffness
+from nnmcmc.samplers.preconditioned import HESSIAN, Chains, Preconditioned, constants, stiffness
 from nnmcmc.samplers.protocol import SAMPLING, Info
 from nnmcmc.target import Target
 
@@ -23,6 +23,8 @@ class Unadjusted(Preconditioned):
 
     def init(self, target: Target, chains: int, generator: Generator) -> Chains:
         state = super().init(target, chains, generator)
+        if self.takes_hessian_step and self.step_size is not None:
+            self._judge_step(state, 1.0 if self.step_size == HESSIAN else state.step_size * stiffness(state, generator))
         fall = FALL * (target.dim + 10 + float(target.likelihood.from_misfit(state.point.misfit).abs().max()))
         return replace(state, floor=float(state.point.log_density.min()) - fall)
 
@@ -49,6 +51,20 @@ class Unadjusted(Preconditioned):
     def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:
         """``safe`` is a step size that suits ULA."""
         return replace(state, step_size=safe)
+
+    def _judge_step(self, state: Chains, share: float) -> None:
+        """``share`` is tau sigma_1(H). Within bounds an unstable chain swings for ever, and never falls far."""
+        if share >= 2:
+            raise Diverged(
+                f"A chain of {self.name} would diverge: step_size = {state.step_size:.3g} is unstable where it starts. "
+                f"Use under {2 * state.step_size / share:.3g}, and far less for a small bias, or leave it out.",
+                state.target.prior.to_parameters(state.point.position),
+            )
+        if share > 2 * STEP:
+            state.target.cautions.append(
+                f"With step_size = {state.step_size:.3g}, the variance in the posterior's narrowest direction is "
+                f"about {1 / (1 - share / 2):.2g} times too large."
+            )
 
     def _divergence(self, state: Chains) -> str:
         cause = "left the region where the model works" if state.target.ledger.nan_solves else "diverged"

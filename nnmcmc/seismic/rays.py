@@ -70,8 +70,12 @@ class StraightRays(Linear):
     def exact_posterior(self, prior: Distribution, times: Any, sigma: Any) -> MultivariateNormal:
         """The posterior of a Gaussian prior and independent Gaussian noise. Its covariance is dense."""
         space, likelihood = Prior(prior), GaussianLikelihood(self, times, sigma)
-        if (gaussian := space.exact_gaussian()) is None or space.dim != self.dim:
-            raise InputError(f"The closed form needs a Gaussian prior of {self.dim} cells, such as LaplacianPrior.")
+        if (
+            (gaussian := space.exact_gaussian()) is None
+            or space.dim != self.dim
+            or getattr(prior, "shape", self.shape) != self.shape
+        ):
+            raise InputError(f"The closed form needs a Gaussian prior on {self.shape} cells, such as LaplacianPrior.")
         require(48.0 * self.dim * (self.dim + len(self.matrix)), "The closed form", "Use fewer cells, or sample.")
         (mean, factor), identity = gaussian, torch.eye(self.dim, dtype=torch.float64, device=space.device)
         root = factor.colour(identity)

@@ -69,8 +69,18 @@ def test_a_step_too_long_ends_with_its_name(tmp_path):
     settings = [*SMALL, "sampler.method=ula", "sampler.step_size=1e-6"]
     outcome = nnmcmc("run", "tomography-full", "--out", tmp_path / "run", settings=settings)
     assert outcome.exit_code == 1
-    assert "diverged, with step_size = 1e-06" in outcome.stderr
+    assert "would diverge: step_size = 1e-06" in outcome.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_one_wrong_pick_is_named(tmp_path):
+    ends = [(a, b) for a in range(0, 100, 20) for b in range(0, 100, 20)]
+    rows = [f"0,{a},50,{b},{np.hypot(50, a - b) / 2 * (10 if (a, b) == (20, 40) else 1):.2f},0.1" for a, b in ends]
+    (tmp_path / "picks.csv").write_text("\n".join(["sx_m,sz_m,rx_m,rz_m,t_ms,sd", *rows]))
+    warnings = " ".join(run(tmp_path / "run", f"data.file={tmp_path}/picks.csv", "model.cell=25")[0]["warnings"])
+    assert "far from the rest: line 9." in warnings
+    assert "the worst first: line 9," in warnings
+    assert "optima" not in warnings
 
 
 def test_check_describes_a_file(tmp_path):

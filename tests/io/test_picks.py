@@ -26,6 +26,8 @@ def test_values_are_in_si_with_depth_first(read):
     "text",
     [
         CLEAN.replace("\n", "\r\n"),
+        "# " + HEADER.replace("ms", "s") + CLEAN,
+        CLEAN.replace(",", "\t").replace("3.25", "3.250").replace(".", ","),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", "    "),
@@ -57,6 +59,12 @@ def test_rows_without_a_pick_and_repeats_are_reported(read):
     assert "1 rows of picks.csv repeat" in cautions[1]
 
 
+def test_rows_that_begin_as_comments_and_depths_that_may_point_up_are_reported(read):
+    read(HEADER + "0,0.3,5,-10,40,1\n#0,0.3,5,-20,40,1\n", cautions=(cautions := []))
+    assert "If z points up" in cautions[0]
+    assert "1 rows of picks.csv begin as comments, from line 3" in cautions[1]
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
@@ -72,9 +80,13 @@ def test_rows_without_a_pick_and_repeats_are_reported(read):
         (CLEAN + "0,2,5\n", {}, "line 4: 3 values under 6"),
         (CLEAN + "0,2,5,1,39,5,0,8\n", {}, "line 4: 8 values"),
         (CLEAN + "0,2,5,x,40,1\n", {}, "line 4: rz_m is 'x'"),
-        (CLEAN + '0,"1,200",5,1,40,1\n', {}, "mixes commas and points"),
+        (CLEAN + '0,"1,200",5,1,40,1\n', {}, "line 4: sz_m is 1,200, which may hold a thousands"),
+        ("sx_m;sz_m;rx_m;rz_m;t_ms;sd\n1.250;100;0;0;625,5;1\n", {}, "thousands"),
+        (CLEAN + "# " + CLEAN.replace("ms", "us"), {}, "line 4: a second, different header"),
+        (CLEAN.replace("t_ms", "Pick #"), {}, "no column for time"),
+        ("sx_m,s_northing,sz,rx,r_northing,rz,t_s,sd\n0,0,2,5,3,1,1,1\n", {}, "model is 2-D"),
         (CLEAN + "0,,5,1,40,1\n", {}, "position is missing"),
-        (CLEAN + "0,2,5,1,40,0\n", {}, "error is not above zero"),
+        (CLEAN + "0,2,5,1,40,0\n", {}, "not above zero"),
         (CLEAN + "5,1,5,1,40,1\n", {}, "in one place"),
         ("sx_m,sy_m,sz_m,rx_m,ry_m,rz_m,t_s,sd\n0,0,2,5,3,1,1,1\n", {}, "model is 2-D"),
     ],

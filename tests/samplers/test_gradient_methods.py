@@ -92,13 +92,31 @@ def test_a_broken_model_is_not_taken_for_one_without_a_gradient():
         run(gaussian(None, lambda m: 1 / 0).posterior, "mala")
 
 
-@pytest.mark.parametrize("name", APPROXIMATE)
-def test_a_diverging_chain_stops_and_names_its_step(name):
-    with pytest.raises(ModelError, match=rf"{name} diverged, with step_size = 300\b") as raised:
-        run(by_rows(gaussian).posterior, METHODS[name](step_size=300, **FIXED), draws=5000)
-    if result := raised.value.result:
-        assert result.draws.isfinite().all()
-        assert "diverged" in result.summary["warnings"][0]
+@pytest.mark.parametrize("name", ["ula", "sgld"])
+def test_an_unstable_step_is_stopped_even_within_bounds(name):
+    with pytest.raises(ModelError, match=rf"{name} would diverge: step_size = 30 is unstable"):
+        run(by_rows(skewed).posterior, METHODS[name](step_size=30))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [nnmcmc.ULA(step_size=0.3, **FIXED), nnmcmc.AdamLangevin(step_size=300, **FIXED)],
+    ids=["ula", "adam-langevin"],
+)
+def test_a_diverging_chain_stops_and_names_its_step(method):
+    """The posterior is flat where the chains start, and steep further out."""
+    posterior = nnmcmc.Posterior(Normal(vector(0), 10.0), lambda m: -(m[:, 0] ** 4))
+    with pytest.raises(ModelError, match=rf"{method.name} diverged, with step_size = {method.step_size}\b") as raised:
+        run(posterior, method, draws=5000)
+    assert raised.value.result is None or raised.value.result.draws.isfinite().all()
+
+
+def test_a_partly_detached_model_is_warned_of():
+    def warnings(forward):
+        return " ".join(run(gaussian(None, forward).posterior, nnmcmc.ULA(warmup=5)).summary["warnings"])
+
+    assert "The posterior is then wrong" in warnings(lambda m: linear(torch.cat([m[:, :1], m[:, 1:].detach()], 1)))
+    assert "detached" not in warnings(linear)
 
 
 def nan_beyond_zero(m):
@@ -124,6 +142,7 @@ def test_an_unadjusted_chain_stops_at_nan():
 @pytest.mark.parametrize("name", APPROXIMATE)
 def test_approximate_methods_say_so_and_stay_within_bounds(name):
     result = run(by_rows(skewed).posterior, METHODS[name](warmup=20))
+    assert "has not converged" in result.summary["warnings"][0]
     assert f"{name} is approximate" in result.summary["warnings"][-1]
     assert ((result.draws > vector(1000, -1)) & (result.draws < vector(5000, 1))).all()
 
@@ -155,5 +174,6 @@ def test_many_parameters_with_a_float32_prior(preconditioner):
     method = nnmcmc.HMC(preconditioner=preconditioner, rank=10)
     result = run(nnmcmc.Posterior(Normal(torch.zeros(80), 1.0), likelihood), method, draws=None)
     assert result.summary["converged"]
+    assert "any other mode would go unnoticed" in result.summary["warnings"][0]
     assert result.summary["tuned"]["leapfrog_steps"] < 6
     assert float((result.draws @ basis).std()) == pytest.approx(1 / 30, rel=5 / math.sqrt(2 * 10 * 200))

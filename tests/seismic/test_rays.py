@@ -51,6 +51,16 @@ def test_subsets_and_gradients_agree_with_the_dense_matrix():
     torch.testing.assert_close(ours.misfit_and_gradient(slowness.detach()), plain.misfit_and_gradient(slowness))
 
 
+def test_a_subclass_that_is_not_linear_gets_its_own_gradient():
+    class OfVelocity(StraightRays):
+        def __call__(self, parameters, rays=None):
+            return super().__call__(1 / parameters, rays)
+
+    model = OfVelocity((1, 1), 2, source_x=0, source_depth=1, receiver_x=2, receiver_depth=1)
+    gradient = nnmcmc.GaussianLikelihood(model, [0.0], 1).misfit_and_gradient(torch.tensor([[2.0]]).double())[1]
+    assert gradient.item() == pytest.approx(-1)
+
+
 def test_the_closed_form_is_the_posterior_up_to_a_constant():
     model, prior = rays(ENDS), nnmcmc.LaplacianPrior((3, 4), 1.0, 0.2)
     times, sigma = model(1.1 * prior.mean[None])[0], np.linspace(0.1, 0.5, 30)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 CLOSED_FORM = 2500  # The most cells for which a run works it out.
+OUTLIER = 5
 STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "rhat")
 
 
@@ -54,7 +55,13 @@ class Problem(base.Problem):
         }
         if fitted is not None:
             constants["fitted"] = ("ray", fitted.cpu().numpy())
-            summary["rms_residual"] = _rms((picks.times - fitted.cpu().numpy()) / picks.errors)
+            ratios = np.abs(picks.times - fitted.cpu().numpy()) / picks.errors
+            summary["rms_residual"] = _rms(ratios)
+            if count := int((ratios > OUTLIER).sum()):
+                worst = picks.name(np.argsort(-ratios)[:count])
+                summary["warnings"].append(f"Some picks are missed by over {OUTLIER} errors; the worst first: {worst}.")
+        if (maps["mean"] <= 0).any():
+            summary["warnings"].append("Some cells have a negative slowness, and no velocity. Check the picks.")
         if len(rows) <= CLOSED_FORM:
             exact = self.exact()
             maps |= {"exact_mean": exact.mean.cpu().numpy(), "exact_sd": exact.stddev.cpu().numpy()}

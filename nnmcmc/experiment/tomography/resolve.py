@@ -75,6 +75,11 @@ def _field_survey(settings: Settings, cautions: list[str]) -> tuple[Picks, np.nd
             if getattr(getattr(settings, table), key) is not None:
                 cautions.append(f"{table}.{key} is ignored, since data.file gives the geometry.")
     picks = read_picks(Path(str(data.file)), data.time_unit, data.length_unit, data.error, cautions)
+    if picks.wild.any():
+        cautions.append(
+            f"Some picks' apparent velocity is far from the rest: {picks.name(np.flatnonzero(picks.wild))}. One wrong "
+            "pick can spoil the whole model, so check them."
+        )
     places = np.vstack([picks.sources, picks.receivers])
     size = np.ptp(places, axis=0)
     if size.min() <= 1e-3 * size.max():
@@ -111,7 +116,7 @@ def _velocity(z: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _complete_prior(settings: Settings, picks: Picks, size: np.ndarray, cautions: list[str]) -> None:
-    prior, weights = settings.prior, picks.distances / picks.errors**2
+    prior, weights = settings.prior, ~picks.wild * picks.distances / picks.errors**2
     fitted = float(weights @ picks.distances / (weights @ picks.times))
     if not 0 < fitted < 3.1e8:
         raise InputError(f"The times give a velocity of {fitted:.3g} m/s. Check their unit, and data.error.")
