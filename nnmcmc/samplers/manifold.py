@@ -1,6 +1,5 @@
 """Langevin proposals shaped by the curvature where the chain stands."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,7 +38,7 @@ class _Curved(Preconditioned):
         if isinstance(self.preconditioner, str) and self.preconditioner == "none":
             raise InputError(f'{self.name} measures curvature against its preconditioner. Use "prior" for "none".')
 
-    def coefficients(self, step_size: float) -> tuple[float, float]:
+    def coefficients(self, step_size: Tensor) -> tuple[Tensor, Tensor]:
         """a and b."""
         raise NotImplementedError
 
@@ -57,11 +56,8 @@ class _Curved(Preconditioned):
         return 1.36 / state.target.dim ** (1 / 3)
 
     def step(self, state: Chains, generator: Generator) -> tuple[Chains, Info]:
-        (a, b), here, noise = (
-            self.coefficients(state.step_size),
-            state.memory,
-            quick_normal(generator, *state.force.shape),
-        )
+        a, b = self.coefficients(self.varied_step(state, generator))
+        here, noise = state.memory, quick_normal(generator, *state.force.shape)
         white = here.times(-0.5, a * here.times(-0.5, state.force) + b * noise)
         proposed = self.moved(state, state.point.position + state.factor.colour(white))
         there = proposed.memory
@@ -86,8 +82,8 @@ class ManifoldMALA(_Curved):
 
     name = "manifold-mala"
 
-    def coefficients(self, step_size: float) -> tuple[float, float]:
-        return step_size, math.sqrt(2 * step_size)
+    def coefficients(self, step_size: Tensor) -> tuple[Tensor, Tensor]:
+        return step_size, (2 * step_size).sqrt()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,5 +97,5 @@ class StochasticNewton(_Curved):
     name = "stochastic-newton"
     longest_step = 1.0
 
-    def coefficients(self, step_size: float) -> tuple[float, float]:
-        return step_size, math.sqrt(step_size * (2 - step_size))
+    def coefficients(self, step_size: Tensor) -> tuple[Tensor, Tensor]:
+        return step_size, (step_size * (2 - step_size)).sqrt()

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from torch import Generator, Tensor
 
 from nnmcmc.errors import InputError
-from nnmcmc.randomness import quick_normal, uniform
+from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_test
 from nnmcmc.samplers.protocol import Info
-
-SHORT = 0.25  # The share of tuned steps that are shortened at random. Long ones stick in a tail heavier than N's.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +35,7 @@ class PCN(Preconditioned):
         return 0.1 if state.kind == "prior" else 1.0
 
     def step(self, state: Chains, generator: Generator) -> tuple[Chains, Info]:
-        share = uniform(generator, len(state.force), 1) / SHORT if self.step_size is None else state.force.new_ones(())
-        size = state.step_size * share.clamp(max=1)
+        size = self.varied_step(state, generator)
         white = (1 - size**2).sqrt() * state.force + size * quick_normal(generator, *state.force.shape)
         proposed = state.at(state.target.evaluate(state.centre + state.factor.colour(white)), white)
         return metropolis_test(state, proposed, (white.square() - state.force.square()).sum(1) / 2, generator)

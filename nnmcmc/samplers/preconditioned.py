@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from nnmcmc.errors import InputError, require_count, require_positive
 from nnmcmc.factors import Factor
 from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
-from nnmcmc.randomness import accept, normal
+from nnmcmc.randomness import accept, normal, uniform
 from nnmcmc.samplers.gradient_check import gradient_is_wrong
 from nnmcmc.samplers.preconditioner_adaptation import Tuning, refine, tune_step_size
 from nnmcmc.samplers.preconditioning import Outset, check_kind, prepare
@@ -22,6 +22,7 @@ from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
 from nnmcmc.target import Point, Target
 
 WARMUP = 200
+SHORT = 0.25  # The share of steps that ``varied_step`` shortens.
 HESSIAN = "hessian"
 
 
@@ -131,6 +132,14 @@ class Preconditioned(Sampler):
     def _longest_tuned(self) -> float:
         """An approximate method's warm-up tunes MALA's step, which has no limit."""
         return self.longest_step if self.exact else math.inf
+
+    def varied_step(self, state: Chains, generator: Generator) -> Tensor:
+        """Each chain's step size, ``(chains, 1)``. A tuned one is sometimes shortened at random.
+
+        A proposal that jumps to a Gaussian's centre sticks in any tail that is heavier than the Gaussian's.
+        """
+        share = uniform(generator, len(state.force), 1) / SHORT
+        return state.step_size * (share.clamp(1e-6, 1) if self.step_size is None else torch.ones_like(share))
 
     def tuned(self, state: Chains) -> dict[str, Any]:
         return {"step_size": state.step_size, "preconditioner": state.kind}

@@ -11,7 +11,7 @@ from nnmcmc.surrogate.plain_filter import PlainFilter
 from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
-DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 6000, "sgld": 4000}
+DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
 DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
 BIAS = {"ula": 0.1, "lipschitz-ula": 0.1, "sgld": 0.1, "adam-langevin": 0.2}  # Twice what their steps aim at.
 
