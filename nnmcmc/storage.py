@@ -86,6 +86,29 @@ class DrawFile:
             self.path.unlink(missing_ok=True)
 
 
+class Rows:
+    """A tensor that grows on its first axis.
+
+    A list of small tensors would do the same, but each pins a block's freed memory: gigabytes in a long run.
+    """
+
+    def __init__(self) -> None:
+        self._room: Tensor | None = None
+
+    def put(self, start: int, values: Tensor) -> None:
+        end = start + len(values)
+        if self._room is None or end > len(self._room):
+            room = values.new_empty(end + end // 2, *values.shape[1:])
+            if self._room is not None:
+                room[:start] = self._room[:start]
+            self._room = room
+        self._room[start:end] = values
+
+    def first(self, count: int) -> Tensor:
+        assert self._room is not None
+        return self._room[:count]
+
+
 class Store:
     """``steps`` counts all that were added. ``solved`` and ``accepted`` count their proposals."""
 
@@ -94,8 +117,7 @@ class Store:
         self._prior, self._file, self._moments = prior, file, RunningMoments()
         self._block = max(1, min(BLOCK, BLOCK_NUMBERS // (chains * prior.dim)))
         self._waiting: list[tuple[Tensor, ...]] = []
-        self._draws: list[Tensor] = []
-        self._stats: list[list[Tensor]] = []
+        self._draws, self._stats = Rows(), {name: Rows() for name in STATS}
 
     @property
     def kept(self) -> int:
@@ -118,15 +140,14 @@ class Store:
         self._work_in()
         if self._file:
             return self._file.read()[: self._kept].transpose(0, 1)
-        self._draws = [torch.cat(self._draws, dim=1)]
-        return self._draws[0][:, : self._kept]
+        return self._draws.first(self._kept).transpose(0, 1).contiguous()
 
     def stats(self) -> dict[str, Tensor]:
         """Each is ``(chains, kept)``."""
         self._work_in()
         return {
-            name: torch.cat(parts)[: self._kept].T.contiguous()
-            for name, *parts in zip(STATS, *self._stats, strict=True)
+            name: rows.first(self._kept).T.clone(memory_format=torch.contiguous_format)
+            for name, rows in self._stats.items()
         }
 
     def _work_in(self) -> None:
@@ -142,6 +163,7 @@ class Store:
             if self._file:
                 self._file.add(draws.cpu().numpy())
             else:
-                self._draws.append(draws.transpose(0, 1).clone(memory_format=torch.contiguous_format))
-            self._stats.append([values[kept].clone() for values in stats])
+                self._draws.put(self._kept, draws)
+            for rows, values in zip(self._stats.values(), stats, strict=True):
+                rows.put(self._kept, values[kept])
             self._kept += len(draws)  # Last, so that Ctrl-C leaves draws and statistics alike.
