@@ -206,6 +206,43 @@ class GaussianLikelihood(ResidualLikelihood):
         return f"the best model's RMS residual is {math.sqrt(least_misfit / self.size):.3g} times sigma"
 
 
+class UnknownNoise(ResidualLikelihood):
+    """Independent Gaussian noise whose deviation is integrated out, under a prior of 1 / sigma.
+
+    log L = -count / 2 * log(misfit), where ``count`` is the number of independent data. ``floor`` is added to the
+    misfit, so that an exact fit is not infinitely likely. A best misfit above ``worst`` is a poor fit.
+    """
+
+    score_name = "RMS residual"
+
+    def __init__(self, forward: Function, data: Tensor, count: float, floor: float, worst: float = math.inf) -> None:
+        super().__init__(forward, data)
+        self.count, self.remainder, self.worst = count, floor, worst
+        self.scale = self.data.new_ones(())
+
+    def score(self, misfit: Tensor) -> Tensor:
+        return (misfit.clamp(min=0) / self.count).sqrt()
+
+    def from_misfit(self, misfit: Tensor) -> Tensor:
+        return -0.5 * self.count * misfit.clamp(min=self.remainder).log()
+
+    def slope(self, misfit: Tensor) -> Tensor:
+        return -0.5 * self.count / misfit[:, None].clamp(min=self.remainder)
+
+    def to_misfit(self, log_likelihood: Tensor) -> Tensor:
+        return (-2 * log_likelihood / self.count).exp()
+
+    def weight(self, least_misfit: float, dim: int) -> float:
+        return max(self.count - dim, 1.0) / max(least_misfit, self.remainder)
+
+    def poor_fit(self, least_misfit: float, dim: int) -> str | None:
+        if least_misfit <= self.worst:
+            return None
+        return (
+            f"the best model explains only {max(1 - least_misfit / float(self.data.square().sum()), 0):.0%} of the data"
+        )
+
+
 class RelativeResidual(ResidualLikelihood):
     """Stuart, Minkoff and Pereira's eq. 2: log L = -|forward(m) - data| / (2 sigma^2 |data|).
 

@@ -46,7 +46,7 @@ def _prepare(name: str, assignments: list[str], device: str) -> "Experiment":
     from nnmcmc.experiment.resolve import resolve
 
     experiment = resolve(settings, device)
-    kind_of(experiment).check_memory(experiment)
+    kind_of(experiment.settings).check_memory(experiment)
     warn(experiment.cautions)
     return experiment
 
@@ -95,13 +95,56 @@ def check(name: Name, device: Device = "cpu", assignments: Assignments = None) -
 
         from nnmcmc.experiment.kinds import kind_of
 
-        for label, text in kind_of(experiment).describe(experiment).items():
+        for label, text in kind_of(experiment.settings).describe(experiment).items():
             print(f"{label:<19}{text}")
 
 
 @app.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Waveforms, a log, picks, a model or a wavelet.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    kind: Annotated[
+        str | None,
+        typer.Option("--as", metavar="KIND", help="seismic, log, checkshot, picks, positions, model or wavelet."),
+    ] = None,
+    assignments: Assignments = None,
+) -> None:
+    """Print what nnmcmc reads from a file, in m, s and m/s."""
+    from nnmcmc.cli.output import plain_errors, show_facts
+
+    with plain_errors():
+        from nnmcmc.experiment import inspection
+
+        show_facts(inspection.inspect(file, kind, assignments or []), as_json)
+
+
+@app.command()
+def simulate(
+    name: Name,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .sgy or .npy file; for tomography, .csv.")],
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Of the noise. By default data.seed.")] = None,
+    device: Device = "cpu",
+    assignments: Assignments = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write an experiment's simulated data to a file."""
+    from nnmcmc.cli.output import plain_errors, warn
+    from nnmcmc.experiment.loading import load
+
+    with plain_errors():
+        settings = load(name, [*(assignments or ()), *([] if seed is None else [f"data.seed={seed}"])])
+
+        from nnmcmc.experiment.simulation import write_simulation
+
+        cautions: list[str] = []
+        written = write_simulation(settings, out, overwrite, device, cautions)
+        warn(cautions)
+        print(f"Wrote {out}: {written}.")
+
+
+@app.command()
 def init(
-    name: Annotated[str, typer.Argument(help="A built-in experiment, such as midland or tomography.")],
+    name: Annotated[str, typer.Argument(help="A built-in experiment, such as midland, vsp or checkshot.")],
     target: Annotated[str, typer.Argument(metavar="[FILE]", help="By default NAME.toml.", show_default=False)] = ".",
 ) -> None:
     """Copy a built-in experiment, with its comments, to edit."""
@@ -126,7 +169,7 @@ def init(
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
-    """Draw a run's figures and report again."""
+    """Draw a run's figures and report again, and write its SEG-Y and CSV files."""
     from nnmcmc.cli.output import plain_errors
 
     with plain_errors():

@@ -1,5 +1,6 @@
 """What the commands print, and the status that they exit with."""
 
+import json
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -42,6 +43,23 @@ def plain_errors() -> Iterator[None]:
         _stop(str(error), error, FAILED)
     except KeyboardInterrupt as error:
         _stop("Interrupted.", error, FAILED)
+
+
+def show_facts(facts: dict[str, Any], as_json: bool) -> None:
+    def shown(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.7g}"
+        return "not given" if value is None else str(value)
+
+    if as_json:
+        print(json.dumps(facts, indent=2, allow_nan=False))
+        return
+    for key, value in facts.items():
+        if key != "warnings":
+            joint = {"shape": " x ", "spacing": " x ", "shot_numbers": ", "}.get(key, " to ")
+            print(f"{key.replace('_', ' '):<19}{joint.join(map(shown, value if isinstance(value, list) else [value]))}")
+    sys.stdout.flush()
+    warn(facts["warnings"])
 
 
 def show_summary(summary: dict[str, Any]) -> None:

@@ -1,13 +1,11 @@
 """What each kind of experiment does at each stage. ``loading`` lists their settings."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from nnmcmc.experiment.base import Experiment, Problem
-from nnmcmc.experiment.tomography import describe as tomography_describe
-from nnmcmc.experiment.tomography import problem as tomography_problem
-from nnmcmc.experiment.tomography import resolve as tomography_resolve
-from nnmcmc.experiment.vsp import describe, estimate, problem, resolve
+from nnmcmc.experiment.settings import Settings
 from nnmcmc.ledger import Ledger
 
 
@@ -20,16 +18,9 @@ class Kind(NamedTuple):
     build_problem: Callable[[Any, Ledger], Problem]
 
 
-KINDS = {
-    "vsp": Kind(resolve.complete, estimate.check_memory, describe.describe, problem.build_problem),
-    "tomography": Kind(
-        tomography_resolve.complete,
-        tomography_describe.check_memory,
-        tomography_describe.describe,
-        tomography_problem.build_problem,
-    ),
-}
-
-
-def kind_of(experiment: Experiment) -> Kind:
-    return KINDS[experiment.settings.kind]
+def kind_of(settings: Settings) -> Kind:
+    """Each has a package with the modules ``resolve``, ``describe`` and ``problem``."""
+    resolve, describe, problem = (
+        import_module(f"{__package__}.{settings.package}.{name}") for name in ("resolve", "describe", "problem")
+    )
+    return Kind(resolve.complete, describe.check_memory, describe.describe, problem.build_problem)

@@ -6,20 +6,26 @@ import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from nnmcmc.errors import InputError, suggest
+from nnmcmc.experiment.checkshot import settings as checkshot
 from nnmcmc.experiment.settings import Settings, Table
 from nnmcmc.experiment.tomography import settings as tomography
 from nnmcmc.experiment.vsp import settings as vsp
 from nnmcmc.io.text import read_text
 
-SCHEMAS: dict[str, type[Settings]] = {"vsp": vsp.Settings, "tomography": tomography.Settings}
+SCHEMAS: dict[str, type[Settings]] = {
+    "vsp": vsp.Settings,
+    "checkshot": checkshot.Settings,
+    "tomography": tomography.Settings,
+}
 # Two ways to say one thing. Setting either on the command line replaces the other in the file.
 ALTERNATIVES = {"model.layers": "model.tops", "model.tops": "model.layers"}
+_Schema = TypeVar("_Schema", bound=Settings)
 
 
 def built_in() -> dict[str, Path]:
@@ -52,6 +58,10 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
         table, name = _place(tables, key)
         if isinstance(table.get(name), str):
             table[name] = _absolute(table[name], path.parent)
+    return checked(tables, assignments, schema)
+
+
+def checked(tables: dict[str, Any], assignments: Sequence[str], schema: type[_Schema]) -> _Schema:
     changes = dict(_assignment(text, schema) for text in assignments)
     for key, value in changes.items():
         if key in ALTERNATIVES and ALTERNATIVES[key] not in changes:
@@ -134,7 +144,7 @@ def _fields(schema: type[Settings]) -> dict[str, FieldInfo]:
 
 def _unknown(key: str, schema: type[Settings]) -> str:
     for kind, other in SCHEMAS.items():
-        if key in _fields(other):
+        if key in _fields(other) and schema in SCHEMAS.values():
             return f'{key} is a key of another kind of experiment, whose file begins with kind = "{kind}".'
     keys = list(_fields(schema))
     parent, _, name = key.rpartition(".")

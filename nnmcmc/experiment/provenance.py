@@ -14,6 +14,7 @@ from typing import Any
 from nnmcmc._version import __version__
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.io.text import size_of
 from nnmcmc.result import FORMAT_VERSION
 
 LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
@@ -44,17 +45,23 @@ def without_stale_values(given: Settings) -> Settings:
         for key, value in _recorded(given, "derived").items():
             table, _, name = key.partition(".")
             if key in values and values[key] == value:
-                setattr(getattr(settings, table), name, None)
+                keys = getattr(settings, table)
+                setattr(keys, name, type(keys).model_fields[name].get_default())
+                keys.model_fields_set.discard(name)
     return settings
 
 
 def provenance(given: Settings, resolved: Settings, device: str, cautions: list[str]) -> dict[str, Any]:
     """``given`` is what ``without_stale_values`` returned."""
     before, after, earlier = _problem(given), _problem(resolved), _recorded(given, "derived")
+    typed = _problem(given, exclude_unset=True)
+    untyped = {key for key, value in after.items() if key not in typed and before.get(key) != value}
     checksums = {"problem": _checksum(after)}
     for key, name in resolved.FILES:
         if key in after:
-            checksums[name] = hashlib.sha256(Path(after[key]).read_bytes()).hexdigest()
+            size_of(Path(after[key]), f"file of {key},")
+            with Path(after[key]).open("rb") as file:
+                checksums[name] = hashlib.file_digest(file, "sha256").hexdigest()
             if _recorded(given, "sha256").get(name, checksums[name]) != checksums[name]:
                 cautions.append(f"{key} is not the file that this experiment was recorded with: its checksum differs.")
     versions = {"nnmcmc": __version__, "python": platform.python_version()}
@@ -63,5 +70,5 @@ def provenance(given: Settings, resolved: Settings, device: str, cautions: list[
         "device": device,
         "versions": versions | {name: version(name) for name in LIBRARIES},
         "sha256": checksums,
-        "derived": {key: value for key, value in after.items() if key not in before or earlier.get(key) == value},
+        "derived": {key: value for key, value in after.items() if key in untyped or earlier.get(key) == value},
     }

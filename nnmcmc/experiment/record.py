@@ -26,7 +26,7 @@ def write_settings(folder: Path, experiment: Experiment) -> None:
 
 def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict[str, "xarray.Dataset"]) -> None:
     """The summary goes last, so a folder that has one is whole."""
-    for stale in (run_folder.SUMMARY, run_folder.FILTER, run_folder.REPORT):
+    for stale in (run_folder.SUMMARY, run_folder.FILTER, run_folder.REPORT, run_folder.LAYERS, "mean.sgy", "sd.sgy"):
         (folder / stale).unlink(missing_ok=True)
     run_folder.write_groups(folder, groups)
     write_settings(folder, experiment)

@@ -1,8 +1,9 @@
-"""Drawing a stored run's report into its folder."""
+"""Drawing a stored run's report, and writing its exports, into its folder."""
 
 from pathlib import Path
 
 from nnmcmc.errors import InputError
+from nnmcmc.experiment.exports import write_exports
 from nnmcmc.io import run_folder
 from nnmcmc.report import draw_report
 
@@ -12,6 +13,7 @@ def write_report(folder: Path) -> Path:
     try:
         if "maps" not in groups and len(summary["parameters"]) != groups["posterior"].sizes["parameter"]:
             raise InputError(f"The run in {folder} is damaged: its summary and its draws do not match.")
+        write_exports(folder, summary, groups)
         run_folder.write_text(folder / run_folder.REPORT, draw_report(folder, summary, groups))
     except KeyError as error:
         raise InputError(f"The run in {folder} is damaged: it lacks {error}.") from None

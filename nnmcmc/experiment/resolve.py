@@ -4,7 +4,7 @@ import torch
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.base import Experiment
-from nnmcmc.experiment.kinds import KINDS
+from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.method import build_sampler
 from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Settings
@@ -17,7 +17,7 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     cautions: list[str] = []
     sampler, settings.sampler = build_sampler(settings.sampler, cautions)
     settings.seed = seed_or_fresh(settings.seed)
-    experiment = KINDS[settings.kind].complete(Experiment(settings, where, sampler, cautions))
+    experiment = kind_of(settings).complete(Experiment(settings, where, sampler, cautions))
     settings.provenance = provenance(given, settings, str(where), cautions)
     return experiment
 

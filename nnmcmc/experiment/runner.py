@@ -55,7 +55,7 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict
 
 
 def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Problem, Result]:
-    problem = kind_of(experiment).build_problem(experiment, ledger)
+    problem = kind_of(experiment.settings).build_problem(experiment, ledger)
     table, seed = experiment.settings.sampler, experiment.settings.seed
     file = folder / run_folder.DRAWS
     file.unlink(missing_ok=True)  # That of a run which was killed, and is being replaced.

@@ -16,6 +16,12 @@ MaybePositive = Annotated[Above0 | None, Field(description="a number above zero 
 Count = Annotated[From1, Field(description="a whole number of at least 1")]
 MaybeCount = Annotated[From1 | None, Field(description="a whole number of at least 1")]
 Text = Annotated[str | None, Field(description="text in quotes")]
+Flag = Annotated[bool | None, Field(description="true or false, in lower case")]
+Numbers = Annotated[list[float], Field(min_length=1)]
+Velocities = Annotated[
+    Above0 | list[Above0] | None,
+    Field(description="a velocity above zero in m/s, or a list with one for each layer"),
+]
 Seed = Annotated[int, Field(ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")]
 
 
@@ -36,7 +42,7 @@ class Sampler(Table):
     )
     preconditioner: Text = None
     rank: MaybeCount = None
-    search: bool | None = Field(default=None, description="true or false, in lower case")
+    search: Flag = None
     leapfrog_steps: MaybeCount = None
     metric_rank: MaybeCount = None
     batch: MaybeCount = None
@@ -49,6 +55,12 @@ class Sampler(Table):
     regressor: Text = None
 
 
+class LayerPrior(Table):
+    low: Velocities = None
+    high: Velocities = None
+    start: Velocities = None
+
+
 class Settings(Table):
     """Each kind adds its tables. ``PROBLEM`` names those, and ``FILES`` its paths, each with its checksum's name."""
 
@@ -59,3 +71,8 @@ class Settings(Table):
     seed: int | None = Field(default=None, ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")
     sampler: Sampler = Field(default_factory=Sampler)
     provenance: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def package(self) -> str:
+        """That of ``nnmcmc.experiment`` which runs it."""
+        return self.kind

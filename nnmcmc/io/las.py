@@ -1,144 +1,145 @@
-"""The compressional sonic curve of a LAS well log."""
+"""The curves of a LAS 1.2, 2.0 or 3.0 well log.
 
-import io
-import logging
+lasio parses the header's lines. The data are split here, since lasio reflows a short row into the next one, and so
+moves every later value to another curve.
+"""
+
+import csv
 import re
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.text import read_text
+from nnmcmc.io.table import MISSING, NUMBER
+from nnmcmc.io.units import unit_of
 
-FOOT = 0.3048
-SONIC = ("DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "AC", "ACTC", "SONIC", "VP")
-SLOWEST, FASTEST = 300.0, 9000.0  # m/s: air, and beyond any rock that a well reaches.
+Lines = list[tuple[int, str]]  # With their numbers in the file.
 
-_LENGTHS = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("f", "ft", "foot", "feet"), FOOT),
-    "km": 1000.0,
-}
-_TIMES = {
-    **dict.fromkeys(("us", "usec", "microsec"), 1e-6),
-    **dict.fromkeys(("ms", "msec"), 1e-3),
-    **dict.fromkeys(("s", "sec"), 1.0),
-}
+
+class Item(NamedTuple):
+    """A header's line. ``name`` is in upper case."""
+
+    name: str
+    unit: str
+    value: str
 
 
 @dataclass(frozen=True)
-class SonicLog:
-    """Valid samples only, from shallow to deep: ``depth`` in m and ``slowness`` in s/m."""
+class Las:
+    """``header`` holds the items of the version and well sections."""
 
-    depth: np.ndarray
-    slowness: np.ndarray
-    curve: str
+    path: Path
+    header: dict[str, Item]
+    curves: list[Item]
+    data: Lines
+
+    def stated(self, name: str) -> float:
+        return _number(self.header[name].value) if name in self.header else np.nan
+
+    def columns(self, wanted: list[int], cautions: list[str]) -> np.ndarray:
+        """``(wanted, rows)``, with NaN for the declared null and for text."""
+        rows, unread = [], []
+        for line, cells in self._rows():
+            rows.append(row := [_number(cells[index]) for index in wanted])
+            if any(value != value and cells[at].lower() not in MISSING for at, value in zip(wanted, row, strict=True)):
+                unread.append(line)
+        if unread:
+            cautions.append(
+                f"{len(unread)} rows of {self.path.name} hold text for a number, from line {unread[0]}; taken as null."
+            )
+        values = np.array(rows).T
+        return np.where((values == self.stated("NULL")) | np.isinf(values), np.nan, values)
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        count, says = len(self.curves), {name: item.value.upper() for name, item in self.header.items()}
+        wrapped, delimiter = says.get("WRAP") != "NO", {"COMMA": ",", "TAB": "\t"}.get(says.get("DLM", ""))
+        row: list[str] = []
+        opening = 0  # Values on a row's first line. A lost value shows as a change in it.
+        for number, line in self.data:
+            cells = _cells(line, delimiter, count, wrapped)
+            opening = opening or len(cells)
+            shifted = not row and len(cells) != opening
+            row += cells
+            if len(row) == count and not shifted:
+                yield number, row
+                row = []
+            elif len(row) > count or (number != self.data[-1][0] and (shifted or not wrapped)):
+                raise InputError(
+                    f"{self.path}, line {number}: the values do not match the {count} curves of its header, so the "
+                    "sonic cannot be told from the others. Export it again."
+                )
+        if row:
+            raise InputError(f"{self.path} is cut short: its last row has {len(row)} of {count} values. Copy it again.")
 
 
-def read_sonic(path: Path, curve: str | None = None) -> SonicLog:
-    """Read the named curve or, by default, the first of ``SONIC`` that holds values."""
-    curves = _curves(path)
-    named = ", ".join(item.mnemonic for item in curves)
-    wanted = SONIC if curve is None else (curve.upper(),)
-    found = [
-        item
-        for name in wanted
-        for item in curves[1:]
-        if name in (item.mnemonic.upper(), item.original_mnemonic.upper())
-    ]
-    if not found:
-        lacks = "no sonic curve" if curve is None else f"no curve {curve}"
-        raise InputError(
-            f"The log {path} has {lacks}. Its curves are {named}. If one of them is the compressional sonic, "
-            "name it in model.curve; otherwise use another log."
-        )
-    sonic = next((item for item in found if (_numbers(item.data) > 0).sum() > 1), None)
-    if sonic is None:
-        raise InputError(f"The sonic curve {found[0].mnemonic} of {path} holds no values. Use another log.")
-    depth, values = _depth(path, curves[0]), _numbers(sonic.data)
-    given = np.isfinite(depth) & (values > 0)
-    depth, slowness = depth[given], _slowness(path, sonic, values[given])
-    valid = (slowness > 1 / FASTEST) & (slowness < 1 / SLOWEST)
-    if valid.sum() <= len(valid) / 2:
-        raise InputError(
-            f"Read in {sonic.unit}, the curve {sonic.mnemonic} of {path} gives velocities near "
-            f"{1 / np.median(slowness):.4g} m/s, which no rock has. Correct its unit in the ~Curve section."
-        )
-    depth, repeats = np.unique(depth[valid], return_inverse=True)
-    if len(depth) < 2:
-        raise InputError(f"The sonic curve {sonic.mnemonic} of {path} has a value at only one depth.")
-    return SonicLog(depth, np.bincount(repeats, slowness[valid]) / np.bincount(repeats), sonic.mnemonic)
+def is_las(text: str) -> bool:
+    return bool(re.search(r"^[ \t]*~[VWC]", text[:100_000], re.MULTILINE | re.IGNORECASE))
 
 
-def _curves(path: Path) -> list[Any]:
-    import lasio
-
-    text = read_text(path, "well log")
-    logger = logging.getLogger("lasio")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            log = lasio.read(io.StringIO(text), ignore_header_errors=True)
-    except Exception as error:  # lasio raises whatever its parser meets.
-        reason = str(error).strip().splitlines()[-1:] or [type(error).__name__]
-        raise InputError(f"{path} cannot be read as a LAS file ({reason[0][:200]}). Export it again.") from None
-    finally:
-        logger.setLevel(level)
-    curves = list(log.curves)
-    if len(curves) < 2 or not len(curves[0].data):
+def parse_las(path: Path, text: str) -> Las:
+    sections: dict[str, Lines] = {"header": [], "curves": [], "data": [], "other": []}
+    section = "other"
+    for number, line in enumerate(text.split("\n"), 1):
+        if (bare := line.strip()).startswith("~"):
+            section = _section(bare[1:].lstrip().upper())
+            if section in ("curves", "data") and sections[section]:
+                raise InputError(f"{path}, line {number}: a second log begins. Split the file, one log in each.")
+        elif bare and not bare.startswith("#"):
+            sections[section].append((number, line))
+    curves = [_item(line) for _, line in sections["curves"]]
+    if len(curves) < 2 or not sections["data"]:
         raise InputError(f"The log {path} has no curves with data. It needs a ~Curve and an ~ASCII section.")
-    if any(not item.original_mnemonic for item in curves) or _short_rows(text, log):
-        raise InputError(
-            f"The columns of {path} do not match its ~Curve section, so the sonic cannot be told from the "
-            "other curves. Export it again."
-        )
-    if not curves[0].unit and "STRT" in log.well:
-        curves[0].unit = log.well["STRT"].unit
-    if "NULL" in log.well:  # lasio leaves nulls in the depth column.
-        curves[0].data = np.where(curves[0].data == log.well["NULL"].value, np.nan, _numbers(curves[0].data))
-    return curves
+    header = {item.name: item for item in (_item(line) for _, line in sections["header"])}
+    return Las(path, header, curves, sections["data"])
 
 
-def _short_rows(text: str, log: Any) -> bool:
-    """Whether an unwrapped file has a row with too few values, which would shift every later one."""
-    if "WRAP" not in log.version or str(log.version["WRAP"].value).upper() != "NO":
-        return False
-    section = re.search(r"^\s*~A.*\n([^~]*)", text, re.MULTILINE)
-    rows = [row for row in section[1].split("\n") if row.strip()[:1] not in ("", "#")] if section else []
-    return any(len(re.split(r"[\s,]+|(?<=\d)(?=-)", row.strip())) < len(log.curves) for row in rows)
+def _section(title: str) -> str:
+    """Version 3 has sections such as ~Core_Data, which the first letter would mistake."""
+    if named := re.match(r"([A-Z]+)_(DEFINITION|DATA|PARAMETER)", title):
+        kinds = {"DEFINITION": "curves", "DATA": "data"} if named[1] in ("LOG", "CURVE", "ASCII") else {}
+        return kinds.get(named[2], "other")
+    return {"V": "header", "W": "header", "C": "curves", "A": "data"}.get(title[:1], "other")
 
 
-def _numbers(values: np.ndarray) -> np.ndarray:
-    """Floats, with NaN for any text among them."""
-    if values.dtype.kind in "fiu":
-        return values.astype(float)
-    number = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-    return np.array([float(value) if number.fullmatch(str(value)) else np.nan for value in values])
+def _item(line: str) -> Item:
+    from lasio.reader import read_header_line
+
+    line = line.strip()[:300]
+    try:
+        parts = read_header_line(line if ":" in line else f"{line} :")
+    except (AttributeError, TypeError):  # No pattern fits.
+        return Item(line.split()[0].upper(), "", "")
+    unit, value = parts["unit"].strip("[]()"), parts["value"]
+    if not unit and value and unit_of(value.split()[0]):  # A space after the dot.
+        unit = value.split()[0]
+    return Item(parts["name"].upper(), {"f": "ft"}.get(unit.lower(), unit), value)
 
 
-def _depth(path: Path, index: Any) -> np.ndarray:
-    unit = index.unit.strip(" .").lower()
-    if unit not in _LENGTHS:
-        raise InputError(
-            f"The first curve of {path}, {index.mnemonic}, must be depth, but its unit is {index.unit!r}. "
-            "Write M or FT as its unit in the ~Curve section."
-        )
-    return _numbers(index.data) * _LENGTHS[unit]
+def _cells(line: str, delimiter: str | None, count: int, wrapped: bool) -> list[str]:
+    if delimiter and len(cells := _delimited(line, delimiter)) == count:
+        return cells
+    if delimiter == ",":
+        return _delimited(line.rstrip(", "), ",")
+    cells = re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
+    if len(cells) != count or cells[0][-1] in ",;":
+        for mark in ";," if line.count(",") != len(cells) or len(cells) == 1 else ";":  # An undeclared delimiter.
+            if len(parts := _delimited(line.rstrip(mark + " "), mark)) == count and not (wrapped and len(cells) == 1):
+                return parts
+        return re.sub(r"(?<=\d)-(?=[\d.])", " -", line).split()  # Numbers that fill their width run together.
+    return cells
 
 
-def _slowness(path: Path, sonic: Any, values: np.ndarray) -> np.ndarray:
-    unit = re.sub("[\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]", "u", sonic.unit.strip(" .").lower())
-    over, _, under = re.sub("^usp?(?=f|m)", "us/", unit).partition("/")
-    if over in _TIMES and under in _LENGTHS:
-        return values * _TIMES[over] / _LENGTHS[under]
-    if over in _LENGTHS and under in _TIMES:
-        return _TIMES[under] / (values * _LENGTHS[over])
-    raise InputError(
-        f"The curve {sonic.mnemonic} of {path} has the unit {sonic.unit!r}, which is not a slowness or a "
-        "velocity. Write US/F, US/M or M/S as its unit in the ~Curve section."
-    )
+def _delimited(line: str, delimiter: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def _number(text: str) -> float:
+    text = text.replace(",", ".").replace("D", "E").replace("\N{MINUS SIGN}", "-")
+    return float(text) if NUMBER.fullmatch(text) else np.nan

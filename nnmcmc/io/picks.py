@@ -1,26 +1,26 @@
 """Travel-time picks in a vertical section: a table with a row for each ray."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.table import METRES, SECONDS, Heading, Table, read_table
+from nnmcmc.io.table import Heading, Table, matching, read_table
+from nnmcmc.io.units import METRES, SECONDS
 
-_SOURCE, _RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
+SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
 _DEPTH, _TIME = "(z|depth|elev|elevation)", "(t|tt|time|times|traveltime|onset|picktime|firstbreak|arrivaltime|tobs)"
-_ERROR = "(std|sd|stdev|stddev|sigma|err|error|uncertainty)"
+ERROR = "(std|sd|stdev|stddev|sigma|err|error|uncertainty)"
 COLUMNS = {
-    "source depth": f"{_SOURCE}{_DEPTH}|{_DEPTH}{_SOURCE}",
-    "source x": f"{_SOURCE}x|x{_SOURCE}",
-    "receiver depth": f"{_RECEIVER}{_DEPTH}|{_DEPTH}{_RECEIVER}",
-    "receiver x": f"{_RECEIVER}x|x{_RECEIVER}",
+    "source depth": f"{SOURCE}{_DEPTH}|{_DEPTH}{SOURCE}",
+    "source x": f"{SOURCE}x|x{SOURCE}",
+    "receiver depth": f"{RECEIVER}{_DEPTH}|{_DEPTH}{RECEIVER}",
+    "receiver x": f"{RECEIVER}x|x{RECEIVER}",
     "time": _TIME,
-    "error": f"{_TIME}?{_ERROR}|{_ERROR}{_TIME}",
+    "error": f"{_TIME}?{ERROR}|{ERROR}{_TIME}",
 }
-OUT_OF_PLANE = f"({_SOURCE}|{_RECEIVER})(y|north|northing)|(y|north|northing)({_SOURCE}|{_RECEIVER})"
+OUT_OF_PLANE = f"({SOURCE}|{RECEIVER})(y|north|northing)|(y|north|northing)({SOURCE}|{RECEIVER})"
 EXAMPLE = "sx_m,sz_m,rx_m,rz_m,t_ms,std_ms"
 
 
@@ -58,10 +58,10 @@ def read_picks(
     path: Path, time_unit: str | None, length_unit: str | None, error: float | None, cautions: list[str]
 ) -> Picks:
     """The units are for columns that state none. ``error``, in s, replaces the file's."""
-    table = read_table(path, "table of picks", lambda headings: sum(map(bool, _matches(headings).values())))
+    table = read_table(path, "table of picks", score)
     found = _columns(table, needs_error=error is None)
-    lengths = _in_si(table, list(found.values())[:4], METRES, length_unit, "data.length_unit")
-    clocked = _in_si(table, [found["time"], *([] if error else [found["error"]])], SECONDS, time_unit, "data.time_unit")
+    lengths = table.in_si(list(found.values())[:4], METRES, length_unit, "data.length_unit")
+    clocked = table.in_si([found["time"], *([] if error else [found["error"]])], SECONDS, time_unit, "data.time_unit")
     times, errors = clocked[0], np.full(len(table.rows), error) if error else clocked[1]
     _check_plane(table)
     picked = times > 0
@@ -90,64 +90,35 @@ def read_picks(
             f"Many depths in {path.name} are negative, and are taken to lie above the datum. If z points up, name the "
             "columns source_elevation and receiver_elevation."
         )
-    if table.hidden:
-        cautions.append(
-            f"{len(table.hidden)} rows of {path.name} begin as comments, from line {table.hidden[0]}; left out."
-        )
+    table.note_hidden(cautions)
     rows = np.column_stack([lengths.T, times[picked], errors[picked]])
     if repeats := len(rows) - len(np.unique(rows, axis=0)):
         cautions.append(f"{repeats} rows of {path.name} repeat another exactly. Each counts as a pick of its own.")
     return Picks(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], np.array(table.lines)[picked])
 
 
-def _matches(headings: list[Heading]) -> dict[str, list[int]]:
-    return {
-        role: [
-            index
-            for index, heading in enumerate(headings)
-            if re.fullmatch(pattern, heading.name) and "#" not in heading.text
-        ]
-        for role, pattern in COLUMNS.items()
-    }
+def score(headings: list[Heading]) -> int:
+    return sum(bool(matching(headings, pattern)) for pattern in COLUMNS.values())
+
+
+def write_picks(path: Path, picks: Picks) -> None:
+    rows = np.column_stack([picks.sources[:, ::-1], picks.receivers[:, ::-1], 1e3 * picks.times, 1e3 * picks.errors])
+    np.savetxt(path, rows, "%.12g", ",", header=EXAMPLE, comments="")
 
 
 def _columns(table: Table, needs_error: bool) -> dict[str, int]:
-    matches, path = _matches(table.headings), table.path
+    matches, path = {role: matching(table.headings, pattern) for role, pattern in COLUMNS.items()}, table.path
     if missing := [role for role, found in matches.items() if not found and role != "error"]:
-        seen = ", ".join(heading.text[:20] for heading in table.headings[:12])
-        raise InputError(
-            f"{path} has no column for {', '.join(missing)}{seen and f' among {seen}'}. A table of picks needs a "
-            f"header such as {EXAMPLE}."
-        )
+        raise table.lacks(", ".join(missing), "A table of picks", EXAMPLE)
     if needs_error and not matches["error"]:
         raise InputError(f"{path} has no column of pick errors, such as std_ms. Add one, or set data.error in seconds.")
-    for role, found in matches.items():
-        if len(found) > 1 and (needs_error or role != "error"):
-            names = " and ".join(table.headings[index].text for index in found)
-            raise InputError(f"{path} has two columns for the {role}: {names}. Remove or rename one.")
     if not table.rows:
         raise InputError(f"{path} has a header, but no rows of picks.")
-    return {role: found[0] for role, found in matches.items() if found}
-
-
-def _in_si(table: Table, columns: list[int], scales: dict[str, float], given: str | None, key: str) -> np.ndarray:
-    """A column without a unit takes the given one, or else the one that all the others state."""
-    headings = [table.headings[index] for index in columns]
-    stated = {heading.unit for heading in headings if heading.unit}
-    for heading in headings:
-        if heading.unit and heading.unit not in scales:
-            raise InputError(f"{table.path}: the unit of {heading.text} is none of {', '.join(scales)}. Convert it.")
-    if given and all(heading.unit for heading in headings) and stated != {given}:
-        raise InputError(f"{key} is {given}, but {table.path} says {', '.join(sorted(stated))}. Mend one of them.")
-    usual = given or (next(iter(stated)) if len(stated) == 1 else None)
-    for heading in headings:
-        if not (heading.unit or usual):
-            raise InputError(f"{table.path}: {heading.text} has no unit. Set {key} to one of {', '.join(scales)}.")
-    return np.array([table.column(at) * scales[str(table.headings[at].unit or usual)] for at in columns])
+    return {role: table.only(found, role) for role, found in matches.items() if needs_error or role != "error"}
 
 
 def _check_plane(table: Table) -> None:
-    columns = [index for index, heading in enumerate(table.headings) if re.fullmatch(OUT_OF_PLANE, heading.name)]
+    columns = matching(table.headings, OUT_OF_PLANE)
     values = np.array([table.column(index) for index in columns])
     if len(np.unique(values[np.isfinite(values)])) > 1:
         raise InputError(

@@ -22,6 +22,7 @@ EXPERIMENT = "experiment.toml"
 FILTER = "filter.safetensors"
 DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
+LAYERS = "layers.csv"
 
 
 def _check_folder(folder: Path, overwrite: bool) -> None:

@@ -10,30 +10,19 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.text import read_text
+from nnmcmc.io.text import read_text, size_of
+from nnmcmc.io.units import unit_of
+from nnmcmc.memory import require
 
 LARGEST = 200e6  # Bytes: some millions of rows.
+GROWTH = 20  # Bytes of memory for each of the file.
 HEADER_WITHIN = 200  # Lines.
 SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces.
 COMMENTS = ("#", "%", "!", "//")
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_UNITS = {
-    "s": "s sec secs second seconds",
-    "ms": "ms msec millisecond milliseconds",
-    "us": "us usec \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s microsecond microseconds",
-    "ns": "ns nsec nanosecond nanoseconds",
-    "m": "m metre metres meter meters",
-    "km": "km",
-    "cm": "cm",
-    "mm": "mm",
-    "ft": "ft feet foot",
-}
-UNITS = {spelling: unit for unit, spellings in _UNITS.items() for spelling in spellings.split()}
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
 NULL = -999.25  # That of well logs, which finds its way into tables.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -61,7 +50,7 @@ class Table:
         values = np.full(len(self.rows), np.nan)
         for at, row in enumerate(self.rows):
             text = row[index].replace("\N{MINUS SIGN}", "-").replace(",", ".")
-            if _NUMBER.fullmatch(text) and np.isfinite(float(text)):
+            if NUMBER.fullmatch(text) and np.isfinite(float(text)):
                 values[at] = np.nan if float(text) == NULL else float(text)
                 if (grouped := _GROUPED.fullmatch(row[index])) and not self._marks_decimals(grouped[1]):
                     raise InputError(
@@ -72,6 +61,38 @@ class Table:
                 where = f"{self.path}, line {self.lines[at]}: {self.headings[index].text}"
                 raise InputError(f"{where} is {row[index][:40]!r}, which is not a plain number.")
         return values
+
+    def in_si(self, columns: list[int], scales: dict[str, float], given: str | None, key: str) -> np.ndarray:
+        """A column without a unit takes the given one, which ``key`` sets, or else the one that the others state."""
+        headings = [self.headings[index] for index in columns]
+        stated = {heading.unit for heading in headings if heading.unit}
+        for heading in headings:
+            if heading.unit and heading.unit not in scales:
+                raise InputError(f"{self.path}: the unit of {heading.text} is none of {', '.join(scales)}. Convert it.")
+        if given and all(heading.unit for heading in headings) and stated != {given}:
+            raise InputError(f"{key} is {given}, but {self.path} says {', '.join(sorted(stated))}. Mend one of them.")
+        usual = given or (next(iter(stated)) if len(stated) == 1 else None)
+        for heading in headings:
+            if not (heading.unit or usual):
+                raise InputError(f"{self.path}: {heading.text} has no unit. Set {key} to one of {', '.join(scales)}.")
+        return np.array([self.column(at) * scales[str(self.headings[at].unit or usual)] for at in columns])
+
+    def only(self, columns: list[int], role: str, fix: str = "Remove or rename one") -> int:
+        if len(columns) > 1:
+            names = " and ".join(self.headings[index].text for index in columns)
+            raise InputError(f"{self.path} has two columns for the {role}: {names}. {fix}.")
+        return columns[0]
+
+    def lacks(self, roles: str, what: str, example: str) -> InputError:
+        seen = ", ".join(heading.text[:20] for heading in self.headings[:12])
+        return InputError(
+            f"{self.path} has no column for {roles}{seen and f' among {seen}'}. {what} needs a header like {example}."
+        )
+
+    def note_hidden(self, cautions: list[str]) -> None:
+        if self.hidden:
+            count, first = len(self.hidden), self.hidden[0]
+            cautions.append(f"{count} rows of {self.path.name} begin as comments, from line {first}; left out.")
 
     def _marks_decimals(self, mark: str) -> bool:
         if self._plain_marks:
@@ -85,29 +106,32 @@ class Table:
         return {found[1] for cell in cells if (found := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
 
 
+def matching(headings: list[Heading], pattern: str) -> list[int]:
+    """The columns whose whole name fits. One with a # counts something, and is passed over."""
+    return [
+        at for at, heading in enumerate(headings) if re.fullmatch(pattern, heading.name) and "#" not in heading.text
+    ]
+
+
+def find_header(lines: list[str], score: Callable[[list[Heading]], int]) -> tuple[int, int, str | None, list[Heading]]:
+    """The best score, and the first line and separator that reach it."""
+    best: tuple[int, int, str | None, list[Heading]] = (0, 0, None, [])
+    for at, line in enumerate(lines[:HEADER_WITHIN]):
+        for separator in SEPARATORS if len(line) < 10_000 and re.search(r"[A-DF-Za-df-z]", line) else ():
+            headings = [_heading(cell) for cell in _cells(line.lstrip("#%!/ "), separator, True)]
+            if (points := score(headings)) > best[0]:
+                best = points, at, separator, headings
+    return best
+
+
 def read_table(path: Path, what: str, score: Callable[[list[Heading]], int]) -> Table:
     """The header is the line near the top, commented or not, that ``score`` likes best. Zero means not at all."""
-    if path.is_file() and path.stat().st_size > LARGEST:
-        raise InputError(f"The {what} {path} is over {LARGEST / 1e6:.0f} MB, which is too large for a table.")
-    lines = read_text(path, what).replace("\N{NO-BREAK SPACE}", " ").split("\n")
-    candidates = [
-        (
-            score(headings := [_heading(cell) for cell in _cells(line.lstrip("#%!/ "), separator, True)]),
-            at,
-            -rank,
-            headings,
-        )
-        for at, line in enumerate(lines[:HEADER_WITHIN])
-        for rank, separator in enumerate(SEPARATORS)
-        if len(line) < 10_000
-    ]
-    best = max((candidate[0] for candidate in candidates), default=0)
+    require(GROWTH * min(size_of(path, what), LARGEST), f"Reading {path}", "Export a part of it.")
+    lines = read_text(path, what, LARGEST).replace("\N{NO-BREAK SPACE}", " ").split("\n")
+    best, top, separator, headings = find_header(lines, score)
     if not best:
         return Table(path, [], [], [], [], None)
-    _, top, rank, headings = min(
-        (found for found in candidates if found[0] == best), key=lambda found: (found[1], -found[2])
-    )
-    separator, header = SEPARATORS[-rank], [heading.text for heading in headings]
+    header = [heading.text for heading in headings]
     rows: list[list[str]] = []
     numbers, hidden = [], []
     for number, line in enumerate(lines[top + 1 :], top + 2):
@@ -115,18 +139,14 @@ def read_table(path: Path, what: str, score: Callable[[list[Heading]], int]) -> 
         bare = _cells(line.lstrip("#%!/ "), separator, True)
         if not any(cells) or bare == header:
             continue
-        if (
-            len(bare) > 1
-            and not any(map(_NUMBER.fullmatch, bare))
-            and score(other := list(map(_heading, bare))) >= best
-        ):
+        if len(bare) > 1 and not any(map(NUMBER.fullmatch, bare)) and score(other := list(map(_heading, bare))) >= best:
             if rows:
                 raise InputError(f"{path}, line {number}: a second, different header. Split the table, or mend it.")
             if not line.lstrip().startswith(COMMENTS):
                 headings, header = other, bare
             continue
         if cells[0].startswith(COMMENTS) and cells[0].lower() not in MISSING:
-            hidden += [number] * (sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in bare) >= best)
+            hidden += [number] * (sum(bool(NUMBER.fullmatch(cell.replace(",", "."))) for cell in bare) >= best)
             continue
         if not rows and all(re.fullmatch(r"[-=:_ ]*", cell) for cell in cells):  # A rule under the header.
             continue
@@ -155,17 +175,21 @@ def _cells(line: str, separator: str | None, header: bool) -> list[str]:
 
 
 def _heading(text: str) -> Heading:
-    name, unit = text.lower(), None
+    name, unit = text.lower()[:200], None
     if bracketed := re.fullmatch(r"(.+?)[(\[]\s*([^()\[\]]*?)\s*[)\]]", name):
-        name, unit = bracketed[1], UNITS.get(bracketed[2], bracketed[2] or None)
-    elif (suffixed := re.fullmatch(r"(.+?)(?:[\s_]in)?[\s_/.,-]+([^\s_/.,-]+)", name)) and suffixed[2] in UNITS:
-        name, unit = suffixed[1], UNITS[suffixed[2]]
+        name, unit = bracketed[1], unit_of(bracketed[2]) or bracketed[2] or None
+    else:
+        for gap in re.finditer(r"(?<=.)(?:[\s_]in)?[\s_/.,-]+", name):
+            # In x_s_m, the s is the source's.
+            if (rest := name[gap.end() :]) != "s_m" and (unit := unit_of(rest)):
+                name = name[: gap.start()]
+                break
     return Heading(text, re.sub(r"[^a-z0-9]", "", name), unit)
 
 
 def _units(cells: list[str], headings: list[Heading]) -> list[Heading] | None:
     """The headings with their units, if this row holds those."""
-    units = [cell.lower().strip("()[] ") for cell in cells]
-    if len(units) != len(headings) or any(map(_NUMBER.fullmatch, units)) or not any(unit in UNITS for unit in units):
+    units = [unit_of(cell.strip("()[] ")) for cell in cells]
+    if len(units) != len(headings) or any(map(NUMBER.fullmatch, cells)) or not any(units):
         return None
-    return [Heading(old.text, old.name, old.unit or UNITS.get(unit)) for old, unit in zip(headings, units, strict=True)]
+    return [Heading(old.text, old.name, old.unit or unit) for old, unit in zip(headings, units, strict=True)]

@@ -1,10 +1,14 @@
 """Text files as people save them: in UTF-8, UTF-16 or a Windows code page, with any line ending."""
 
 import codecs
+import stat
 from pathlib import Path
 
 from nnmcmc.errors import InputError
+from nnmcmc.memory import require, size
 
+LARGEST = 1e9  # Bytes.
+GROWTH = 6  # Bytes of memory that a byte of text takes while it is parsed.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -13,14 +17,30 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, what: str) -> str:
-    """The file's text with ``\\n`` line endings. ``what`` names it in errors."""
+def size_of(path: Path, what: str) -> int:
+    """In bytes, of a file that can be read and is not empty. ``what`` names it in errors."""
     try:
-        raw = path.read_bytes()
+        if not stat.S_ISREG((status := path.stat()).st_mode):
+            raise OSError(0, "it is a folder" if path.is_dir() else "it is not a plain file")
+        path.open("rb").close()
     except FileNotFoundError:
         raise InputError(f"The {what} {path} does not exist. Check the path.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"The {what} {path} cannot be read: {getattr(error, 'strerror', error)}.") from None
+    if not status.st_size:
+        raise InputError(f"The {what} {path} is empty.")
+    return status.st_size
+
+
+def read_text(path: Path, what: str, largest: float = LARGEST) -> str:
+    """The file's text with ``\\n`` line endings."""
+    if (count := size_of(path, what)) > largest:
+        raise InputError(f"The {what} {path} has {size(count)}, and the limit is {size(largest)}. Export a part of it.")
+    require(GROWTH * count, f"Reading {path}", "Export a part of it.")
+    return decoded(path.read_bytes(), f"The {what} {path}")
+
+
+def decoded(raw: bytes, subject: str) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
@@ -30,7 +50,23 @@ def read_text(path: Path, what: str) -> str:
         text = raw.decode("cp1252", errors="replace")
     text = text.rstrip("\x00\x1a")  # Padding, and the end-of-file mark of DOS.
     if "\x00" in text:
-        raise InputError(f"The {what} {path} is not a text file. Unpack or convert it first.")
+        raise InputError(f"{subject} is not a text file. Unpack or convert it first.")
     if not text.strip():
-        raise InputError(f"The {what} {path} is empty.")
+        raise InputError(f"{subject} is empty.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_text(path: Path) -> bool:
+    """By its first bytes. A SEG-Y file may begin with 3,200 of text."""
+    return opening(path) is not None
+
+
+def opening(path: Path) -> str | None:
+    """The start of a text file, or None for any other."""
+    with path.open("rb") as file:
+        head = file.read(2**18)
+    try:
+        text = decoded(head, "")
+    except InputError:
+        return None
+    return text if sum(character < " " and character not in "\t\n\f" for character in text[:4000]) < 4 else None

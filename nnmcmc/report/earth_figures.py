@@ -11,24 +11,29 @@ VELOCITY = "velocity, m/s"
 DEPTH = "depth, m"
 
 
-def _edges(setup: Dataset) -> np.ndarray:
+def layer_edges(setup: Dataset) -> np.ndarray:
     return np.append(setup["layer_top"], setup.attrs["bottom"])
+
+
+def plain(name: str) -> str:
+    """A name from a file, which matplotlib must not take for a formula."""
+    return name.replace("$", r"\$")
 
 
 def _section(axes: Any, setup: Dataset, velocities: Any, **limits: float) -> Any:
     axes.set(xlabel="x, m", aspect="equal")
-    return axes.pcolormesh([0, setup.attrs["width"]], _edges(setup), np.asarray(velocities)[:, None], **limits)
+    return axes.pcolormesh([0, setup.attrs["width"]], layer_edges(setup), np.asarray(velocities)[:, None], **limits)
 
 
 def blocked_log(setup: Dataset) -> Figure:
     figure = Figure((5, 6), layout="constrained")
     axes = figure.subplots()
-    axes.plot(setup["log_velocity"], setup["log_depth"], linewidth=0.7, label=setup.attrs["log_name"])
+    axes.plot(setup["log_velocity"], setup["log_depth"], linewidth=0.7, label=f" {plain(setup.attrs['log_name'])}")
     axes.stairs(
-        setup["truth"], _edges(setup), orientation="horizontal", baseline=None, linewidth=2, color="C1",
+        setup["truth"], layer_edges(setup), orientation="horizontal", baseline=None, linewidth=2, color="C1",
         label="blocked", zorder=3,
     )  # fmt: skip
-    axes.set(xlabel=VELOCITY, ylabel=DEPTH, ylim=_edges(setup)[[-1, 0]])
+    axes.set(xlabel=VELOCITY, ylabel=DEPTH, ylim=layer_edges(setup)[[-1, 0]])
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
@@ -36,7 +41,7 @@ def blocked_log(setup: Dataset) -> Figure:
 def survey(setup: Dataset) -> Figure:
     figure = Figure((7, 6), layout="constrained")
     axes = figure.subplots()
-    (top, bottom), width, border = _edges(setup)[[0, -1]], setup.attrs["width"], setup.attrs["border"]
+    (top, bottom), width, border = layer_edges(setup)[[0, -1]], setup.attrs["width"], setup.attrs["border"]
     above = 0 if setup.attrs.get("free_surface") else border
     corner, size = (-border, top - above), (width + 2 * border, bottom - top + above + border)
     axes.add_patch(Rectangle(corner, *size, color="0.9", zorder=0, label="absorbing border"))
@@ -65,7 +70,7 @@ def models(setup: Dataset, median: np.ndarray) -> Figure:
         mesh = _section(axes, setup, velocities, vmin=everything.min(), vmax=everything.max())
         axes.hlines(setup["layer_top"][1:], 0, setup.attrs["width"], "k", "dashed", linewidth=0.5)
         axes.set_title(title)
-    panels[0].set(ylabel=DEPTH, ylim=_edges(setup)[[-1, 0]])
+    panels[0].set(ylabel=DEPTH, ylim=layer_edges(setup)[[-1, 0]])
     figure.colorbar(mesh, ax=panels, label=VELOCITY)
     return figure
 
@@ -74,7 +79,7 @@ def intervals(setup: Dataset, median: np.ndarray, low: np.ndarray, high: np.ndar
     """The profile, and beside it the same less the truth, since the intervals are too narrow to see there."""
     figure = Figure((9, 6), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    edges, truth = _edges(setup), setup["truth"].to_numpy()
+    edges, truth = layer_edges(setup), setup["truth"].to_numpy()
     line: dict[str, Any] = {"edges": edges, "orientation": "horizontal", "baseline": None}
     for axes, origin in zip(panels, (0 * truth, truth), strict=True):
         axes.barh(edges[:-1], high - low, np.diff(edges), low - origin, align="edge", alpha=0.35, label="90% HPD")
@@ -91,11 +96,15 @@ def intervals(setup: Dataset, median: np.ndarray, low: np.ndarray, high: np.ndar
 def data_fit(setup: Dataset) -> Figure:
     figure = Figure((11, 6.5), layout="constrained")
     panels = figure.subplot_mosaic("abc;ddd", height_ratios=(2, 1))
-    order = setup["receiver_depth"].to_numpy().argsort()
-    depths, time = setup["receiver_depth"].to_numpy()[order], setup["time"].to_numpy()
+    level = "receiver_x" in setup and np.ptp(setup["receiver_x"].to_numpy()) > np.ptp(
+        setup["receiver_depth"].to_numpy()
+    )
+    along = setup["receiver_x" if level else "receiver_depth"].to_numpy()
+    order = along.argsort()
+    depths, time = along[order], setup["time"].to_numpy()
     observed, fitted = setup["observed"].to_numpy()[order], setup["fitted"].to_numpy()[order]
-    time_edges = np.append(time, time[-1] + time[1]) - time[1] / 2
-    margin = max(np.diff(depths).min(initial=np.ptp(_edges(setup)) / 20) / 2, 1e-3)
+    time_edges = np.append(time, time[-1] + time[1] - time[0]) - (time[1] - time[0]) / 2
+    margin = max(np.diff(depths).min(initial=np.ptp(layer_edges(setup)) / 20) / 2, 1e-3)
     depth_edges = np.r_[depths[0] - margin, (depths[1:] + depths[:-1]) / 2, depths[-1] + margin]
     residual = observed - fitted
     clip = float(np.abs(observed).max())
@@ -108,11 +117,11 @@ def data_fit(setup: Dataset) -> Figure:
     for key, (title, gather) in zip("abc", shown.items(), strict=True):
         panels[key].pcolormesh(time_edges, depth_edges, gather, cmap="RdBu_r", vmin=-clip, vmax=clip)
         panels[key].locator_params("x", nbins=5)
-        panels[key].set(title=title, xlabel="time, s", ylim=_edges(setup)[[-1, 0]])
-    panels["a"].set_ylabel(DEPTH)
+        panels[key].set(title=title, xlabel="time, s", ylim=(depth_edges if level else layer_edges(setup))[[-1, 0]])
+    panels["a"].set_ylabel("x, m" if level else DEPTH)
     middle = len(depths) // 2
     panels["d"].plot(time, observed[middle], color="C1", linewidth=2, label="data")
     panels["d"].plot(time, fitted[middle], "k--", linewidth=1, label="the median model's")
-    panels["d"].set(title=f"receiver at {depths[middle]:.0f} m", xlabel="time, s", ylabel="pressure")
+    panels["d"].set(title=f"receiver at {depths[middle]:.0f} m", xlabel="time, s", ylabel="amplitude")
     panels["d"].legend(frameon=False)
     return figure

@@ -14,10 +14,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+MOST_PANELS = 40  # Layers whose densities and traces are drawn, from the top.
 CAPTIONS = {
     "log": ("The log and its blocking", "The layers are the truth that the data were simulated from."),
     "survey": ("The survey", "Sources and receivers over the true model."),
     "models": ("Start, true and median models", "The interfaces are known; the velocities are sought."),
+    "profile": (
+        "Velocities and their 90% HPD intervals",
+        "A layer's velocity is its thickness over the time through it. The intervals take the tops as known.",
+    ),
+    "pick_fit": (
+        "Data fit",
+        "The picks against the median model. Lines mark the tops. Roughness is what the rock's variation within "
+        "the layers adds to the times.",
+    ),
+    "wavelet": (
+        "The wavelet and the noise",
+        "The source that fits the median model, as a line source within the band; and the spectra of all traces.",
+    ),
     "densities": ("Densities by layer", "Each layer's marginal posterior, from all chains."),
     "intervals": ("90% HPD intervals by layer", "The shortest intervals that hold 90% of the draws."),
     "filter": (
@@ -47,10 +61,11 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
     import jinja2
 
     (folder / "figures").mkdir(exist_ok=True)
+    figures = _grid_figures if "maps" in groups else _figures if "truth" in groups["constant_data"] else _field_figures
     sections = []
     for name in CAPTIONS:  # A run of another kind may have been here.
         (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
-    for name, figure in (_grid_figures if "maps" in groups else _figures)(summary, groups):
+    for name, figure in figures(summary, groups):
         path = folder / "figures" / f"{name}.png"
         if figure is None:
             continue
@@ -64,6 +79,7 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
         verdict=tables.verdict(summary),
         spending=tables.spending(summary),
         tables=filter(None, (tables.parameters(summary), tables.comparison(summary))),
+        data_name=groups["constant_data"].attrs.get("data_name"),
         solvers=groups["constant_data"].attrs.get("solvers", ""),
         calibrated=groups["constant_data"].attrs["likelihood"] == "gaussian",
         sections=sections,
@@ -84,6 +100,23 @@ def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[
     yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
     yield "traces", chain_figures.traces(draws, rows, thin=summary.get("thin", 1))
     yield "data_fit", earth_figures.data_fit(setup) if "fitted" in setup else None
+    yield "costs", chain_figures.costs(summary["phases"])
+
+
+def _field_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
+    from nnmcmc.report import chain_figures, earth_figures, field_figures
+
+    setup, rows = groups["constant_data"], summary["parameters"]
+    draws = groups["posterior"]["parameters"].to_numpy()[..., :MOST_PANELS]
+    yield "profile", field_figures.profile(setup, rows)
+    if "fitted" in setup and setup.attrs["kind"] == "checkshot":
+        yield "pick_fit", field_figures.pick_fit(setup)
+    elif "fitted" in setup:
+        yield "data_fit", earth_figures.data_fit(setup)
+        yield "wavelet", field_figures.wavelet_and_noise(setup)
+    yield "densities", chain_figures.densities(draws, rows[:MOST_PANELS])
+    yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
+    yield "traces", chain_figures.traces(draws, rows[:MOST_PANELS], thin=summary.get("thin", 1))
     yield "costs", chain_figures.costs(summary["phases"])
 
 

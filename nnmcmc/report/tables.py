@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+EXTRA = {"truth": "truth", "log_velocity": "log"}  # Columns that only some runs have.
+
 
 class Table(NamedTuple):
     title: str
@@ -33,8 +35,21 @@ def spending(summary: dict[str, Any]) -> str:
 
 
 def findings(summary: dict[str, Any]) -> list[str]:
-    """What a grid run's maps come to."""
+    """How the data are fitted."""
     sentences = []
+    if picks := summary.get("picks"):
+        rough = f"; roughness within the layers adds {1e3 * picks['roughness']:.2g} ms" * bool(picks["roughness"])
+        sentences.append(
+            f"The median model misses {picks['count']:,} picks by {1e3 * picks['rms_residual']:.2g} ms (RMS). Their "
+            f"error is {'inferred' if picks['error_inferred'] else 'given'} as {1e3 * picks['error']:.2g} ms{rough}."
+        )
+    if "relative_residual" in (waves := summary.get("waveforms", {})):
+        worth = f", worth {waves['independent_data']:,.0f} independent data" * bool(waves["noise"])
+        sentences.append(
+            f"The median model leaves a residual of {waves['relative_residual']:.1%} of {waves['traces']:,} traces, "
+            f"from {waves['band'][0]:g} to {waves['band'][1]:g} Hz{worth}. Spreading is taken as "
+            f"{waves['spreading'][0]}-D."
+        )
     if "rms_residual" in summary:
         sentences.append(f"The mean model's RMS residual is {summary['rms_residual']:.2f} times the stated errors.")
     if exact := summary.get("closed_form"):
@@ -60,19 +75,21 @@ def parameters(summary: dict[str, Any]) -> Table:
     listed = [row | {key: scale * row[key] for key in scaled if key in row} for row in listed]
     narrowest = min((row["hpd_high"] - row["hpd_low"] for row in listed), default=1.0)
     digits = min(max(1 - math.floor(math.log10(narrowest or 1.0)), 0), 6)
-    truth = ["truth"] if "truth" in listed[0] else []
+    extra = {key: name for key, name in EXTRA.items() if any(key in row for row in listed)}
+    depths = ["top, m"] if "top" in listed[0] and "truth" not in extra else []
     rows = [
         [
             row["name"],
+            *(f"{row['top']:.5g}" for _ in depths),
             _fixed(row["median"], digits),
             f"{_fixed(row['hpd_low'], digits)} to {_fixed(row['hpd_high'], digits)}",
-            *(_fixed(row[key], digits) for key in truth),
+            *(_fixed(row.get(key), digits) for key in extra),
             _fixed(row["ess"], 0),
             _fixed(row["rhat"], 3),
         ]
         for row in listed
     ]
-    return Table(title, [what, "median", "90% HPD", *truth, "ESS", "R-hat"], rows)
+    return Table(title, [what, *depths, "median", "90% HPD", *extra.values(), "ESS", "R-hat"], rows)
 
 
 def comparison(summary: dict[str, Any]) -> Table | None:

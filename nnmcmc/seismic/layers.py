@@ -29,6 +29,14 @@ def on_nodes(velocities: Tensor, shares: Tensor) -> Tensor:
     return (velocities.to(shares.dtype) ** -2 @ shares.T).rsqrt()
 
 
+def bounded_profile(velocities: Tensor, shares: Tensor, highest: float) -> Tensor:
+    """``on_nodes`` in float32, with NaN for a model that has a velocity outside zero to ``highest``."""
+    usable = ((velocities > 0) & (velocities <= highest)).all(1, keepdim=True)
+    profile = on_nodes(velocities.where(usable, highest), shares)
+    # A mean of velocities at the bound may round to above it.
+    return (profile - (profile.detach() - highest).relu()).float().masked_fill(~usable, np.nan)
+
+
 def mean_slowness(depth: np.ndarray, slowness: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The mean of a log between consecutive edges. The log is linear between samples, and so across gaps."""
     time = np.r_[0.0, np.cumsum(np.diff(depth) * (slowness[1:] + slowness[:-1]) / 2)]
@@ -56,3 +64,29 @@ def best_splits(values: np.ndarray, count: int, least: int) -> np.ndarray:
     for run in range(count, 0, -1):
         splits.append(int(start[run, splits[-1]]))
     return np.array(splits[:0:-1])
+
+
+def best_chords(depths: np.ndarray, times: np.ndarray, count: int) -> np.ndarray:
+    """The tops of ``count`` layers, among the rising ``depths``, whose chords follow ``times`` most closely.
+
+    Where there are enough depths, every layer but the first has one inside it.
+    """
+    kept = np.unique(np.r_[0, np.linspace(1, len(depths) - 1, max(200, 3 * count)).round()].astype(int))
+    depths, times, size = depths[kept], times[kept], len(kept)
+    least = 2 if size > 2 * count else 1
+    cost = np.full((size, size), np.inf)
+    for first in range(size - 1):
+        down, later = depths[first + 1 :] - depths[first], times[first + 1 :] - times[first]
+        slope = later / down
+        cost[first, first + 1 :] = np.cumsum(later**2) - 2 * slope * np.cumsum(down * later)
+        cost[first, first + 1 :] += slope**2 * np.cumsum(down**2)
+        cost[first, first + 1 : first + least * (first > 0)] = np.inf
+    total, starts = np.r_[0.0, np.full(size - 1, np.inf)], []
+    for _ in range(count):
+        options = total[:, None] + cost
+        total = options.min(0)
+        starts.append(options.argmin(0))
+    splits = [size - 1]
+    for start in starts[::-1]:
+        splits.append(int(start[splits[-1]]))
+    return depths[splits[:0:-1]]

@@ -1,14 +1,16 @@
 """The forward model of a VSP: from layer velocities to traces, on any solver."""
 
-import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nnmcmc.likelihoods import Function, ResidualLikelihood
 from nnmcmc.seismic.grid import Axis, Discretisation, locate
-from nnmcmc.seismic.layers import Layers, on_nodes
+from nnmcmc.seismic.layers import Layers, bounded_profile
 from nnmcmc.seismic.solvers.choice import Factory
 from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.survey import Survey, low_pass
@@ -18,7 +20,8 @@ class VSP:
     """Simulates a survey over flat layers whose interfaces are known.
 
     Flat layers look the same from every source, so one shot at the well, recorded under each source's
-    position, gives all the data. ``one_shot=False`` fires every source instead.
+    position, gives all the data. ``one_shot=False`` fires every source instead. ``wavelet``, a function of time,
+    replaces the Ricker wavelet.
     """
 
     def __init__(
@@ -30,6 +33,7 @@ class VSP:
         solver: Factory,
         device: torch.device,
         one_shot: bool = True,
+        wavelet: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.survey = survey
         depths = (survey.source_depth, *survey.receiver_depths)
@@ -49,6 +53,9 @@ class VSP:
         nodes = torch.cartesian_prod(columns, rows).flip(1)[:, None]
         sources = locate(self.z, self.x, [survey.source_depth] * len(fired), fired)
         self.plan = grid.plan(self.z, self.x, sources, Points(nodes, torch.ones(len(nodes), 1)), survey, device)
+        if wavelet is not None:
+            fired_with = wavelet(self.plan.time_step * np.arange(self.plan.steps + 1))
+            self.plan = replace(self.plan, wavelet=torch.tensor(fired_with, device=device))
         self.solver = solver(self.plan)
 
     def __call__(self, velocities: Tensor) -> Tensor:
@@ -61,11 +68,7 @@ class VSP:
         ``reduce`` takes the recorded rows to another basis. A model that the time step cannot carry gives NaN,
         and does not disturb the others.
         """
-        highest = self.plan.max_velocity
-        usable = ((velocities > 0) & (velocities <= highest)).all(1, keepdim=True)
-        profile = on_nodes(velocities.where(usable, highest), self._shares)
-        # A mean of velocities at the bound may round to above it.
-        profile = (profile - (profile.detach() - highest).relu()).float().masked_fill(~usable, math.nan)
+        profile = bounded_profile(velocities, self._shares, self.plan.max_velocity)
         recorded = self.solver(profile[:, :, None].expand(-1, -1, self.x.count)).unflatten(-1, self._recorded)
         if self._across is not None:
             recorded = self._across @ recorded

@@ -9,6 +9,7 @@ import torch
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
+from nnmcmc.experiment.grids import averaged, read_grid
 from nnmcmc.experiment.tomography.settings import Settings
 from nnmcmc.io.picks import Picks, read_picks
 from nnmcmc.memory import require
@@ -46,6 +47,7 @@ def complete(common: base.Experiment) -> Experiment:
     settings, cautions = common.settings, common.cautions
     assert isinstance(settings, Settings)
     model, data = settings.model, settings.data
+    grid = _true_grid(settings, cautions) if model.file and not data.file else None
     picks, corner, size = _field_survey(settings, cautions) if data.file else _simulated_survey(settings)
     model.cell = model.cell or float(f"{math.sqrt(size.prod() / CELLS):.2g}")
     counts = np.maximum(1, np.round(size / model.cell))
@@ -55,7 +57,8 @@ def complete(common: base.Experiment) -> Experiment:
     rays = StraightRays(shape, cell, source_depth=ends[0], source_x=ends[1], receiver_depth=ends[2], receiver_x=ends[3])
     truth = None
     if not data.file:
-        truth = 1 / _velocity(*np.meshgrid(*((np.arange(count) + 0.5) / count for count in shape), indexing="ij"))
+        shares = np.meshgrid(*((np.arange(count) + 0.5) / count for count in shape), indexing="ij")
+        truth = 1 / _velocity(*shares) if grid is None else averaged(*grid, shape, cell)
         clean = rays(torch.tensor(truth, device=common.device).view(1, -1))[0].cpu().numpy()
         picks = replace(picks, times=clean + picks.errors * np.random.default_rng(data.seed).normal(size=len(clean)))
     _complete_prior(settings, picks, size, cautions)
@@ -70,7 +73,7 @@ def complete(common: base.Experiment) -> Experiment:
 def _field_survey(settings: Settings, cautions: list[str]) -> tuple[Picks, np.ndarray, np.ndarray]:
     """The grid is the box round the sources and receivers."""
     data = settings.data
-    for table, keys in (("model", ("width", "thickness")), ("survey", ("sources", "receivers"))):
+    for table, keys in (("model", ("width", "thickness", "file")), ("survey", ("sources", "receivers"))):
         for key in keys:
             if getattr(getattr(settings, table), key) is not None:
                 cautions.append(f"{table}.{key} is ignored, since data.file gives the geometry.")
@@ -88,6 +91,17 @@ def _field_survey(settings: Settings, cautions: list[str]) -> tuple[Picks, np.nd
             "straight rays between them cross no area. Tomography needs them on two or more sides of a section."
         )
     return picks, places.min(0), size
+
+
+def _true_grid(settings: Settings, cautions: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The slownesses of ``model.file``, and its spacing. The model is its top left part, by default all of it."""
+    model = settings.model
+    velocity, spacing, _ = read_grid(model, cautions)
+    for key, length in zip(("thickness", "width"), (spacing * velocity.shape).tolist(), strict=True):
+        setattr(model, key, getattr(model, key) or length)
+        if getattr(model, key) > length * (1 + 1e-9):
+            raise InputError(f"model.{key} is over the {length:g} m of {model.file}. Lower it, or check model.spacing.")
+    return 1 / velocity, spacing
 
 
 def _simulated_survey(settings: Settings) -> tuple[Picks, np.ndarray, np.ndarray]:

@@ -5,12 +5,13 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from nnmcmc.experiment import settings
+from nnmcmc.experiment.file_keys import GridKeys, LengthUnit, PickError, TimeUnit
 from nnmcmc.experiment.settings import Above0, MaybeCount, MaybePositive, Seed, Table, Text
 
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
-class Model(Table):
+class Model(GridKeys):
     width: MaybePositive = None
     thickness: MaybePositive = None
     cell: MaybePositive = None
@@ -23,9 +24,9 @@ class Survey(Table):
 
 class Data(Table):
     file: Text = None
-    time_unit: Literal["s", "ms", "us", "ns"] | None = Field(default=None, description="s, ms, us or ns")
-    length_unit: Literal["m", "km", "cm", "mm", "ft"] | None = Field(default=None, description="m, km, cm, mm or ft")
-    error: float | None = Field(default=None, ge=1e-15, le=1e9, description="a time above zero, in seconds")
+    time_unit: TimeUnit = None
+    length_unit: LengthUnit = None
+    error: PickError = None
     seed: Seed = 0
 
 
@@ -51,7 +52,7 @@ class Report(Table):
 
 class Settings(settings.Settings):
     PROBLEM = ("model", "survey", "data", "likelihood", "prior", "report")
-    FILES = (("data.file", "data"),)
+    FILES = (("data.file", "data"), ("model.file", "model"))
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)

@@ -11,21 +11,28 @@ from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers import upscaling
 from nnmcmc.seismic.solvers.plan import Order
 from nnmcmc.seismic.solvers.stencils import stable_step
-from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Survey, checked_recording
+from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, Survey, checked_recording
 
 # Nodes in the shortest wavelength, by order, for the default coarse grid: 1, 1.5, 2, ... times the fine spacing.
 COARSE_POINTS = {upscaling.ORDER: 6.0, 4: 3.5, 8: 2.8}
 COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below the coarse solver's own error.
 
 
-def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Survey:
-    given, width, thickness = settings.survey, settings.model.width, layers.thickness
+def positions(settings: Settings) -> tuple[list[float], float, list[float]]:
+    """The sources' x, the well's, and the receivers' depths."""
+    given, width, thickness = settings.survey, settings.model.width, settings.model.thickness
     well_x = width / 64 if given.well_x is None else given.well_x
     sources, receivers = given.sources, given.receivers
     if isinstance(sources, int):
         sources = (np.linspace(4, 61, sources) * width / 64).tolist() if sources > 1 else [width / 2]
     if isinstance(receivers, int):
         receivers = ((np.arange(receivers) + 0.5) * thickness / receivers).tolist()
+    return sources, well_x, receivers
+
+
+def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Survey:
+    given, width, thickness = settings.survey, settings.model.width, layers.thickness
+    sources, well_x, receivers = positions(settings)
     _inside("survey.sources", "a source at x =", sources, width, "model.width")
     _inside("survey.source_depth", "the sources at a depth of", [given.source_depth], thickness, "model.thickness")
     _inside("survey.well_x", "the well at x =", [well_x], width, "model.width")
@@ -70,17 +77,17 @@ def _last_arrival(layers: Layers, source_depth: float, receivers: list[float], o
     return float((np.hypot(offset, rise) * np.where(rise > 1e-6, time / rise.clip(min=1e-6), level)).max())
 
 
-def points_per_wavelength(layers: Layers, survey: Survey, spacing: float) -> float:
+def points_per_wavelength(layers: Layers, frequency: float, spacing: float) -> float:
     """In the slowest layer, at the highest frequency that matters."""
-    return float(layers.velocities.min()) / (BANDWIDTH * survey.frequency * spacing)
+    return float(layers.velocities.min()) / (BANDWIDTH * frequency * spacing)
 
 
 def build_grids(
-    settings: Settings, layers: Layers, survey: Survey, max_velocity: float, cautions: list[str]
+    settings: Settings, layers: Layers, survey: Recording, max_velocity: float, cautions: list[str]
 ) -> tuple[Discretisation, Discretisation]:
-    """The fine solver's, then the coarse solver's."""
+    """The fine solver's, then the coarse solver's. What was derived is written into the settings."""
     solver, smallest = settings.solver, min(layers.thickness, settings.model.width)
-    points = points_per_wavelength(layers, survey, solver.spacing)
+    points = points_per_wavelength(layers, survey.frequency, solver.spacing)
     upscaled, least = settings.coarse.kind == "upscaling", LEAST_POINTS[solver.order]
     coarse_order, block = (upscaling.ORDER, settings.coarse.block) if upscaled else (solver.order, 1)
     widening = min(points / COARSE_POINTS[coarse_order], smallest / 16 / solver.spacing)
@@ -104,8 +111,8 @@ def build_grids(
         enough = solver.spacing * points / least
         digit = 10.0 ** min(0, math.floor(math.log10(enough / 2)))
         cautions.append(
-            f"The grid is too coarse for the {survey.frequency:g} Hz wavelet: {points:.1f} points a wavelength in "
-            f"the slowest layer, where {least:g} are needed. The waves will disperse. "
+            f"The grid is too coarse for waves of up to {BANDWIDTH * survey.frequency:.3g} Hz: {points:.1f} points a "
+            f"wavelength in the slowest layer, where {least:g} are needed. The waves will disperse. "
             f"Set solver.spacing to {math.floor(enough / digit) * digit:g} m or less."
         )
     limit = stable_step(solver.spacing, max_velocity, solver.order)
@@ -120,7 +127,6 @@ def build_grids(
         return Discretisation(spacing, border, max(1, substeps), max_velocity, order, solver.free_surface)
 
     coarse_border = COARSE_BORDER * coarse_spacing * max(block, 2)
-    return (
-        grid(solver.spacing, solver.border, solver.order, solver.time_step),
-        grid(coarse_spacing, min(solver.border, coarse_border), coarse_order, None),
-    )
+    fine = grid(solver.spacing, solver.border, solver.order, solver.time_step)
+    solver.time_step, settings.coarse.spacing = survey.sample_interval / fine.substeps, coarse_spacing
+    return fine, grid(coarse_spacing, min(solver.border, coarse_border), coarse_order, None)

@@ -1,36 +1,58 @@
 """What ``nnmcmc check`` says of a VSP experiment."""
 
 import math
+from collections.abc import Sequence
 
 from nnmcmc.experiment.base import duration
 from nnmcmc.experiment.vsp import estimate
 from nnmcmc.experiment.vsp.acquisition import points_per_wavelength
 from nnmcmc.experiment.vsp.problem import forward_models
-from nnmcmc.experiment.vsp.resolve import Experiment
+from nnmcmc.experiment.vsp.resolve import Experiment, Waves
+from nnmcmc.memory import require
 from nnmcmc.seismic.grid import LEAST_POINTS
+from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.stencils import courant_limit
 
 
-def describe(experiment: Experiment) -> dict[str, str]:
-    settings, earth, survey = experiment.settings, experiment.earth, experiment.survey
-    velocities, points = (
-        earth.layers.velocities,
-        points_per_wavelength(earth.layers, survey, experiment.fine.spacing),
+def check_memory(experiment: Experiment) -> None:
+    require(
+        estimate.memory(experiment),
+        "The run",
+        f"Its grid has {estimate.cells(experiment):.3g} cells (set by the model's size, solver.spacing and "
+        f"solver.border), and its record {experiment.survey.samples * experiment.fine.substeps:.3g} time steps (set "
+        "by survey.duration, prior.high and solver.time_step). Lower one, or use fewer chains or receivers.",
+        experiment.device,
+        slack=1.5,  # The estimate is rough.
     )
-    fine_plan, coarse_plan = (forward.plan for forward in forward_models(experiment))
-    counts, times = estimate.solves(experiment), estimate.seconds_per_solve(experiment)
+
+
+def describe(experiment: Experiment) -> dict[str, str]:
+    survey, plans = experiment.survey, [forward.plan for forward in forward_models(experiment)]
+    text = (
+        f"{len(survey.source_x)} sources, {len(survey.receiver_depths)} receivers, {survey.frequency:g} Hz, "
+        f"{survey.samples} samples of {1e3 * survey.sample_interval:.3g} ms"
+    )
+    costs = estimate.seconds_per_solve(experiment), estimate.memory(experiment)
+    return {"survey": text} | describe_waves(experiment, experiment.earth.layers, plans, *costs)
+
+
+def describe_waves(
+    experiment: Waves, layers: Layers, plans: Sequence[Plan], times: Sequence[float], memory: float
+) -> dict[str, str]:
+    """``plans`` and ``times``, in seconds a solve, are fine and then coarse."""
+    settings, (fine_plan, coarse_plan), velocities = experiment.settings, plans, layers.velocities
+    points = points_per_wavelength(layers, fine_plan.frequency, fine_plan.spacing)
+    counts = estimate.solves(experiment)
     seconds = estimate.OVERHEAD + counts[0] * times[0] + counts[1] * times[1]
     coarse = f"{kind_on('auto', experiment.device)}, order {coarse_plan.order}"
     if settings.coarse.kind == "upscaling":
         coarse = f"upscaling, blocks of {settings.coarse.block}"
     return {
-        "model": f"{len(velocities)} layers from {earth.top:g} to {earth.top + earth.layers.thickness:g} m, "
+        "model": f"{len(velocities)} layers from {experiment.edges[0]:g} to {experiment.edges[-1]:g} m, "
         f"{velocities.min():.0f} to {velocities.max():.0f} m/s",
-        "prior": f"uniform, {experiment.low.min():g} to {experiment.high.max():g} m/s",
-        "survey": f"{len(survey.source_x)} sources, {len(survey.receiver_depths)} receivers, {survey.frequency:g} Hz, "
-        f"{survey.samples} samples of {1e3 * survey.sample_interval:.3g} ms",
+        **experiment.described(),
         "fine grid": f"{_grid(fine_plan)}; {kind_on(settings.solver.kind, experiment.device)}, order {fine_plan.order}",
         "coarse grid": f"{_grid(coarse_plan)}; {coarse}",
         "stability": f"fine {_stability(fine_plan)}; coarse {_stability(coarse_plan)}",
@@ -40,7 +62,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         f"on {experiment.device}",
         "estimated time": f"{duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "
         f"{counts[1]:,} coarse of {times[1]:.2g} s",
-        "estimated memory": f"{estimate.memory(experiment) / 1e9:.1f} GB",
+        "estimated memory": f"{memory / 1e9:.1f} GB",
     }
 
 

@@ -1,4 +1,4 @@
-"""The true model of an experiment: a window of a log, blocked into layers."""
+"""The earth model of an experiment: a window of a log, blocked into layers."""
 
 import math
 from dataclasses import dataclass
@@ -7,59 +7,87 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.experiment.vsp.settings import Model, Profile
-from nnmcmc.io.las import SonicLog, read_sonic
+from nnmcmc.experiment.file_keys import reading
+from nnmcmc.experiment.grids import read_grid
+from nnmcmc.experiment.logs import LogProfile
+from nnmcmc.experiment.vsp.settings import Model
+from nnmcmc.io.sonic import LogReading, SonicLog, read_sonic
 from nnmcmc.seismic.layers import Layers, best_splits, mean_slowness
 
 LAYERS = 9
-NOTABLE_GAP = 10.0  # m
 SLACK = 0.1  # m. A window may overshoot the log by this much, so that its rounded limits can be typed back.
+LATERAL = 0.01  # A grid whose rows vary by more than this share is not flat.
 
 
 @dataclass(frozen=True)
 class Earth:
-    """``depth`` and ``velocity`` are the window's log, averaged to about 1 m; NaN in its gaps."""
-
     top: float
     layers: Layers
-    depth: np.ndarray
-    velocity: np.ndarray
+    log: LogProfile
 
 
 def build_earth(model: Model, cautions: list[str]) -> Earth:
-    if model.well is not None:
-        log, what = read_sonic(Path(model.well), model.curve), "The log's valid sonic"
-    elif model.profile is not None:
-        log, what = _as_log(model.profile), "model.profile"
-        if model.curve:
-            cautions.append("model.curve is ignored, since there is no model.well.")
-    else:
-        raise InputError("The experiment has no earth model. Set model.well to a LAS file, or give model.profile.")
-    top = _top(model, log)
-    _check_window(top, model.thickness, log, what)
-    edges = np.linspace(0, model.thickness, max(round(model.thickness), 1) + 1)
-    slowness = mean_slowness(log.depth, log.slowness, top + edges)
-    depth = top + (edges[1:] + edges[:-1]) / 2
-    missing = _gaps(log, depth, cautions) if model.well else np.zeros(len(depth), bool)
-    tops = _blocked_tops(model, edges, slowness) if model.tops is None else _given_tops(model, top)
+    """The truth of a simulation."""
+    if (log := read_log(model, cautions)) is None:
+        raise InputError(
+            "The experiment has no data and no earth model. Set data.file to recorded waveforms; or, to simulate "
+            "them, set model.well to a LAS file, or give model.file or model.profile."
+        )
+    top = window_top(model, log)
+    _check_window(top, model.thickness, log, "The log's valid sonic" if model.well else _name(model))
+    profile = log_profile(model, log, top)
+    _check_gaps(log, profile, cautions)
+    tops = blocked_tops(model, profile.slowness) if model.tops is None else given_tops(model, top)
     velocities = 1 / mean_slowness(log.depth, log.slowness, top + np.append(tops, model.thickness))
-    return Earth(top, Layers(tops, velocities, model.thickness), depth, np.where(missing, np.nan, 1 / slowness))
+    return Earth(top, Layers(tops, velocities, model.thickness), profile)
 
 
-def _as_log(profile: Profile) -> SonicLog:
-    depths = np.array(profile.depths)
-    if len(depths) < 2 or len(depths) != len(profile.velocities) + 1 or (np.diff(depths) <= 0).any():
+def read_log(model: Model, cautions: list[str]) -> SonicLog | None:
+    """From ``model.well``, ``model.file`` or ``model.profile``."""
+    if model.well and model.file:
+        raise InputError("model.well and model.file both give the earth model. Remove one key.")
+    if model.well or model.file:
+        model.profile = None
+    if model.well:
+        return read_sonic(Path(model.well), reading(LogReading, model), cautions)
+    if model.curve:
+        cautions.append("model.curve is ignored, since there is no model.well.")
+    if model.file:
+        velocity, spacing, top = read_grid(model, cautions)
+        if (spread := (velocity.std(1) / velocity.mean(1)).max()) > LATERAL:
+            cautions.append(
+                f"A VSP has flat layers, so each row of {_name(model)} is averaged. They vary by up to {spread:.0%}."
+            )
+        return _stepped(top + spacing[0] * np.arange(len(velocity) + 1), (1 / velocity).mean(1))
+    if model.profile is None:
+        return None
+    depths = np.array(model.profile.depths)
+    if len(depths) < 2 or len(depths) != len(model.profile.velocities) + 1 or (np.diff(depths) <= 0).any():
         raise InputError(
             "model.profile.depths must increase, and have one more entry than model.profile.velocities: "
             "each interval's top, then the bottom of the last."
         )
-    return SonicLog(np.repeat(depths, 2)[1:-1], np.repeat(1 / np.array(profile.velocities), 2), "profile")
+    return _stepped(depths, 1 / np.array(model.profile.velocities))
 
 
-def _top(model: Model, log: SonicLog) -> float:
+def _stepped(edges: np.ndarray, slowness: np.ndarray) -> SonicLog:
+    return SonicLog(np.repeat(edges, 2)[1:-1], np.repeat(slowness, 2), "profile")
+
+
+def _name(model: Model) -> str:
+    return Path(model.well or model.file or "model.profile").name
+
+
+def log_profile(model: Model, log: SonicLog, top: float) -> LogProfile:
+    return LogProfile.of(_name(model), log, top, model.thickness, continuous=not model.well)
+
+
+def window_top(model: Model, log: SonicLog | None) -> float:
     if model.top is not None:
         return model.top
-    return model.tops[0] if model.tops and model.tops[0] != 0 else math.ceil(10 * log.depth[0]) / 10
+    if model.tops and model.tops[0] != 0:
+        return model.tops[0]
+    return 0.0 if log is None else math.ceil(10 * log.depth[0]) / 10
 
 
 def _check_window(top: float, thickness: float, log: SonicLog, what: str) -> None:
@@ -75,25 +103,22 @@ def _check_window(top: float, thickness: float, log: SonicLog, what: str) -> Non
     )
 
 
-def _gaps(log: SonicLog, depth: np.ndarray, cautions: list[str]) -> np.ndarray:
-    """Which depths lie in a notable gap of the log."""
-    steps = np.diff(log.depth)
-    span = steps[np.clip(np.searchsorted(log.depth, depth) - 1, 0, len(steps) - 1)]
-    missing = span > max(NOTABLE_GAP, 3 * np.median(steps))
-    if missing.all():
-        nearest = log.depth[np.searchsorted(log.depth, depth[-1]).clip(max=len(steps))]
+def _check_gaps(log: SonicLog, profile: LogProfile, cautions: list[str]) -> None:
+    if profile.gaps.all():
+        nearest = log.depth[np.searchsorted(log.depth, profile.depth[-1]).clip(max=len(log.depth) - 1)]
         raise InputError(
             f"The log has no sonic anywhere in the window; it resumes at {nearest:.1f} m. Set another model.top."
         )
-    if missing.any():
+    if profile.gaps.any():
         cautions.append(
-            f"The log has no sonic over {missing.mean():.0%} of the window; the longest gap is {span.max():.0f} m. "
-            "Slowness is interpolated across the gaps."
+            f"The log has no sonic over {np.mean(profile.gaps > 0):.0%} of the window; the longest gap is "
+            f"{profile.gaps.max():.0f} m. Slowness is interpolated across the gaps."
         )
-    return missing
 
 
-def _blocked_tops(model: Model, edges: np.ndarray, slowness: np.ndarray) -> np.ndarray:
+def blocked_tops(model: Model, slowness: np.ndarray) -> np.ndarray:
+    """``slowness`` is in even cells, from the window's top to its bottom."""
+    edges = np.linspace(0, model.thickness, len(slowness) + 1)
     count, least = model.layers or LAYERS, max(1, math.ceil(model.min_thickness / edges[1] - 1e-9))
     if count * least > len(slowness):
         raise InputError(
@@ -103,7 +128,7 @@ def _blocked_tops(model: Model, edges: np.ndarray, slowness: np.ndarray) -> np.n
     return edges[best_splits(slowness, count, least)]
 
 
-def _given_tops(model: Model, top: float) -> np.ndarray:
+def given_tops(model: Model, top: float) -> np.ndarray:
     """Tops are depths of the log or, in a list that starts at 0, depths below the window's top."""
     assert model.tops is not None
     tops = (np.array(model.tops) - (top if model.tops[0] != 0 else 0)).round(9)

@@ -9,8 +9,8 @@ import torch
 from nnmcmc.diagnostics import LEAST_ESS
 from nnmcmc.experiment.base import LIBRARIES
 from nnmcmc.experiment.vsp.problem import forward_models
-from nnmcmc.experiment.vsp.resolve import Experiment
-from nnmcmc.memory import BUDGET, require
+from nnmcmc.experiment.vsp.resolve import Experiment, Waves
+from nnmcmc.memory import BUDGET
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
 from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.samplers.preconditioned import WARMUP, Preconditioned
@@ -24,7 +24,7 @@ OVERHEAD = 30.0  # Seconds for loading them, training and the report.
 TRIAL_WORK = 4e7  # Cell updates for each model in a timing trial.
 
 
-def cells(experiment: Experiment) -> float:
+def cells(experiment: Waves) -> float:
     """In the fine grid, with its border."""
     model, grid = experiment.settings.model, experiment.fine
     return (model.thickness + 2 * grid.border) * (model.width + 2 * grid.border) / grid.spacing**2
@@ -47,19 +47,7 @@ def memory(experiment: Experiment) -> float:
     return LIBRARIES + timetable + 4 * (batch + jacobians + 8 * sources * receivers * survey.samples)
 
 
-def check_memory(experiment: Experiment) -> None:
-    require(
-        memory(experiment),
-        "The run",
-        f"Its grid has {cells(experiment):.3g} cells (set by the model's size, solver.spacing and solver.border), "
-        f"and its record {experiment.survey.samples * experiment.fine.substeps:.3g} time steps (set by "
-        "survey.duration, prior.high and solver.time_step). Lower one, or use fewer chains or receivers.",
-        experiment.device,
-        slack=1.5,  # The estimate is rough.
-    )
-
-
-def solves(experiment: Experiment) -> tuple[int, int]:
+def solves(experiment: Waves) -> tuple[int, int]:
     """Fine and coarse solves, by rules of thumb for a posterior that is close to Gaussian."""
     sampler, table, dim = experiment.sampler, experiment.settings.sampler, len(experiment.start)
     search = (3 * dim, 30 * dim)

@@ -5,41 +5,40 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from nnmcmc.experiment import settings
+from nnmcmc.experiment.file_keys import GridKeys, LogKeys, WaveformKeys, WaveletKeys
 from nnmcmc.experiment.settings import (
     Above0,
     Count,
+    Flag,
     From1,
+    LayerPrior,
     MaybeCount,
     MaybePositive,
     Number,
+    Numbers,
     Positive,
     Seed,
     Table,
     Text,
 )
 
-_Numbers = Annotated[list[float], Field(min_length=1)]
-Positions = Annotated[From1 | _Numbers, Field(description="a count, or a list of positions in metres")]
-Velocities = Annotated[
-    Above0 | list[Above0] | None,
-    Field(description="a velocity above zero in m/s, or a list with one for each layer"),
-]
+Positions = Annotated[From1 | Numbers, Field(description="a count, or a list of positions in metres")]
+_Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
+_Band = Annotated[_Pair | None, Field(description="a list of two frequencies in Hz, such as [5, 60]")]
 
 
 class Profile(Table):
-    depths: _Numbers = Field(description="a list of depths in metres: each interval's top, then the bottom")
+    depths: Numbers = Field(description="a list of depths in metres: each interval's top, then the bottom")
     velocities: list[Above0] = Field(description="a list of velocities above zero, in m/s")
 
 
-class Model(Table):
-    well: Text = None
-    curve: Text = None
+class Model(LogKeys, GridKeys):
     top: Number = None
     thickness: Positive = 1024.0
     width: Positive = 1024.0
     layers: MaybeCount = None
     min_thickness: Positive = 24.0
-    tops: _Numbers | None = Field(default=None, description="a list of depths in metres")
+    tops: Numbers | None = Field(default=None, description="a list of depths in metres")
     profile: Profile | None = None
 
 
@@ -68,9 +67,22 @@ class Coarse(Table):
     block: Count = 2
 
 
-class Data(Table):
+class Data(WaveformKeys):
     noise: float | None = Field(default=None, ge=0, description="a number of at least zero")
     seed: Seed = 0
+    band: _Band = None
+    window: _Pair | None = Field(default=None, description="a list of two times in seconds, such as [0, 0.8]")
+    mute: _Pair | None = Field(default=None, description="a list of the seconds kept before and after the arrival")
+    weights: Text = None
+    balance: Flag = None
+    spreading: Literal["2d", "3d", "auto"] | None = Field(default=None, description='"2d", "3d" or "auto"')
+    sensor: Literal["pressure", "vertical"] | None = Field(default=None, description="pressure or vertical")
+
+
+class Wavelet(WaveletKeys):
+    kind: Literal["unknown", "ricker", "file"] | None = Field(default=None, description="unknown, ricker or file")
+    length: MaybePositive = None
+    per_shot: Flag = None
 
 
 class Likelihood(Table):
@@ -78,12 +90,13 @@ class Likelihood(Table):
         default="relative-residual", description="relative-residual or gaussian"
     )
     sigma: Positive = 0.05
+    noise: Literal["unknown", "before", "sigma"] | None = Field(default=None, description="unknown, before or sigma")
 
 
-class Prior(Table):
-    low: Velocities = None
-    high: Velocities = None
-    start: Velocities = None
+class Simulate(Table):
+    blocked: bool = Field(default=True, description="true or false, in lower case")
+    wavelet: Literal["ricker", "berlage", "file"] = Field(default="ricker", description="ricker, berlage or file")
+    noise_band: _Band = None
 
 
 class Compare(Table):
@@ -92,14 +105,33 @@ class Compare(Table):
 
 
 class Settings(settings.Settings):
-    PROBLEM = ("model", "survey", "solver", "coarse", "data", "likelihood", "prior")
-    FILES = (("model.well", "well"),)
+    PROBLEM = ("model", "survey", "solver", "coarse", "data", "wavelet", "likelihood", "prior")
+    FILES = (
+        ("model.well", "well"),
+        ("model.file", "model"),
+        ("data.file", "data"),
+        ("data.positions", "positions"),
+        ("data.weights", "weights"),
+        ("wavelet.file", "wavelet"),
+    )
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)
     solver: Solver = Field(default_factory=Solver)
     coarse: Coarse = Field(default_factory=Coarse)
     data: Data = Field(default_factory=Data)
+    wavelet: Wavelet = Field(default_factory=Wavelet)
     likelihood: Likelihood = Field(default_factory=Likelihood)
-    prior: Prior = Field(default_factory=Prior)
+    prior: LayerPrior = Field(default_factory=LayerPrior)
     compare: Compare | None = None
+    simulate: Simulate | None = None
+
+    @property
+    def package(self) -> str:
+        return "recorded" if self.data.file else "vsp"
+
+    def recorded_keys(self) -> list[str]:
+        """Those that are set, and that only recorded data use."""
+        wanted = {"data": set(Data.model_fields) - {"noise", "seed"}, "wavelet": True, "likelihood": {"noise"}}
+        tables = self.model_dump(include=wanted, exclude_none=True)  # type: ignore[arg-type]
+        return [f"{table}.{key}" for table, keys in tables.items() for key in keys]

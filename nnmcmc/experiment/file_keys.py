@@ -1,0 +1,103 @@
+"""The keys that say how to read a file. Each kind of experiment mixes those that it needs into its tables."""
+
+from dataclasses import fields
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field
+
+from nnmcmc.experiment.settings import Above0, Flag, From1, MaybeCount, MaybePositive, Number, Table, Text
+
+_Reading = TypeVar("_Reading")
+
+TimeUnit = Annotated[Literal["s", "ms", "us", "ns"] | None, Field(description="s, ms, us or ns")]
+LengthUnit = Annotated[Literal["m", "km", "cm", "mm", "ft"] | None, Field(description="m, km, cm, mm or ft")]
+PickError = Annotated[float | None, Field(ge=1e-15, le=1e9, description="a time above zero, in seconds")]
+_Place = Annotated[int | str | None, Field(description='a first byte such as 181, or one with a type such as "181:i2"')]
+_ByteOrder = Annotated[Literal["big", "little"] | None, Field(description="big or little")]
+_Format = Annotated[
+    Literal["ibm", "float32", "float64", "int8", "int16", "int24", "int32", "uint8", "uint16", "uint32"] | None,
+    Field(description="ibm, float32, float64, or an integer type such as int16"),
+]
+
+
+class Headers(Table):
+    shot: _Place = None
+    trace_kind: _Place = None
+    offset: _Place = None
+    receiver_elevation: _Place = None
+    receiver_depth: _Place = None
+    source_elevation: _Place = None
+    source_depth: _Place = None
+    elevation_scalar: _Place = None
+    coordinate_scalar: _Place = None
+    source_x: _Place = None
+    source_y: _Place = None
+    receiver_x: _Place = None
+    receiver_y: _Place = None
+    coordinate_units: _Place = None
+    delay: _Place = None
+    sample_interval: _Place = None
+    time_scalar: _Place = None
+
+
+class WaveformKeys(Table):
+    file: Text = None
+    format: _Format = None
+    byte_order: _ByteOrder = None
+    samples: MaybeCount = None
+    sample_interval: MaybePositive = None
+    delay: float | None = Field(default=None, ge=-1e3, le=1e3, description="a time in seconds")
+    length_unit: LengthUnit = None
+    datum: Number = None
+    positions: Text = None
+    headers: Headers | None = None
+    shots: Annotated[list[int], Field(min_length=1)] | None = Field(
+        default=None, description="a list of shot numbers, such as [3, 7]"
+    )
+    dead: list[From1] | None = Field(default=None, description="a list of trace numbers, counted from 1")
+    component: Text = None
+
+
+class CheckShotKeys(Table):
+    file: Text = None
+    time_unit: TimeUnit = None
+    length_unit: LengthUnit = None
+    two_way: Flag = None
+    depth_column: Text = None
+    time_column: Text = None
+    error: PickError = None
+
+
+class LogKeys(Table):
+    well: Text = None
+    curve: Text = None
+    unit: Text = None
+    depth_unit: LengthUnit = None
+    despike: Flag = None
+
+
+class GridKeys(Table):
+    file: Text = None
+    unit: Text = None
+    spacing: Above0 | Annotated[list[Above0], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="a length above zero in metres, or a list of one for depth and one for x"
+    )
+    shape: Annotated[list[From1], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="a list of two counts, [nz, nx]"
+    )
+    fast_axis: Literal["z", "x"] | None = Field(default=None, description="z or x")
+    format: _Format = None
+    byte_order: _ByteOrder = None
+    dataset: Text = None
+
+
+class WaveletKeys(Table):
+    file: Text = None
+    sample_interval: MaybePositive = None
+    start: float | None = Field(default=None, ge=-100, le=100, description="a time in seconds")
+
+
+def reading(kind: type[_Reading], table: Table) -> _Reading:
+    """A reader's dataclass of options, from the keys of the same names that are set."""
+    options: Any = kind
+    return kind(**table.model_dump(include={field.name for field in fields(options)}, exclude_none=True))

@@ -1,0 +1,1 @@
+"""Experiments of the kind ``vsp`` that have a ``data.file``: layer velocities from recorded waveforms."""

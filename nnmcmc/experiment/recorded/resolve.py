@@ -1,0 +1,213 @@
+"""Checking an experiment on recorded waveforms, and filling in from the data what it leaves out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from nnmcmc.errors import InputError
+from nnmcmc.experiment import base, layered
+from nnmcmc.experiment.recorded.record import Record, read_record
+from nnmcmc.experiment.recorded.start import along_rays, along_the_surface, choose_tops, pick
+from nnmcmc.experiment.vsp.acquisition import build_grids
+from nnmcmc.experiment.vsp.earth import LAYERS, log_profile, read_log, window_top
+from nnmcmc.experiment.vsp.resolve import Waves, checked_settings
+from nnmcmc.experiment.vsp.settings import Settings
+from nnmcmc.io.wavelet import Wavelet, read_wavelet
+from nnmcmc.seismic.grid import LEAST_POINTS
+from nnmcmc.seismic.layers import Layers
+from nnmcmc.seismic.processing import Windows, frequencies_in
+from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, ricker
+
+PERIODS, BEFORE = 5.0, 0.4  # An unknown wavelet's default length, and the share of it that precedes its peak.
+MOST_PERIODS = 40
+POINTS = 1.3  # The default grid has this many times the least points a wavelength.
+BORDER = 20  # Cells.
+NEAR = 2  # Cells from the source, within which the grid cannot show its field.
+
+
+@dataclass(frozen=True)
+class Experiment(Waves):
+    """``layers`` has the start's velocities, and ``times`` and ``spreading`` are along its rays.
+
+    The ``wavelet`` is None if unknown. ``span`` is when it begins and ends, in s. ``quiet`` are the windows before
+    the arrivals, for a run that measures its noise there.
+    """
+
+    record: Record
+    layers: Layers
+    times: np.ndarray
+    spreading: np.ndarray
+    wavelet: Wavelet | None
+    span: tuple[float, float]
+    windows: Windows
+    quiet: Windows | None
+
+
+def complete(common: base.Experiment) -> Experiment:
+    settings, cautions = checked_settings(common), common.cautions
+    model = settings.model
+    _complete_likelihood(settings, cautions)
+    record = _within_model(settings, read_record(settings, cautions), cautions)
+    wavelet = _known_wavelet(settings, record, cautions)
+    sonic = read_log(model, cautions)
+    top = window_top(model, sonic)
+    if model.top is None and top and model.profile is None:
+        cautions.append(f"Depth 0 in {record.name} is taken to be {top:g} m of the model. model.top settles it.")
+    log = None if sonic is None else log_profile(model, sonic, top)
+
+    picks = pick(record, None if wavelet is None else wavelet.centre)
+    tops = choose_tops(model, top, log, picks, cautions)
+    guess, delay = picks.fit(tops)
+    prior = layered.complete_prior(settings.prior, len(tops), 0.75 * guess.min(), 1.25 * guess.max(), guess)
+    layers, band = Layers(tops, prior["start"], model.thickness), record.band
+    model.top, model.layers, model.tops = float(top), len(tops), (top + tops).tolist()
+
+    _complete_grid(settings, record, layers)
+    recording = Recording(band.high / BANDWIDTH, band.interval, 2)
+    fine, coarse = build_grids(settings, layers, recording, float(prior["high"].max()), cautions)
+    near = record.geometry.distance < NEAR * fine.spacing
+    record = record.without(
+        near, f"lie within {NEAR} cells of their source", "Lower solver.spacing to use them.", cautions
+    )
+    span = _span(settings, record, wavelet, delay)
+    times, spreading = along_rays(layers, record.geometry)
+    windows = _windows(settings, record, times + delay, times.max() + span[1] + 1 / band.peak, span[0])
+    short = windows.length < 2 * windows.edge
+    record = record.without(short, "have under a period in their window", "Check data.window and data.mute.", cautions)
+    times, spreading, windows = times[~short], spreading[~short], windows[~short]
+    if len(frequencies_in(band, windows.size)) < 2:
+        raise InputError(f"data.band, {settings.data.band} Hz, is too narrow for so short a window. Widen one of them.")
+    onset = max(span[0], delay - 1.5 / band.peak)
+    return Experiment(
+        **vars(common), **prior, edges=top + layers.edges, log=log, fine=fine, coarse=coarse, record=record,
+        layers=layers, times=times, spreading=spreading, wavelet=wavelet, span=span, windows=windows,
+        quiet=_quiet(record, times + onset) if settings.likelihood.noise == "before" else None,
+    )  # fmt: skip
+
+
+def _complete_likelihood(settings: Settings, cautions: list[str]) -> None:
+    table = settings.likelihood
+    typed = set(table.model_fields_set)
+    if "kind" not in typed or (table.noise and table.kind != "gaussian"):
+        if "kind" in typed:
+            cautions.append(
+                "likelihood.noise needs the gaussian likelihood, which is used in place of relative-residual."
+            )
+        table.kind = "gaussian"
+    if table.kind == "gaussian":
+        table.noise = table.noise or "unknown"
+
+
+def _within_model(settings: Settings, record: Record, cautions: list[str]) -> Record:
+    model, geometry = settings.model, record.geometry
+    deepest = np.maximum(geometry.source_depth, geometry.receiver_depth)
+    typed = set(model.model_fields_set)
+    if "thickness" not in typed:
+        reach = max(deepest.max(), geometry.offset.max() / 4 * along_the_surface(geometry))
+        model.thickness = _rounded(float(reach) or 1.0, math.ceil, 3)
+    if "min_thickness" not in typed:
+        model.min_thickness = min(
+            model.min_thickness, _rounded(model.thickness / 4 / (model.layers or LAYERS), math.floor)
+        )
+    why = f"reach below the model's {model.thickness:g} m"
+    record = record.without(
+        deepest > model.thickness, why, f"Set model.thickness to {math.ceil(deepest.max())}.", cautions
+    )
+    record = record.without(record.geometry.distance == 0, "were recorded at their source", "", cautions)
+    if settings.solver.free_surface:
+        geometry, pressure = record.geometry, settings.data.sensor != "vertical"
+        silent = (geometry.source_depth == 0) | ((geometry.receiver_depth == 0) & pressure)
+        why = "have an end on the free surface, where pressure is zero"
+        record = record.without(silent, why, "Give their depths in data.positions.", cautions)
+    return record
+
+
+def _rounded(value: float, direction: Callable[[float], int], digits: int = 2) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
+    return round(direction(round(value / unit, 6)) * unit, 12)
+
+
+def _known_wavelet(settings: Settings, record: Record, cautions: list[str]) -> Wavelet | None:
+    table = settings.wavelet
+    table.kind = table.kind or ("file" if table.file else "unknown")
+    if table.kind == "file":
+        return wavelet_of(settings, cautions)
+    if table.kind == "unknown":
+        return None
+    frequency, band = settings.survey.frequency, record.band
+    if not 0.5 < frequency / band.peak < 2:
+        cautions.append(f"survey.frequency is {frequency:g} Hz, but the data are strongest at {band.peak:.3g} Hz.")
+    times = torch.linspace(0, 2 * DELAY / frequency, 121, dtype=torch.float64)
+    return Wavelet(ricker(times, frequency).numpy(), float(times[1]), 0.0)
+
+
+def wavelet_of(settings: Settings, cautions: list[str]) -> Wavelet:
+    table = settings.wavelet
+    if not table.file:
+        raise InputError("The wavelet is to come from a file, but wavelet.file is not set.")
+    return read_wavelet(Path(table.file), table.sample_interval, table.start, cautions)
+
+
+def _span(settings: Settings, record: Record, wavelet: Wavelet | None, delay: float) -> tuple[float, float]:
+    if wavelet is not None:
+        return wavelet.span
+    table, period = settings.wavelet, 1 / record.band.peak
+    table.length = table.length or float(f"{PERIODS * period:.3g}")
+    if table.length > MOST_PERIODS * period:
+        raise InputError(
+            f"wavelet.length is in seconds, and may be at most {MOST_PERIODS * period:.2g} for these data."
+        )
+    if table.start is None:
+        table.start = float(f"{delay - min(BEFORE * table.length, BEFORE * PERIODS * period):.3g}")
+    return table.start, table.start + table.length
+
+
+def _complete_grid(settings: Settings, record: Record, layers: Layers) -> None:
+    model, solver, offset = settings.model, settings.solver, float(record.geometry.offset.max())
+    if "spacing" not in solver.model_fields_set:
+        wavelength = layers.velocities.min() / record.band.high
+        solver.spacing = _rounded(
+            min(wavelength / (POINTS * LEAST_POINTS[solver.order]), model.thickness / 16), math.floor
+        )
+    if "border" not in solver.model_fields_set:
+        solver.border = round(BORDER * solver.spacing, 9)
+    given = model.width if "width" in model.model_fields_set else model.thickness / 4
+    model.width = max(given, _rounded(offset + 8 * solver.spacing, math.ceil, 3))
+
+
+def _windows(settings: Settings, record: Record, arrivals: np.ndarray, end: float, onset: float) -> Windows:
+    data, tick = settings.data, record.band.interval
+    if data.window is None:
+        start = max(tick * record.origin, min(onset, 0.0))
+        data.window = [round(start, 6), round(min(end, tick * (record.last.max() + 1)), 6)]
+    if data.window[0] >= data.window[1] or data.window[0] >= tick * record.last.max():
+        raise InputError(
+            f"data.window must rise, and begin before the record ends, at {tick * record.last.max():.3g} s; not "
+            f"{data.window}. It is in seconds."
+        )
+    first, last = (np.full(len(arrivals), edge) for edge in data.window)
+    if data.mute is not None:
+        if min(data.mute) < 0:
+            raise InputError(
+                f"data.mute is the seconds kept before and after the arrival, both above 0; not {data.mute}."
+            )
+        first, last = np.maximum(first, arrivals - data.mute[0]), np.minimum(last, arrivals + data.mute[1])
+    first, last = np.maximum(np.ceil(first / tick - 1e-3), record.first), np.minimum(last // tick, record.last)
+    return Windows.between(first.astype(int), last.astype(int), record.band)
+
+
+def _quiet(record: Record, onsets: np.ndarray) -> Windows:
+    """Those that are shorter than two periods have a length of zero."""
+    last = np.minimum(onsets // record.band.interval, record.last).astype(int)
+    windows = Windows.between(record.first, last, record.band)
+    length = np.where(windows.length >= 4 * windows.edge, windows.length, 0)
+    if length.sum() < 100 * windows.edge:
+        raise InputError(
+            f"{record.name} has too few samples before its first arrivals to measure the noise. Set likelihood.noise "
+            "to unknown."
+        )
+    return Windows(windows.first, length, windows.edge)

@@ -1,0 +1,191 @@
+"""Where each trace was shot and recorded: from its header, or from a table of positions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+
+from nnmcmc.errors import InputError
+from nnmcmc.io import picks
+from nnmcmc.io.table import Heading, matching, read_table
+from nnmcmc.io.units import FASTEST, METRES
+
+FAR = 100e3  # m. No source is this far from its receiver.
+SLOPE = 0.5  # The steepest ground on which a receiver may lie above its source.
+_ENDS = {"source": picks.SOURCE, "receiver": picks.RECEIVER}
+COLUMNS = {role: pattern for role, pattern in picks.COLUMNS.items() if role.split()[0] in _ENDS}
+COLUMNS |= {f"{end} y": f"{name}(y|northing)|(y|northing){name}" for end, name in _ENDS.items()}
+COLUMNS |= {f"{end} x": f"{name}(x|easting)|(x|easting){name}" for end, name in _ENDS.items()}
+COLUMNS |= {"trace": "trace|tracenumber|traceno|tracl"}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """One entry a trace, in m. x is along the line, and ``offset`` is the horizontal distance on the map."""
+
+    source_x: np.ndarray
+    source_depth: np.ndarray
+    receiver_x: np.ndarray
+    receiver_depth: np.ndarray
+    offset: np.ndarray
+
+    @staticmethod
+    def on_map(sources: np.ndarray, receivers: np.ndarray, source_depth: np.ndarray, depth: np.ndarray) -> "Geometry":
+        """From ``(traces, 2)`` map coordinates. If y varies, x runs along the best line, from its western end."""
+        offset, points = np.hypot(*(sources - receivers).T), np.vstack([sources, receivers])
+        along = points[:, 0]
+        if np.ptp(points[:, 1]) > 0:
+            points = points - points.mean(0)
+            direction = np.linalg.eigh(points.T @ points)[1][:, -1]
+            along = points @ (direction * np.sign(direction[0] if abs(direction[0]) > 1e-6 else direction[1]))
+            along = (along - along.min()).round(6)
+        return Geometry(along[: len(offset)], source_depth, along[len(offset) :], depth, offset)
+
+    @staticmethod
+    def of_well(sources: Sequence[float], source_depth: float, well_x: float, depths: Sequence[float]) -> "Geometry":
+        """Each source's x in turn, recorded at all the depths."""
+        x, depth = np.repeat(sources, len(depths)).astype(float), np.tile(depths, len(sources)).astype(float)
+        return Geometry(x, np.full(len(x), source_depth), np.full(len(x), well_x), depth, np.abs(x - well_x))
+
+    def __getitem__(self, traces: np.ndarray) -> "Geometry":
+        return Geometry(*(getattr(self, field.name)[traces] for field in fields(self)))
+
+    @property
+    def distance(self) -> np.ndarray:
+        return np.hypot(self.offset, self.receiver_depth - self.source_depth)
+
+    def fault(self, path: Path, end: np.ndarray) -> str | None:
+        """Why it cannot be right. ``end`` is the time of each trace's last sample, or NaN."""
+        if np.mean(self.distance > np.fmin(FASTEST * end.clip(min=0), FAR)) > 0.5:
+            return (
+                f"The geometry of {path.name} cannot be right: most receivers are too far from their source, about "
+                f"{np.median(self.distance):,.0f} m, for any wave to reach them within the record. Check "
+                "data.length_unit and data.headers, or give data.positions."
+            )
+        if len(end) > 1 and not np.ptp([self.offset, self.receiver_depth, self.source_depth], axis=1).any():
+            return f"The traces of {path.name} all have the same position. Set data.headers, or give data.positions."
+        return None
+
+
+def from_headers(
+    path: Path, header: Mapping[str, np.ndarray], metres: float, datum: float | None, faults: list[str]
+) -> Geometry | None:
+    """Depths are below ``datum``: by default the highest surface, or sea level if that is higher."""
+
+    def scaled(scalar: str, *names: str) -> np.ndarray:
+        values = np.array([header[name] for name in names], dtype=float)
+        return metres * (apply_scalar(path, values, header, scalar, faults) if values.any() else values)
+
+    places = scaled("coordinate_scalar", "source_x", "source_y", "receiver_x", "receiver_y")
+    heights = scaled("elevation_scalar", "source_elevation", "source_depth", "receiver_elevation", "receiver_depth")
+    if not np.isfinite(places).all() or not np.isfinite(heights).all():
+        raise InputError(f"The positions in {path} are not all numbers. Check data.headers.")
+    if not places.any() and not heights[2:].any():
+        return None
+    if places.any() and np.isin(header["coordinate_units"], (2, 3, 4)).any():
+        faults.append(
+            f"The coordinates of {path.name} are angles, says byte 89. Give data.positions in metres; or, if they are "
+            "lengths, set data.headers.coordinate_units = 0."
+        )
+    if not places.any():  # A well's offsets alone.
+        places[0] = metres * header["offset"]
+    elif not places[2:].any() and np.hypot(*places[:2]).min() > FAR:
+        faults.append(
+            f"{path.name} gives no receiver coordinates. Set data.headers.receiver_x, or give data.positions."
+        )
+        places[2:] = places[:2]
+    flat = Geometry.on_map(places[:2].T, places[2:].T, heights[1], heights[3])
+    geometry = _with_depths(path, flat, heights, datum, faults)
+    _check_offsets(path, geometry, header, metres, faults)
+    return geometry
+
+
+def apply_scalar(
+    path: Path, values: np.ndarray, header: Mapping[str, np.ndarray], name: str, faults: list[str]
+) -> np.ndarray:
+    """A positive scalar multiplies, a negative one divides, and zero is one."""
+    scalar = header[name].astype(float)
+    size = np.abs(scalar).clip(min=1)
+    if len(odd := scalar[~np.isin(size, (1, 10, 100, 1000, 10_000))]):
+        faults.append(
+            f"The {name.replace('_', ' ')} of {path.name} is {odd[0]:g}, which is not a power of ten. Set "
+            f"data.headers.{name} to its byte, or to 0 to ignore it."
+        )
+    return np.where(scalar < 0, values / size, values * size)
+
+
+def _with_depths(path: Path, flat: Geometry, heights: np.ndarray, datum: float | None, faults: list[str]) -> Geometry:
+    surface, buried, elevation, depth = heights
+    if (surface == -buried).all():  # Some programs write the source's own elevation beside its depth.
+        surface = 0 * surface
+    if not surface.any() and datum is not None:
+        surface = np.full_like(surface, datum)
+    if depth.any() or not elevation.any():  # Depths below the source's surface.
+        elevation = np.maximum(surface, 0) - depth
+    if datum is None:
+        datum = max(surface.max(), 0.0)
+        if surface.any() and (elevation - np.maximum(surface, 0) <= SLOPE * flat.offset).all():
+            datum = max(datum, elevation.max())
+    geometry = replace(flat, source_depth=datum - surface + buried, receiver_depth=datum - elevation)
+    if geometry.receiver_depth.min() < 0:
+        faults.append(
+            f"Receivers of {path.name} lie up to {-geometry.receiver_depth.min():,.1f} m above the surface. If their "
+            "elevations are really depths, set data.headers.receiver_depth = 41. Otherwise set data.datum to the "
+            "surface's elevation."
+        )
+    elif geometry.source_depth.min() < 0:
+        faults.append(
+            f"Sources of {path.name} lie up to {-geometry.source_depth.min():,.1f} m above the surface. Check "
+            "data.datum and data.headers.source_depth."
+        )
+    return geometry
+
+
+def _check_offsets(
+    path: Path, geometry: Geometry, header: Mapping[str, np.ndarray], metres: float, faults: list[str]
+) -> None:
+    """The offset field may be horizontal or slant, and some programs scale it like the coordinates."""
+    plain = metres * np.abs(header["offset"].astype(float))
+    stated = plain, apply_scalar(path, plain, header, "coordinate_scalar", [])
+    found = geometry.offset, geometry.distance, np.abs(geometry.source_x - geometry.receiver_x)
+    if plain.any() and all(np.mean(np.abs(a - b) > 1.5 + 0.05 * b) > 0.5 for a in stated for b in found):
+        faults.append(
+            f"{path.name} contradicts itself: its offsets are about {np.median(plain):,.0f} m, and its coordinates "
+            f"give {np.median(geometry.offset):,.0f} m. To trust the coordinates, set data.headers.offset = 0; "
+            "otherwise give data.positions."
+        )
+
+
+def score(headings: list[Heading]) -> int:
+    return sum(bool(matching(headings, pattern)) for pattern in COLUMNS.values())
+
+
+def read_positions(
+    path: Path, unit: str | None, datum: float | None, cautions: list[str]
+) -> tuple[np.ndarray, Geometry]:
+    """The traces that the table lists, counted from 0, and their positions. A missing column is zero."""
+    table = read_table(path, "table of positions", score)
+    matches = {role: matching(table.headings, pattern) for role, pattern in COLUMNS.items()}
+    found = {role: table.only(columns, role) for role, columns in matches.items() if columns}
+    if "source x" not in found or not found.keys() & {"receiver x", "receiver depth"} or not table.rows:
+        raise table.lacks("the source's x and the receiver", "A table of positions", "sx_m,sz_m,rx_m,rz_m, and rows")
+    traces = table.column(found.pop("trace")) - 1 if "trace" in found else np.arange(len(table.rows), dtype=float)
+    lengths = table.in_si(list(found.values()), METRES, unit, "data.length_unit")
+    for row in np.flatnonzero(np.isnan(lengths).any(0) | ~((traces >= 0) & (traces < 2**53) & (traces % 1 == 0)))[:1]:
+        raise InputError(f"{path}, line {table.lines[row]}: a position or the trace's number, from 1, is missing.")
+    if len(np.unique(traces)) < len(traces):
+        raise InputError(f"{path} lists a trace twice. Number the traces through the whole file, from 1.")
+    table.note_hidden(cautions)
+    values = dict.fromkeys(COLUMNS, 0 * traces) | dict(zip(found, lengths, strict=True))
+    depths = [role for role in found if role.endswith("depth")]
+    upward = [role for role in depths if "elev" in table.headings[found[role]].name]
+    top = max([0.0, *(values[role].max() for role in upward)]) if datum is None else datum
+    if datum is None and top > 0 and upward != ["source depth", "receiver depth"]:
+        raise InputError(f"{path} gives elevations for one end only. Set data.datum to the surface's elevation.")
+    for role in depths:
+        values[role] = top - values[role] if role in upward else values[role] * (-1) ** (values[role] <= 0).all() + 0.0
+        if values[role].min() < 0:
+            raise InputError(f"{path}, line {table.lines[values[role].argmin()]}: the {role} is above the surface.")
+    sources, receivers = (np.column_stack([values[f"{end} x"], values[f"{end} y"]]) for end in _ENDS)
+    return traces.astype(int), Geometry.on_map(sources, receivers, values["source depth"], values["receiver depth"])

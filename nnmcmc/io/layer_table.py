@@ -1,0 +1,29 @@
+"""A run's layers as CSV."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+VELOCITIES = ("median", "mean", "sd", "hpd_low", "hpd_high", "truth", "log_velocity")
+
+
+def write_layers(path: Path, rows: list[dict[str, Any]], edges: np.ndarray, data_name: str, log_name: str) -> None:
+    """``rows`` are the summary's. The byte-order mark tells spreadsheets that the names are UTF-8."""
+    speeds = [key for key in VELOCITIES if any(key in row for row in rows)]
+    names = {heading: _as_text(name) for heading, name in (("data_file", data_name), ("log_file", log_name)) if name}
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["layer", "top_m", "bottom_m", *(f"{key}_m_s" for key in speeds), "ess", "rhat", *names])
+        for row, top, bottom in zip(rows, edges, edges[1:], strict=False):
+            numbers = top, bottom, *(row.get(key) for key in (*speeds, "ess", "rhat"))
+            writer.writerow(
+                [row["name"], *("" if value is None else f"{value:.8g}" for value in numbers), *names.values()]
+            )
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. Some also split cells at semicolons and tabs."""
+    name = name.translate(dict.fromkeys(map(ord, ";\t\r\n"), " "))
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
