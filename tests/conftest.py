@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import hypothesis
 import pytest
 
 
@@ -11,3 +12,8 @@ def public_data():
     if not (folder / "wells").is_dir():
         pytest.skip("no public data; set NNMCMC_DATA to their folder")
     return folder
+
+
+# The same examples on every run, and none kept on disk.
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
+hypothesis.settings.load_profile("seeded")

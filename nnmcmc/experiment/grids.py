@@ -27,4 +27,4 @@ def averaged(values: np.ndarray, spacing: np.ndarray, shape: tuple[int, int], ce
         between = make_interp_spline(np.arange(totals.shape[axis]), totals, k=1, axis=axis)
         ratio = cell[axis] / spacing[axis]
         values = np.diff(between(ratio * np.arange(shape[axis] + 1)), axis=axis) / ratio
-    return values
+    return np.ascontiguousarray(values)

@@ -69,6 +69,7 @@ def _waveforms(settings: Settings, file: Path, device: str, cautions: list[str],
     wavelet = _wavelet(settings, table, cautions)
     settings.data = vsp_keys.Data(noise=settings.data.noise, seed=settings.data.seed)
     settings.wavelet, settings.likelihood.noise, given_step = vsp_keys.Wavelet(), None, settings.solver.time_step
+    settings.model.roughness = None
     survey.sample_interval = survey.sample_interval or max(math.floor(1e5 / survey.frequency + 1e-6), 1) / 1e6
     experiment = resolve(settings, device)
     assert isinstance(experiment, vsp.Experiment)

@@ -22,6 +22,7 @@ COMMENTS = ("#", "%", "!", "//")
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 NULL = -999.25  # That of well logs, which finds its way into tables.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_DATA = re.compile(r"""(?![\s"]*[#%!/]).*\d["\s,;|]+[-+.]?\d""")  # A line with two numbers side by side.
 NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -85,9 +86,8 @@ class Table:
 
     def lacks(self, roles: str, what: str, example: str) -> InputError:
         seen = ", ".join(heading.text[:20] for heading in self.headings[:12])
-        return InputError(
-            f"{self.path} has no column for {roles}{seen and f' among {seen}'}. {what} needs a header like {example}."
-        )
+        among = seen and f" among {seen}"
+        return InputError(f"{self.path} has no column for {roles}{among}. {what} needs a header such as {example}.")
 
     def note_hidden(self, cautions: list[str]) -> None:
         if self.hidden:
@@ -114,13 +114,16 @@ def matching(headings: list[Heading], pattern: str) -> list[int]:
 
 
 def find_header(lines: list[str], score: Callable[[list[Heading]], int]) -> tuple[int, int, str | None, list[Heading]]:
-    """The best score, and the first line and separator that reach it."""
+    """The best score, and a line and separator that reach it: the first with as many cells as the numbers below."""
     best: tuple[int, int, str | None, list[Heading]] = (0, 0, None, [])
+    rank = (0, True)
     for at, line in enumerate(lines[:HEADER_WITHIN]):
         for separator in SEPARATORS if len(line) < 10_000 and re.search(r"[A-DF-Za-df-z]", line) else ():
             headings = [_heading(cell) for cell in _cells(line.lstrip("#%!/ "), separator, True)]
-            if (points := score(headings)) > best[0]:
-                best = points, at, separator, headings
+            if (points := score(headings)) and (points, True) > rank:
+                row = next((row for row in lines[at + 1 : at + HEADER_WITHIN] if _DATA.match(row[:1000])), "")
+                if (found := (points, len(_cells(row, separator, False)) == len(headings))) > rank:
+                    best, rank = (points, at, separator, headings), found
     return best
 
 

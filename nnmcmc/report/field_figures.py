@@ -21,6 +21,9 @@ def profile(setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
     if "log_velocity" in setup:
         name = plain(setup.attrs["log_name"])
         whole.plot(setup["log_velocity"], setup["log_depth"], color="0.7", linewidth=0.5, zorder=0, label=f" {name}")
+    if "cell_velocity" in setup:
+        cells = line | {"edges": np.append(setup["cell_top"], edges[-1])}
+        whole.stairs(setup["cell_velocity"], color="C2", linewidth=0.9, label="roughness, best fit", **cells)
     for axes, origin, unit in ((whole, 0, 1), (relative, median, median / 100)):
         left, width = (low - origin) / unit, (high - low) / unit
         axes.barh(edges[:-1], width, np.diff(edges), left, align="edge", alpha=0.45, label="90% HPD")
@@ -31,7 +34,7 @@ def profile(setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
     depth = f"depth, m ({plain(setup.attrs['depth_name'])})" if "depth_name" in setup.attrs else DEPTH
     whole.set(xlabel=VELOCITY, ylabel=depth, ylim=edges[[-1, 0]])
     relative.set(xlabel="difference from the median, %")
-    figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 

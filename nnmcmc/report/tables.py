@@ -44,11 +44,12 @@ def findings(summary: dict[str, Any]) -> list[str]:
             f"error is {'inferred' if picks['error_inferred'] else 'given'} as {1e3 * picks['error']:.2g} ms{rough}."
         )
     if "relative_residual" in (waves := summary.get("waveforms", {})):
+        rough = f", and the rock varies by {waves['roughness']:.1%} within the layers" * bool(waves["roughness"])
         worth = f", worth {waves['independent_data']:,.0f} independent data" * bool(waves["noise"])
         sentences.append(
             f"The median model leaves a residual of {waves['relative_residual']:.1%} of {waves['traces']:,} traces, "
             f"from {waves['band'][0]:g} to {waves['band'][1]:g} Hz{worth}. Spreading is taken as "
-            f"{waves['spreading'][0]}-D."
+            f"{waves['spreading'][0]}-D{rough}."
         )
     if "rms_residual" in summary:
         sentences.append(f"The mean model's RMS residual is {summary['rms_residual']:.2f} times the stated errors.")

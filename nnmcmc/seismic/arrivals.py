@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 from nnmcmc.seismic.layered_rays import LayeredRays
 
 STRONG = 0.6  # An arrival reaches this share of its trace's greatest envelope.
+INDEPENDENT = 100  # Picks. Further ones repeat the errors of these, and must not make the model rougher.
 CONTRAST = 0.3  # The usual step in log velocity from one layer to the next.
 
 
@@ -23,7 +24,11 @@ def pick_arrivals(traces: np.ndarray) -> np.ndarray:
 
 
 def fit_times(
-    rays: LayeredRays, times: np.ndarray, error: float, velocity: float, delay: tuple[float, float] = (0.0, 0.0)
+    rays: LayeredRays,
+    times: np.ndarray,
+    error: float | np.ndarray,
+    velocity: float,
+    delay: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[np.ndarray, float]:
     """Layer velocities, and a delay common to all times, by a fit that shrugs off wild picks.
 
@@ -33,6 +38,7 @@ def fit_times(
     layers = rays.heights.shape[1]
     penalty = np.zeros((layers, layers + 1))
     penalty[:-1, :-1], penalty[-1, -1] = np.diff(np.eye(layers), axis=0) / CONTRAST, 1
+    penalty[:-1] *= max(len(times) / INDEPENDENT, 1) ** 0.5
 
     def parts(x: np.ndarray) -> np.ndarray:
         slowness = np.exp(x[:-1]) / velocity
@@ -42,7 +48,9 @@ def fit_times(
         return np.r_[(parts(x).sum(1) + delay[0] + delay[1] * x[-1] - times) / error, penalty @ x]
 
     def jacobian(x: np.ndarray) -> np.ndarray:
-        return np.vstack([np.column_stack([parts(x), np.full(len(times), delay[1])]) / error, penalty])
+        return np.vstack(
+            [np.column_stack([parts(x), np.full(len(times), delay[1])]) / np.reshape(error, (-1, 1)), penalty]
+        )
 
     x, reach = np.zeros(layers + 1), np.r_[np.full(layers, 2.5), np.inf]
     for loss in ("soft_l1", "cauchy"):

@@ -1,6 +1,5 @@
 """The commands as a user runs them, on a small VSP."""
 
-import json
 import re
 import shutil
 import subprocess
@@ -10,25 +9,15 @@ from itertools import count
 import numpy as np
 import pytest
 import xarray
+from command_line import nnmcmc, summary_of
 from safetensors.torch import load_file
 from small_vsp import SMALL
-from typer.testing import CliRunner
 
-from nnmcmc.cli.commands import app
 from nnmcmc.diagnostics import arviz
 from nnmcmc.seismic.vsp import VSP
 
 FIGURES = {"log", "survey", "models", "densities", "intervals", "filter", "traces", "data_fit", "costs"}
 BRIEF = ["sampler.method=metropolis", "sampler.warmup=2", "sampler.draws=20"]
-
-
-def nnmcmc(*arguments, settings=()):
-    arguments = [*map(str, arguments), *(word for setting in settings for word in ("--set", setting))]
-    return CliRunner().invoke(app, arguments, catch_exceptions=False)
-
-
-def summary_of(folder):
-    return json.loads((folder / "summary.json").read_text())
 
 
 def draws_of(folder):
@@ -37,11 +26,6 @@ def draws_of(folder):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +68,9 @@ def test_a_run_writes_its_whole_folder(finished):
         "figures",
         "experiment.toml",
         "filter.safetensors",
+        "layers.csv",
+        "mean.sgy",
+        "sd.sgy",
     }
     assert {path.name for path in folder.iterdir()} == names
     assert {path.stem for path in (folder / "figures").glob("*.png")} == FIGURES

@@ -5,20 +5,13 @@ import json
 import numpy as np
 import pytest
 import xarray
+from command_line import nnmcmc
 from scipy.stats import norm
-from typer.testing import CliRunner
 
-from nnmcmc.cli.commands import app
 from nnmcmc.diagnostics import arviz
 
 FIGURES = {"velocity", "moments", "marginals", "time_fit", "traces", "costs"}
 SMALL = ["model.cell=500", "survey.sources=5", "survey.receivers=6"]
-
-
-def nnmcmc(*arguments, settings=()):
-    return CliRunner().invoke(
-        app, [*map(str, arguments), *(f"--set={text}" for text in settings)], catch_exceptions=False
-    )
 
 
 def run(folder, *settings, experiment="tomography"):

@@ -1,17 +1,20 @@
 """How simulated traces are compared with recorded ones: the gains, the noise's colour, and the likelihood."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nnmcmc.experiment.recorded.resolve import Experiment
 from nnmcmc.likelihoods import Function, GaussianLikelihood, RelativeResidual, ResidualLikelihood, UnknownNoise
 from nnmcmc.seismic.flat_survey import FlatSurvey, Spread
 from nnmcmc.seismic.noise import redundancy, spectrum
 from nnmcmc.seismic.processing import Windows, fourier, frequencies_in
+from nnmcmc.seismic.roughness import Roughness
 from nnmcmc.seismic.sources import Source, known_source, unknown_source
 from nnmcmc.seismic.survey import BANDWIDTH, Recording
 from nnmcmc.seismic.wavelet_fit import WaveletFit, samples_needed
@@ -39,6 +42,7 @@ class Comparison:
     experiment: Experiment
     point: bool
     noise: Noise | None = None
+    roughness: Roughness | None = None
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -89,13 +93,18 @@ class Comparison:
         whole = self.experiment.windows.fill * len(self.basis) / (self.noise.redundancy if self.noise else 1)
         return max(whole - len(self.source.filters) * (self.wavelets.max() + 1), whole / 4, 2.0)
 
+    def in_cells(self, velocities: Tensor) -> Tensor:
+        """What ``forward`` takes, for ``(n, layers)`` velocities."""
+        rough, highest = self.roughness, self.experiment.fine.max_velocity
+        return velocities if rough is None else rough.in_cells(rough.unknowns(velocities), highest)
+
     def forward(self, level: int) -> WaveletFit:
         """Level 0 is fine, and 1 coarse."""
         experiment, record, source = self.experiment, self.experiment.record, self.source
         band, geometry, samples = record.band, record.geometry, samples_needed(experiment.windows, source)
         vertical = experiment.settings.data.sensor == "vertical"
         survey = FlatSurvey(
-            experiment.layers,
+            experiment.layers if self.roughness is None else self.roughness.cells,
             experiment.settings.model.width,
             Spread(geometry.source_depth, geometry.receiver_depth, geometry.offset, vertical),
             Recording(band.high / BANDWIDTH, band.interval, samples),
@@ -115,11 +124,13 @@ class Comparison:
         return WaveletFit(survey, source, experiment.windows, gains, transform, data, self.wavelets)
 
     def likelihood(self, level: int) -> ResidualLikelihood:
-        table, forward, noise = self.experiment.settings.likelihood, self.forward(level), self.noise
-        data, energy = forward.data, float(forward.data.double().square().sum())
+        table, noise = self.experiment.settings.likelihood, self.noise
+        forward, data = self._with_prior(self.forward(level))
+        energy = float(data.double().square().sum())
         found: ResidualLikelihood
         if noise is None:
             found = UnknownNoise(forward, data, self.count, FLOOR**2 * energy)
+            found.smoothers = [self._low_pass(data)]
         elif table.kind == "relative-residual":
             found = RelativeResidual(forward, data, table.sigma, noise=POOR**0.5 / 1.5)
         elif table.noise == "unknown":
@@ -128,14 +139,26 @@ class Comparison:
         else:
             found = GaussianLikelihood(forward, data, noise.redundancy**0.5)
             found.size = round(self.count)
-        found.smoothers = [self._low_pass(data)]
         return found
 
+    def _with_prior(self, fit: WaveletFit) -> tuple[Function, Tensor]:
+        """The prior of the roughness joins the traces, as further rows whose data are zero."""
+        if self.roughness is None or self.noise is None:
+            return fit, fit.data
+        rough, width, count = self.roughness, fit.data.shape[1], len(self.roughness.best) - self.roughness.layers
+        rows, weight = math.ceil(count / width), math.sqrt(self.noise.redundancy) / rough.size
+
+        def forward(velocities: Tensor) -> Tensor:
+            terms = pad(weight * rough.unknowns(velocities)[:, rough.layers :].float(), (0, rows * width - count))
+            return torch.cat([fit(self.in_cells(velocities)), terms.view(-1, rows, width)], dim=1)
+
+        return forward, pad(fit.data, (0, 0, 0, rows))
+
     def _low_pass(self, like: Tensor) -> Function:
-        """For the mode search. It undoes the whitening, which lifts the band's faint edges."""
+        """For the mode search."""
         band = self.experiment.record.band
         corner = max(band.peak / 2, self.frequencies[1])
-        gain = torch.tensor(np.tile(0.5 ** (self.frequencies / corner) ** 2, 2) * self.deviation).to(like)
+        gain = torch.tensor(np.tile(0.5 ** (self.frequencies / corner) ** 2, 2)).to(like)
         kept = (gain > 0.02 * gain.max()).nonzero()[:, 0]
         return lambda residual: residual[..., kept] * gain[kept]
 

@@ -9,10 +9,12 @@ from nnmcmc.experiment.base import LIBRARIES
 from nnmcmc.experiment.recorded.comparison import Comparison
 from nnmcmc.experiment.recorded.resolve import Experiment
 from nnmcmc.experiment.vsp.describe import describe_waves
-from nnmcmc.experiment.vsp.estimate import cells
+from nnmcmc.experiment.vsp.estimate import cells, solves
 from nnmcmc.memory import BUDGET, require
+from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.processing import frequencies_in
+from nnmcmc.seismic.roughness import MOST_CELLS
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS
 from nnmcmc.target import BATCH
@@ -35,7 +37,7 @@ def memory(experiment: Experiment) -> float:
     steps = 2 * HALF_WIDTH * grid.substeps if kind_on(settings.solver.kind, experiment.device) == "deepwave" else 0
     each = shots * (FIELDS * cells(experiment) + channels * samples * (steps + 2)) + traces * samples
     coefficients = 2 * len(frequencies_in(band, windows.size))
-    jacobians = 8 * len(experiment.start) * traces * coefficients
+    jacobians = (8 * len(experiment.start) + _cells(experiment)) * traces * coefficients
     maps = 4 * (taps if experiment.wavelet is None else 1) * (windows.size + taps) * (windows.size + 16 * coefficients)
     batch = max(BATCH, settings.sampler.chains) * each + BUDGET / 4 * experiment.sampler.needs_gradient
     return LIBRARIES + 4 * (batch + jacobians + maps + 16 * traces * samples)
@@ -54,8 +56,7 @@ def check_memory(experiment: Experiment) -> None:
 
 def describe(experiment: Experiment) -> dict[str, str]:
     settings, record, (begins, ends) = experiment.settings, experiment.record, experiment.span
-    geometry, band, window = record.geometry, record.band, settings.data.window
-    assert window is not None
+    geometry, band, window = record.geometry, record.band, experiment.window
     comparison, plans, times = Comparison(experiment, point=False), [], []
     for forward in map(comparison.forward, (0, 1)):
         start = torch.tensor(experiment.start, device=experiment.device)[None]
@@ -74,4 +75,16 @@ def describe(experiment: Experiment) -> dict[str, str]:
         f"{window[1]:.3g} s",
         "wavelet": f"{settings.wavelet.kind}, from {begins:.3g} to {ends:.3g} s",
         "tops": ", ".join(f"{top:.6g}" for top in experiment.edges[:-1]),
-    } | describe_waves(experiment, experiment.layers, plans, times, memory(experiment))
+    } | describe_waves(experiment, experiment.layers, plans, times, _solves(experiment), memory(experiment))
+
+
+def _cells(experiment: Experiment) -> int:
+    model = experiment.settings.model
+    return round(min(model.thickness / experiment.cell, MOST_CELLS)) if model.roughness else 0
+
+
+def _solves(experiment: Experiment) -> tuple[int, int]:
+    """Without a coarse level, the fine one makes a smaller training set, and the whole search."""
+    (fine, coarse), dim = solves(experiment), len(experiment.start)
+    fine += 10 * dim + 4 * _cells(experiment)
+    return (fine, coarse) if experiment.uses_coarse else (fine + 30 * dim + default_points(dim, coarse=False), 0)

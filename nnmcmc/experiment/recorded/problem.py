@@ -8,17 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
 from nnmcmc.experiment.layered import medians
 from nnmcmc.experiment.recorded.comparison import Comparison
+from nnmcmc.experiment.recorded.fitting import fit
 from nnmcmc.experiment.recorded.resolve import Experiment
 from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import ResidualLikelihood
-from nnmcmc.mode.gauss_newton import GaussNewton
+from nnmcmc.mode.search import STARTS
 from nnmcmc.result import Result
-from nnmcmc.seismic.wavelet_fit import WaveletFit
-from nnmcmc.target import Target
 
 if TYPE_CHECKING:
     import xarray
@@ -30,18 +27,12 @@ COHERENT = 3.0  # The redundancy above which a run warns.
 class Problem(base.Problem):
     comparison: Comparison
 
-    @property
-    def forward(self) -> WaveletFit:
-        likelihood = self.posterior.likelihood
-        assert isinstance(likelihood, ResidualLikelihood)
-        assert isinstance(likelihood.forward, WaveletFit)
-        return likelihood.forward
-
     def predict(self, result: Result, ledger: Ledger) -> Tensor:
         """The traces of the solver's own pulse."""
-        began = time.perf_counter()
+        began, comparison = time.perf_counter(), self.comparison
         with torch.no_grad():
-            traces = self.forward.survey(medians(result, self.comparison.experiment.device)[None])[0]
+            cells = comparison.in_cells(medians(result, comparison.experiment.device)[None])
+            traces = comparison.forward(0).survey(cells)[0]
         ledger.charge("fine", 1, time.perf_counter() - began)
         return traces
 
@@ -71,17 +62,21 @@ class Problem(base.Problem):
             variables["noise_spectrum"] = "frequency", comparison.deviation[: len(comparison.frequencies)]
         facts = result.summary["waveforms"] = self._facts()
         if fitted is not None:
-            predicted, weights = (part.cpu().numpy() for part in self.forward.fit(fitted))
+            predicted, weights = (part.cpu().numpy() for part in comparison.forward(0).fit(fitted))
             residual = comparison.observed - predicted * comparison.deviation
             facts["relative_residual"] = float(np.linalg.norm(residual) / np.linalg.norm(comparison.observed))
             variables["fitted"] = in_time(comparison.observed - residual)
             variables["residual_spectrum"] = "frequency", self._amplitudes(residual)
             coordinates["lag"], wavelets = comparison.source.wavelets(weights, record.band)
             variables["wavelet"] = ("shot", "lag"), wavelets
+        if comparison.roughness is not None:
+            coordinates["cell_top"] = experiment.edges[0] + comparison.roughness.cells.tops
+            cells = comparison.in_cells(medians(result, experiment.device)[None])[0]
+            variables["cell_velocity"] = "cell_top", cells.cpu().numpy()
         if noise.redundancy > COHERENT:
             result.summary["warnings"].append(
                 f"The noise is alike from trace to trace, so {noise.redundancy:.0f} traces count as one, and the "
-                "intervals are wider for it. This is usual where the layers are simpler than the ground."
+                "intervals are wider for it. Such noise is often the part of the ground that the model leaves out."
             )
         attributes = {
             "kind": "recorded",
@@ -101,37 +96,19 @@ class Problem(base.Problem):
         return {
             "traces": len(comparison.observed),
             "band": settings.data.band,
-            "window": settings.data.window,
+            "window": comparison.experiment.window,
             "wavelet": settings.wavelet.kind,
             "spreading": "3d" if comparison.point else "2d",
             "noise": settings.likelihood.noise,
+            "roughness": comparison.roughness.size if comparison.roughness else 0.0,
             "redundancy": comparison.noise.redundancy,
             "independent_data": float(comparison.count),
         }
 
 
 def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
-    """A first fit shows the noise, and which spreading is right. It draws nothing, so all seeds share a posterior."""
-    spreading = experiment.settings.data.spreading or "auto"
-    start, fits = torch.tensor(experiment.start, device=experiment.device), []
-    with ledger.phase("first fit"), torch.no_grad():
-        for point in (False, True) if spreading == "auto" else (spreading == "3d",):
-            comparison = Comparison(experiment, point)
-            start, residual = _first_fit(comparison, start, ledger)
-            fits.append((float(np.square(residual).sum()), comparison, start, residual))
-        _, comparison, start, residual = min(fits, key=lambda fit: fit[0])
-        comparison = comparison.with_noise(residual)
-        return Problem(experiment.posterior(comparison.likelihood(0), comparison.likelihood(1), start), comparison)
-
-
-def _first_fit(comparison: Comparison, start: Tensor, ledger: Ledger) -> tuple[Tensor, np.ndarray]:
-    likelihood = comparison.likelihood(0)
-    target = Target(comparison.experiment.posterior(likelihood), ledger)
-    position, scale, solve = target.prior.to_free(start[None])[0], torch.ones_like(start), target.fine.residual
-    fit = GaussNewton(target, scale, None).fit(position, solve)
-    if fit is None or not np.isfinite(fit.log_density):
-        raise InputError("The solver gives no waves for the start. Check prior.start and the geometry.")
-    for smoother in (*likelihood.smoothers, None):
-        view = GaussNewton(target, scale, smoother)
-        fit = view.descend(view.score(fit.position, fit.raw), solve, iterations=10, rough=True)[0]
-    return target.prior.to_parameters(fit.position[None])[0], fit.raw.double().cpu().numpy()
+    """The search from several starts has been made by then, so the sampler's own starts at the best fit alone."""
+    with torch.no_grad():
+        comparison, best = fit(experiment, ledger)
+    coarse = comparison.likelihood(1) if experiment.uses_coarse else None
+    return Problem(experiment.posterior(comparison.likelihood(0), coarse, best.repeat(STARTS, 1)), comparison)

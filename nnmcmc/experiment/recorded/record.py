@@ -75,7 +75,8 @@ def read_record(settings: Settings, cautions: list[str]) -> Record:
         alike = lengths == length
         samples[alike, :length] -= np.median(samples[alike, :length], axis=1, keepdims=True)
     samples /= np.abs(samples).max()
-    band = find_band(samples, found.interval, _given_band(data.band, found.interval))
+    shown = _in_window(data.window, found.interval, delays, samples.shape[1])
+    band = find_band(samples[:, shown], found.interval, _given_band(data.band, found.interval))
     data.band = [band.low, band.high]
     first = np.ceil(delays / band.interval - 1e-9).astype(int)
     last = np.floor((delays + (lengths - 1) * found.interval) / band.interval + 1e-9).astype(int)
@@ -111,6 +112,19 @@ def _weights(path: Path, found: Waveforms) -> np.ndarray:
     if not ((values >= 0) & (values < 1e30)).all():
         raise InputError(f"The weights in {path} must all be numbers of at least zero.")
     return values.ravel()[found.traces].astype(float)
+
+
+def _in_window(window: list[float] | None, interval: float, delays: np.ndarray, count: int) -> slice:
+    """The samples that lie in the window, in any trace."""
+    if window is None:
+        return slice(None)
+    first, last = math.floor((window[0] - delays.max()) / interval), math.ceil((window[1] - delays.min()) / interval)
+    if min(last, count) - max(first, 0) < FEWEST_SAMPLES:
+        raise InputError(
+            f"data.window, {window}, holds too little of the record, which runs from {delays.min():g} to "
+            f"{delays.max() + interval * (count - 1):g} s. It is in seconds."
+        )
+    return slice(max(first, 0), last + 1)
 
 
 def _given_band(band: list[float] | None, interval: float) -> tuple[float, float] | None:

@@ -13,19 +13,22 @@ from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.recorded.record import Record, read_record
 from nnmcmc.experiment.recorded.start import along_rays, along_the_surface, choose_tops, pick
 from nnmcmc.experiment.vsp.acquisition import build_grids
-from nnmcmc.experiment.vsp.earth import LAYERS, log_profile, read_log, window_top
+from nnmcmc.experiment.vsp.earth import log_profile, read_log, window_top
 from nnmcmc.experiment.vsp.resolve import Waves, checked_settings
 from nnmcmc.experiment.vsp.settings import Settings
 from nnmcmc.io.wavelet import Wavelet, read_wavelet
+from nnmcmc.samplers import ClassicNNMCMC, TwoStage
 from nnmcmc.seismic.grid import LEAST_POINTS
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.processing import Windows, frequencies_in
+from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, ricker
 
 PERIODS, BEFORE = 5.0, 0.4  # An unknown wavelet's default length, and the share of it that precedes its peak.
 MOST_PERIODS = 40
 POINTS = 1.3  # The default grid has this many times the least points a wavelength.
 BORDER = 20  # Cells.
+CELLS = 4  # Of roughness, in the shortest wavelength.
 NEAR = 2  # Cells from the source, within which the grid cannot show its field.
 
 
@@ -46,6 +49,23 @@ class Experiment(Waves):
     windows: Windows
     quiet: Windows | None
 
+    @property
+    def uses_coarse(self) -> bool:
+        """Fitting the wavelet costs as much at either level, which leaves too little to save on the native solver."""
+        native = kind_on(self.settings.solver.kind, self.device) == "native"
+        return not native or isinstance(self.sampler, TwoStage | ClassicNNMCMC)
+
+    @property
+    def window(self) -> list[float]:
+        """The first and the last time that is used, in s."""
+        ticks = self.windows.first.min(), (self.windows.first + self.windows.length).max() - 1
+        return [float(tick * self.record.band.interval) for tick in ticks]
+
+    @property
+    def cell(self) -> float:
+        """The thickness, in m, of the cells in which the layers may vary."""
+        return max(float(np.median(self.start)) / self.record.band.high / CELLS, 1.5 * self.fine.spacing)
+
 
 def complete(common: base.Experiment) -> Experiment:
     settings, cautions = checked_settings(common), common.cautions
@@ -59,7 +79,7 @@ def complete(common: base.Experiment) -> Experiment:
         cautions.append(f"Depth 0 in {record.name} is taken to be {top:g} m of the model. model.top settles it.")
     log = None if sonic is None else log_profile(model, sonic, top)
 
-    picks = pick(record, None if wavelet is None else wavelet.centre)
+    picks = pick(record, None if wavelet is None else wavelet.centre, settings.data.window)
     tops = choose_tops(model, top, log, picks, cautions)
     guess, delay = picks.fit(tops)
     prior = layered.complete_prior(settings.prior, len(tops), 0.75 * guess.min(), 1.25 * guess.max(), guess)
@@ -100,19 +120,18 @@ def _complete_likelihood(settings: Settings, cautions: list[str]) -> None:
         table.kind = "gaussian"
     if table.kind == "gaussian":
         table.noise = table.noise or "unknown"
+    elif settings.model.roughness:
+        raise InputError("model.roughness needs likelihood.kind = gaussian.")
+    if table.kind == "gaussian" and settings.model.roughness is None:
+        settings.model.roughness = True
 
 
 def _within_model(settings: Settings, record: Record, cautions: list[str]) -> Record:
     model, geometry = settings.model, record.geometry
     deepest = np.maximum(geometry.source_depth, geometry.receiver_depth)
-    typed = set(model.model_fields_set)
-    if "thickness" not in typed:
+    if "thickness" not in model.model_fields_set:
         reach = max(deepest.max(), geometry.offset.max() / 4 * along_the_surface(geometry))
         model.thickness = _rounded(float(reach) or 1.0, math.ceil, 3)
-    if "min_thickness" not in typed:
-        model.min_thickness = min(
-            model.min_thickness, _rounded(model.thickness / 4 / (model.layers or LAYERS), math.floor)
-        )
     why = f"reach below the model's {model.thickness:g} m"
     record = record.without(
         deepest > model.thickness, why, f"Set model.thickness to {math.ceil(deepest.max())}.", cautions
@@ -181,15 +200,8 @@ def _complete_grid(settings: Settings, record: Record, layers: Layers) -> None:
 
 def _windows(settings: Settings, record: Record, arrivals: np.ndarray, end: float, onset: float) -> Windows:
     data, tick = settings.data, record.band.interval
-    if data.window is None:
-        start = max(tick * record.origin, min(onset, 0.0))
-        data.window = [round(start, 6), round(min(end, tick * (record.last.max() + 1)), 6)]
-    if data.window[0] >= data.window[1] or data.window[0] >= tick * record.last.max():
-        raise InputError(
-            f"data.window must rise, and begin before the record ends, at {tick * record.last.max():.3g} s; not "
-            f"{data.window}. It is in seconds."
-        )
-    first, last = (np.full(len(arrivals), edge) for edge in data.window)
+    # The default is not written into the settings, since a given window also bounds the picking.
+    first, last = (np.full(len(arrivals), edge) for edge in data.window or (min(onset, 0.0), end))
     if data.mute is not None:
         if min(data.mute) < 0:
             raise InputError(

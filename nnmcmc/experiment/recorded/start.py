@@ -9,7 +9,7 @@ import torch
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.logs import LogProfile
 from nnmcmc.experiment.recorded.record import Record
-from nnmcmc.experiment.vsp.earth import blocked_tops, given_tops
+from nnmcmc.experiment.vsp.earth import LAYERS, blocked_tops, given_tops
 from nnmcmc.experiment.vsp.settings import Model
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.units import FASTEST, SLOWEST
@@ -29,7 +29,7 @@ class Picks:
 
     geometry: Geometry
     times: np.ndarray
-    error: float
+    error: np.ndarray
     velocity: float
     delay: tuple[float, float]
 
@@ -48,13 +48,15 @@ def _rays(tops: np.ndarray, geometry: Geometry) -> LayeredRays:
     return LayeredRays(tops, *ends, head_waves=along_the_surface(geometry))
 
 
-def pick(record: Record, centre: float | None) -> Picks:
+def pick(record: Record, centre: float | None, window: list[float] | None) -> Picks:
     """``centre`` is the time of the wavelet's peak, if that is known."""
     from scipy.stats import theilslopes
 
     some = record[np.sort(np.random.default_rng(0).permutation(len(record.values))[:MOST_PICKS])]
     band, distance, period = record.band, some.geometry.distance, 1 / record.band.peak
-    times = band.interval * (record.origin + pick_arrivals(band_passed(some.values, band)))
+    clock = band.interval * (record.origin + np.arange(some.values.shape[1]))
+    values = some.values if window is None else some.values * ((clock >= window[0]) & (clock <= window[1]))
+    times = clock[0] + band.interval * pick_arrivals(band_passed(values, band))
     delay = (period, period) if centre is None else (centre, period / 4)
     slowness = float(np.median((times - delay[0]) / distance))
     if (centre is None and slowness * np.ptp(distance) > period / 2) or slowness <= 0 < np.ptp(distance):
@@ -64,16 +66,23 @@ def pick(record: Record, centre: float | None) -> Picks:
         speed = f"move out at {1 / slowness:.3g} m/s" if slowness > 0 else "come no later at greater distances"
         raise InputError(
             f"The arrivals in {record.name} {speed}, which no ground gives. Check the geometry and the sample interval "
-            "with `nnmcmc inspect`; data.length_unit, data.sample_interval and data.positions overrule the file."
+            "with `nnmcmc inspect`; data.length_unit, data.sample_interval and data.positions overrule the file. If "
+            "noise is louder than the direct wave, cut it out with data.window or data.band."
         )
-    return Picks(some.geometry, times, period / 20, 1 / slowness, delay)
+    # A wave that runs along the layers blends with its echoes, so steep rays count for more.
+    flat = (distance / np.abs(some.geometry.receiver_depth - some.geometry.source_depth).clip(min=distance / 5)) ** 2
+    return Picks(some.geometry, times, period / 30 * flat / np.percentile(flat, 10), 1 / slowness, delay)
 
 
 def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, cautions: list[str]) -> np.ndarray:
     """Given, blocked from the log, or blocked from a fit of thin layers to the picks."""
     if model.tops is not None:
         return given_tops(model, top)
-    if log is not None and np.mean(log.gaps == 0) >= LOGGED:
+    logged = log is not None and np.mean(log.gaps == 0) >= LOGGED
+    if "min_thickness" not in model.model_fields_set:  # In the picks, a thin layer is more often their own error.
+        half = math.floor(model.thickness / 2 / (model.layers or LAYERS)) or 1e-3
+        model.min_thickness = float(min(half, model.min_thickness) if logged else half)
+    if log is not None and logged:
         return blocked_tops(model, log.slowness)
     cells = min(max(round(model.thickness), 200), 2000)
     thin = np.linspace(0, model.thickness, THIN_LAYERS, endpoint=False)
@@ -81,8 +90,7 @@ def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, 
     tops = blocked_tops(model, np.interp(depths, thin + thin[1] / 2, 1 / picks.fit(thin)[0]))
     if len(tops) > 1:
         cautions.append(
-            "The layers' tops are placed by the arrival times, and the intervals take them as known. Give model.tops "
-            "or model.well if you know better."
+            "The layers' tops are placed by the arrival times. Give model.tops or model.well if you know better."
         )
     return tops.round(max(1, 3 - math.floor(math.log10(model.thickness))))
 

@@ -34,17 +34,21 @@ def describe(experiment: Experiment) -> dict[str, str]:
         f"{len(survey.source_x)} sources, {len(survey.receiver_depths)} receivers, {survey.frequency:g} Hz, "
         f"{survey.samples} samples of {1e3 * survey.sample_interval:.3g} ms"
     )
-    costs = estimate.seconds_per_solve(experiment), estimate.memory(experiment)
+    costs = estimate.seconds_per_solve(experiment), estimate.solves(experiment), estimate.memory(experiment)
     return {"survey": text} | describe_waves(experiment, experiment.earth.layers, plans, *costs)
 
 
 def describe_waves(
-    experiment: Waves, layers: Layers, plans: Sequence[Plan], times: Sequence[float], memory: float
+    experiment: Waves,
+    layers: Layers,
+    plans: Sequence[Plan],
+    times: Sequence[float],
+    counts: Sequence[int],
+    memory: float,
 ) -> dict[str, str]:
-    """``plans`` and ``times``, in seconds a solve, are fine and then coarse."""
+    """``plans``, ``times`` in seconds a solve, and ``counts`` of solves are fine and then coarse."""
     settings, (fine_plan, coarse_plan), velocities = experiment.settings, plans, layers.velocities
     points = points_per_wavelength(layers, fine_plan.frequency, fine_plan.spacing)
-    counts = estimate.solves(experiment)
     seconds = estimate.OVERHEAD + counts[0] * times[0] + counts[1] * times[1]
     coarse = f"{kind_on('auto', experiment.device)}, order {coarse_plan.order}"
     if settings.coarse.kind == "upscaling":

@@ -32,13 +32,14 @@ class Profile(Table):
     velocities: list[Above0] = Field(description="a list of velocities above zero, in m/s")
 
 
-class Model(LogKeys, GridKeys):
+class Model(GridKeys, LogKeys):
     top: Number = None
     thickness: Positive = 1024.0
     width: Positive = 1024.0
     layers: MaybeCount = None
     min_thickness: Positive = 24.0
     tops: Numbers | None = Field(default=None, description="a list of depths in metres")
+    roughness: Flag = None
     profile: Profile | None = None
 
 
@@ -132,6 +133,6 @@ class Settings(settings.Settings):
 
     def recorded_keys(self) -> list[str]:
         """Those that are set, and that only recorded data use."""
-        wanted = {"data": set(Data.model_fields) - {"noise", "seed"}, "wavelet": True, "likelihood": {"noise"}}
-        tables = self.model_dump(include=wanted, exclude_none=True)  # type: ignore[arg-type]
+        wanted = {"data": set(Data.model_fields) - {"noise", "seed"}, "wavelet": set(Wavelet.model_fields)}
+        tables = self.model_dump(include=wanted | {"model": {"roughness"}, "likelihood": {"noise"}}, exclude_none=True)
         return [f"{table}.{key}" for table, keys in tables.items() for key in keys]

@@ -3,7 +3,7 @@ import pytest
 from las_text import las
 
 from nnmcmc import InputError
-from nnmcmc.io.las import read_sonic
+from nnmcmc.io.sonic import LogReading, read_sonic
 
 ROWS = [(100, 250), (101, 400), (102, 500)]
 
@@ -12,7 +12,7 @@ ROWS = [(100, 250), (101, 400), (102, 500)]
 def read(tmp_path):
     def read(text, encoding="utf-8", **settings):
         (tmp_path / "well.las").write_bytes(text.encode(encoding))
-        return read_sonic(tmp_path / "well.las", **settings)
+        return read_sonic(tmp_path / "well.las", LogReading(**settings), [])
 
     return read
 
@@ -67,12 +67,12 @@ def test_shear_and_empty_curves_are_passed_over_unless_named(read):
     [
         (las(ROWS, curves=["GR.API"]), "no sonic curve. Its curves are DEPT, GR"),
         (las([(1, -999.25), (2, -999.25)]), "holds no values"),
-        (las(ROWS, curves=["DT."]), "Write US/F, US/M or M/S"),
+        (las(ROWS, curves=["DT."]), "no unit. Set model.unit"),
         (las(ROWS, "TIME.S"), "must be depth"),
         (las([(1, 70), (2, 80)]), "which no rock has"),
         (las([(1, 250), (2,), (3,), (4, 250)]), "Export it again"),
         (las([]), "no curves with data"),
-        ("depth,dt\n1,2\n", "cannot be read as a LAS file"),
+        ("depth,dt\n1,2\n2,3\n", "set model.depth_unit to m or ft"),
         ("", "is empty"),
         ("PK\x03\x04\x00\x00\x01", "not a text file"),
     ],
@@ -82,16 +82,39 @@ def test_bad_logs(read, text, message):
         read(text)
 
 
+def test_keys_settle_missing_and_contradictory_units(read):
+    assert 1 / read(las(ROWS, "DEPT.", ["DT."]), unit="us/m", depth_unit="m").slowness[0] == pytest.approx(4000)
+    torn = las(ROWS).replace("~Well", "~Well\nSTRT.FT 100 :")
+    with pytest.raises(InputError, match=r"in M under ~Curve, and in FT under ~Well. Set model.depth_unit"):
+        read(torn)
+    assert read(torn, depth_unit="ft").depth[0] == pytest.approx(30.48)
+
+
+def test_a_spike_is_replaced_and_a_bed_is_kept(read):
+    slowness = np.full(200, 250.0)
+    slowness[50], slowness[120:140] = 600, 500
+    text = las(list(zip(1000 + 0.15 * np.arange(200), slowness, strict=True)))
+    assert (1e6 * read(text).slowness[[50, 130]]).round().tolist() == [250, 500]
+    assert round(1e6 * read(text, despike=False).slowness[50]) == 600
+
+
 @pytest.mark.parametrize(
-    ("name", "top", "bottom", "median"),
+    "text",
     [
-        ("midland_university_6-17", 788.5, 2776.4, 4125),
-        ("nlog_L07-01", 358.3, 3915.8, 3870),
-        ("f3_F02-1_us_per_m", 48.0, 1499.9, 1979),
-        ("poseidon_boreas1", 2820.5, 5174.5, 3874),
+        las(ROWS).replace("100 250", "100,0 250,0"),
+        las([(-depth, value) for depth, value in ROWS]),
+        las([(f"{depth}\n", value) for depth, value in ROWS]).replace("WRAP. NO", "WRAP. YES"),
+        las([(f"{depth},", value) for depth, value in ROWS])
+        .replace("2.0 :", "3.0 :\nDLM. COMMA :")
+        .replace("~Curve", "~Core_Definition\nTOP.M :\n~Core_Data\n7\n~Log_Definition")
+        .replace("~ASCII", "~Log_Data | Log_Definition"),
+        las([(depth + 30, value, depth) for depth, value in ROWS], curves=["DT.US/M", "TVD.M"]),
+        "Well 7\n\nDepth (m);DT (µs/m)\n100;250,0\n101;400\n101,5;-999,25\n102;500\n",
+        "vp_km_s,md_m\n2,102\n2.5,101\n4,100\n",
     ],
+    ids=["decimal commas", "negative depths", "wrapped", "version 3", "vertical depth", "table", "table of velocity"],
 )
-def test_public_wells(public_data, name, top, bottom, median):
-    log = read_sonic(public_data / "wells" / f"{name}.las")
-    assert log.depth[[0, -1]] == pytest.approx([top, bottom], abs=0.06)
-    assert np.median(1 / log.slowness) == pytest.approx(median, abs=1)
+def test_other_forms_of_one_log(read, text):
+    log = read(text)
+    assert log.depth == pytest.approx([100, 101, 102])
+    assert 1 / log.slowness == pytest.approx([4000, 2500, 2000])
