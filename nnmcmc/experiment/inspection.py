@@ -50,6 +50,8 @@ def _implied(keys: Keys) -> str | None:
         return "log"
     if keys.data.depth_column or keys.data.time_column:
         return "checkshot"
+    if keys.data.sample_interval or keys.data.positions or keys.data.shots:
+        return "seismic"
     return "model" if keys.model.shape or keys.model.dataset or keys.model.spacing else None
 
 

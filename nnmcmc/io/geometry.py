@@ -177,6 +177,8 @@ def read_positions(
     if len(np.unique(traces)) < len(traces):
         raise InputError(f"{path} lists a trace twice. Number the traces through the whole file, from 1.")
     table.note_hidden(cautions)
+    if absent := [role for role in ("source depth", "receiver x", "receiver depth") if role not in found]:
+        cautions.append(f"{path.name} has no column for the {' or the '.join(absent)}; taken as 0.")
     values = dict.fromkeys(COLUMNS, 0 * traces) | dict(zip(found, lengths, strict=True))
     depths = [role for role in found if role.endswith("depth")]
     upward = [role for role in depths if "elev" in table.headings[found[role]].name]

@@ -11,6 +11,8 @@ from nnmcmc.errors import InputError
 from nnmcmc.io.table import COMMENTS, NUMBER
 from nnmcmc.io.text import read_text, size_of
 
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0|VALUE|REF|NUM|NAME)\b")
+
 
 def is_npy(path: Path, what: str) -> bool:
     size_of(path, what)
@@ -36,7 +38,7 @@ def read_matrix(path: Path, what: str) -> np.ndarray:
         (number, line)
         for number, whole in enumerate(read_text(path, what).split("\n"), 1)
         if (line := whole.partition(" #")[0].replace('"', "").replace("\N{MINUS SIGN}", "-").strip()).strip(",; \t")
-        and not line.startswith(COMMENTS)
+        and (not line.startswith(COMMENTS) or _SPREADSHEET_ERROR.match(line))
     ]
     first = next((at for at, (_, line) in enumerate(lines) if _is_numeric(line)), None)
     if first is None:
@@ -56,10 +58,12 @@ def read_matrix(path: Path, what: str) -> np.ndarray:
 
 
 def _is_numeric(line: str) -> bool:
-    return all(NUMBER.fullmatch(cell) or cell.lower() == "nan" for cell in re.split(r"[\s,;]+", line[:300])[:4] if cell)
+    """A row with one bad cell is no title."""
+    cells = [cell for cell in re.split(r"[\s,;]+", line[:400]) if cell][:12]
+    return sum(bool(NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells) >= 0.75 * len(cells)
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:
-    """Commas are decimal where something else separates, and no number has a point."""
+    """Commas are decimal where something else separates."""
     text = "\n".join(line[:2000] for line in lines)
-    return "." not in text and ", " not in text and bool(re.search(r"\d[ \t;]+[-+\d]", text))
+    return ", " not in text and bool(re.search(r"\d[ \t;]+[-+\d]", text))

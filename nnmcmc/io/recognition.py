@@ -54,7 +54,7 @@ def recognise(path: Path) -> str:
             return "seismic"
         raise
     if not 1 < values.shape[1] < 7 or len(values) == 1:
-        return _of_numbers(values)
+        return "wavelet" if _of_numbers(values) == "wavelet" else "model"
     if shares[best]:
         return best
     raise InputError(
@@ -66,6 +66,6 @@ def recognise(path: Path) -> str:
 def _of_numbers(values: np.ndarray) -> str:
     """Waves swing both ways, and velocities do not."""
     some = values[tuple(slice(None, None, 1 + length // 100) for length in values.shape)] if values.ndim > 1 else values
-    if (some > 0).all() and values.squeeze().ndim < 3:
+    if not (some < 0).any() and values.squeeze().ndim < 3:
         return "model"
     return "wavelet" if values.squeeze().ndim < 2 else "seismic"

@@ -31,7 +31,7 @@ def unit_of(text: str) -> str | None:
     text = text.lower().translate(_MICRO).strip(" .")
     if text in _UNITS:
         return _UNITS[text]
-    parts = ["ft" if part == "f" else _UNITS.get(part) for part in re.split(r"\s*/\s*|[_ ]per[_ ]|_", text)]
+    parts = ["ft" if part == "f" else _UNITS.get(part) for part in re.split(r"\s*/\s*|[_ ]per[_ ]|[_ ]", text)]
     if len(parts) == 2 and any(part in SECONDS for part in parts) and any(part in METRES for part in parts):
         return f"{parts[0]}/{parts[1]}"
     return None

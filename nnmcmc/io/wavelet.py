@@ -85,6 +85,8 @@ def _contents(path: Path, interval: float | None, cautions: list[str]) -> tuple[
         times *= interval * (len(times) - 1) / (np.ptp(times) or 1)
     else:
         times = table.in_si([time], SECONDS, None, "wavelet.sample_interval, or the header's unit")[0]
+    for row in np.flatnonzero(np.isnan(times))[:1]:
+        raise InputError(f"{path}, line {table.lines[row]}: the time is missing.")
     order = np.argsort(times)
     step = np.ptp(times) / (len(times) - 1)
     if not (np.abs(np.diff(times[order]) - step) < 0.1 * step).all():

@@ -31,18 +31,23 @@ class Benchmark:
         self.targets.append((wanted, measured, met))
         print(f"    {wanted}: {measured}", flush=True)
 
+    def command(self, name: str, *arguments: str | Path) -> tuple[float, int]:
+        """The seconds and the peak bytes of one ``nnmcmc`` command."""
+        with (self.folder / f"{name}.log").open("w") as log:
+            began = time.perf_counter()
+            child = subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=log, stderr=log)
+            status, peak = _finish(child)
+        if status not in (0, 3):
+            sys.exit(f"{name} failed; see {log.name}.")
+        return time.perf_counter() - began, peak
+
     def run(self, name: str, experiment: str, seed: int, *settings: str) -> Summary:
         """A run's summary, with its process's peak memory and seconds."""
         if name not in self._runs:
             options = [f"--seed={seed}", f"--out={self.folder / name}", *(f"--set={text}" for text in settings)]
-            with (self.folder / f"{name}.log").open("w") as log:
-                command = [sys.executable, "-m", "nnmcmc", "run", experiment, *options]
-                began = time.perf_counter()
-                status, peak = _finish(subprocess.Popen(command, stdout=log, stderr=log))
-            if status not in (0, 3):
-                sys.exit(f"{name} failed; see {log.name}.")
+            seconds, peak = self.command(name, "run", experiment, *options)
             summary = json.loads((self.folder / name / "summary.json").read_text())
-            self._runs[name] = summary | {"peak_bytes": peak, "wall_seconds": time.perf_counter() - began}
+            self._runs[name] = summary | {"peak_bytes": peak, "wall_seconds": seconds}
             print(f"{name}: {tables.verdict(summary)}\n    {tables.spending(summary)}", flush=True)
         return self._runs[name]
 

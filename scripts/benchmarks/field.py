@@ -1,0 +1,71 @@
+"""Results that an independent measurement can check: a well's check shots, and VSPs made from unblocked logs."""
+
+import numpy as np
+
+from benchmarks.harness import Benchmark, Summary
+from nnmcmc.io.sonic import LogReading, read_sonic
+from nnmcmc.seismic.layers import mean_slowness
+
+# Each well's window of 1024 m, and a frequency that gives it about as many wavelengths.
+WELLS = {
+    "midland": ("midland_university_6-17.las", 800, 20),
+    "nlog": ("nlog_L07-01.las", 2000, 20),
+    "boreas": ("poseidon_boreas1.las", 4050, 20),
+    "f3": ("f3_F02-1_us_per_m.las", 400, 11),
+}
+THICK = 90  # m
+
+
+def boreas(benchmark: Benchmark) -> None:
+    files = (
+        f"data.file={benchmark.data}/field/boreas1_checkshot.csv",
+        f"model.well={benchmark.data}/wells/{WELLS['boreas'][0]}",
+    )
+    layers = "model.tops=[4025, 4300, 4600, 4850]", "model.tops_measured=true", "model.layers=15"
+    for roughness in ("false", "true"):
+        run = benchmark.run(f"boreas-{roughness}", "checkshot", 0, *files, *layers, f"model.roughness={roughness}")
+        rows = run["parameters"][-4:]
+        errors = np.array([row["median"] / row["log_velocity"] - 1 for row in rows])
+        for row, error in zip(rows, errors, strict=True):
+            print(
+                "    {median:.0f} ({hpd_low:.0f} to {hpd_high:.0f}), log {log_velocity:.0f}".format(**row),
+                f"{error:+.1%}",
+            )
+    measured, met = ", ".join(f"{error:+.1%}" for error in errors), (np.abs(errors) < [0.06, 0.06, 0.06, 0.1]).all()
+    benchmark.target("Boreas 1 is within 6% of its sonic log, and 10% at the bottom", measured, bool(met))
+
+
+def unblocked(benchmark: Benchmark) -> None:
+    """The log makes the file, and scores the result. Some runs also take their tops from it."""
+    for well, (name, top, frequency) in WELLS.items():
+        log, file = benchmark.data / "wells" / name, benchmark.folder / f"{well}.sgy"
+        earth = f"model.well={log}", f"model.top={top}"
+        other = "simulate.blocked=false", "simulate.wavelet=berlage", "solver.kind=native", "solver.spacing=2"
+        noise = "data.noise=0.1", f"simulate.noise_band=[{frequency / 4}, {2.25 * frequency}]"
+        record = f"survey.frequency={frequency}", "survey.sample_interval=0.002", f"survey.duration={12 / frequency}"
+        options = (f"--set={text}" for text in (*earth, *other, *noise, *record))
+        benchmark.command(f"{well}-file", "simulate", "midland", f"--out={file}", *options)
+        runs = {"log-tops": (*earth, "model.thickness=1024")}
+        if well == "midland":
+            runs |= {"file-alone": (f"model.top={top}",), "uniform": (*runs["log-tops"], "model.roughness=false")}
+        for label, settings in runs.items():
+            run = benchmark.run(f"{well}-{label}", "vsp", 0, f"data.file={file}", *settings)
+            sonic, rows = read_sonic(log, LogReading(), []), run["parameters"]
+            edges = np.array([*(row["top"] for row in rows), min(rows[-1]["bottom"], top + 1024)])
+            worst = _score(run, edges, 1 / mean_slowness(sonic.depth, sonic.slowness, edges))
+            if well == "midland" and label != "uniform":
+                benchmark.target(f"layers over {THICK} m are within 2% ({label})", f"{worst:.2%}", worst < 0.02)
+
+
+def _score(run: Summary, edges: np.ndarray, truth: np.ndarray) -> float:
+    """Prints how it did, and returns the largest error of a thick layer."""
+    median, low, high = (np.array([row[key] for row in run["parameters"]]) for key in ("median", "hpd_low", "hpd_high"))
+    errors, facts = np.abs(median / truth - 1), run["waveforms"]
+    worst = float(errors[np.diff(edges) > THICK].max())
+    held, width = ((low < truth) & (truth < high)).sum(), np.median((high - low) / median) / 2
+    print(
+        f"    thick layers off by up to {worst:.2%}, and any by {errors.max():.2%}; {held} of {len(truth)} intervals "
+        f"hold, of median half-width {width:.2%}; residual {facts['relative_residual']:.1%}, redundancy "
+        f"{facts['redundancy']:.1f}, roughness {facts['roughness']:.1%}"
+    )
+    return worst
