@@ -3,14 +3,16 @@
 from dataclasses import fields
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from nnmcmc.experiment.settings import Above0, Flag, From1, MaybeCount, MaybePositive, Number, Table, Text
+from nnmcmc.io.units import unit_of
 
 _Reading = TypeVar("_Reading")
 
-TimeUnit = Annotated[Literal["s", "ms", "us", "ns"] | None, Field(description="s, ms, us or ns")]
-LengthUnit = Annotated[Literal["m", "km", "cm", "mm", "ft"] | None, Field(description="m, km, cm, mm or ft")]
+_SPELT = BeforeValidator(lambda unit: unit_of(unit) or unit if isinstance(unit, str) else unit)
+TimeUnit = Annotated[Literal["s", "ms", "us", "ns"] | None, _SPELT, Field(description="s, ms, us or ns")]
+LengthUnit = Annotated[Literal["m", "km", "cm", "mm", "ft"] | None, _SPELT, Field(description="m, km, cm, mm or ft")]
 PickError = Annotated[float | None, Field(ge=1e-15, le=1e9, description="a time above zero, in seconds")]
 _Place = Annotated[int | str | None, Field(description='a first byte such as 181, or one with a type such as "181:i2"')]
 _ByteOrder = Annotated[Literal["big", "little"] | None, Field(description="big or little")]

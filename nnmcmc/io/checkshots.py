@@ -7,30 +7,42 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError, suggest
+from nnmcmc.io.headings import Heading, matching
 from nnmcmc.io.picks import ERROR
-from nnmcmc.io.table import Heading, Table, matching, read_table
+from nnmcmc.io.table import Table, read_table
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST
 
-_TVD = "(tvd|trueverticaldepth|verticaldepth|depthtvd)"
-_MEASURED = "(md|measureddepth|depthmd|ahd|alongholedepth)(below|from)?(kb|rkb|rt|df)?"
-_PLAIN_DEPTH = "(receiver|rec|geophone|tool)?(depth|dept|z|elevation|elev)(below|from)?(kb|rkb|rt|df|gl|msl|srd|datum)?"
+_TVD = "(tvd|(true)?vert(ical)?depth|depthtvd)"
+_FROM = "(below|from)?"
+_SEA = "(ss|msl|subsea|sl|(mean)?sealevel)"
+_MEASURED = f"((depth)?md|measureddepth|ahd|alongholedepth){_FROM}(kb|rkb|rt|df)?"
+_PLAIN_DEPTH = f"(receiver|rec|geophone|tool)?(depth|dept|z|elevation|elev){_FROM}(kb|rkb|rt|df|gl|msl|srd|datum)?"
+_SUBSEA = f"{_TVD}{_FROM}{_SEA}|sstvd|subseadepth|depthss"
 _TIME = "(time|traveltime|transittime|t|tt)"
-_VERTICAL_TIME = f"(vertical|vert|corrected)(oneway)?({_TIME}|owt)|(oneway)?({_TIME}|owt)(vertical|vert|v|corrected)"
-_ONE_WAY = f"(owt|owtt|1wt|{_TIME}(oneway|owt)|(oneway|1way|owt){_TIME}?)(srd|msl)?"
-_FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed){_TIME}?(pick)?|fbp"
-_TWO_WAY = f"(vertical)?(twt|twtt|2wt|{_TIME}(twoway|twt)|(twoway|2way|twt)(vertical)?{_TIME}?)(srd|msl)?"
+_VERTICAL_TIME = ".*(vert|corr).*(time|owt|twt).*|(time|owt|twt|t|tt|traveltime)(vert.*|corr.*|v)"
+_ONE_WAY, _TWO_WAY = "owt|1wt|(one|1)way", "twt|2wt|(two|2)way"
+_FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed|raw){_TIME}?(pick)?|fbp"
 _PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
+_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|vel))"
 # In each list, the first that the table has is used.
 DEPTHS = (
-    f"{_TVD}(below|from)?(srd|sd|datum)",
-    f"{_TVD}(below|from)?(ss|msl|subsea|sl)|sstvd|subseadepth|depthss",
-    f"{_TVD}(below|from)?(kb|rkb|rt|df|gl)?",
+    f"{_TVD}{_FROM}(srd|sd|datum)",
+    _SUBSEA,
+    f"{_TVD}{_FROM}(kb|rkb|rt|df|gl)?",
+    f"(?!source|src|shot).*{_TVD}.*",
     _PLAIN_DEPTH,
     _MEASURED,
 )
-TIMES = (_VERTICAL_TIME, _ONE_WAY, _TWO_WAY, _FIRST_BREAK, _PLAIN_TIME)
+TIMES = (
+    f"{_NOT_A_TIME}(?!.*({_TWO_WAY}|uncorr))({_VERTICAL_TIME})",
+    f"{_NOT_A_TIME}.*({_ONE_WAY}).*",
+    f"{_NOT_A_TIME}.*({_TWO_WAY}).*",
+    _FIRST_BREAK,
+    _PLAIN_TIME,
+)
 _ERRORS = f"(pick|owt|twt|{_TIME})?{ERROR}|{ERROR}(owt|twt|{_TIME})"
-_OFFSET = "(source|src|shot|horizontal)?offset"
+_OFFSET = "(source|src|shot|horizontal|sourcereceiver)?offset|(source|shot|horizontal)distance"
+WILD = 0.12  # A pick's average slowness is this far off its neighbours'.
 EXAMPLE = "tvd_m,owt_ms or depth_ft,twt_s"
 
 
@@ -50,7 +62,8 @@ class CheckShots:
     """From shallow to deep, in m and s. ``times`` and ``errors`` are one-way, and ``lines`` are places in the file.
 
     ``measured`` is the depth along the hole, where the file has that beside a vertical one. ``vertical`` is whether
-    its header says that the times are corrected for the source's offset.
+    its header says that the times are corrected for the source's offset, and ``subsea`` whether it measures
+    the depths from sea level.
     """
 
     depths: np.ndarray
@@ -58,6 +71,7 @@ class CheckShots:
     lines: np.ndarray
     columns: tuple[str, str]
     vertical: bool
+    subsea: bool
     measured: np.ndarray | None
     offsets: np.ndarray | None
     errors: np.ndarray | None
@@ -76,12 +90,16 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
     table = read_table(
         path, "table of check shots", lambda found: score(found) + 2 * sum(bool(_named(found, name)) for name in chosen)
     )
+    table.require_one_well()
     depth = _column(table, DEPTHS, reading.depth_column, "depth")
     time = _column(table, TIMES, reading.time_column, "time")
     names = table.headings[depth].name, table.headings[time].name
     along = [at for at in matching(table.headings, _MEASURED) or matching(table.headings, "depth|dept") if at != depth]
-    vertical = bool(re.fullmatch(_VERTICAL_TIME, names[1]))
-    offset = [] if vertical else matching(table.headings, _OFFSET)
+    # Beside an observed time, a one-way or two-way time is the corrected one.
+    derived = bool(re.search(f"{_ONE_WAY}|{_TWO_WAY}", names[1]))
+    vertical = bool(re.fullmatch(f"(?!uncorr)({_VERTICAL_TIME})", names[1]))
+    vertical |= derived and bool(matching(table.headings, _FIRST_BREAK))
+    offset = [] if vertical else _offset_column(table, time, derived, cautions)
     error = matching(table.headings, _ERRORS)
     lengths = {"depths": [depth], "measured": along[:1], "offsets": offset}
     clocked = {"times": [time], "errors": error}
@@ -109,9 +127,11 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
         np.array(table.lines)[kept],
         (table.headings[depth].text, table.headings[time].text),
         vertical,
+        bool(re.fullmatch(_SUBSEA, names[0])),
         *(values.get(role) for role in ("measured", "offsets", "errors")),
     )
     _check_speed(path, shots)
+    _note_wild_picks(path, shots, cautions)
     return shots
 
 
@@ -121,20 +141,37 @@ def _named(headings: list[Heading], name: str) -> list[int]:
 
 def _column(table: Table, patterns: tuple[str, ...], name: str | None, role: str) -> int:
     found = _named(table.headings, name) if name else []
-    if name and not found:
+    if name and not found and table.headings:
         others = [heading.text for heading in table.headings]
         raise InputError(f"data.{role}_column: {table.path} has no column {name}. {suggest(name, others)}")
     for pattern in patterns:
         found = found or matching(table.headings, pattern)
     if not found:
-        raise table.lacks(f"the {role}", "A table of check shots", f"{EXAMPLE}, or data.{role}_column")
-    return table.only(found, role, f"Name one in data.{role}_column")
+        raise table.lacks(
+            f"the {role}", "A table of check shots", EXAMPLE + f", or data.{role}_column" * bool(table.headings)
+        )
+    return table.only(found, role, f"Rename them, or name one in data.{role}_column")
+
+
+def _offset_column(table: Table, time: int, derived: bool, cautions: list[str]) -> list[int]:
+    found, name = matching(table.headings, _OFFSET), table.path.name
+    if found and derived and np.nan_to_num(table.column(found[0])).any():
+        cautions.append(
+            f"{table.headings[time].text} of {name} is taken as the time along a ray from the offset source. If it is "
+            "already vertical, set survey.offset = 0."
+        )
+    for other in [] if found else matching(table.headings, ".*(offset|distance).*")[:1]:
+        cautions.append(
+            f"{table.headings[other].text} of {name} is not used. If it is the source's offset, name it offset, or set "
+            "survey.offset."
+        )
+    return found
 
 
 def _is_two_way(table: Table, column: int, given: bool | None, cautions: list[str]) -> bool:
     heading = table.headings[column]
-    stated = True if re.fullmatch(_TWO_WAY, heading.name) else None
-    if re.fullmatch(f"{_ONE_WAY}|{_FIRST_BREAK}", heading.name) or re.search("owt|oneway", heading.name):
+    stated = True if re.search(_TWO_WAY, heading.name) else None
+    if re.fullmatch(_FIRST_BREAK, heading.name) or re.search(_ONE_WAY, heading.name):
         stated = False
     if stated is not None and given not in (None, stated):
         raise InputError(
@@ -179,6 +216,22 @@ def _usable_rows(table: Table, values: dict[str, np.ndarray], cautions: list[str
     if len(np.unique(depths[kept])) < 2:
         raise InputError(f"{path} has times at fewer than two depths. Check shots need a row for each level.")
     return kept
+
+
+def _note_wild_picks(path: Path, shots: CheckShots, cautions: list[str]) -> None:
+    """The first pick, which may lie in slow soil, and picks from several offsets get more room."""
+    if len(shots.times) < 5 or shots.depths[0] <= 0:
+        return
+    offsets = np.zeros(1) if shots.offsets is None else shots.offsets
+    slowness = np.log(shots.times / np.hypot(shots.depths, offsets))
+    usual = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(slowness, 1, "reflect"), 3), axis=1)
+    room = WILD * np.r_[5, np.ones(len(slowness) - 1)] * (2 if np.ptp(offsets) else 1)
+    if (wild := (np.abs(slowness - usual) > room) & (shots.times * np.abs(slowness - usual) > 0.005)).any():
+        worst = shots.lines[np.argsort(-np.abs(slowness - usual) * wild)[: min(wild.sum(), 5)]]
+        cautions.append(
+            f"Some picks of {path.name} are far from their neighbours: line {', '.join(map(str, worst))}. One wrong "
+            "pick can spoil several layers, so check them."
+        )
 
 
 def _check_speed(path: Path, shots: CheckShots) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.io import picks
-from nnmcmc.io.table import Heading, matching, read_table
+from nnmcmc.io.headings import Heading, matching
+from nnmcmc.io.table import read_table
 from nnmcmc.io.units import FASTEST, METRES
 
 FAR = 100e3  # m. No source is this far from its receiver.
@@ -88,6 +89,12 @@ def from_headers(
             f"The coordinates of {path.name} are angles, says byte 89. Give data.positions in metres; or, if they are "
             "lengths, set data.headers.coordinate_units = 0."
         )
+    elif (
+        places[1].any()
+        and np.abs(places).max() <= 180
+        and 0 < np.ptp(places.reshape(2, 2, -1), axis=(0, 2)).max() < 0.1
+    ):
+        faults.append(f"The coordinates of {path.name} look like degrees. Give data.positions in metres.")
     if not places.any():  # A well's offsets alone.
         places[0] = metres * header["offset"]
     elif not places[2:].any() and np.hypot(*places[:2]).min() > FAR:

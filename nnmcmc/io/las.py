@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.table import MISSING, NUMBER
+from nnmcmc.io.headings import NUMBER
+from nnmcmc.io.table import MISSING
 from nnmcmc.io.units import unit_of
 
 Lines = list[tuple[int, str]]  # With their numbers in the file.

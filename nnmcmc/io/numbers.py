@@ -8,7 +8,7 @@ from tokenize import TokenError
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.table import COMMENTS, NUMBER
+from nnmcmc.io.headings import COMMENTS, NUMBER
 from nnmcmc.io.text import read_text, size_of
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0|VALUE|REF|NUM|NAME)\b")

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.table import Heading, Table, matching, read_table
+from nnmcmc.io.headings import Heading, matching
+from nnmcmc.io.table import Table, read_table
 from nnmcmc.io.units import METRES, SECONDS
 
 SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"

@@ -6,10 +6,10 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.io import checkshots, geometry, picks, sonic, wavelet
+from nnmcmc.io.headings import find_header, lines_of
 from nnmcmc.io.las import is_las
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.segy_writer import is_section
-from nnmcmc.io.table import find_header
 from nnmcmc.io.text import opening
 from nnmcmc.io.velocity_model import is_hdf5
 
@@ -22,7 +22,13 @@ TABLES = {
     "wavelet": (wavelet.score, 2),
 }
 SIGNATURES = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b\x08": "compressed with gzip"}
-SIGNATURES |= {b"\xd0\xcf\x11\xe0": "a workbook", b"%PDF": "a PDF", b"\x55\x3a": "SEG-2", b"\x89PNG": "an image"}
+SIGNATURES |= {
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"%PDF": "a PDF",
+    b"MATLAB": "a MATLAB file",
+    b"\x55\x3a": "SEG-2",
+    b"\x89PNG": "an image",
+}
 
 
 def recognise(path: Path) -> str:
@@ -35,13 +41,13 @@ def recognise(path: Path) -> str:
         head = file.read(3200)
     for signature, what in SIGNATURES.items():
         if head.startswith(signature) and path.suffix.lower() != ".su":
-            raise InputError(f"{path} is {what}, which is not read. Unpack it, or export it as CSV or SEG-Y.")
+            raise InputError(f"{path} is {what}, which is not read. Unpack it, or export it as CSV, SEG-Y or .npy.")
     if (text := opening(path)) is None:
         return "section" if is_section(head) else "seismic"
     if is_las(text):
         return "log"
-    lines = text.replace("\N{NO-BREAK SPACE}", " ").split("\n")
-    shares = {kind: min(find_header(lines, score)[0] / whole, 1) for kind, (score, whole) in TABLES.items()}
+    lines = lines_of(text)
+    shares = {kind: min(find_header(lines, score).score / whole, 1) for kind, (score, whole) in TABLES.items()}
     best = max(shares, key=shares.__getitem__)
     if shares[best] == 1:
         return best
@@ -59,7 +65,7 @@ def recognise(path: Path) -> str:
         return best
     raise InputError(
         f"{path} has {values.shape[1]} columns, but no header that names them. Add one such as tvd_m,owt_ms for check "
-        "shots or depth_m,dt_us_ft for a log; or, for a velocity model, add --as model."
+        "shots or depth_m,dt_us_ft for a log. For a narrow grid of velocities, set model.shape."
     )
 
 

@@ -58,7 +58,7 @@ def open_traces(path: Path, storage: Storage, cautions: list[str]) -> TraceFile:
                 return traces
     raise next(iter(errors), None) or NotSeismic(
         f"{path} is not a SEG-Y or Seismic Unix file, or is cut short before its first trace. If it is SEG-Y with a "
-        f"blank binary header, set {storage.table}.format."
+        f"blank binary header, set {storage.table}.format. A raw velocity model needs model.shape."
     )
 
 

@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmcmc.errors import InputError
+from nnmcmc.io.headings import Heading, matching
 from nnmcmc.io.las import Las, is_las, parse_las
-from nnmcmc.io.table import Heading, matching, read_table
+from nnmcmc.io.table import read_table
 from nnmcmc.io.text import read_text
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST, unit_of
 
 SONIC = (
     *("DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "DTL", "DT35", "AC", "ACTC", "SONIC"),
-    *("SON", "SLOWNESS", "VP", "VELP", "PVEL", "PVELOCITY", "VEL", "VELOCITY"),
+    *("SON", "SLOWNESS", "VP", "VELP", "PVEL", "PVELOCITY", "PWAVEVELOCITY", "VEL", "VELOCITY"),
 )
 VERTICAL = ("TVD", "TVDKB", "TVDRKB", "TVDRT")
-_DEPTH = "depth|dept|md|mdkb|measureddepth|z|tvd|tvdkb|tvdrkb|tvdrt|tvdss"
+_DEPTH = "depth|dept|md|depthmd|mdkb|measureddepth|z|tvd|tvdkb|tvdrkb|tvdrt|tvdss"
 NULLS = (999.0, 999.25, 999.99, 9999.0, 9999.25, 9999.99, 99999.0)  # With either sign, whatever the header declares.
 SPIKE, SPIKE_WINDOW = 1.4, 1.5  # A spike is this many times off the median of this many metres.
 
@@ -111,7 +112,10 @@ def _wanted(path: Path, names: list[str], curve: str | None) -> list[int]:
 
 
 def _of_las(las: Las, reading: LogReading, cautions: list[str]) -> list[_Curve]:
-    wanted = [0, *_wanted(las.path, [curve.name for curve in las.curves], reading.curve)]
+    names = [curve.name for curve in las.curves]
+    depths = [at for at, name in enumerate(names) if name in ("DEPT", "DEPTH", "MD")]
+    counted = depths and unit_of(las.curves[0].unit) not in METRES  # The first curve is a row's number, or a time.
+    wanted = [depths[0] if counted else 0, *_wanted(las.path, names, reading.curve)]
     columns = las.columns(wanted, cautions)
     index, *curves = (_Curve(*las.curves[at][:2], values) for at, values in zip(wanted, columns, strict=True))
     stated = las.header["STRT"].unit if "STRT" in las.header else ""
@@ -139,6 +143,7 @@ def _of_table(path: Path, reading: LogReading, cautions: list[str]) -> list[_Cur
         raise table.lacks("the depth" if table.rows else "data", "A log that is not LAS", "depth_m,dt_us_ft")
     names = [heading.name.upper() for heading in table.headings]
     curve = next((heading.name for heading in named(table.headings)), name)
+    table.require_one_well()
     table.note_hidden(cautions)
     wanted = [depths[0], *(at for at in _wanted(path, names, curve) if at != depths[0])]
     return [_Curve(names[at], table.headings[at].unit or "", table.column(at)) for at in wanted]

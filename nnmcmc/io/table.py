@@ -1,8 +1,6 @@
 """Tables of numbers as people save or type them: any usual separator, decimal commas, titles and comments."""
 
-import csv
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,41 +8,40 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
+from nnmcmc.io.headings import (
+    COMMENTS,
+    NUMBER,
+    Heading,
+    Score,
+    cells_in,
+    find_header,
+    heading_of,
+    lines_of,
+    matching,
+    names_in,
+    stacked,
+    with_units,
+)
 from nnmcmc.io.text import read_text, size_of
-from nnmcmc.io.units import unit_of
 from nnmcmc.memory import require
 
 LARGEST = 200e6  # Bytes: some millions of rows.
 GROWTH = 20  # Bytes of memory for each of the file.
-HEADER_WITHIN = 200  # Lines.
-SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces.
-COMMENTS = ("#", "%", "!", "//")
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 NULL = -999.25  # That of well logs, which finds its way into tables.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-_DATA = re.compile(r"""(?![\s"]*[#%!/]).*\d["\s,;|]+[-+.]?\d""")  # A line with two numbers side by side.
-NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
-
-
-@dataclass(frozen=True)
-class Heading:
-    """``name`` is in lower case, without its unit and all but letters and digits. An unknown unit is as written."""
-
-    text: str
-    name: str
-    unit: str | None
 
 
 @dataclass(frozen=True)
 class Table:
-    """``lines`` are the rows' numbers in the file, and ``hidden`` those of comments that look like rows."""
+    """``lines`` are the rows' numbers in the file, and ``hidden`` those of footers, and of comments like rows."""
 
     path: Path
     headings: list[Heading]
     rows: list[list[str]]
     lines: list[int]
     hidden: list[int]
-    separator: str | None
+    separator: str
 
     def column(self, index: int) -> np.ndarray:
         """NaN where a value is missing."""
@@ -69,7 +66,9 @@ class Table:
         stated = {heading.unit for heading in headings if heading.unit}
         for heading in headings:
             if heading.unit and heading.unit not in scales:
-                raise InputError(f"{self.path}: the unit of {heading.text} is none of {', '.join(scales)}. Convert it.")
+                raise InputError(
+                    f"{self.path}: the unit of {heading.text} is none of {', '.join(scales)}. Mend the heading."
+                )
         if given and all(heading.unit for heading in headings) and stated != {given}:
             raise InputError(f"{key} is {given}, but {self.path} says {', '.join(sorted(stated))}. Mend one of them.")
         usual = given or (next(iter(stated)) if len(stated) == 1 else None)
@@ -89,10 +88,15 @@ class Table:
         among = seen and f" among {seen}"
         return InputError(f"{self.path} has no column for {roles}{among}. {what} needs a header such as {example}.")
 
+    def require_one_well(self) -> None:
+        for column in matching(self.headings, "well|wellname|wellid|wellbore|borehole|uwi|api"):
+            if len(wells := sorted({row[column] for row in self.rows} - {""})) > 1:
+                raise InputError(f"{self.path} holds {len(wells)} wells, such as {wells[0][:30]}. Export one of them.")
+
     def note_hidden(self, cautions: list[str]) -> None:
         if self.hidden:
             count, first = len(self.hidden), self.hidden[0]
-            cautions.append(f"{count} rows of {self.path.name} begin as comments, from line {first}; left out.")
+            cautions.append(f"{count} rows of {self.path.name} are comments or text, from line {first}; left out.")
 
     def _marks_decimals(self, mark: str) -> bool:
         if self._plain_marks:
@@ -106,93 +110,52 @@ class Table:
         return {found[1] for cell in cells if (found := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
 
 
-def matching(headings: list[Heading], pattern: str) -> list[int]:
-    """The columns whose whole name fits. One with a # counts something, and is passed over."""
-    return [
-        at for at, heading in enumerate(headings) if re.fullmatch(pattern, heading.name) and "#" not in heading.text
-    ]
-
-
-def find_header(lines: list[str], score: Callable[[list[Heading]], int]) -> tuple[int, int, str | None, list[Heading]]:
-    """The best score, and a line and separator that reach it: the first with as many cells as the numbers below."""
-    best: tuple[int, int, str | None, list[Heading]] = (0, 0, None, [])
-    rank = (0, True)
-    for at, line in enumerate(lines[:HEADER_WITHIN]):
-        for separator in SEPARATORS if len(line) < 10_000 and re.search(r"[A-DF-Za-df-z]", line) else ():
-            headings = [_heading(cell) for cell in _cells(line.lstrip("#%!/ "), separator, True)]
-            if (points := score(headings)) and (points, True) > rank:
-                row = next((row for row in lines[at + 1 : at + HEADER_WITHIN] if _DATA.match(row[:1000])), "")
-                if (found := (points, len(_cells(row, separator, False)) == len(headings))) > rank:
-                    best, rank = (points, at, separator, headings), found
-    return best
-
-
-def read_table(path: Path, what: str, score: Callable[[list[Heading]], int]) -> Table:
-    """The header is the line near the top, commented or not, that ``score`` likes best. Zero means not at all."""
+def read_table(path: Path, what: str, score: Score) -> Table:
+    """The header is the one that ``score`` likes best. Without any, the table is empty."""
     require(GROWTH * min(size_of(path, what), LARGEST), f"Reading {path}", "Export a part of it.")
-    lines = read_text(path, what, LARGEST).replace("\N{NO-BREAK SPACE}", " ").split("\n")
-    best, top, separator, headings = find_header(lines, score)
+    lines = lines_of(read_text(path, what, LARGEST))
+    best, top, separator, headings = found = find_header(lines, score)
     if not best:
-        return Table(path, [], [], [], [], None)
-    header = [heading.text for heading in headings]
+        return Table(path, [], [], [], [], separator)
+    header, headings = [heading.text for heading in headings], stacked(found, lines, score)
     rows: list[list[str]] = []
     numbers, hidden = [], []
     for number, line in enumerate(lines[top + 1 :], top + 2):
-        cells = _cells(re.sub(r"\s+#\s.*", "", line), separator, not rows)
-        bare = _cells(line.lstrip("#%!/ "), separator, True)
-        if not any(cells) or bare == header:
+        cells = cells_in(re.sub(r"\s+#\s.*", "", line), separator)
+        if not any(cells):
             continue
-        if len(bare) > 1 and not any(map(NUMBER.fullmatch, bare)) and score(other := list(map(_heading, bare))) >= best:
-            if rows:
-                raise InputError(f"{path}, line {number}: a second, different header. Split the table, or mend it.")
-            if not line.lstrip().startswith(COMMENTS):
-                headings, header = other, bare
-            continue
-        if cells[0].startswith(COMMENTS) and cells[0].lower() not in MISSING:
-            hidden += [number] * (sum(bool(NUMBER.fullmatch(cell.replace(",", "."))) for cell in bare) >= best)
-            continue
-        if not rows and all(re.fullmatch(r"[-=:_ ]*", cell) for cell in cells):  # A rule under the header.
-            continue
-        if not rows and (units := _units(_cells(line, separator, False), headings)):
-            headings = units
-            continue
+        if not _is_number(cells[0]):
+            if (names := names_in(line, separator)) == header:
+                continue
+            count = sum(map(_is_number, cells_in(line.lstrip("#%!/ "), separator)))
+            if len(names) > 1 and not count and score(other := list(map(heading_of, names))) >= best:
+                if rows:
+                    raise InputError(f"{path}, line {number}: a second, different header. Split the table, or mend it.")
+                if not line.lstrip().startswith(COMMENTS):
+                    headings, header = other, names
+                continue
+            if cells[0].startswith(COMMENTS) and cells[0].lower() not in MISSING:
+                hidden += [number] * (count >= best)
+                continue
+            if all(re.fullmatch(r"[-=:_*` ]*", cell) for cell in cells):  # A rule.
+                continue
+            if not rows and (units := with_units(cells, headings) or with_units(names, headings)):
+                headings = units
+                continue
+            if rows and count < 2 and _is_number(rows[-1][0]) and cells[0].lower() not in MISSING:  # A footer.
+                hidden.append(number)
+                continue
         while len(cells) > len(header) and not cells[-1]:
             cells.pop()
         if len(cells) > len(header) or any(header[len(cells) :]):
-            raise InputError(f"{path}, line {number}: {len(cells)} values under {len(header)} headings: {line[:60]!r}.")
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} values under {len(header)} headings: {line[:60]!r}. Give each "
+                "heading a value, or NaN; or begin the line with #."
+            )
         rows.append(cells)
         numbers.append(number)
     return Table(path, headings, rows, numbers, hidden, separator)
 
 
-def _cells(line: str, separator: str | None, header: bool) -> list[str]:
-    if separator is not None:
-        try:
-            return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
-        except csv.Error:
-            return [line]
-    cells = re.findall(r'"[^"]*"|\S+(?: [(\[][^\s)\]]*[)\]])?' if header else r'"[^"]*"|\S+', line)
-    if header and re.search(r"[A-Za-z] [A-Za-z]", line) and len(wide := re.split(r"\s{2,}", line.strip())) > 2:
-        cells = wide  # Aligned columns, whose names hold single spaces.
-    return [cell.strip('"') for cell in cells]
-
-
-def _heading(text: str) -> Heading:
-    name, unit = text.lower()[:200], None
-    if bracketed := re.fullmatch(r"(.+?)[(\[]\s*([^()\[\]]*?)\s*[)\]]", name):
-        name, unit = bracketed[1], unit_of(bracketed[2]) or bracketed[2] or None
-    else:
-        for gap in re.finditer(r"(?<=.)(?:[\s_]in)?[\s_/.,-]+", name):
-            # In x_s_m, the s is the source's.
-            if (rest := name[gap.end() :]) != "s_m" and (unit := unit_of(rest)):
-                name = name[: gap.start()]
-                break
-    return Heading(text, re.sub(r"[^a-z0-9]", "", name), unit)
-
-
-def _units(cells: list[str], headings: list[Heading]) -> list[Heading] | None:
-    """The headings with their units, if this row holds those."""
-    units = [unit_of(cell.strip("()[] ")) for cell in cells]
-    if len(units) != len(headings) or any(map(NUMBER.fullmatch, cells)) or not any(units):
-        return None
-    return [Heading(old.text, old.name, old.unit or unit) for old, unit in zip(headings, units, strict=True)]
+def _is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell.replace("\N{MINUS SIGN}", "-").replace(",", ".")))

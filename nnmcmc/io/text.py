@@ -48,7 +48,7 @@ def decoded(raw: bytes, subject: str) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    text = text.rstrip("\x00\x1a")  # Padding, and the end-of-file mark of DOS.
+    text = text.rstrip("\x00\x1a\r\n")  # Padding, and the end-of-file mark of DOS.
     if "\x00" in text:
         raise InputError(f"{subject} is not a text file. Unpack or convert it first.")
     if not text.strip():

@@ -58,7 +58,8 @@ def read_velocity_model(path: Path, reading: ModelReading, cautions: list[str]) 
     if is_npy(path, "velocity model"):
         values, description = open_npy(path), ".npy"
     elif is_hdf5(path):
-        values, name, grid = _of_hdf5(path, reading.dataset)
+        values, name, grid, stated = _of_hdf5(path, reading.dataset)
+        unit = unit or stated
         description = f"HDF5, dataset {name}"
         if not unit and name == "m" and 0.01 < values.min() <= values.max() < 1:
             unit = SQUARED_SLOWNESS
@@ -67,6 +68,11 @@ def read_velocity_model(path: Path, reading: ModelReading, cautions: list[str]) 
             )
     elif is_text(path):
         values, description = read_matrix(path, "velocity model"), "text"
+        if 1 < values.shape[1] < 5 < len(values) and not reading.shape:
+            raise InputError(
+                f"{path} has {values.shape[1]} columns, like a list of positions and velocities. A model holds only "
+                "velocities, a row for each depth; if it is one, set model.shape. A log goes in model.well."
+            )
     elif (raw := _of_raw(path, reading)) is not None:
         values, description = raw, "raw binary"
     else:
@@ -153,7 +159,8 @@ def read_section(path: Path, reading: ModelReading, cautions: list[str]) -> tupl
     return values, file.description, written_grid(file)
 
 
-def _of_hdf5(path: Path, wanted: str | None) -> tuple[np.ndarray, str, Any]:
+def _of_hdf5(path: Path, wanted: str | None) -> tuple[np.ndarray, str, Any, str | None]:
+    """The values, the dataset's name, its spacing and its unit."""
     import h5py
 
     try:
@@ -165,7 +172,9 @@ def _of_hdf5(path: Path, wanted: str | None) -> tuple[np.ndarray, str, Any]:
             grids = [name for name, item in found.items() if item.dtype.kind in "fiu" and (item.size or 0) > 3]
             name = _dataset(path, grids, wanted)
             _check_size(path, found[name].shape)
-            return found[name][()], name, _spacing(found.get("d"))
+            unit = found[name].attrs.get("units", found[name].attrs.get("unit", ""))
+            unit = unit_of(unit.decode("latin-1") if isinstance(unit, bytes) else str(unit))
+            return found[name][()], name, _spacing(found.get("d")), unit if unit and "/" in unit else None
     except (OSError, KeyError, RuntimeError, TypeError) as error:
         raise InputError(f"{path} is a damaged HDF5 file, or is cut short ({str(error)[:100]}).") from None
 

@@ -178,6 +178,11 @@ def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -
     require(400 * len(traces), f"Reading the headers of {path}", "Choose some shots in data.shots.")
     header = read(*places)
     _refine(file, traces, header, reading.headers or {})
+    placed = np.any(
+        [header[name] for name in PRECISE if name != "sample_interval"] + [header["receiver_depth"]], axis=0
+    )
+    if geometry is None and placed.mean() > 0.5 and header["source_x"][placed].all():
+        flagged |= ~placed  # A blank header among filled ones.
     header = _from_neighbours(header, flagged)
     if geometry is not None:
         geometry = geometry[chosen]

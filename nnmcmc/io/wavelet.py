@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
+from nnmcmc.io.headings import Heading, matching
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
-from nnmcmc.io.table import Heading, matching, read_table
+from nnmcmc.io.table import read_table
 from nnmcmc.io.text import is_text
 from nnmcmc.io.units import SECONDS
 from nnmcmc.io.waveforms import WaveformReading, open_waveforms

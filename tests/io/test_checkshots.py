@@ -24,8 +24,20 @@ def read(tmp_path):
         ("depth,time\n100,100\n200,180\n300,250\n", {"length_unit": "m", "time_unit": "ms", "two_way": True}),
         ("tvd_m,owt_ms\n0,0\n" + ROWS + "200,90\n", {}),
         ("level [m],pick 2 [ms]\n" + ROWS, {"depth_column": "level", "time_column": "pick 2 [ms]", "two_way": False}),
+        ("Depth (mSS),Time (ms TWT)\n100,100\n200,180\n300,250\n", {}),
+        ("Vertical depth (m)   One way time (ms)\n" + ROWS.replace(",", "   "), {}),
+        (
+            "Vertical,Measured,Observed,Vertical\nDepth,Depth,Time,Time\nm,m,ms,ms OWT\n"
+            + ROWS.replace(",", ",999,999,"),
+            {},
+        ),
+        ("TVD below sea level (m),Offset (m),First break (ms),OWT (ms)\n" + ROWS.replace(",", ",500,300,"), {}),
+        (
+            "VERSION 1\nBEGIN HEADER\nZ\nTWT picked\nWell\nEND HEADER\n"
+            '-100 -100 "A 1"\n-200 -180 "A 1"\n-300 -250 "A 1"',
+            {"length_unit": "m", "time_unit": "ms"},
+        ),
     ],
-    ids=["three depths", "a row of units", "keys", "datum and a repeat", "named columns"],
 )
 def test_other_forms_of_one_table(read, text, keys):
     shots = read(text, **keys)
@@ -35,10 +47,18 @@ def test_other_forms_of_one_table(read, text, keys):
 
 
 @pytest.mark.parametrize(
-    ("header", "caution"), [("tvd_m,time_ms", "data.two_way settles it"), ("md_m,owt_ms", "only measured depths")]
+    ("text", "caution"),
+    [
+        ("tvd_m,time_ms\n" + ROWS, "data.two_way settles it"),
+        ("md_m,owt_ms\n" + ROWS, "only measured depths"),
+        ("tvd_m,offset_m,owt_ms\n" + ROWS.replace(",", ",50,"), "set survey.offset = 0"),
+        ("tvd_m,gun distance (m),owt_ms\n" + ROWS.replace(",", ",50,"), "is not used"),
+        ("tvd_m,owt_ms\n" + ROWS + "End of report\n", "from line 5; left out"),
+        ("tvd_m,owt_ms\n" + ROWS + "400,510\n500,190\n600,220\n", "neighbours: line 5"),
+    ],
 )
-def test_an_assumption_is_stated(read, header, caution):
-    read(f"{header}\n{ROWS}")
+def test_an_assumption_is_stated(read, text, caution):
+    read(text)
     assert caution in " ".join(read.cautions)
 
 
@@ -51,7 +71,8 @@ def test_an_assumption_is_stated(read, header, caution):
         ("tvd_m,owt_ms\n" + ROWS, {"two_way": True}, "data.two_way is true"),
         ("tvd_m,owt_ms\n" + ROWS + "400,1 50\n", {}, "line 5"),
         ("tvd_m,owt_ms\n100,50\n", {}, "fewer than two depths"),
-        (ROWS, {}, "data.depth_column"),
+        (ROWS, {}, "needs a header"),
+        ("well,tvd_m,owt_ms\nA,100,50\nB,200,90\n", {}, "holds 2 wells"),
     ],
 )
 def test_bad_tables(read, text, keys, message):

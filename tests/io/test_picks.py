@@ -62,7 +62,7 @@ def test_rows_without_a_pick_and_repeats_are_reported(read):
 def test_rows_that_begin_as_comments_and_depths_that_may_point_up_are_reported(read):
     read(HEADER + "0,0.3,5,-10,40,1\n#0,0.3,5,-20,40,1\n", cautions=(cautions := []))
     assert "If z points up" in cautions[0]
-    assert "1 rows of picks.csv begin as comments, from line 3" in cautions[1]
+    assert "1 rows of picks.csv are comments or text, from line 3" in cautions[1]
 
 
 @pytest.mark.parametrize(

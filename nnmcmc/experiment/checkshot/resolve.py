@@ -19,6 +19,7 @@ from nnmcmc.seismic.layered_rays import LayeredRays
 from nnmcmc.seismic.layers import best_chords
 
 SPARE = 3  # Picks beyond the layers' count, without which their error cannot be inferred.
+RIG_FLOOR = 60.0  # m. Offshore, it is no higher above the sea.
 MOST_LAYERS = 500
 MOST_DEFAULT = 30
 
@@ -49,6 +50,8 @@ def complete(common: base.Experiment) -> Experiment:
             f"{data.file}, line {shots.lines[0]}: the receiver, at {shots.depths[0]:g} m, is not below the source, at "
             f"{source:g} m. Set survey.source_depth on the table's datum: negative above it."
         )
+    if shots.subsea and shots.measured is not None and "source_depth" not in settings.survey.model_fields_set:
+        _note_land(shots.measured[0] - shots.depths[0], cautions)
     offsets, errors = _offsets(settings, shots, cautions), _errors(settings, shots)
     distances = np.hypot(offsets, shots.depths - source)
     tops = _tops(model, shots, source, shots.times * (shots.depths - source) / distances, errors is None, cautions)
@@ -70,11 +73,19 @@ def complete(common: base.Experiment) -> Experiment:
     return Experiment(**vars(common), **prior, edges=edges, log=log, shots=shots, offsets=offsets, errors=errors)
 
 
+def _note_land(height: float, cautions: list[str]) -> None:
+    if height > RIG_FLOOR:
+        cautions.append(
+            f"The well's head is about {height:.0f} m above sea level, where the times are taken to start. If they "
+            "start at the ground, set survey.source_depth to minus its elevation."
+        )
+
+
 def _offsets(settings: Settings, shots: CheckShots, cautions: list[str]) -> np.ndarray:
     given = settings.survey.offset
     if given is None and shots.offsets is not None:
         return np.abs(shots.offsets)
-    if shots.offsets is not None:
+    if given and shots.offsets is not None:
         cautions.append("survey.offset replaces the table's own offsets.")
     if given and shots.vertical:
         raise InputError(
@@ -90,6 +101,8 @@ def _errors(settings: Settings, shots: CheckShots) -> np.ndarray | None:
             raise InputError(f"data.error is {given:g} s, and the last time {shots.times.max():.3g} s. Give seconds.")
         return np.full(len(shots.times), given)
     if shots.errors is not None:
+        if np.median(shots.errors) > shots.times.max() / 4:
+            raise InputError(f"The errors in {settings.data.file} rival its times. Give their unit, or set data.error.")
         for line in shots.lines[~(shots.errors > 0)][:1]:
             raise InputError(
                 f"{settings.data.file}, line {line}: the error is not a time above zero. Mend it, or set data.error."
