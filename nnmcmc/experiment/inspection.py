@@ -123,6 +123,7 @@ def _seismic(path: Path, keys: Keys, cautions: list[str]) -> Facts:
     facts: Facts = {"format": found.description, "traces": len(found.traces), "samples": int(found.lengths.max())}
     facts |= {"dt": found.interval, "delay": _range(found.delays)}
     facts |= {"min": float(low), "max": float(high)} if low <= high else {"min": None, "max": None}
+    facts |= {"component": found.component} if found.component else {}
     facts |= {"dead_traces": dead, "shots": len(shots)}
     facts |= {"shot_numbers": shots.tolist()} if len(shots) <= LISTED else {"shot_range": shots[[0, -1]].tolist()}
     return facts | ({} if found.geometry is None else _places(found.geometry))

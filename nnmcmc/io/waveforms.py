@@ -74,6 +74,7 @@ class Waveforms:
         flagged: whether the header or the user calls it dead.
         faults: why it cannot be inverted as it stands. Each names the key that settles it.
         shape: that of a .npy file.
+        component: the one that the headers name, if they do.
     """
 
     path: Path
@@ -89,6 +90,7 @@ class Waveforms:
     blocks: Blocks
     faults: list[str] = field(default_factory=list)
     shape: tuple[int, ...] | None = None
+    component: str | None = None
 
     @property
     def nowhere(self) -> str:
@@ -175,6 +177,7 @@ def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -
     chosen = _chosen(path, shots, reading.shots)
     chosen = chosen[_component(path, kinds[chosen], reading.component, faults)]
     traces, shots, flagged = traces[chosen], shots[chosen], np.isin(kinds[chosen], NOT_SEISMIC)
+    named = {COMPONENTS[code] for code in np.unique(kinds[chosen]).tolist() if code in COMPONENTS}
     require(400 * len(traces), f"Reading the headers of {path}", "Choose some shots in data.shots.")
     header = read(*places)
     _refine(file, traces, header, reading.headers or {})
@@ -196,7 +199,7 @@ def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -
     interval = reading.sample_interval or _interval(file, header["sample_interval"], faults)
     return Waveforms(
         path, file.description, len(file.starts), traces, file.lengths[traces], shots, delays, flagged, interval,
-        geometry, file.blocks, faults,
+        geometry, file.blocks, faults, component=next(iter(named)) if len(named) == 1 else None,
     )  # fmt: skip
 
 

@@ -48,7 +48,8 @@ def findings(summary: dict[str, Any]) -> list[str]:
         worth = f", worth {waves['independent_data']:,.0f} independent data" * bool(waves["noise"])
         sentences.append(
             f"The median model leaves a residual of {waves['relative_residual']:.1%} of {waves['traces']:,} traces, "
-            f"from {waves['band'][0]:g} to {waves['band'][1]:g} Hz{worth}. Spreading is taken as "
+            f"from {waves['band'][0]:g} to {waves['band'][1]:g} Hz{worth}. They are taken as "
+            f"{'vertical motion' if waves['sensor'] == 'vertical' else 'pressure'} that spreads in "
             f"{waves['spreading'][0]}-D{rough}."
         )
     if "rms_residual" in summary:

@@ -4,11 +4,10 @@ Each layer is cut into cells, whose slownesses vary about the layer's own with a
 thus stays its thickness over its vertical time. Beds thinner than a cell are not resolved, so waves cannot tell on
 which side of a top they lie. A further term at each top moves that much time across it.
 
-All terms have one Gaussian prior. They are integrated out in Laplace's approximation: they follow the layers'
-slownesses along their linearised best fit.
+Those terms share one Gaussian prior. A last one for each layer is the solver's own error in its slowness. All are
+integrated out in Laplace's approximation: they follow the layers' slownesses along their linearised best fit.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from nnmcmc.seismic.pick_errors import EVIDENCE
 MOST_CELLS = 64  # Beyond the layers themselves.
 SIZES = np.geomspace(1e-3, 0.15, 30)  # The deviations of a cell's relative slowness that are tried.
 UNRESOLVED = 6**-0.5  # The RMS of a Brownian bridge across a cell, over the deviation of the cell's own time.
+SMOOTH = 1e-7  # The size that stands for uniform layers.
 REACH = 0.3  # The deviation of a step in a layer's relative slowness.
 
 
@@ -32,7 +32,7 @@ class Roughness:
         basis: takes the unknowns to the relative slownesses of the ``cells``.
         best: the unknowns that fit best.
         follow: ``(unknowns, layers)``: how they all move with the layers' own.
-        size: the deviation of the terms' prior.
+        error, size: the prior deviations of the solver's terms, and of the others.
     """
 
     reference: np.ndarray
@@ -40,27 +40,48 @@ class Roughness:
     basis: np.ndarray
     best: np.ndarray
     follow: np.ndarray
-    size: float = 0.0
+    error: float
+    size: float = SMOOTH
 
     @staticmethod
-    def none(layers: Layers, cell: float, rim: float) -> "Roughness":
+    def uniform(layers: Layers, error: float) -> "Roughness":
+        """With the solver's terms alone."""
+        return Roughness._at_rest(layers, layers, np.tile(np.eye(len(layers.tops)), 2), error)
+
+    @staticmethod
+    def in_cells_of(layers: Layers, error: float, cell: float, rim: float) -> "Roughness":
         """A cell of ``rim`` metres at either end frees the ground beyond the model, which solvers copy from it."""
         cell, count = max(cell, layers.thickness / MOST_CELLS), len(layers.tops)
         spans = zip(layers.tops, layers.edges[1:], strict=True)
         tops = np.concatenate([np.linspace(a, b, max(1, round((b - a) / cell)), endpoint=False) for a, b in spans])
-        tops = np.union1d(tops, [depth for depth in (rim, layers.thickness - rim) if abs(tops - depth).min() > rim / 2])
+        rims = [depth for depth in (rim, layers.thickness - rim) if abs(tops - depth).min() > rim / 2]
+        tops = np.union1d(tops, rims)
         layer = np.searchsorted(layers.tops, tops, side="right") - 1
         cells = Layers(tops, layers.velocities[layer], layers.thickness)
         heights, whole = np.diff(cells.edges), np.eye(count)[layer]
         within = block_diag(*(null_space(heights[None, layer == index]) for index in range(count)))
         moved = np.eye(count, count + 1) - np.eye(count, count + 1, 1)
         across = whole @ (moved * UNRESOLVED * np.minimum(cell / np.diff(layers.edges), 1)[:, None])
-        basis = np.hstack([whole, within, across])
-        return Roughness(layers.velocities, cells, basis, np.zeros(basis.shape[1]), np.eye(basis.shape[1], count))
+        return Roughness._at_rest(layers, cells, np.hstack([whole, within, across, whole]), error)
+
+    @staticmethod
+    def _at_rest(layers: Layers, cells: Layers, basis: np.ndarray, error: float) -> "Roughness":
+        count = basis.shape[1]
+        return Roughness(layers.velocities, cells, basis, np.zeros(count), np.eye(count, len(layers.tops)), error)
+
+    @property
+    def found(self) -> float:
+        """The size, or zero for uniform layers."""
+        return self.size * (self.size > SMOOTH)
 
     @property
     def layers(self) -> int:
         return len(self.reference)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """Of the terms' prior."""
+        return np.r_[np.full(len(self.best) - 2 * self.layers, self.size), np.full(self.layers, self.error)]
 
     @property
     def velocities(self) -> np.ndarray:
@@ -77,26 +98,30 @@ class Roughness:
         slowness = (1 + unknowns @ unknowns.new_tensor(self.basis).T) / unknowns.new_tensor(self.cells.velocities)
         return 1 / slowness.clamp(min=(1 + 1e-9) / highest)
 
+    def allows(self, unknowns: Tensor, highest: float) -> Tensor:
+        """Whether each row's cells are all rock that ``in_cells`` leaves as it is."""
+        relative = 1 + unknowns @ unknowns.new_tensor(self.basis).T
+        return ((relative < 3) & (relative * highest >= unknowns.new_tensor(self.cells.velocities))).all(-1)
+
     def stepped(self, normal: np.ndarray, slope: np.ndarray) -> tuple["Roughness", float]:
         """After a Gauss-Newton step, and the fall in chi-square that it promises.
 
         ``normal`` and ``slope`` are J'J and J'r of the whitened residual, in the cells' relative slownesses. The size
-        is that of the greatest evidence, or zero if uniform layers do as well.
+        is that of the greatest evidence, or ``SMOOTH`` if uniform layers do as well.
         """
-        count, terms = self.layers, len(self.best) - self.layers
+        count = self.layers
         normal, here = self.basis.T @ normal @ self.basis, np.r_[np.zeros(count), self.best[count:]]
         pull = normal @ here - self.basis.T @ slope
 
         def precision(size: float) -> np.ndarray:
-            return normal + np.diag(np.r_[np.full(count, REACH**-2), np.full(terms, size**-2)])
+            return normal + np.diag(np.r_[np.full(count, REACH), replace(self, size=size).deviations] ** -2)
 
         def evidence(size: float) -> float:
-            volume = np.linalg.slogdet(precision(size))[1] + 2 * terms * math.log(size)
+            volume = np.linalg.slogdet(precision(size))[1] + 2 * np.log(replace(self, size=size).deviations).sum()
             return 0.5 * (pull @ np.linalg.solve(precision(size), pull) - volume)
 
         size = float(max(SIZES, key=evidence))
-        if evidence(size) < evidence(1e-7) + EVIDENCE:
-            return replace(self, size=0.0), 0.0
+        size = size if evidence(size) > evidence(SMOOTH) + EVIDENCE else SMOOTH
         matrix = precision(size)
         step = np.linalg.solve(matrix, pull) - here
         follow = np.vstack([np.eye(count), -np.linalg.solve(matrix[count:, count:], matrix[count:, :count])])

@@ -1,7 +1,7 @@
 """The source of recorded traces: a pulse that the solver fires, and the filters that may turn it into the wavelet."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Source:
     lag: int
     centre: float
 
+    def reshaped(self, band: Band) -> "Source":
+        """A known one, under any filter that reaches a period either way."""
+        half = math.ceil(1 / band.peak / band.interval)
+        return replace(self, filters=_slepians(band, 2 * half + 1), lag=-half)
+
     def wavelets(self, weights: np.ndarray, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the wavelet of each row of the filters' ``weights`` within the band, four samples a tick."""
         ticks = 2 * (self.lead + math.ceil(max(self.centre, 0))) + self.filters.shape[1]
@@ -36,10 +41,16 @@ class Source:
         return band.interval * (self.lag - self.lead) + step * np.arange(4 * ticks), wavelets
 
 
-def unknown_source(band: Band, start: float, length: float) -> Source:
-    """Any wavelet of the band within ``length`` seconds of ``start``. Slepian sequences span those with the fewest."""
+def _slepians(band: Band, taps: int) -> np.ndarray:
+    """The fewest filters of this length that span the band."""
     from scipy.signal.windows import dpss
 
+    cycles = 1.1 * band.high * band.interval * taps
+    return dpss(taps, cycles, min(taps, math.ceil(2 * cycles) + 2))
+
+
+def unknown_source(band: Band, start: float, length: float) -> Source:
+    """Any wavelet of the band within ``length`` seconds of ``start``."""
     deviation = 2.2 / (2 * math.pi * band.high)  # The pulse keeps a third of its strength at the band's top.
     lead, taps = math.ceil(5 * deviation / band.interval), max(math.ceil(length / band.interval) + 1, 8)
 
@@ -47,9 +58,7 @@ def unknown_source(band: Band, start: float, length: float) -> Source:
         shifted = (times - lead * band.interval) / deviation
         return -shifted * np.exp(-0.5 * shifted**2)
 
-    cycles = 1.1 * band.high * band.interval * taps
-    filters = dpss(taps, cycles, min(taps, math.ceil(2 * cycles) + 2))
-    return Source(pulse, filters, lead, round(start / band.interval), 0.0)
+    return Source(pulse, _slepians(band, taps), lead, round(start / band.interval), 0.0)
 
 
 def known_source(band: Band, values: np.ndarray, interval: float, start: float, point: bool, vertical: bool) -> Source:

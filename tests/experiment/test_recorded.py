@@ -18,6 +18,7 @@ TIMES = INTERVAL * np.arange(400)
 DEPTHS = np.r_[np.arange(100, 400, 20), np.arange(130, 380, 30)]
 OFFSETS = np.r_[np.full(15, 60), np.full(9, 200)]
 DISTANCES = np.hypot(DEPTHS, OFFSETS)[:, None]
+SETTLED = "data.spreading=3d", "data.sensor=pressure", "wavelet.per_shot=false"
 HEADERS = {9: OFFSETS, 41: -DEPTHS, 73: OFFSETS}
 
 
@@ -68,8 +69,13 @@ def test_a_known_wavelet(prepare, tmp_path, sensor):
     values = pressure()
     if sensor == "vertical":  # Euler's equation, with the near field.
         values = DEPTHS[:, None] / DISTANCES * (values + SPEED * INTERVAL * (values.cumsum(1) - values / 2) / DISTANCES)
-    velocity, _, comparison = estimate(prepare(values, "wavelet.file=wavelet.csv", f"data.sensor={sensor}"))
-    assert comparison.point
+    velocity, _, comparison = estimate(
+        prepare(
+            values,
+            "wavelet.file=wavelet.csv",
+        )
+    )
+    assert (comparison.point, comparison.vertical) == (True, sensor == "vertical")
     # The correction for spreading holds in the far field. A gradient's phase is off by 1 / (2 k r): 1% at the nearest.
     assert velocity == pytest.approx(SPEED, rel=0.003 if sensor == "pressure" else 0.01)
 
@@ -87,12 +93,29 @@ def test_delays_mutes_weights_and_a_wavelet_for_each_shot(prepare, tmp_path):
     assert estimate(experiment)[0] == pytest.approx(SPEED, rel=0.003)
 
 
+@pytest.mark.parametrize("late", [0, 0.002])
+def test_a_shot_that_is_late_gets_a_wavelet_of_its_own(prepare, late):
+    experiment = prepare(pressure(TIMES - late * (OFFSETS == 200)[:, None]) + noise(0, 0.1))
+    velocity, deviation, comparison = estimate(experiment)
+    assert comparison.per_shot == ("for each shot" in " ".join(experiment.cautions)) == bool(late)
+    assert abs(velocity - SPEED) < 4 * deviation < 40
+
+
+def test_a_noisy_trace_is_named_and_weighted_down(prepare):
+    values = pressure() + noise(0, 0.1)
+    values[20] += noise(1, 10)[0]
+    experiment = prepare(values, *SETTLED, "data.band=[6, 40]")
+    velocity, deviation, _ = estimate(experiment)
+    assert "the worst first: trace 21." in " ".join(experiment.cautions)
+    assert abs(velocity - SPEED) < 4 * deviation < 20
+
+
 @pytest.mark.parametrize("kind", ["unknown", "before"])
 def test_band_limited_noise_gives_intervals_of_the_right_width(prepare, kind):
     """Counted as independent samples, this noise would give errors of four deviations."""
     settings = (
         f"likelihood.noise={kind}",
-        "data.spreading=3d",
+        *SETTLED,
         "solver.spacing=8",
         "solver.order=8",
         "data.band=[6, 40]",
@@ -108,7 +131,7 @@ def test_band_limited_noise_gives_intervals_of_the_right_width(prepare, kind):
 
 def test_noise_that_traces_share_widens_the_intervals(prepare):
     own, shared = (
-        estimate(prepare(pressure() + added, "data.spreading=3d", "data.band=[6, 40]"))
+        estimate(prepare(pressure() + added, *SETTLED, "data.band=[6, 40]"))
         for added in (noise(0, 0.3), noise(0, 0.3)[np.arange(len(DEPTHS)) // 4])
     )
     assert own[2].noise.redundancy < 1.3

@@ -19,7 +19,8 @@ from nnmcmc.seismic.sources import Source, known_source, unknown_source
 from nnmcmc.seismic.survey import BANDWIDTH, Recording
 from nnmcmc.seismic.wavelet_fit import WaveletFit, samples_needed
 
-FLOOR = 0.01  # The noise is at least this share of the data: the solver is no more exact.
+FLOOR = 0.01  # The noise is at least this share of the data, so that an exact fit is not infinitely likely.
+FEWEST_RECEIVERS = 6
 POOR = 0.75  # The share of the data that a best model may leave unexplained.
 
 
@@ -37,10 +38,20 @@ class Noise:
 
 @dataclass(frozen=True)
 class Comparison:
-    """``point`` is whether the waves spread in 3-D. Until the ``noise`` is known, it is white and of unknown level."""
+    """Until the ``noise`` is known, it is white and of unknown level.
+
+    Attributes:
+        point: whether the waves spread in 3-D.
+        vertical: whether the sensors are geophones.
+        free: whether the wavelets get more freedom than the settings ask for; see ``freer``.
+        trust: a factor on each trace's weight.
+    """
 
     experiment: Experiment
     point: bool
+    vertical: bool
+    free: bool = False
+    trust: np.ndarray | float = 1.0
     noise: Noise | None = None
     roughness: Roughness | None = None
 
@@ -63,7 +74,7 @@ class Comparison:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        weights, experiment = self.experiment.record.weights, self.experiment
+        weights, experiment = self.trust * self.experiment.record.weights, self.experiment
         if not experiment.settings.data.balance:
             return weights
         sizes = np.linalg.norm(self._unweighted, axis=1)
@@ -79,19 +90,37 @@ class Comparison:
         experiment, band, known = self.experiment, self.experiment.record.band, self.experiment.wavelet
         if known is None:
             return unknown_source(band, experiment.span[0], experiment.span[1] - experiment.span[0])
-        vertical = experiment.settings.data.sensor == "vertical"
-        return known_source(band, known.values, known.interval, known.start, self.point, vertical)
+        source = known_source(band, known.values, known.interval, known.start, self.point, self.vertical)
+        return source.reshaped(band) if self.free else source
 
     @cached_property
     def wavelets(self) -> np.ndarray:
         shots = np.unique(self.experiment.record.shots, return_inverse=True)[1]
-        return shots if self.experiment.settings.wavelet.per_shot else 0 * shots
+        return shots if self.per_shot else 0 * shots
+
+    @property
+    def per_shot(self) -> bool:
+        """A shot with few receivers would lose all its times to a wavelet of its own."""
+        counts = np.unique(self.experiment.record.shots, return_counts=True)[1]
+        enough = len(counts) > 1 and np.median(counts) >= FEWEST_RECEIVERS
+        return bool(self.experiment.settings.wavelet.per_shot or (self.free and enough))
+
+    def freer(self) -> "Comparison | None":
+        """With a wavelet for each shot, and a filter on a given one; if the settings leave that open."""
+        freer, settings = replace(self, free=True), self.experiment.settings
+        left_open = settings.wavelet.per_shot is None and settings.likelihood.kind == "gaussian"
+        return freer if left_open and self.unknowns < freer.unknowns < self.count / 4 else None
+
+    @property
+    def unknowns(self) -> int:
+        """Of all the wavelets."""
+        return len(self.source.filters) * int(self.wavelets.max() + 1)
 
     @property
     def count(self) -> float:
         """The independent data that are left once the wavelets are fitted."""
         whole = self.experiment.windows.fill * len(self.basis) / (self.noise.redundancy if self.noise else 1)
-        return max(whole - len(self.source.filters) * (self.wavelets.max() + 1), whole / 4, 2.0)
+        return max(whole - self.unknowns, whole / 4, 2.0)
 
     def in_cells(self, velocities: Tensor) -> Tensor:
         """What ``forward`` takes, for ``(n, layers)`` velocities."""
@@ -102,11 +131,10 @@ class Comparison:
         """Level 0 is fine, and 1 coarse."""
         experiment, record, source = self.experiment, self.experiment.record, self.source
         band, geometry, samples = record.band, record.geometry, samples_needed(experiment.windows, source)
-        vertical = experiment.settings.data.sensor == "vertical"
         survey = FlatSurvey(
             experiment.layers if self.roughness is None else self.roughness.cells,
             experiment.settings.model.width,
-            Spread(geometry.source_depth, geometry.receiver_depth, geometry.offset, vertical),
+            Spread(geometry.source_depth, geometry.receiver_depth, geometry.offset, self.vertical),
             Recording(band.high / BANDWIDTH, band.interval, samples),
             source.pulse,
             *experiment.levels[level],
@@ -146,7 +174,10 @@ class Comparison:
         if self.roughness is None or self.noise is None:
             return fit, fit.data
         rough, width, count = self.roughness, fit.data.shape[1], len(self.roughness.best) - self.roughness.layers
-        rows, weight = math.ceil(count / width), math.sqrt(self.noise.redundancy) / rough.size
+        rows, weight = (
+            math.ceil(count / width),
+            fit.data.new_tensor(math.sqrt(self.noise.redundancy) / rough.deviations),
+        )
 
         def forward(velocities: Tensor) -> Tensor:
             terms = pad(weight * rough.unknowns(velocities)[:, rough.layers :].float(), (0, rows * width - count))

@@ -57,7 +57,7 @@ def check_memory(experiment: Experiment) -> None:
 def describe(experiment: Experiment) -> dict[str, str]:
     settings, record, (begins, ends) = experiment.settings, experiment.record, experiment.span
     geometry, band, window = record.geometry, record.band, experiment.window
-    comparison, plans, times = Comparison(experiment, point=False), [], []
+    comparison, plans, times = Comparison(experiment, point=False, vertical=False), [], []
     for forward in map(comparison.forward, (0, 1)):
         start = torch.tensor(experiment.start, device=experiment.device)[None]
         for _ in range(2):  # The first loads and compiles.
@@ -86,5 +86,5 @@ def _cells(experiment: Experiment) -> int:
 def _solves(experiment: Experiment) -> tuple[int, int]:
     """Without a coarse level, the fine one makes a smaller training set, and the whole search."""
     (fine, coarse), dim = solves(experiment), len(experiment.start)
-    fine += 10 * dim + 4 * _cells(experiment)
+    fine += 20 * dim + 8 * _cells(experiment)
     return (fine, coarse) if experiment.uses_coarse else (fine + 30 * dim + default_points(dim, coarse=False), 0)

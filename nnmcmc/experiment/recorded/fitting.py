@@ -1,9 +1,12 @@
-"""The fits that come before sampling. They settle the spreading, the roughness and the noise.
+"""The fits that come before sampling. They settle what the data leave open, the roughness and the noise.
 
 They draw only from ``data.seed``, so runs with different seeds sample one posterior.
 """
 
+import math
 from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,74 +18,134 @@ from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import Function, GaussianLikelihood
 from nnmcmc.mode.gauss_newton import GaussNewton
 from nnmcmc.mode.search import find_mode
-from nnmcmc.seismic.roughness import Roughness
+from nnmcmc.seismic.roughness import SIZES, Roughness
 from nnmcmc.target import BATCH, Model, Target
 
 ITERATIONS = 8
 SHARES = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.
 PROBE = 2e-3  # Of a relative slowness.
+NOISY, UNEXPLAINED = 3.0, 0.7  # A bad trace's residual is over these times the median one, and the trace itself.
 
 
-def fit(experiment: Experiment, ledger: Ledger) -> tuple[Comparison, Tensor]:
-    """The comparison to sample with, and the best velocities."""
-    settings = experiment.settings
-    spreading = settings.data.spreading or "auto"
-    first, *others = (
-        Comparison(experiment, point) for point in {"auto": (False, True), "2d": (False,), "3d": (True,)}[spreading]
-    )
-    coarse = first.likelihood(1) if experiment.uses_coarse else None
-    target = Target(experiment.posterior(first.likelihood(0), coarse), ledger)
-    generator = torch.Generator(experiment.device).manual_seed(settings.data.seed)
-    position, *rivals = (mode.position for mode in find_mode(target, generator))
+class Fit(NamedTuple):
+    """``residual`` is ``(traces, coefficients)``, before any whitening."""
+
+    comparison: Comparison
+    velocities: Tensor
+    residual: np.ndarray
+
+
+def fit(experiment: Experiment, ledger: Ledger) -> Fit:
+    data, cautions = experiment.settings.data, experiment.cautions
+    points = {"2d": [False], "3d": [True]}.get(str(data.spreading), [False, True])
+    sensors = {"pressure": [False], "vertical": [True]}.get(str(data.sensor), [False, True])
+    options = [Comparison(experiment, *choice) for choice in product(points, sensors)]
+    start = _search(options[0], ledger)
+    with ledger.phase("noise and roughness"):
+        best = min(
+            (_descend(option, start, ledger) for option in options), key=lambda fit: np.square(fit.residual).sum()
+        )
+        best = _without_bad_traces(best, ledger)
+        uniform, best = best, _settled(best, ledger)
+        if (freer := uniform.comparison.freer()) is not None:
+            other = _settled(_descend(freer, best.velocities, ledger), ledger)
+            if _is_better(other, best):
+                best = other
+                why = (
+                    "The shots differ in time or wavelet" if experiment.wavelet is None else "The given wavelet is off"
+                )
+                each = " for each shot" * freer.per_shot
+                cautions.append(f"{why}, so one is fitted{each}. wavelet.per_shot = false forbids that.")
+    if best.comparison.roughness is not None and best.comparison.roughness.size >= SIZES[-1]:
+        cautions.append(
+            f"The rock's variation within the layers is at its limit of {SIZES[-1]:.0%}, so it probably stands in for "
+            "something else, and the velocities may be wrong. Check solver.free_surface, the geometry and the tops."
+        )
+    return best
+
+
+def _search(comparison: Comparison, ledger: Ledger) -> Tensor:
+    experiment = comparison.experiment
+    coarse = comparison.likelihood(1) if experiment.uses_coarse else None
+    target = Target(experiment.posterior(comparison.likelihood(0), coarse), ledger)
+    best, *rivals = find_mode(target, torch.Generator(experiment.device).manual_seed(experiment.settings.data.seed))
     if rivals:
         experiment.cautions.append(
             f"{len(rivals) + 1} separate models fit about equally well, and only the best is sampled. Narrow the prior."
         )
-    with ledger.phase("noise and roughness"):
-        fits = [(comparison, *_descend(comparison, position, ledger)) for comparison in (first, *others)]
-        comparison, velocities, residual = min(fits, key=lambda fit: np.square(fit[2]).sum())
-        comparison = comparison.with_noise(residual)
-        if settings.model.roughness:
-            return _with_roughness(comparison, velocities, ledger)
-    return comparison, velocities
+    return _inside(experiment, target.prior.to_parameters(best.position[None])[0])
 
 
-def _descend(comparison: Comparison, position: Tensor, ledger: Ledger) -> tuple[Tensor, np.ndarray]:
-    """The velocities of the nearest optimum, and its residual."""
+def _inside(experiment: Experiment, velocities: Tensor) -> Tensor:
+    low, high = velocities.new_tensor(experiment.low), velocities.new_tensor(experiment.high)
+    return velocities.clamp(low + (high - low) / 1e3, high - (high - low) / 1e3)
+
+
+def _descend(comparison: Comparison, velocities: Tensor, ledger: Ledger) -> Fit:
+    """To the nearest optimum of uniform layers, under white noise."""
     target = Target(comparison.experiment.posterior(comparison.likelihood(0)), ledger)
-    search = GaussNewton(target, torch.ones_like(position), None)
-    start = search.fit(position, target.fine.residual)
+    search = GaussNewton(target, torch.ones_like(velocities), None)
+    start = search.fit(target.prior.to_free(velocities[None])[0], target.fine.residual)
     assert start is not None
     best = search.descend(start, target.fine.residual, ITERATIONS, rough=True)[0]
-    return target.prior.to_parameters(best.position[None])[0], best.raw.double().cpu().numpy()
+    found = _inside(comparison.experiment, target.prior.to_parameters(best.position[None])[0])
+    return Fit(comparison, found, best.raw.double().cpu().numpy())
 
 
-def _with_roughness(uniform: Comparison, start: Tensor, ledger: Ledger) -> tuple[Comparison, Tensor]:
+def _without_bad_traces(fit: Fit, ledger: Ledger) -> Fit:
+    """They are weighted down until their residual is the median one."""
+    comparison, experiment = fit.comparison, fit.comparison.experiment
+    sizes = np.linalg.norm(fit.residual, axis=1)
+    levels = sizes / np.linalg.norm(experiment.windows.tapers, axis=1)
+    bad = (levels > NOISY * np.median(levels)) & (sizes > UNEXPLAINED * np.linalg.norm(comparison.observed, axis=1))
+    if not bad.any():
+        return fit
+    worst = experiment.record.numbers[np.argsort(-levels * bad)[: min(bad.sum(), 5)]]
+    experiment.cautions.append(
+        f"{bad.sum():,} traces fit far worse than the rest, and are weighted down; the worst first: trace "
+        f"{', '.join(map(str, worst))}. data.dead masks them."
+    )
+    trust = np.where(bad, np.median(levels) / levels.clip(min=1e-300), 1)
+    return _descend(replace(comparison, trust=trust), fit.velocities, ledger)
+
+
+def _is_better(freer: Fit, plain: Fit) -> bool:
+    """Whether chi-square falls by four deviations more than the further unknowns would gain by chance."""
+    noise, deviation = freer.comparison.noise, freer.comparison.deviation
+    assert noise is not None
+    worse, better = (np.square(fit.residual / deviation).sum() for fit in (plain, freer))
+    further = freer.comparison.unknowns - plain.comparison.unknowns
+    return bool((worse - better) / noise.redundancy > further + 4 * math.sqrt(2 * further))
+
+
+def _settled(uniform: Fit, ledger: Ledger) -> Fit:
     """Gauss-Newton on the layers and their roughness together. The noise is measured anew after each step."""
-    experiment, highest = uniform.experiment, uniform.experiment.fine.max_velocity
-    layers = replace(experiment.layers, velocities=start.cpu().numpy())
-    rough = Roughness.none(layers, experiment.cell, experiment.fine.spacing / 2)
-    comparison = replace(uniform, roughness=rough)
+    start, residual, experiment = uniform.velocities, uniform.residual, uniform.comparison.experiment
+    if experiment.settings.likelihood.kind != "gaussian":
+        return uniform._replace(comparison=uniform.comparison.with_noise(residual))
+    layers, highest = replace(experiment.layers, velocities=start.cpu().numpy()), experiment.fine.max_velocity
+    rough = Roughness.uniform(layers, experiment.solver_error)
+    if experiment.settings.model.roughness:
+        rough = Roughness.in_cells_of(layers, experiment.solver_error, experiment.cell, experiment.fine.spacing / 2)
+    comparison = replace(uniform.comparison, roughness=rough).with_noise(residual)
     for iteration in range(ITERATIONS):
         assert comparison.noise is not None
         forward, names = comparison.forward(0), [f"cell {cell + 1}" for cell in range(len(rough.basis))]
         likelihood = GaussianLikelihood(forward, forward.data, comparison.noise.redundancy**0.5)
         solve, here = Model(likelihood, "fine", names, ledger).residual, start.new_tensor(rough.best)
         rough, gain = rough.stepped(*_normal_equations(solve, rough.in_cells(here, highest), rough.cells.velocities))
-        if not rough.size:
-            return uniform, start
         trials = here + (here.new_tensor(rough.best) - here) * here.new_tensor(SHARES)[:, None]
         residuals = solve(rough.in_cells(trials, highest))
-        misfits = likelihood.misfit_of(residuals) + (trials[:, rough.layers :] / rough.size).square().sum(1)
-        best = int(misfits.nan_to_num(np.inf).argmin())
+        priors = (trials[:, rough.layers :] / here.new_tensor(rough.deviations)).square().sum(1)
+        misfits = (likelihood.misfit_of(residuals) + priors).nan_to_num(np.inf)
+        best = int(misfits.where(rough.allows(trials, highest) | (here.new_tensor(SHARES) == 0), np.inf).argmin())
         rough = replace(rough, best=trials[best].cpu().numpy())
         residual = (residuals[best] / likelihood.scale).cpu().numpy() * comparison.deviation
         comparison = replace(comparison, roughness=rough).with_noise(residual)
         ledger.show((iteration + 1) / ITERATIONS)
         if gain < len(here) or not SHARES[best]:
             break
-    margin = (experiment.high - experiment.low) / 1e3
-    return comparison, start.new_tensor(rough.velocities.clip(experiment.low + margin, experiment.high - margin))
+    return Fit(comparison, _inside(experiment, start.new_tensor(rough.velocities)), residual)
 
 
 def _normal_equations(solve: Function, cells: Tensor, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

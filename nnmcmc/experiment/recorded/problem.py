@@ -69,14 +69,15 @@ class Problem(base.Problem):
             variables["residual_spectrum"] = "frequency", self._amplitudes(residual)
             coordinates["lag"], wavelets = comparison.source.wavelets(weights, record.band)
             variables["wavelet"] = ("shot", "lag"), wavelets
-        if comparison.roughness is not None:
+        if comparison.roughness is not None and comparison.roughness.found:
             coordinates["cell_top"] = experiment.edges[0] + comparison.roughness.cells.tops
             cells = comparison.in_cells(medians(result, experiment.device)[None])[0]
             variables["cell_velocity"] = "cell_top", cells.cpu().numpy()
         if noise.redundancy > COHERENT:
             result.summary["warnings"].append(
                 f"The noise is alike from trace to trace, so {noise.redundancy:.0f} traces count as one, and the "
-                "intervals are wider for it. Such noise is often the part of the ground that the model leaves out."
+                "intervals are wider for it. It is often something that the model leaves out, and may bias it. Look at "
+                "the data fit, and check solver.free_surface and the geometry."
             )
         attributes = {
             "kind": "recorded",
@@ -98,9 +99,11 @@ class Problem(base.Problem):
             "band": settings.data.band,
             "window": comparison.experiment.window,
             "wavelet": settings.wavelet.kind,
+            "per_shot": comparison.per_shot,
+            "sensor": "vertical" if comparison.vertical else "pressure",
             "spreading": "3d" if comparison.point else "2d",
             "noise": settings.likelihood.noise,
-            "roughness": comparison.roughness.size if comparison.roughness else 0.0,
+            "roughness": comparison.roughness.found if comparison.roughness else 0.0,
             "redundancy": comparison.noise.redundancy,
             "independent_data": float(comparison.count),
         }
@@ -109,6 +112,6 @@ class Problem(base.Problem):
 def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
     """The search from several starts has been made by then, so the sampler's own starts at the best fit alone."""
     with torch.no_grad():
-        comparison, best = fit(experiment, ledger)
+        comparison, best, _ = fit(experiment, ledger)
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
     return Problem(experiment.posterior(comparison.likelihood(0), coarse, best.repeat(STARTS, 1)), comparison)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from nnmcmc.memory import require
 from nnmcmc.seismic.processing import Band, find_band, resample
 
 FEWEST_SAMPLES = 16
+SENSORS: dict[str, Any] = {"pressure": "pressure", "vertical": "vertical", "rotated vertical": "vertical"}
 HIGHEST = 0.9  # The band's top, as a share of the Nyquist frequency.
 
 
@@ -24,7 +26,7 @@ HIGHEST = 0.9  # The band's top, as a share of the Nyquist frequency.
 class Record:
     """Live traces only. ``values`` is ``(traces, ticks)``, whose first tick is ``origin``.
 
-    ``first`` and ``last`` are the ticks between which each trace was recorded.
+    ``first`` and ``last`` are the ticks between which each trace was recorded. ``numbers`` count from 1, in the file.
     """
 
     name: str
@@ -35,11 +37,12 @@ class Record:
     first: np.ndarray
     last: np.ndarray
     weights: np.ndarray
+    numbers: np.ndarray
     shots: np.ndarray
     geometry: Geometry
 
     def __getitem__(self, traces: np.ndarray) -> "Record":
-        each = ("values", "first", "last", "weights", "shots", "geometry")
+        each = ("values", "first", "last", "weights", "numbers", "shots", "geometry")
         return replace(self, **{name: getattr(self, name)[traces] for name in each})
 
     def without(self, traces: np.ndarray, why: str, fix: str, cautions: list[str]) -> "Record":
@@ -58,6 +61,13 @@ def read_record(settings: Settings, cautions: list[str]) -> Record:
         raise InputError(" ".join(faults))
     assert geometry is not None
     assert found.interval is not None
+    if data.sensor in (None, "auto") and found.component is not None:
+        if found.component not in SENSORS:
+            raise InputError(
+                f"{path.name} holds the {found.component} component, which is neither pressure nor vertical motion."
+                " If its headers are wrong, set data.sensor."
+            )
+        data.sensor = SENSORS[found.component]
     if found.lengths.max() < FEWEST_SAMPLES:
         raise InputError(f"The traces of {path} have {found.lengths.max()} samples, too few to hold a wave.")
     samples, alive = found.load()
@@ -84,9 +94,9 @@ def read_record(settings: Settings, cautions: list[str]) -> Record:
     require(8.0 * ticks * (6 * samples.shape[1] + 10 * len(samples)), f"Resampling {path}", "Choose some data.shots.")
     values = resample(samples, found.interval, delays, band, first.min() + np.arange(ticks))
     described = f"{found.description}; {found.lengths.max():,} samples of {1e3 * found.interval:g} ms"
-    weights = weights[kept] / weights[kept].max()
+    weights, numbers, shots = weights[kept] / weights[kept].max(), found.traces[kept] + 1, found.shots[kept]
     return Record(
-        path.name, described, band, int(first.min()), values, first, last, weights, found.shots[kept], geometry[kept]
+        path.name, described, band, int(first.min()), values, first, last, weights, numbers, shots, geometry[kept]
     )
 
 

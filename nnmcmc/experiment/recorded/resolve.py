@@ -15,7 +15,8 @@ from nnmcmc.experiment.recorded.start import along_rays, along_the_surface, choo
 from nnmcmc.experiment.vsp.acquisition import build_grids
 from nnmcmc.experiment.vsp.earth import log_profile, read_log, window_top
 from nnmcmc.experiment.vsp.resolve import Waves, checked_settings
-from nnmcmc.experiment.vsp.settings import Settings
+from nnmcmc.experiment.vsp.settings import Likelihood, Settings
+from nnmcmc.io.units import FASTEST
 from nnmcmc.io.wavelet import Wavelet, read_wavelet
 from nnmcmc.samplers import ClassicNNMCMC, TwoStage
 from nnmcmc.seismic.grid import LEAST_POINTS
@@ -27,6 +28,7 @@ from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, ricker
 PERIODS, BEFORE = 5.0, 0.4  # An unknown wavelet's default length, and the share of it that precedes its peak.
 MOST_PERIODS = 40
 POINTS = 1.3  # The default grid has this many times the least points a wavelength.
+SOLVER_ERROR = 1e-3  # The bias of a velocity on that grid, at order 4, against data from far finer ones.
 BORDER = 20  # Cells.
 CELLS = 4  # Of roughness, in the shortest wavelength.
 NEAR = 2  # Cells from the source, within which the grid cannot show its field.
@@ -62,6 +64,12 @@ class Experiment(Waves):
         return [float(tick * self.record.band.interval) for tick in ticks]
 
     @property
+    def solver_error(self) -> float:
+        """In a layer's velocity, as a share of it."""
+        points = float(self.start.min()) / self.record.band.high / self.fine.spacing
+        return SOLVER_ERROR * (POINTS * LEAST_POINTS[4] / points) ** 2
+
+    @property
     def cell(self) -> float:
         """The thickness, in m, of the cells in which the layers may vary."""
         return max(float(np.median(self.start)) / self.record.band.high / CELLS, 1.5 * self.fine.spacing)
@@ -82,6 +90,12 @@ def complete(common: base.Experiment) -> Experiment:
     picks = pick(record, None if wavelet is None else wavelet.centre, settings.data.window)
     tops = choose_tops(model, top, log, picks, cautions)
     guess, delay = picks.fit(tops)
+    if guess.max() > FASTEST:
+        guess = guess.clip(max=FASTEST)
+        cautions.append(
+            "The arrival times give velocities that no rock has, so the start is poor. Check that data.window holds "
+            "the direct wave of every trace, and check the geometry."
+        )
     prior = layered.complete_prior(settings.prior, len(tops), 0.75 * guess.min(), 1.25 * guess.max(), guess)
     layers, band = Layers(tops, prior["start"], model.thickness), record.band
     model.top, model.layers, model.tops = float(top), len(tops), (top + tops).tolist()
@@ -119,7 +133,7 @@ def _complete_likelihood(settings: Settings, cautions: list[str]) -> None:
             )
         table.kind = "gaussian"
     if table.kind == "gaussian":
-        table.noise = table.noise or "unknown"
+        table.noise = table.noise or ("unknown" if table.sigma == Likelihood().sigma else "sigma")
     elif settings.model.roughness:
         raise InputError("model.roughness needs likelihood.kind = gaussian.")
     if table.kind == "gaussian" and settings.model.roughness is None:
@@ -153,6 +167,11 @@ def _rounded(value: float, direction: Callable[[float], int], digits: int = 2) -
 def _known_wavelet(settings: Settings, record: Record, cautions: list[str]) -> Wavelet | None:
     table = settings.wavelet
     table.kind = table.kind or ("file" if table.file else "unknown")
+    used = {"file": ("file", "sample_interval", "start"), "unknown": ("start", "length"), "ricker": ()}[table.kind]
+    if unused := [
+        key for key in ("file", "sample_interval", "start", "length") if key not in used and getattr(table, key)
+    ]:
+        cautions.append(f"wavelet.kind is {table.kind}, so wavelet.{unused[0]} is ignored.")
     if table.kind == "file":
         return wavelet_of(settings, cautions)
     if table.kind == "unknown":

@@ -79,15 +79,21 @@ def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, 
     if model.tops is not None:
         return given_tops(model, top)
     logged = log is not None and np.mean(log.gaps == 0) >= LOGGED
+    hidden = (
+        0.0 if along_the_surface(picks.geometry) else min(picks.geometry.receiver_depth.min(), model.thickness * 0.8)
+    )
     if "min_thickness" not in model.model_fields_set:  # In the picks, a thin layer is more often their own error.
-        half = math.floor(model.thickness / 2 / (model.layers or LAYERS)) or 1e-3
+        half = math.floor((model.thickness - hidden * (not logged)) / 2 / (model.layers or LAYERS)) or 1e-3
         model.min_thickness = float(min(half, model.min_thickness) if logged else half)
     if log is not None and logged:
         return blocked_tops(model, log.slowness)
     cells = min(max(round(model.thickness), 200), 2000)
     thin = np.linspace(0, model.thickness, THIN_LAYERS, endpoint=False)
     depths = (np.arange(cells) + 0.5) * model.thickness / cells
-    tops = blocked_tops(model, np.interp(depths, thin + thin[1] / 2, 1 / picks.fit(thin)[0]))
+    slowness = np.interp(depths, thin + thin[1] / 2, 1 / picks.fit(thin)[0])
+    if (above := depths < hidden).any():  # No receiver can tell layers apart there.
+        slowness[above] = slowness[above].mean()
+    tops = blocked_tops(model, slowness)
     if len(tops) > 1:
         cautions.append(
             "The layers' tops are placed by the arrival times. Give model.tops or model.well if you know better."

@@ -77,7 +77,9 @@ class Data(WaveformKeys):
     weights: Text = None
     balance: Flag = None
     spreading: Literal["2d", "3d", "auto"] | None = Field(default=None, description='"2d", "3d" or "auto"')
-    sensor: Literal["pressure", "vertical"] | None = Field(default=None, description="pressure or vertical")
+    sensor: Literal["pressure", "vertical", "auto"] | None = Field(
+        default=None, description="pressure, vertical or auto"
+    )
 
 
 class Wavelet(WaveletKeys):
