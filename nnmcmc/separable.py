@@ -1,5 +1,6 @@
 """Forward models whose data come in independent rows, such as shots, and misfits taken a few rows at a time."""
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -14,7 +15,7 @@ PART_NUMBERS = 500_000  # Small copies reuse memory, and fresh memory is slow to
 class Separable:
     """A forward model that can predict any of the rows along its data's first axis, such as shots or rays.
 
-    A subclass sets ``data_shape`` and writes ``__call__``. ``sgld`` then takes minibatches of its rows.
+    A subclass sets ``data_shape`` and writes ``__call__``. ``sgld`` and the subsampled methods take some rows.
     """
 
     data_shape: tuple[int, ...]
@@ -26,6 +27,21 @@ class Separable:
     def rows_at_once(self, gradient: bool) -> int | None:
         """How many rows, counted over all models, fit in memory together; None if all do."""
         return None
+
+    def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[Callable[[Tensor], Tensor], float] | None:
+        """J^T scale^2 J at ``(dim,)``, as a product with ``(k, dim)`` rows; and the solves that making it took.
+
+        None where the model knows no better way than differences.
+        """
+        return None
+
+
+class Banded(Separable):
+    """A model of signals, which can be fitted a band of frequencies at a time."""
+
+    def band(self, low: float, high: float) -> tuple[Separable, Callable[[Tensor], Tensor]]:
+        """The model of that band, and the linear map from whole data to those that it predicts."""
+        raise NotImplementedError
 
 
 class Linear(Separable):
@@ -51,34 +67,37 @@ def misfit_by_parts(parameters: Tensor, model: Separable, data: Tensor, scale: T
     return _MisfitByParts.apply(parameters, model, data, scale.expand_as(data), rows, gradient)
 
 
-class _MisfitByParts(torch.autograd.Function):
-    """Each part's gradient is taken at once, while its wavefields are still at hand."""
+def row_misfits(
+    parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, rows: Tensor | None, gradient: bool
+) -> tuple[Tensor, Tensor | None]:
+    """``(n, rows)`` and, if wanted, their sum's gradient. Each part's is taken while its wavefields are at hand."""
+    chosen = torch.arange(len(data), device=data.device) if rows is None else rows
+    misfits = parameters.new_zeros(len(parameters), len(chosen), dtype=torch.float64)
+    slopes = torch.zeros_like(parameters) if gradient else None
+    at_once = model.rows_at_once(gradient) or len(parameters) * len(chosen)
+    for some, part in product(_slices(len(parameters), max(1, at_once // len(chosen))), _slices(len(chosen), at_once)):
+        leaf, taken = parameters[some].detach().requires_grad_(gradient), part if rows is None else rows[part]
+        with torch.set_grad_enabled(gradient):
+            predicted = model(leaf.clone(), chosen[part])
+        if predicted.shape != (expected := (len(leaf), len(chosen[part]), *data.shape[1:])):
+            raise InputError(f"The forward model returned shape {tuple(predicted.shape)}, and must return {expected}.")
+        residual = (predicted - data[taken]).mul_(scale[taken])
+        pieces = residual[..., None].split(max(1, PART_NUMBERS // residual[:, 0].numel()), dim=1)
+        sums = [piece.square().sum(tuple(range(2, piece.ndim)), dtype=misfits.dtype) for piece in pieces]
+        misfits[some, part] = torch.cat(sums, dim=1)
+        if slopes is not None:
+            slopes[some] += 2 * torch.autograd.grad(predicted, leaf, residual.mul_(scale[taken]))[0]
+    return misfits, slopes
 
+
+class _MisfitByParts(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, rows: Tensor | None, gradient: bool
     ) -> Tensor:
-        total = parameters.new_zeros(len(parameters), dtype=torch.float64)
-        slopes = torch.zeros_like(parameters) if gradient else None
-        chosen = torch.arange(len(data), device=data.device) if rows is None else rows
-        at_once = model.rows_at_once(gradient) or len(parameters) * len(chosen)
-        for some, part in product(
-            _slices(len(parameters), max(1, at_once // len(chosen))), _slices(len(chosen), at_once)
-        ):
-            leaf, taken = parameters[some].detach().requires_grad_(gradient), part if rows is None else rows[part]
-            with torch.set_grad_enabled(gradient):
-                predicted = model(leaf.clone(), chosen[part])
-            if predicted.shape != (expected := (len(leaf), len(chosen[part]), *data.shape[1:])):
-                raise InputError(
-                    f"The forward model returned shape {tuple(predicted.shape)}, and must return {expected}."
-                )
-            residual = (predicted - data[taken]).mul_(scale[taken])
-            for piece in residual.split(max(1, PART_NUMBERS // residual[:, 0].numel()), dim=1):
-                total[some] += piece.square().sum(tuple(range(1, piece.ndim)), dtype=total.dtype)
-            if slopes is not None:
-                slopes[some] += 2 * torch.autograd.grad(predicted, leaf, residual.mul_(scale[taken]))[0]
+        misfits, slopes = row_misfits(parameters, model, data, scale, rows, gradient)
         ctx.save_for_backward(slopes)
-        return total
+        return misfits.sum(1)
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:

@@ -51,6 +51,12 @@ def ricker(times: Tensor, frequency: float) -> Tensor:
     return (1 - 2 * phase) * (-phase).exp()
 
 
+def ricker_spectrum(frequencies: Tensor, frequency: float) -> Tensor:
+    """The integral of ``ricker`` times exp(-2 pi i f t)."""
+    ratio = frequencies / frequency
+    return 2 / (math.sqrt(math.pi) * frequency) * ratio**2 * (-(ratio**2) - 2j * math.pi * DELAY * ratio).exp()
+
+
 def low_pass(survey: Survey, corner: float) -> Tensor:
     """``(fewer, samples)``: smooths a trace with a Gaussian that halves ``corner`` Hz, and thins it to match."""
     width = math.sqrt(2 * math.log(2)) / (2 * math.pi * corner) / survey.sample_interval

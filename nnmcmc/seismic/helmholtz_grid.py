@@ -1,0 +1,134 @@
+"""The forward model of a 2-D survey over a grid of velocities, at chosen frequencies."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnmcmc import memory
+from nnmcmc.arrays import numbers
+from nnmcmc.errors import InputError, require_positive
+from nnmcmc.seismic.grid import LEAST_BORDER
+from nnmcmc.seismic.solvers.born import Born
+from nnmcmc.seismic.solvers.helmholtz import Helmholtz
+from nnmcmc.seismic.solvers.nine_point import LEAST_POINTS
+from nnmcmc.seismic.solvers.plan import Points
+from nnmcmc.seismic.survey import ricker_spectrum
+from nnmcmc.seismic.velocity_grid import VelocityGrid
+from nnmcmc.separable import Separable
+
+BORDER = 8  # Cells, by default.
+NODE_BYTES = 1500  # About what a node takes at each frequency, in its matrices and their factors.
+
+
+class HelmholtzGrid(VelocityGrid):
+    """Acoustic waves of single frequencies through a grid: a forward model from its free cells' velocities to spectra.
+
+    Calling it maps ``(n, dim)`` velocities to float32 ``(n, shots, receivers, frequencies, 2)``, with gradients by
+    autograd. The last axis holds the real and imaginary parts of the integral of p(t) exp(-2 pi i f t) dt.
+
+    Args:
+        velocity, spacing, source_x, source_depth, receiver_x, receiver_depth, fixed, free_surface: as for
+            ``AcousticGrid``.
+        frequencies: in Hz. A model with under two nodes in a wavelength is not solved, and gives NaN.
+        peak_frequency: that of ``AcousticGrid``'s Ricker wavelet, whose data these then are the transform of. By
+            default the source's spectrum is 1.
+        max_velocity: that for which the border is made; by default the highest of ``velocity``. It is no limit.
+        border: the absorbing layer's least width in metres; by default 8 times the spacing.
+    """
+
+    def __init__(
+        self,
+        velocity: Any,
+        spacing: float,
+        *,
+        source_x: Any,
+        source_depth: Any,
+        receiver_x: Any,
+        receiver_depth: Any,
+        frequencies: Any,
+        peak_frequency: float | None = None,
+        fixed: Any = None,
+        max_velocity: float | None = None,
+        border: float | None = None,
+        free_surface: bool = False,
+    ) -> None:
+        for name, value in (("peak_frequency", peak_frequency), ("max_velocity", max_velocity), ("border", border)):
+            if value is not None:
+                require_positive(name, value)
+        super().__init__(velocity, spacing, (source_depth, source_x), (receiver_depth, receiver_x), fixed, free_surface)
+        spacing, device, shape = float(spacing), self._velocity.device, (self._z.count, self._x.count)
+        self.frequencies = _checked(frequencies, float(self._velocity.min()) / spacing).to(device)
+        self.data_shape = len(self._sources.nodes), len(self._receivers.nodes), len(self.frequencies), 2
+        cells = BORDER if border is None else max(1, math.ceil(float(border) / spacing - 1e-6))
+        if cells < LEAST_BORDER:
+            warnings.warn(f"border = {border:g} m is under {LEAST_BORDER} cells, so it will reflect.", stacklevel=2)
+        nodes, (shots, receivers, count, _) = math.prod(side + 2 * cells for side in shape), self.data_shape
+        memory.require(
+            count * (nodes * NODE_BYTES + 32 * shots * receivers) + 16 * nodes * shots,
+            f"A grid of {nodes:.3g} nodes with its border, for {shots} shots at {count} frequencies,",
+            "Use a coarser grid, or fewer frequencies.",
+            device,
+        )
+        sent, heard = (Points(*(part.to(device) for part in some)) for some in (self._sources, self._receivers))
+        fastest = float(max_velocity or self._velocity.max())
+        self._solver = Helmholtz(shape, spacing, self.frequencies, sent, heard, cells, fastest, bool(free_surface))
+        flat = torch.ones_like(self.frequencies)
+        spectrum = flat if peak_frequency is None else ricker_spectrum(self.frequencies, float(peak_frequency))
+        self._spectrum = spectrum.to(torch.complex64)
+
+    def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
+        """``shots`` lists the sources to fire, by their index; by default all."""
+        recorded = self._solver(*self._for_solver(parameters, shots))
+        return torch.view_as_real((recorded.permute(0, 3, 2, 1) * self._spectrum).contiguous())
+
+    def band(self, low: float, high: float) -> tuple[Separable, Callable[[Tensor], Tensor]]:
+        """Only the frequencies from ``low`` to ``high`` are solved."""
+        within = (self.frequencies >= low * (1 - 1e-6)) & (self.frequencies <= high * (1 + 1e-6))
+        if not within.any():
+            listed = ", ".join(f"{frequency:g}" for frequency in self.frequencies.tolist())
+            raise InputError(f"The band from {low:g} to {high:g} Hz holds none of the frequencies: {listed} Hz.")
+        other = copy.copy(self)
+        other.frequencies, other._spectrum = self.frequencies[within], self._spectrum[within]
+        other._solver, other.data_shape = self._solver.only(within), (*self.data_shape[:2], int(within.sum()), 2)
+        return other, lambda data: data[..., within, :]
+
+    def rows_at_once(self, gradient: bool) -> int:
+        """Always all shots of a model, since they share its factors."""
+        device = self._velocity.device
+        each = 32 * math.prod(self.data_shape) + 64 * len(self.frequencies) * len(self._solver.cells)
+        if gradient:
+            each += int(self._solver.gradient_bytes())
+            memory.require(each, "A gradient", "Use a coarser grid, or fewer shots or frequencies.", device)
+        budget = memory.BUDGET if device.type == "cpu" else memory.installed(device) / 2
+        return self.data_shape[0] * max(1, int(budget / each))
+
+    def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[Born, float] | None:
+        """Where the weights vary only with frequency."""
+        scale = scale.expand(self.data_shape)
+        if type(self).__call__ is not HelmholtzGrid.__call__ or (scale != scale[:1, :1, :, :1]).any():
+            return None
+        unknowns = self.to_grid(torch.arange(self.dim, dtype=torch.float64, device=parameters.device), fill=-1).long()
+        velocity, weights = self._widened(self.to_grid(parameters)), scale[0, 0, :, 0].float() * self._spectrum.abs()
+        born = Born(self._solver, velocity, self._widened(unknowns), self.dim, weights)
+        return born, 1 + self.data_shape[1] / self.data_shape[0]
+
+
+def _checked(frequencies: Any, rate: float) -> Tensor:
+    """``rate`` is the cells that the slowest wave crosses in a second."""
+    values = torch.atleast_1d(numbers("frequencies", frequencies).detach().double())
+    if values.ndim != 1 or not len(values) or not (values.isfinite() & (values > 0)).all():
+        raise InputError(f"frequencies must be a number above zero, or a list of them, not {frequencies!r}.")
+    if len(values.unique()) < len(values):
+        raise InputError("frequencies lists one twice, so its data would count twice.")
+    points = rate / float(values.max())
+    sentence = f"The grid has {points:.1f} points in the shortest wavelength, where the stencil needs {LEAST_POINTS:g}."
+    if points <= 2:
+        raise InputError(f"{sentence} Use a finer grid or lower frequencies.")
+    if points < LEAST_POINTS:
+        warnings.warn(f"{sentence} The waves will disperse. Use a finer grid or lower frequencies.", stacklevel=3)
+    return values

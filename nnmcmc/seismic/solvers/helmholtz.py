@@ -1,0 +1,177 @@
+"""The frequency-domain solver. Each model is factorised once a frequency, for all its sources and their adjoints."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnmcmc.seismic.solvers import nine_point
+from nnmcmc.seismic.solvers.dissection import Dissection
+from nnmcmc.seismic.solvers.elimination import Factors, Leaves, Span
+from nnmcmc.seismic.solvers.plan import Points
+from nnmcmc.seismic.solvers.threads import in_threads
+from nnmcmc.separable import refuse_second_pass
+from nnmcmc.sparse import compressed
+
+JOB_NODES = 20_000  # A CPU thread takes small matrices together, up to this many nodes.
+GROWTH = 50.0  # A field that is fired or read in a box which magnifies more needs complex128 to keep four digits.
+
+
+class Stations:
+    """Sources or receivers on a grid of ``shape`` nodes, in which the model begins at ``origin``."""
+
+    def __init__(self, points: Points, origin: tuple[int, int], shape: tuple[int, int]) -> None:
+        rows, columns = points.nodes[..., 0] + origin[0], points.nodes[..., 1] + origin[1]
+        flat, used = rows * shape[1] + columns, points.weights != 0
+        self.count = len(flat)
+        self.rows: Span = int(rows[used].min()), int(rows[used].max())
+        self.nearest = flat.gather(1, points.weights.argmax(1, keepdim=True))[:, 0]
+        self.nodes, which = flat[used].unique(return_inverse=True)
+        places, weights = torch.stack([used.nonzero()[:, 0], which]), points.weights[used].float()
+        matrix = torch.sparse_coo_tensor(places, weights, (self.count, len(self.nodes)), check_invariants=True)
+        self._reading, self._spreading = compressed(matrix), compressed(matrix.T)
+
+    def fire(self, factors: Factors, strengths: Tensor, wanted: Span | None = None) -> Tensor:
+        """The solved field of ``(n, stations, k)`` strengths."""
+        return factors.solve(self.nodes, _times(self._spreading, strengths), self.rows, wanted)
+
+    def fire_each(self, factors: Factors, chosen: Tensor, wanted: Span | None = None) -> Tensor:
+        """A column for each chosen station."""
+        alone = torch.arange(self.count, device=chosen.device)[:, None] == chosen
+        return self.fire(factors, alone.to(torch.complex64).expand(factors.count, -1, -1), wanted)
+
+    def read(self, factors: Factors, field: Tensor) -> Tensor:
+        """``(n, stations, k)``."""
+        return _times(self._reading, field[factors.layout.rows[:, self.nodes]])
+
+
+def _times(matrix: Tensor, values: Tensor) -> Tensor:
+    """A real, sparse matrix times each of ``(n, rows, k)`` values, in complex64."""
+    columns = values.transpose(0, 1).to(torch.complex64).resolve_conj().contiguous()
+    product = matrix @ torch.view_as_real(columns).flatten(1)
+    return torch.view_as_complex(product.view(-1, *columns.shape[1:], 2)).transpose(0, 1)
+
+
+class Helmholtz:
+    """The spectrum, under exp(-i omega t), of the pressure from a source whose spectrum is 1.
+
+    Args:
+        shape: ``(nz, nx)`` without the border.
+        border: the least width of the absorbing layer, in cells. It grows to fill a grid that can be dissected.
+        max_velocity: that for which the layer is made. It is no limit.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        spacing: float,
+        frequencies: Tensor,
+        sources: Points,
+        receivers: Points,
+        border: int,
+        max_velocity: float,
+        free_surface: bool = False,
+    ) -> None:
+        device = frequencies.device
+        self.grid = Dissection((shape[0] - 1 + border * (2 - free_surface), shape[1] - 1 + 2 * border), device)
+        top, left = ((whole - part) // 2 for whole, part in zip(self.grid.shape, shape, strict=True))
+        origin = 0 if free_surface else top, left
+        self.sources, self.receivers = (Stations(some, origin, self.grid.shape) for some in (sources, receivers))
+        self.turns = 2 * math.pi * spacing * frequencies.double()  # Over a velocity, it is radians a cell.
+        axes = list(zip(self.grid.shape, origin, shape, strict=True))
+        rows, columns = ((torch.arange(all_, device=device) - first).clamp(0, own - 1) for all_, first, own in axes)
+        self.cells = (rows[:, None] * shape[1] + columns).flatten()  # The model's edges extend into the border.
+        self.stretchings = down, across = [nine_point.stretching(*axis, self.turns / max_velocity) for axis in axes]
+        self.areas = (down[:, ::2, None] * across[:, None, ::2]).flatten(1)
+        matrices = (nine_point.cell_matrices(z, x) for z, x in zip(down, across, strict=True))
+        self._leaves = Leaves(self.grid, matrices)
+        self.chosen = torch.arange(len(frequencies), device=device)
+        # Once a large block has been freed, glibc keeps smaller ones for reuse. That saves a third of a solve.
+        torch.empty(31_000_000, dtype=torch.uint8, device="cpu")
+
+    def only(self, frequencies: Tensor) -> "Helmholtz":
+        """The same solver for some of its frequencies, given as a mask."""
+        other = copy.copy(self)
+        other.chosen = self.chosen[frequencies]
+        return other
+
+    def __call__(self, velocity: Tensor, shots: Tensor) -> Tensor:
+        """``(n, nz, nx)`` in m/s to complex ``(n, frequencies, receivers, shots)``.
+
+        A model that is not finite, or has under two nodes in a wavelength, gives NaN and does not disturb the others.
+        """
+        wavenumber = self.wavenumbers(velocity)
+        usable = ((wavenumber > 0) & (wavenumber < math.pi)).flatten(1).all(1)[:, None, None]
+        wavenumber = wavenumber.where(usable, 1.0)
+        diagonal = nine_point.diagonal(wavenumber)[..., self.cells]
+        keep = torch.is_grad_enabled() and diagonal.requires_grad
+        recorded = _Solve.apply(diagonal.flatten(0, 1), self, shots, keep).unflatten(0, diagonal.shape[:2])
+        sending, hearing = self.gains(wavenumber)
+        return recorded * (hearing.where(usable, math.nan)[..., None] * sending[..., None, shots])
+
+    def wavenumbers(self, velocity: Tensor) -> Tensor:
+        """``(n, frequencies, cells)``, in radians a cell."""
+        return self.turns[self.chosen, None] / velocity.flatten(1)[:, None].double()
+
+    def gains(self, wavenumber: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the sources, and of the receivers."""
+        sending, hearing = (wavenumber[..., self.cells[some.nearest]] for some in (self.sources, self.receivers))
+        return nine_point.gain(sending).float(), nine_point.gain(hearing).float()
+
+    def factorise(self, diagonal: Tensor, frequencies: Tensor) -> Factors:
+        """``(n, nodes)`` values of q, and the index of each one's frequency among those that it was made with."""
+        largest, diagonal = float(diagonal.max()), self.areas[frequencies] * diagonal
+        calm = sum(largest < 0.9 * nine_point.resonance(level.size) for level in self.grid.levels)
+        factors = Factors(self.grid, self._leaves.copies(frequencies, torch.complex64), diagonal, calm + 1)
+        if all(factors.growth(rows) < GROWTH for rows in {self.sources.rows, self.receivers.rows}):
+            return factors
+        return Factors(self.grid, self._leaves.copies(frequencies, torch.complex128), diagonal, 0)
+
+    def in_jobs(self, count: int, work: Callable[[slice], Any]) -> list[Any]:
+        """``work`` on parts of a batch of matrices. Whole matrices keep a CPU's threads busier than shared products."""
+        if self.areas.device.type != "cpu":
+            step = max(1, 100 * JOB_NODES // len(self.cells))
+            return [work(slice(start, start + step)) for start in range(0, count, step)]
+        step = max(1, min(JOB_NODES // len(self.cells), math.ceil(count / torch.get_num_threads())))
+        jobs, results = [slice(start, start + step) for start in range(0, count, step)], []
+        if len(jobs) == 1:
+            return [work(jobs[0])]
+        in_threads(torch.no_grad()(work), jobs, lambda _, result: results.append(result))
+        return results
+
+    def gradient_bytes(self) -> float:
+        """What one model keeps for its gradient: at each frequency, its factors and all its fields."""
+        return len(self.chosen) * 8.0 * (self.grid.entries + len(self.cells) * self.sources.count)
+
+
+class _Solve(torch.autograd.Function):
+    """The matrix A is symmetric, so the adjoint is the same solve, fired from the receivers."""
+
+    @staticmethod
+    def forward(ctx: Any, diagonal: Tensor, solver: Helmholtz, shots: Tensor, keep: bool) -> Tensor:
+        frequencies = solver.chosen.repeat(len(diagonal) // len(solver.chosen))
+        ctx.solver, ctx.frequencies, ctx.kept = solver, frequencies, {}
+
+        def work(some: slice) -> Tensor:
+            factors = solver.factorise(diagonal[some], frequencies[some])
+            field = solver.sources.fire_each(factors, shots, None if keep else solver.receivers.rows)
+            if keep:
+                ctx.kept[some.start] = factors, field
+            return -solver.receivers.read(factors, field)
+
+        return torch.cat(solver.in_jobs(len(diagonal), work))
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_pass()
+        solver: Helmholtz = ctx.solver
+
+        def work(some: slice) -> Tensor:
+            factors, field = ctx.kept[some.start]
+            products = solver.receivers.fire(factors, outer[some].conj()).mul_(field).sum(1)
+            return (products[factors.layout.rows] * solver.areas[ctx.frequencies[some]]).real
+
+        return torch.cat(solver.in_jobs(len(outer), work)), None, None, None
