@@ -10,6 +10,7 @@ from nnmcmc._version import __version__
 
 if TYPE_CHECKING:
     from nnmcmc.errors import InputError, ModelError
+    from nnmcmc.estimates import find_map, fit_laplace
     from nnmcmc.grid_priors import DepthBoundsPrior, LaplacianPrior, MaternPrior
     from nnmcmc.likelihoods import GaussianLikelihood, RelativeResidual
     from nnmcmc.posterior import Posterior
@@ -24,14 +25,18 @@ if TYPE_CHECKING:
         AdamLangevin,
         AdaptiveMetropolis,
         ClassicNNMCMC,
+        LaplaceMH,
         LipschitzULA,
         ManifoldMALA,
         Metropolis,
         StochasticNewton,
+        SubsampledMH,
+        SubsampledTwoStage,
         TwoStage,
     )
     from nnmcmc.sampling import sample
     from nnmcmc.seismic.acoustic_grid import AcousticGrid
+    from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
     from nnmcmc.seismic.rays import StraightRays
     from nnmcmc.separable import Separable
 
@@ -48,7 +53,9 @@ __all__ = [
     "ClassicNNMCMC",
     "DepthBoundsPrior",
     "GaussianLikelihood",
+    "HelmholtzGrid",
     "InputError",
+    "LaplaceMH",
     "LaplacianPrior",
     "LipschitzULA",
     "ManifoldMALA",
@@ -61,8 +68,12 @@ __all__ = [
     "Separable",
     "StochasticNewton",
     "StraightRays",
+    "SubsampledMH",
+    "SubsampledTwoStage",
     "TwoStage",
     "__version__",
+    "find_map",
+    "fit_laplace",
     "sample",
 ]
 
@@ -71,6 +82,7 @@ _MODULES = {
     "AcousticGrid": "seismic.acoustic_grid",
     "DepthBoundsPrior": "grid_priors",
     "GaussianLikelihood": "likelihoods",
+    "HelmholtzGrid": "seismic.helmholtz_grid",
     "InputError": "errors",
     "LaplacianPrior": "grid_priors",
     "MaternPrior": "grid_priors",
@@ -80,6 +92,8 @@ _MODULES = {
     "Result": "result",
     "Separable": "separable",
     "StraightRays": "seismic.rays",
+    "find_map": "estimates",
+    "fit_laplace": "estimates",
     "sample": "sampling",
 }
 

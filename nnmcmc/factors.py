@@ -19,6 +19,14 @@ class Factor:
         """The reverse of ``colour``."""
         raise NotImplementedError
 
+    def variances(self) -> Tensor:
+        """The diagonal of F F^T."""
+        raise NotImplementedError
+
+    def log_determinant(self) -> Tensor:
+        """Of F."""
+        raise NotImplementedError
+
 
 class Identity(Factor):
     def colour(self, white: Tensor) -> Tensor:
@@ -44,6 +52,12 @@ class Diagonal(Factor):
     def whiten(self, offset: Tensor) -> Tensor:
         return offset / self.deviations
 
+    def variances(self) -> Tensor:
+        return self.deviations.square()
+
+    def log_determinant(self) -> Tensor:
+        return self.deviations.log().sum()
+
 
 @dataclass(frozen=True)
 class Dense(Factor):
@@ -57,6 +71,12 @@ class Dense(Factor):
 
     def whiten(self, offset: Tensor) -> Tensor:
         return torch.linalg.solve(self.matrix.T, offset, left=False)
+
+    def variances(self) -> Tensor:
+        return self.matrix.square().sum(1)
+
+    def log_determinant(self) -> Tensor:
+        return torch.linalg.slogdet(self.matrix)[1]
 
 
 @dataclass(frozen=True)
@@ -75,6 +95,14 @@ class LowRank(Factor):
 
     def whiten(self, offset: Tensor) -> Tensor:
         return stretch(self.base.whiten(offset), self.directions, 1 / self.deviations)
+
+    def variances(self) -> Tensor:
+        parts = zip(self.directions.split(256), self.deviations.split(256), strict=True)
+        changes = [(by.square() - 1) @ self.base.colour(directions).square() for directions, by in parts]
+        return (self.base.variances() + sum(changes)).clamp(min=0)
+
+    def log_determinant(self) -> Tensor:
+        return self.base.log_determinant() + self.deviations.log().sum()
 
 
 def stretch(rows: Tensor, directions: Tensor, by: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ The Gaussian ones are diagonal in a basis of sines or cosines along each axis. T
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -43,6 +43,12 @@ class _Spectral(Factor):
     def whiten_transposed(self, white: Tensor) -> Tensor:
         return self._cells(white / self.amplitudes.flatten()) / self.gain
 
+    def variances(self) -> Tensor:
+        return self.gain**2 * (self.down.square() @ self.amplitudes.T.square() @ self.across.square().T).flatten()
+
+    def log_determinant(self) -> Tensor:
+        return self.gain.log().sum() + self.amplitudes.log().sum()
+
     def _waves(self, cells: Tensor) -> Tensor:
         return _along_both(cells, self.across, self.down)
 
@@ -71,11 +77,10 @@ class GaussianField(Distribution):
         if not (sd > 0).all():
             raise InputError("sd must be above zero everywhere.")
         down, across, amplitudes = (part.to(device) for part in (down, across, amplitudes))
-        variance = (down.square() @ amplitudes.square() @ across.square().T).flatten()
-        gain = sd / (variance if even else variance.mean()).sqrt()
-        self.factor, self._variance = _Spectral(down, across, amplitudes.T.contiguous(), gain), gain**2 * variance
-        self._peak = -float(gain.log().sum() + amplitudes.log().sum()) - len(gain) * math.log(2 * math.pi) / 2
-        super().__init__(event_shape=gain.shape, validate_args=False)
+        plain = _Spectral(down, across, amplitudes.T.contiguous(), torch.ones_like(sd))
+        self.factor = replace(plain, gain=sd / (plain.variances() if even else plain.variances().mean()).sqrt())
+        self._peak = -float(self.factor.log_determinant()) - len(sd) * math.log(2 * math.pi) / 2
+        super().__init__(event_shape=sd.shape, validate_args=False)
 
     @property
     def mean(self) -> Tensor:
@@ -83,7 +88,7 @@ class GaussianField(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return self._variance
+        return self.factor.variances()
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._mean + self.factor.colour(self._mean.new_empty(self._extended_shape(sample_shape)).normal_())

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nnmcmc.arrays import tensor_of
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.separable import Linear, Separable, misfit_by_parts
+from nnmcmc.separable import Banded, Linear, Separable, misfit_by_parts, row_misfits
 
 Function = Callable[[Tensor], Tensor]
 
@@ -31,6 +31,7 @@ class Likelihood:
     """The link log L = -misfit / 2, and what a sampler may ask of any likelihood."""
 
     rows: int | None = None  # How many rows of data a minibatch can choose from.
+    remainder = 0.0
 
     def misfit(self, parameters: Tensor) -> Tensor:
         """``(n, dim)`` to ``(n,)``, float64."""
@@ -42,6 +43,10 @@ class Likelihood:
 
     def minibatch(self, parameters: Tensor, rows: Tensor) -> Tensor:
         """An unbiased estimate of the misfit, from some rows of the data."""
+        raise NotImplementedError
+
+    def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        """``(n, len(rows))``: what each of these rows adds to the misfit."""
         raise NotImplementedError
 
     def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -116,7 +121,6 @@ class ResidualLikelihood(Likelihood):
         self.data = data if data.is_floating_point() else data.double()
         self.size = data.numel()
         self.rows = len(data) if isinstance(forward, Separable) else None
-        self.remainder = 0.0
         self.smoothers: Sequence[Function] = ()
 
     @property
@@ -146,6 +150,21 @@ class ResidualLikelihood(Likelihood):
         assert isinstance(self.forward, Separable)
         part = misfit_by_parts(parameters, self.forward, self.data, self.scale, rows)
         return len(self.data) / len(rows) * part + self.remainder
+
+    def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        assert isinstance(self.forward, Separable)
+        return row_misfits(parameters, self.forward, self.data, self.scale.expand_as(self.data), rows, False)[0]
+
+    def band(self, low: float, high: float) -> Self:
+        """The same likelihood of a ``Banded`` model's frequencies from ``low`` to ``high``."""
+        assert isinstance(self.forward, Banded)
+        other = copy.copy(self)
+        other.forward, chosen = self.forward.band(low, high)
+        other.data = chosen(self.data)
+        if other.data.shape != self.data.shape:
+            other.size = other.data.numel()
+            other.scale = chosen(self.scale.expand_as(self.data)) if self.scale.ndim else self.scale
+        return other
 
     def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if rows is not None or not self.linear:

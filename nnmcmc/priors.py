@@ -123,18 +123,25 @@ class Prior:
         with borrowed_globals(child_seed(generator), self.device):
             return self.to_free(self.distribution.sample((count,)))
 
-    def bounds(self) -> tuple[Tensor, Tensor] | None:
-        """``(dim,)`` lower and upper bounds, if the support is a box."""
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """``(dim,)`` lower and upper bounds, infinite where the support states none."""
         box = _innermost(self.support)
-        if not hasattr(box, "lower_bound") or not hasattr(box, "upper_bound"):
-            return None
         low, high = (
-            torch.as_tensor(bound, dtype=torch.float64, device=self.device)
-            for bound in (box.lower_bound, box.upper_bound)
+            torch.as_tensor(getattr(box, name, unbounded), dtype=torch.float64, device=self.device)
+            for name, unbounded in (("lower_bound", -math.inf), ("upper_bound", math.inf))
         )
         if max(low.ndim, high.ndim) > 1:  # A mixture, with a box for each part.
-            return None
+            low, high = low.new_tensor(-math.inf), low.new_tensor(math.inf)
         return low.expand(self.dim), high.expand(self.dim)
+
+    def bounds(self) -> tuple[Tensor, Tensor] | None:
+        """``limits``, if the support is a box."""
+        low, high = self.limits()
+        return (low, high) if (high - low).isfinite().all() else None
+
+    def has_coordinates_of(self, other: "Prior") -> bool:
+        alike = (self.dim, self.free_dim, self.device) == (other.dim, other.free_dim, other.device)
+        return alike and all(map(torch.equal, self.limits(), other.limits()))
 
 
 def _add(total: Tensor, values: Tensor, weight: Tensor | float) -> Tensor:

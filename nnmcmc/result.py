@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nnmcmc import diagnostics
 from nnmcmc._version import __version__
+from nnmcmc.approximation import LaplaceApproximation
 from nnmcmc.ledger import Ledger
 from nnmcmc.storage import Moments
 from nnmcmc.target import Target
@@ -31,6 +32,7 @@ class Result:
             fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
             step's proposal, whose fit was ``proposal_misfit``, and by the filter ``predicted_misfit``.
         moments: each parameter's ``mean``, ``variance`` and ``skewness``, over all draws before thinning.
+        laplace: the approximation that proposed or preconditioned, if one did.
     """
 
     draws: Tensor = field(repr=False)
@@ -38,6 +40,7 @@ class Result:
     stats: dict[str, Tensor] = field(repr=False)
     moments: Moments = field(repr=False)
     _filter: nn.Module | None = field(default=None, repr=False)
+    laplace: LaplaceApproximation | None = field(default=None, repr=False)
 
     def to_arviz(self) -> Any:
         """The draws, as the variable ``parameters``, and their statistics, in ArviZ's container."""
@@ -62,10 +65,14 @@ class Result:
         names = [row["name"] for row in self.summary["parameters"]]
         draws = {"parameters": ((*steps, "parameter"), self.draws.cpu().numpy())}
         stats = {name: (tuple(steps), values.cpu().numpy()) for name, values in self.stats.items()}
-        return {
+        groups = {
             "posterior": xarray.Dataset(draws, {**steps, "parameter": names}, attributes),
             "sample_stats": xarray.Dataset(stats, steps, attributes),
         }
+        if self.laplace is not None:
+            spectrum = {"eigenvalue": ("direction", self.laplace.eigenvalues.cpu().numpy())}
+            groups["laplace"] = xarray.Dataset(spectrum, attrs=attributes)
+        return groups
 
 
 def judge(

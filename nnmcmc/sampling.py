@@ -178,7 +178,7 @@ class _Run:
         if stopped:
             verdict |= {"converged": False, "warnings": [stopped, *verdict["warnings"]]}
         if not self.sampler.exact:
-            approximate = f"{self.sampler.name} is approximate: it has no Metropolis test, so its draws are biased."
+            approximate = f"{self.sampler.name} is approximate: {self.sampler.bias}, so its draws are biased."
             verdict |= {"converged": None, "warnings": [*verdict["warnings"], approximate]}
         summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -196,7 +196,10 @@ class _Run:
             "accepted_fine_solves": int(self.moves[1].sum()),
             **costs(target.ledger),
         }
-        return Result(draws, summary, stats, moments, self.state.filter)
+        if target.laplace:
+            values = target.laplace.eigenvalues
+            summary["laplace"] = {"rank": len(values), "largest": float(values[0]), "least": float(values[-1])}
+        return Result(draws, summary, stats, moments, self.state.filter, target.laplace)
 
     def _step(self, generator: Generator) -> Info:
         before = self.target.fine.calls

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnmcmc.approximation import LaplaceApproximation
 from nnmcmc.errors import InputError, ModelError
 from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import Function, GaussianLikelihood, Likelihood, ResidualLikelihood
@@ -71,6 +72,12 @@ class Model:
             self._screen(self.likelihood.misfit_of(residual))
         return residual
 
+    def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        """The ``(n, len(rows))`` misfits of some rows of the data, charged by their share; +inf for NaN."""
+        with torch.no_grad():
+            misfits = self._call(lambda some: self.likelihood.by_rows(some, rows), parameters, len(rows) / self._rows)
+        return misfits.where(self._screen(misfits.sum(1), whole=False).isfinite()[:, None], math.inf)
+
     def slope(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch, charged by its share."""
         began, solves = time.perf_counter(), parameters.shape[0] * (1 if rows is None else len(rows) / self._rows)
@@ -89,9 +96,9 @@ class Model:
         self._ledger.charge(self.level, 2 * solves, time.perf_counter() - began)
         return self._screen(misfit, whole=rows is None), gradient
 
-    def _call(self, function: Function, parameters: Tensor) -> Tensor:
+    def _call(self, function: Function, parameters: Tensor, share: float = 1.0) -> Tensor:
         try:
-            return self._charged(function, parameters)
+            return self._charged(function, parameters, share)
         except InputError:
             raise
         except Exception as error:
@@ -102,13 +109,13 @@ class Model:
         message = f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}."
         return ModelError(message, culprits)
 
-    def _charged(self, function: Function, parameters: Tensor) -> Tensor:
+    def _charged(self, function: Function, parameters: Tensor, share: float = 1.0) -> Tensor:
         began = time.perf_counter()
         self.calls += 1
         try:
             return function(parameters.clone())  # A model may write to its argument.
         finally:
-            self._ledger.charge(self.level, len(parameters), time.perf_counter() - began)
+            self._ledger.charge(self.level, share * len(parameters), time.perf_counter() - began)
 
     def _culprits(self, function: Function, parameters: Tensor) -> Tensor:
         """The first row that fails on its own, or the whole batch if none does."""
@@ -151,6 +158,11 @@ class Target:
         # Set by the mode search: whether its starts ended in several places, and those that hold real mass.
         self.several_optima = False
         self.optima: list[Optimum] = []
+        self.laplace: LaplaceApproximation | None = None  # Set where one preconditions the chains.
+
+    def variant(self, likelihood: Likelihood) -> Model:
+        """Another likelihood of the fine model, whose solves count alike."""
+        return Model(likelihood, "fine", self.fine._names, self.ledger)
 
     @property
     def coarse_matches(self) -> bool:

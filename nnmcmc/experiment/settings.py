@@ -45,6 +45,7 @@ class Sampler(Table):
     search: Flag = None
     leapfrog_steps: MaybeCount = None
     metric_rank: MaybeCount = None
+    proposal: Text = None
     batch: MaybeCount = None
     alpha: Number = None
     beta: Number = None

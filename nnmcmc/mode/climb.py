@@ -1,10 +1,12 @@
-"""The mode of a posterior with many parameters: L-BFGS from one start, on gradients."""
+"""L-BFGS from one start, on gradients: the mode search for many parameters."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from nnmcmc.factors import Factor
@@ -12,29 +14,52 @@ from nnmcmc.target import Target
 
 ITERATIONS = 100
 ARRIVED = 0.05  # The gain in log density, from one iteration to the next, that is not worth another.
+FIRST_STEP = 0.05  # Within a box, L-BFGS-B would begin with the whole gradient. It moves no coordinate by more.
+
+Height = Callable[[Tensor], tuple[float, Tensor]]  # From a ``(dim,)`` step to a log density and its gradient.
 
 
 def climb(target: Target, start: Tensor, factor: Factor) -> tuple[Tensor, float]:
     """The best ``(dim,)`` position reached, and the log density gained. Steps are in ``factor``'s white space."""
-    best = start
+
+    def height(step: Tensor) -> tuple[float, Tensor]:
+        point, gradient = target.slope(start + factor.colour(step[None]))
+        return float(point.log_density), factor.pull(gradient)[0]
+
+    step, heights = ascend(height, torch.zeros_like(start), ITERATIONS)
+    return start + factor.colour(step[None])[0], max(heights) - heights[0] if heights else 0.0
+
+
+def ascend(
+    height: Height, origin: Tensor, iterations: int, box: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, list[float]]:
+    """The best step, and every finite height that was seen."""
+    best, unit = origin, 1.0
     heights: list[float] = []
 
-    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        position = start + factor.colour(torch.as_tensor(step, device=start.device)[None])
-        point, gradient = target.slope(position)
-        height = float(point.log_density)
-        if not math.isfinite(height):  # A high plateau makes the line search back off.
-            return 1e3 - min(heights, default=0.0), np.zeros_like(step)
-        if height > max(heights, default=-math.inf):
-            best = position[0]
-        heights.append(height)
-        return -height, -factor.pull(gradient)[0].nan_to_num(0, 0, 0).cpu().numpy()
+    def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, unit
+        step = torch.tensor(values, device=origin.device)
+        value, gradient = height(step)
+        if not math.isfinite(value):  # A high plateau makes the line search back off.
+            return (1e3 - min(heights, default=0.0)) / unit, np.zeros_like(values)
+        slope = gradient.nan_to_num(0, 0, 0).cpu().numpy()
+        if box and not heights:
+            unit = max(1.0, np.abs(slope).max() / FIRST_STEP)
+        if value > max(heights, default=-math.inf):
+            best = step
+        heights.append(value)
+        return -value / unit, -slope / unit
 
     def stop_when_level(_: np.ndarray) -> None:
         if len(heights) > 5 and max(heights) - max(heights[:-5]) < 5 * ARRIVED:
             raise StopIteration
 
-    options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS, "ftol": 0, "gtol": 1e-3}
-    minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options, callback=stop_when_level)
-    return best, max(heights) - heights[0] if heights else 0.0
+    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 0 if box else 1e-3}
+    bounds = box and Bounds(*(side.cpu().numpy() for side in box))
+    first = origin.cpu().numpy()
+    with threadpool_limits({"libscipy_openblas": 1}):  # Its threads would spin on the cores that the solver needs.
+        minimize(
+            objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=stop_when_level
+        )
+    return best, heights

@@ -26,7 +26,7 @@ class PCN(Preconditioned):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.preconditioner, str) and self.preconditioner == "none":
-            raise InputError('pcn proposes from its preconditioner. Use "prior" for "none".')
+            raise InputError(f'{self.name} proposes from its preconditioner. Use "prior" for "none".')
 
     def moved(self, state: Chains, position: Tensor) -> Chains:
         return state.at(state.target.evaluate(position), state.factor.whiten(position - state.centre))
@@ -35,7 +35,11 @@ class PCN(Preconditioned):
         return 0.1 if state.kind == "prior" else 1.0
 
     def step(self, state: Chains, generator: Generator) -> tuple[Chains, Info]:
+        white, position, correction = self.propose(state, generator)
+        return metropolis_test(state, state.at(state.target.evaluate(position), white), correction, generator)
+
+    def propose(self, state: Chains, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """The whitened proposal, its position, and log q(m | m') - log q(m' | m)."""
         size = self.varied_step(state, generator)
         white = (1 - size**2).sqrt() * state.force + size * quick_normal(generator, *state.force.shape)
-        proposed = state.at(state.target.evaluate(state.centre + state.factor.colour(white)), white)
-        return metropolis_test(state, proposed, (white.square() - state.force.square()).sum(1) / 2, generator)
+        return white, state.centre + state.factor.colour(white), (white.square() - state.force.square()).sum(1) / 2

@@ -60,9 +60,10 @@ class Preconditioned(Sampler):
 
     Args:
         step_size: by default, warm-up finds it.
-        preconditioner: ``"dense"``, ``"diagonal"`` or ``"low-rank"`` for one that the run finds, ``"auto"`` to choose
-            by size, ``"prior"``, ``"none"``, or a ``(dim,)`` or ``(dim, dim)`` covariance in free coordinates.
-        rank: of a low-rank preconditioner; by default 100.
+        preconditioner: ``"dense"``, ``"diagonal"``, ``"low-rank"`` or ``"laplace"`` for one that the run finds,
+            ``"auto"`` to choose by size, ``"prior"``, ``"none"``, what ``fit_laplace`` returns, or a ``(dim,)`` or
+            ``(dim, dim)`` covariance in free coordinates.
+        rank: of a low-rank preconditioner; by default 100. That of ``"laplace"`` grows up to 800.
         warmup: steps of each chain that are not kept; by default 200.
         search: whether to start around the mode. If not, the chains begin at the posterior's ``start``.
     """
@@ -90,12 +91,11 @@ class Preconditioned(Sampler):
             raise InputError(f"search must be True or False, not {self.search!r}.")
 
     def init(self, target: Target, chains: int, generator: Generator) -> Chains:
-        position, *outset = prepare(
-            target, self.preconditioner, self.rank, self.search, self.needs_gradient, chains, generator
-        )
-        shapes: dict[str, Any] = dict(zip(Outset._fields[1:], outset, strict=True))
+        outset = prepare(target, self.preconditioner, self.rank, self.search, self.needs_gradient, chains, generator)
+        shapes: dict[str, Any] = dict(zip(Outset._fields[1:], outset[1:], strict=True))
         tuning = Tuning(WARMUP if self.warmup is None else self.warmup)
         with target.ledger.phase("warm-up"):
+            position = self.first_position(target, outset, generator)
             unknown = Point(position, position[:, 0], position[:, 0])
             state = Chains(target=target, point=unknown, force=position, step_size=0, tuning=tuning, **shapes)
             state = self.moved(self.begin(state, generator), position)
@@ -109,16 +109,16 @@ class Preconditioned(Sampler):
                     "The model's gradient does not match its differences; part of it may be detached from autograd. "
                     + ("That slows the chains." if self.exact else "The posterior is then wrong.")
                 )
-            if self.step_size is None:
+            if self.given_step is None:
                 step_size = min(self.first_step_size(state, generator), self._longest_tuned)
             else:
-                step_size = 1 / stiffness(state, generator) if self.step_size == HESSIAN else float(self.step_size)
+                step_size = 1 / stiffness(state, generator) if self.step_size == HESSIAN else float(self.given_step)
             state = replace(state, step_size=step_size)
             return state if tuning.total else self.settle(state, generator)
 
     def adapt(self, state: Chains, info: Info, generator: Generator) -> Chains:
         tuning = state.tuning
-        if self.step_size is None:
+        if self.given_step is None:
             step_size, tuning = tune_step_size(state.step_size, tuning, info, self.acceptance, self._longest_tuned)
             state = replace(state, step_size=step_size)
         if (self.exact or self.step_size is None) and state.kind in ("dense", "diagonal"):
@@ -129,9 +129,13 @@ class Preconditioned(Sampler):
         return state if state.tuning.done < tuning.total else self.settle(state, generator)
 
     @property
+    def given_step(self) -> Any:
+        """None if warm-up is to find it."""
+        return self.step_size
+
+    @property
     def _longest_tuned(self) -> float:
-        """An approximate method's warm-up tunes MALA's step, which has no limit."""
-        return self.longest_step if self.exact else math.inf
+        return self.longest_step
 
     def varied_step(self, state: Chains, generator: Generator) -> Tensor:
         """Each chain's step size, ``(chains, 1)``. A tuned one is sometimes shortened at random.
@@ -139,10 +143,13 @@ class Preconditioned(Sampler):
         A proposal that jumps to a Gaussian's centre sticks in any tail that is heavier than the Gaussian's.
         """
         share = uniform(generator, len(state.force), 1) / SHORT
-        return state.step_size * (share.clamp(1e-6, 1) if self.step_size is None else torch.ones_like(share))
+        return state.step_size * (share.clamp(1e-6, 1) if self.given_step is None else torch.ones_like(share))
 
     def tuned(self, state: Chains) -> dict[str, Any]:
         return {"step_size": state.step_size, "preconditioner": state.kind}
+
+    def first_position(self, target: Target, outset: Outset, generator: Generator) -> Tensor:
+        return outset.position
 
     def begin(self, state: Chains, generator: Generator) -> Chains:
         """Sets up ``memory``, before the chains have been evaluated."""

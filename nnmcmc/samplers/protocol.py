@@ -50,6 +50,7 @@ class Sampler:
 
     name: ClassVar[str]
     exact: ClassVar[bool] = True
+    bias: ClassVar[str] = "it has no Metropolis test"  # Why it is not exact.
     needs_gradient: ClassVar[bool] = False
     cap: ClassVar[int] = 200_000  # The most draws, over all chains, of a run that goes on until it converges.
 

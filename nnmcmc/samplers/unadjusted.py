@@ -1,5 +1,6 @@
 """What the methods without a Metropolis test share: finding a step size, and stopping a chain that diverges."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Generator
@@ -37,6 +38,11 @@ class Unadjusted(Preconditioned):
             raise Diverged(self._divergence(state), state.target.prior.to_parameters(before.point.position))
         moved, certain, unknown = constants(len(state.force), state.force.device)
         return state, Info(state.point, moved, moved, certain, unknown)
+
+    @property
+    def _longest_tuned(self) -> float:
+        """Warm-up tunes MALA's step, which has no limit."""
+        return math.inf
 
     def advance(self, state: Chains, generator: Generator) -> Chains:
         """One step of the method itself."""

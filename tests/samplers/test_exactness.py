@@ -12,8 +12,10 @@ from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
-DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
+DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn", "laplace-mh"], 600)
 BIAS = {"ula": 0.1, "lipschitz-ula": 0.1, "sgld": 0.1, "adam-langevin": 0.2}  # Twice what their steps aim at.
+BIAS["subsampled-mh"] = 0  # On all rows; test_subsampled.py shows what a subset does.
+BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
 
 
 def sampler(name, **settings):
@@ -50,7 +52,13 @@ def badly_filtered(name):
 @pytest.mark.parametrize("target", [gaussian, skewed, curved])
 @pytest.mark.parametrize("name", METHODS)
 def test_moments(name, target):
-    assert error_of(sampler(name), by_rows(target) if name == "sgld" else target()) < LIMIT
+    known = by_rows(target) if name in BY_ROWS else target()
+    rows, settings = known.posterior.likelihood.rows, {}
+    if name == "subsampled-two-stage":
+        settings = {"batch": rows // 2}
+    elif name == "subsampled-mh":
+        settings = {"batch": rows, "proposal": "crank-nicolson"}
+    assert error_of(sampler(name, **settings), known) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -60,6 +68,9 @@ def test_moments(name, target):
         ("mala", "none"),
         ("hmc", "low-rank"),
         ("hmc", [0.5, 0.3, 0.1]),
+        ("hmc", "laplace"),
+        ("mala", "laplace"),
+        ("laplace-mh", "laplace"),
         ("pcn", "prior"),
         ("pcn", "low-rank"),
         ("stochastic-newton", "prior"),

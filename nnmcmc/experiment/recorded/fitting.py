@@ -51,11 +51,11 @@ def fit(experiment: Experiment, ledger: Ledger) -> Fit:
             other = _settled(_descend(freer, best.velocities, ledger), ledger)
             if _is_better(other, best):
                 best = other
-                why = (
-                    "The shots differ in time or wavelet" if experiment.wavelet is None else "The given wavelet is off"
+                why = "the shots differ in time or shape" if experiment.wavelet is None else "the given one is off"
+                cautions.append(
+                    f"A wavelet fitted{' for each shot' * freer.per_shot} explains the data better, and is used. "
+                    f"Either {why}, or it stands in for what the layers leave out. wavelet.per_shot = false forbids it."
                 )
-                each = " for each shot" * freer.per_shot
-                cautions.append(f"{why}, so one is fitted{each}. wavelet.per_shot = false forbids that.")
     if best.comparison.roughness is not None and best.comparison.roughness.size >= SIZES[-1]:
         cautions.append(
             f"The rock's variation within the layers is at its limit of {SIZES[-1]:.0%}, so it probably stands in for "

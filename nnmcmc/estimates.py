@@ -1,0 +1,81 @@
+"""What can be had without sampling: the MAP model, and the Laplace approximation."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Generator
+
+from nnmcmc.approximation import LaplaceApproximation
+from nnmcmc.errors import InputError, require_count
+from nnmcmc.ledger import Ledger
+from nnmcmc.mode.bands import MapEstimate, fit_map
+from nnmcmc.posterior import Posterior
+from nnmcmc.randomness import seed_or_fresh
+from nnmcmc.samplers.preconditioning import LAPLACE, prepare
+from nnmcmc.target import NoGradient, Target
+
+
+def find_map(
+    posterior: Posterior,
+    *,
+    bands: Sequence[Any] = (),
+    iterations: int = 100,
+    bounds: tuple[Any, Any] | None = None,
+    progress: bool = True,
+) -> MapEstimate:
+    """The most probable model, by bounded L-BFGS from the posterior's ``start``, or the prior's centre.
+
+    Args:
+        bands: fitted in turn before all the data, for an ``AcousticGrid`` or a ``HelmholtzGrid``. Each is a highest
+            frequency in Hz, or a ``(low, high)`` pair.
+        iterations: the most for each band, and for all the data.
+        bounds: ``(low, high)``, to keep to beside the prior's own.
+    """
+    with working_on(posterior, "find_map", 0, Ledger(progress)) as (target, generator):
+        return fit_map(target, bands, iterations, bounds, generator)
+
+
+def fit_laplace(
+    posterior: Posterior,
+    *,
+    rank: int | None = None,
+    search: bool = True,
+    seed: int | None = None,
+    progress: bool = True,
+) -> LaplaceApproximation:
+    """A Gaussian about the posterior's mode, from the prior and the data's Gauss-Newton Hessian. Approximate.
+
+    It warns if the rank is too low.
+
+    Args:
+        rank: the directions in which it differs from the prior. By default 100, doubled up to 800 while that is too
+            few.
+        search: whether to climb to the mode. If not, it is fitted at the posterior's ``start``.
+        seed: of the randomised eigensolver.
+    """
+    if rank is not None:
+        require_count("rank", rank)
+    with working_on(posterior, "fit_laplace", seed_or_fresh(seed), Ledger(progress)) as (target, generator):
+        prepare(target, LAPLACE, rank, bool(search), False, 0, generator)
+    assert target.laplace is not None
+    if shortfall := target.laplace._shortfall():
+        warnings.warn(shortfall, stacklevel=2)
+    return target.laplace
+
+
+@contextmanager
+def working_on(posterior: Posterior, job: str, seed: int, ledger: Ledger) -> Iterator[tuple[Target, Generator]]:
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"{job} needs a Posterior, not {type(posterior).__name__}.")
+    require_count("seed", seed, 0)
+    try:
+        with ledger.bars, torch.inference_mode(False), torch.no_grad():
+            yield Target(posterior, ledger), Generator(posterior.space.device).manual_seed(int(seed) % 2**64)
+    except NoGradient as reason:
+        raise InputError(
+            f"{job} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "
+            "Write the model in torch."
+        ) from reason.__cause__
