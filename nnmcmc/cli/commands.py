@@ -142,6 +142,26 @@ def simulate(
         print(f"Wrote {out}: {written}.")
 
 
+@app.command("map")
+def map_(
+    name: Name,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .sgy or .npy file.")],
+    device: Device = "cpu",
+    assignments: Assignments = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Find a full-waveform experiment's most probable model, without sampling."""
+    from nnmcmc.cli.output import plain_errors
+    from nnmcmc.ledger import Ledger
+
+    with plain_errors():
+        experiment = _prepare(name, assignments or [], device)
+
+        from nnmcmc.experiment.fwi.best_fit import write_map
+
+        print(f"Wrote {out}: {write_map(experiment, out, overwrite, Ledger(progress=True))}.")
+
+
 @app.command()
 def init(
     name: Annotated[str, typer.Argument(help="A built-in experiment, such as midland, vsp or checkshot.")],

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray
 
 LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
+GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a step.
 
 
 @dataclass(frozen=True)

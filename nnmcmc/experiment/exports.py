@@ -13,16 +13,22 @@ from nnmcmc.io.segy_writer import write_section
 if TYPE_CHECKING:
     from xarray import Dataset
 
-TITLES = {"mean": "POSTERIOR MEAN VELOCITY, M/S", "sd": "POSTERIOR STANDARD DEVIATION OF VELOCITY, M/S"}
+TITLES = {
+    "mean": "POSTERIOR MEAN VELOCITY, M/S",
+    "sd": "POSTERIOR STANDARD DEVIATION OF VELOCITY, M/S",
+    "map": "MAP VELOCITY, M/S",
+    "laplace_sd": "STANDARD DEVIATION OF VELOCITY BY THE LAPLACE APPROXIMATION, M/S",
+}
 SAMPLES = 1000  # A layered model is sampled at least this finely, at a power of ten.
 
 
 def write_exports(folder: Path, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> None:
     if "maps" in groups:
         maps = groups["maps"]
-        mean, sd = (maps[name].to_numpy() for name in TITLES)
-        velocity = np.divide(1, mean, np.zeros_like(mean), where=mean > 0)
-        sections = {"mean": velocity, "sd": sd * velocity**2}
+        sections = {name: maps[name].to_numpy() for name in TITLES if name in maps}
+        if maps.attrs["units"] == "s/m":
+            velocity = np.divide(1, sections["mean"], np.zeros_like(sections["mean"]), where=sections["mean"] > 0)
+            sections = {"mean": velocity, "sd": sections["sd"] * velocity**2}
         top, step, x = float(maps["depth"][0]), float(maps.attrs["cell"][0]), maps["x"].to_numpy()
         (folder / run_folder.LAYERS).unlink(missing_ok=True)
     else:
@@ -32,7 +38,7 @@ def write_exports(folder: Path, summary: dict[str, Any], groups: dict[str, "Data
             write_layers(partial, rows, edges, setup.attrs.get("data_name", ""), setup.attrs.get("log_name", ""))
         top, step, x = edges[0], 10.0 ** math.floor(math.log10(np.ptp(edges) / SAMPLES)), np.zeros(1)
         layer = np.searchsorted(edges[:-1], top + step * np.arange(int(np.ptp(edges) / step) + 1), side="right") - 1
-        sections = {name: np.array([row[name] or 0.0 for row in rows])[layer, None] for name in TITLES}
+        sections = {name: np.array([row[name] or 0.0 for row in rows])[layer, None] for name in ("mean", "sd")}
     for name, values in sections.items():
         with run_folder.replacing(folder / f"{name}.sgy") as partial:
             write_section(partial, values, top, step, x, TITLES[name])

@@ -1,4 +1,4 @@
-"""The velocity grid that ``model.file`` names."""
+"""Grids in experiments: the one that ``model.file`` names, resampling, and a result as maps."""
 
 from pathlib import Path
 
@@ -7,6 +7,9 @@ import numpy as np
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.file_keys import GridKeys, reading
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
+from nnmcmc.result import Result
+
+STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "rhat")
 
 
 def read_grid(model: GridKeys, cautions: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
@@ -28,3 +31,20 @@ def averaged(values: np.ndarray, spacing: np.ndarray, shape: tuple[int, int], ce
         ratio = cell[axis] / spacing[axis]
         values = np.diff(between(ratio * np.arange(shape[axis] + 1)), axis=axis) / ratio
     return np.ascontiguousarray(values)
+
+
+def on_nodes(values: np.ndarray, steps: np.ndarray, shape: tuple[int, ...], spacing: float) -> np.ndarray:
+    """Values on the last two axes' nodes, on others from the same corner: interpolated, or averaged if coarser."""
+    for step, count in zip(steps, shape, strict=True):
+        width = max(spacing / step, 1.0)
+        edges = np.arange(values.shape[-2] + 1) - 0.5
+        edges[[0, -1]] = -np.inf, np.inf  # The edge's values go on outwards.
+        below = (edges - spacing / step * np.arange(count)[:, None]).clip(-width / 2, width / 2)
+        values = (np.diff(below) / width @ values).swapaxes(-1, -2)
+    return np.ascontiguousarray(values)
+
+
+def maps_of(result: Result) -> dict[str, np.ndarray]:
+    """Each statistic of all parameters, flat."""
+    maps = {key: np.array([row[key] for row in result.summary["parameters"]], dtype=float) for key in STATISTICS}
+    return maps | {"variance": maps["sd"] ** 2, "skewness": result.moments.skewness.cpu().numpy()}

@@ -13,6 +13,7 @@ from pydantic.fields import FieldInfo
 
 from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment.checkshot import settings as checkshot
+from nnmcmc.experiment.fwi import settings as fwi
 from nnmcmc.experiment.settings import Settings, Table
 from nnmcmc.experiment.tomography import settings as tomography
 from nnmcmc.experiment.vsp import settings as vsp
@@ -22,9 +23,11 @@ SCHEMAS: dict[str, type[Settings]] = {
     "vsp": vsp.Settings,
     "checkshot": checkshot.Settings,
     "tomography": tomography.Settings,
+    "fwi": fwi.Settings,
 }
 # Two ways to say one thing. Setting either on the command line replaces the other in the file.
 ALTERNATIVES = {"model.layers": "model.tops", "model.tops": "model.layers"}
+ALTERNATIVES |= {"model.name": "model.file", "model.file": "model.name"}
 _Schema = TypeVar("_Schema", bound=Settings)
 
 
@@ -143,6 +146,8 @@ def _fields(schema: type[Settings]) -> dict[str, FieldInfo]:
 
 
 def _unknown(key: str, schema: type[Settings]) -> str:
+    if key == "data.file" and schema is fwi.Settings:
+        return "An fwi experiment simulates its data, and has no data.file. For your own, see docs/fwi.md."
     for kind, other in SCHEMAS.items():
         if key in _fields(other) and schema in SCHEMAS.values():
             return f'{key} is a key of another kind of experiment, whose file begins with kind = "{kind}".'

@@ -21,14 +21,14 @@ def build_sampler(table: settings.Sampler, cautions: list[str]) -> tuple[Sampler
     method: Any = by_name(table.method)
     known = {field.name for field in fields(method)}
     given = table.model_dump(exclude=DRIVER_KEYS, exclude_none=True)
-    if ignored := [f"sampler.{key}" for key in given if key not in known]:
+    if ignored := [f"sampler.{key}" for key in given if key not in known and key in table.model_fields_set]:
         cautions.append(f"{table.method} has no use for {', '.join(ignored)}; ignored.")
     arguments = {key: value for key, value in given.items() if key in known}
     if "regressor" in arguments:
         arguments["regressor"] = _regressor(arguments["regressor"])
     sampler = method(**arguments)
     resolved = {key: given.get(key, getattr(sampler, key)) for key in known}
-    return sampler, settings.Sampler(**table.model_dump(include=DRIVER_KEYS), **resolved)
+    return sampler, type(table)(**table.model_dump(include=DRIVER_KEYS), **resolved)
 
 
 def _regressor(name: str) -> Any:

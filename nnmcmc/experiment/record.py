@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from nnmcmc.experiment.base import Experiment
+from nnmcmc.experiment.exports import TITLES
 from nnmcmc.io import run_folder
 from nnmcmc.io.filter_file import write_filter
 from nnmcmc.result import FORMAT_VERSION, Result
@@ -26,7 +27,8 @@ def write_settings(folder: Path, experiment: Experiment) -> None:
 
 def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict[str, "xarray.Dataset"]) -> None:
     """The summary goes last, so a folder that has one is whole."""
-    for stale in (run_folder.SUMMARY, run_folder.FILTER, run_folder.REPORT, run_folder.LAYERS, "mean.sgy", "sd.sgy"):
+    sections = (f"{name}.sgy" for name in TITLES)
+    for stale in (run_folder.SUMMARY, run_folder.FILTER, run_folder.REPORT, run_folder.LAYERS, *sections):
         (folder / stale).unlink(missing_ok=True)
     run_folder.write_groups(folder, groups)
     write_settings(folder, experiment)

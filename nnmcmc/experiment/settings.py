@@ -22,6 +22,12 @@ Velocities = Annotated[
     Above0 | list[Above0] | None,
     Field(description="a velocity above zero in m/s, or a list with one for each layer"),
 ]
+Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
+Points = Annotated[
+    Annotated[list[Pair], Field(min_length=1, max_length=6)] | None,
+    Field(description="a list of one to six [x, depth] pairs, in metres"),
+]
+Positions = Annotated[From1 | Numbers, Field(description="a count, or a list of positions in metres")]
 Seed = Annotated[int, Field(ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")]
 
 

@@ -22,7 +22,7 @@ from nnmcmc.experiment.vsp.acquisition import build_grids
 from nnmcmc.experiment.vsp.problem import rms, white_noise
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.picks import write_picks
-from nnmcmc.io.run_folder import replacing
+from nnmcmc.io.run_folder import new_file
 from nnmcmc.io.segy_writer import check_record, write_waveforms
 from nnmcmc.memory import require
 from nnmcmc.seismic.layers import Layers
@@ -36,23 +36,14 @@ ENDINGS = {"vsp": (".sgy", ".segy", ".npy"), "tomography": (".csv",)}
 def write_simulation(settings: Settings, out: Path, overwrite: bool, device: str, cautions: list[str]) -> str:
     """Returns what was written, in words. ``data.file`` is not read."""
     if not isinstance(settings, vsp_keys.Settings | tomography_keys.Settings):
-        raise InputError(f"An experiment of the kind {settings.kind} simulates nothing. Try midland or tomography.")
-    if out.suffix.lower() not in ENDINGS[settings.kind]:
         raise InputError(
-            f"--out must end in {' or '.join(ENDINGS[settings.kind])} for this experiment, not {out.name}."
+            f"simulate does not take an experiment of the kind {settings.kind}. Try midland or tomography."
         )
-    if out.is_dir() or (out.exists() and not overwrite):
-        raise InputError(f"{out} already exists. Give another --out{', or --overwrite' * out.is_file()}.")
     settings.data.file = None
     settings = without_stale_values(settings)
     make = _picks if settings.kind == "tomography" else partial(_waveforms, segy=out.suffix.lower() != ".npy")
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out) as file:
-            file.touch()  # Before the solve, which may be long.
-            return make(settings, file, device, cautions)
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Give another --out.") from None
+    with new_file(out, ENDINGS[settings.kind], overwrite) as file:
+        return make(settings, file, device, cautions)
 
 
 def _picks(settings: Settings, file: Path, device: str, cautions: list[str]) -> str:

@@ -83,6 +83,22 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+@contextmanager
+def new_file(out: Path, endings: tuple[str, ...], overwrite: bool) -> Iterator[Path]:
+    """``replacing``, for a command's ``--out``. It is tried at once, since the work inside may be long."""
+    if out.suffix.lower() not in endings:
+        raise InputError(f"--out must end in {' or '.join(endings)} for this experiment, not {out.name}.")
+    if out.is_dir() or (out.exists() and not overwrite):
+        raise InputError(f"{out} already exists. Give another --out{', or --overwrite' * out.is_file()}.")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out) as file:
+            file.touch()
+            yield file
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Give another --out.") from None
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")

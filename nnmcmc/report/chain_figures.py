@@ -81,6 +81,19 @@ def filter_fit(stats: Dataset, name: str) -> Figure | None:
     return figure
 
 
+def spectrum(laplace: Dataset | None) -> Figure | None:
+    """None for a run without a Laplace approximation."""
+    if laplace is None:
+        return None
+    figure, values = Figure((7, 3.6), layout="constrained"), laplace["eigenvalue"].to_numpy()
+    axes = figure.subplots()
+    axes.semilogy(1 + np.arange(len(values)), np.abs(values).clip(min=1e-6), ".-" if len(values) < 50 else "-")
+    axes.axhline(1, color="k", linewidth=0.7, label="the data know as much as the prior")
+    axes.set(xlabel="direction", ylabel="eigenvalue")
+    axes.legend(frameon=False)
+    return figure
+
+
 def costs(phases: dict[str, dict[str, float]]) -> Figure:
     figure = Figure((11, 3.4), layout="constrained")
     levels = ("fine", "coarse") if any(phase["coarse_solves"] for phase in phases.values()) else ("fine",)

@@ -14,10 +14,11 @@ from nnmcmc.report.tables import slowness_unit
 MOST_RAYS = 1500  # That are drawn.
 
 
-def map_panels(maps: Dataset, rows: int, columns: int) -> tuple[Figure, Any]:
+def map_panels(maps: Dataset, rows: int, columns: int, across: int = 3) -> tuple[Figure, Any]:
+    """``across`` panels fill the page."""
     height, width = maps.attrs["cell"] * (maps.sizes["depth"], maps.sizes["x"])
-    tall = float(np.clip((11 / max(columns, 3) - 1.1) * height / width, 1.2, 4.5))
-    figure = Figure((11 * min(columns / 3, 1), rows * (tall + 0.55) + 0.5), layout="compressed")
+    tall = float(np.clip((11 / max(columns, across) - 1.1) * height / width, 1.2, 4.5))
+    figure = Figure((11 * min(columns / across, 1), rows * (tall + 0.55) + 0.5), layout="compressed")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     for axes in panels[:, 0]:
         axes.set_ylabel("depth, m")
@@ -83,13 +84,15 @@ def moments(maps: Dataset) -> Figure:
     return figure
 
 
-def marginals(draws: np.ndarray, names: list[str], maps: Dataset, setup: Dataset) -> Figure:
-    """``draws`` is ``(chains, draws, points)``."""
-    unit, scale = slowness_unit(float(maps["mean"].median()))
+def marginals(
+    draws: np.ndarray, rows: list[dict[str, Any]], maps: Dataset, setup: Dataset, label: str, scale: float
+) -> Figure:
+    """``draws`` is ``(chains, draws, points)``, and ``rows`` the summary's of those points."""
+    names = [row["name"] for row in rows]
     values, count, cells = scale * draws.reshape(-1, len(names)), len(names), setup["cell"].to_numpy()
     figure = Figure((2.2 + 2.3 * count, 1.6 + 2.1 * count), layout="constrained")
     panels = figure.subplots(count, count, sharex="col", squeeze=False)
-    exact = "exact_mean" in maps
+    exact, dots = "exact_mean" in maps, {"markersize": 2, "alpha": 0.3} if len(values) > 500 else {"markersize": 4}
     if exact:
         mean, covariance = (
             scale * maps["exact_mean"].to_numpy().ravel()[cells],
@@ -104,17 +107,17 @@ def marginals(draws: np.ndarray, names: list[str], maps: Dataset, setup: Dataset
             if exact:
                 places = mean[row] + np.sqrt(covariance[row, row]) * np.linspace(-4, 4, 200)
                 axes.plot(places, norm.pdf(places, mean[row], np.sqrt(covariance[row, row])), "k", label="exact")
-            if "truth" in maps:
-                axes.axvline(scale * maps["truth"].to_numpy().ravel()[cells[row]], color="C1", label="true")
+            if "truth" in rows[row]:
+                axes.axvline(scale * rows[row]["truth"], color="C1", label="true")
         else:
-            axes.plot(*values[:: 1 + len(values) // 4000, [column, row]].T, ".", markersize=2, alpha=0.3)
+            axes.plot(*values[:: 1 + len(values) // 4000, [column, row]].T, ".", **dots)
             axes.set_ylabel(names[row])
             if exact:
                 axes.add_patch(_ellipse(mean[[column, row]], covariance[np.ix_([column, row], [column, row])]))
         axes.locator_params("x", nbins=4)
     for axes, name in zip(panels[-1], names, strict=True):
         axes.set_xlabel(name)
-    figure.supxlabel(f"slowness, {unit}", fontsize="medium")
+    figure.supxlabel(label, fontsize="medium")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Iterator
 from importlib.resources import files
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,11 +47,30 @@ CAPTIONS = {
         "Moments of the slowness",
         "From all draws, before thinning. The exact posterior is Gaussian, so its skewness is zero.",
     ),
-    "marginals": ("Marginals at the chosen points", "An ellipse holds 90% of the exact posterior."),
+    "marginals": ("Marginals at the chosen points", "Where the exact posterior is known, an ellipse holds 90% of it."),
     "time_fit": (
         "Data fit",
         "The times of the mean model, against the picks and their stated errors. Where the rays constrain many "
         "cells, it fits part of the noise, so an RMS under 1 is to be expected.",
+    ),
+    "sections": ("The models", "The data were simulated from the true one. It is used for nothing else but scores."),
+    "velocity_moments": ("Moments of the velocity", "From all draws, before thinning."),
+    "errors": (
+        "Uncertainty against error",
+        "Where the deviations are right, nine cells in ten have an error of under 1.64 of them.",
+    ),
+    "columns": ("90% intervals down the model", "Those of the draws are the shortest that hold 90% of them."),
+    "subsets": (
+        "Subsets of the shots against all",
+        "The MAP model's density on 100 random subsets. A Metropolis test sees the right-hand figure, and is sound "
+        "only where that is within about 1 of zero.",
+    ),
+    "misfits": ("Misfit", "Noise alone gives 1. A method that takes subsets shows the score of its subset."),
+    "spectra": ("Data fit", "The real part of one source's data."),
+    "gathers": ("Data fit", "One source's gather. A mean of several modes may fit worse than any draw."),
+    "spectrum": (
+        "The Hessian's spectrum",
+        "Of the data's Hessian, in units of the prior. The rank is enough if the curve ends below the line.",
     ),
     "costs": ("Where the time and the solves went", "Every phase is counted."),
 }
@@ -62,10 +82,11 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
 
     (folder / "figures").mkdir(exist_ok=True)
     figures = _grid_figures if "maps" in groups else _figures if "truth" in groups["constant_data"] else _field_figures
+    figures = _fwi_figures if "fwi" in summary else figures
     sections = []
     for name in CAPTIONS:  # A run of another kind may have been here.
         (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
-    for name, figure in figures(summary, groups):
+    for name, figure in chain(figures(summary, groups), _common_figures(summary, groups)):
         path = folder / "figures" / f"{name}.png"
         if figure is None:
             continue
@@ -100,7 +121,6 @@ def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[
     yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
     yield "traces", chain_figures.traces(draws, rows, thin=summary.get("thin", 1))
     yield "data_fit", earth_figures.data_fit(setup) if "fitted" in setup else None
-    yield "costs", chain_figures.costs(summary["phases"])
 
 
 def _field_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
@@ -117,7 +137,6 @@ def _field_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Ite
     yield "densities", chain_figures.densities(draws, rows[:MOST_PANELS])
     yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
     yield "traces", chain_figures.traces(draws, rows[:MOST_PANELS], thin=summary.get("thin", 1))
-    yield "costs", chain_figures.costs(summary["phases"])
 
 
 def _grid_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
@@ -128,7 +147,31 @@ def _grid_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iter
     unit, scale = tables.slowness_unit(float(maps["mean"].median()))
     yield "velocity", grid_figures.velocity(maps, setup)
     yield "moments", grid_figures.moments(maps)
-    yield "marginals", grid_figures.marginals(draws, [row["name"] for row in rows], maps, setup)
+    yield "marginals", grid_figures.marginals(draws, rows, maps, setup, f"slowness, {unit}", scale)
     yield "time_fit", grid_figures.time_fit(setup) if "fitted" in setup else None
     yield "traces", chain_figures.traces(scale * draws, rows, f"slowness, {unit}", summary["thin"])
+
+
+def _fwi_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
+    from nnmcmc.report import chain_figures, fwi_figures, grid_figures
+
+    maps, setup, rows = groups["maps"], groups["constant_data"], summary["points"]
+    draws = groups["posterior"]["parameters"].to_numpy()[..., setup["cell"].to_numpy()]
+    yield "sections", fwi_figures.models(maps, setup)
+    yield "velocity_moments", fwi_figures.moments(maps)
+    yield "errors", fwi_figures.errors(maps)
+    yield "columns", fwi_figures.columns(maps, setup)
+    yield "marginals", grid_figures.marginals(draws, rows, maps, setup, "velocity, m/s", 1)
+    if "fitted" in setup:
+        yield ("gathers", fwi_figures.gathers(setup)) if "time" in setup else ("spectra", fwi_figures.spectra(setup))
+    yield "misfits", fwi_figures.misfits(setup, groups["sample_stats"])
+    if "subsets" in summary["fwi"]:
+        yield "subsets", fwi_figures.subsets(setup, summary["fwi"]["subsets"])
+    yield "traces", chain_figures.traces(draws, rows, thin=summary["thin"])
+
+
+def _common_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
+    from nnmcmc.report import chain_figures
+
+    yield "spectrum", chain_figures.spectrum(groups.get("laplace"))
     yield "costs", chain_figures.costs(summary["phases"])

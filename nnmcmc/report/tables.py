@@ -18,7 +18,7 @@ def _fixed(value: float | None, digits: int) -> str:
 
 def verdict(summary: dict[str, Any]) -> str:
     state = {True: "converged", False: "has NOT converged", None: "is approximate"}[summary["converged"]]
-    acceptance = f", acceptance {summary['acceptance']:.2f}" if summary["exact"] else ""
+    acceptance = f", acceptance {summary['acceptance']:.2f}" if summary["exact"] or summary["acceptance"] < 1 else ""
     return (
         f"{summary['method']} {state}: least ESS {_fixed(summary['ess_min'], 0)}, largest R-hat "
         f"{_fixed(summary['rhat_max'], 3)}{acceptance}."
@@ -59,6 +59,29 @@ def findings(summary: dict[str, Any]) -> list[str]:
             f"Against the closed form, means are off by {exact['mean_error_rms']:.2g} deviations (RMS), and deviations "
             f"by {exact['sd_error_median']:.1%} at the median cell."
         )
+    return sentences + (_scores(summary["fwi"]) if "fwi" in summary else [])
+
+
+def _scores(scores: dict[str, Any]) -> list[str]:
+    misfit, sentences = scores["misfit"], []
+    for name, cut in scores["upper_error_cut"].items():
+        if name in misfit:
+            sentences.append(
+                f"The {name.replace('map', 'MAP')} model cuts the start's misfit by "
+                f"{1 - misfit[name] / misfit['start']:.1%}, to {misfit[name]:.3g} times the noise's, and its error in "
+                f"the upper half by {cut:.0%}."
+            )
+    for name, share in scores["coverage"].items():
+        deviations = ", ".join(f"{sd:.3g}" for sd in scores["sd_by_depth"][name])
+        sentences.append(
+            f"The {name.replace('laplace', 'Laplace approximation')} give{'s' * (name == 'laplace')} deviations of "
+            f"{deviations} m/s from top to bottom, and 90% intervals that hold the truth in {share:.0%} of the cells."
+        )
+    if subsets := scores.get("subsets"):
+        sentences.append(
+            f"On {subsets['shots']} of the {subsets['of']} shots, the MAP model's log density is off by "
+            f"{subsets['log_ratio_rms']:,.4g} (RMS)."
+        )
     return sentences
 
 
@@ -70,7 +93,9 @@ def slowness_unit(typical: float) -> tuple[str, float]:
 def parameters(summary: dict[str, Any]) -> Table:
     """Rounded so that the narrowest interval shows two figures."""
     title, what, scale, listed = "Layer velocities, m/s", "layer", 1.0, summary.get("points") or summary["parameters"]
-    if "points" in summary:
+    if "fwi" in summary:
+        title, what = "Velocity at the chosen points, m/s", "cell"
+    elif "points" in summary:
         unit, scale = slowness_unit(listed[0]["median"])
         title, what = f"Slowness at the chosen points, {unit}", "cell"
     scaled = ("median", "hpd_low", "hpd_high", "truth")

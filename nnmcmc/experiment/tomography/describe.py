@@ -15,7 +15,6 @@ from nnmcmc.target import Target
 
 OVERHEAD = 20.0  # Seconds for the libraries, the diagnostics and the report.
 TYPICAL_DRAWS = 1000  # For each chain, of a well-preconditioned method that runs until it converges.
-GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a step.
 
 
 def _dense(experiment: Experiment) -> bool:
@@ -42,7 +41,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
     crossed = len(experiment.rays.matrix.col_indices().unique())
     shape = f", length {prior.length} m, smoothness {prior.smoothness:g}" if prior.kind == "matern" else ""
     steps = (table.draws or TYPICAL_DRAWS) + (WARMUP if table.warmup is None else table.warmup)
-    seconds = OVERHEAD + steps * GRADIENTS.get(table.method, 1) * _seconds_per_gradient(experiment)
+    seconds = OVERHEAD + steps * base.GRADIENTS.get(table.method, 1) * _seconds_per_gradient(experiment)
     return {
         "data": f"{len(picks.times):,} {'picked' if settings.data.file else 'simulated'} times from "
         f"{picks.times.min():.3g} to {picks.times.max():.3g} s, with errors up to {picks.errors.max():.3g} s",

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from nnmcmc.experiment import base
+from nnmcmc.experiment.grids import maps_of
 from nnmcmc.experiment.tomography.resolve import Experiment
 from nnmcmc.grid_priors import GaussianField, LaplacianPrior, MaternPrior
 from nnmcmc.ledger import Ledger
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 CLOSED_FORM = 2500  # The most cells for which a run works it out.
 OUTLIER = 5
-STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "rhat")
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,8 @@ class Problem(base.Problem):
         import xarray
 
         experiment, summary, picks = self.experiment, result.summary, self.experiment.picks
-        groups, rows, points = result._groups(), summary.pop("parameters"), experiment.points
-        maps = {key: np.array([row[key] for row in rows], dtype=float) for key in STATISTICS}
-        maps |= {"variance": maps["sd"] ** 2, "skewness": result.moments.skewness.cpu().numpy()}
+        groups, maps, points = result._groups(), maps_of(result), experiment.points
+        rows = summary.pop("parameters")
         maps["prior_sd"] = self.posterior.prior.stddev.cpu().numpy()
         constants: dict[str, Any] = {
             "source": (("ray", "axis"), picks.sources),

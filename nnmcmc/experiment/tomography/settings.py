@@ -6,9 +6,7 @@ from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import GridKeys, LengthUnit, PickError, TimeUnit
-from nnmcmc.experiment.settings import Above0, MaybeCount, MaybePositive, Seed, Table, Text
-
-_Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+from nnmcmc.experiment.settings import Above0, MaybeCount, MaybePositive, Points, Seed, Table, Text
 
 
 class Model(GridKeys):
@@ -45,9 +43,7 @@ class Prior(Table):
 
 
 class Report(Table):
-    points: Annotated[list[_Pair], Field(min_length=1, max_length=6)] | None = Field(
-        default=None, description="a list of one to six [x, depth] pairs, in metres"
-    )
+    points: Points = None
 
 
 class Settings(settings.Settings):

@@ -10,21 +10,20 @@ from nnmcmc.experiment.settings import (
     Above0,
     Count,
     Flag,
-    From1,
     LayerPrior,
     MaybeCount,
     MaybePositive,
     Number,
     Numbers,
+    Pair,
+    Positions,
     Positive,
     Seed,
     Table,
     Text,
 )
 
-Positions = Annotated[From1 | Numbers, Field(description="a count, or a list of positions in metres")]
-_Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
-_Band = Annotated[_Pair | None, Field(description="a list of two frequencies in Hz, such as [5, 60]")]
+_Band = Annotated[Pair | None, Field(description="a list of two frequencies in Hz, such as [5, 60]")]
 
 
 class Profile(Table):
@@ -72,8 +71,8 @@ class Data(WaveformKeys):
     noise: float | None = Field(default=None, ge=0, description="a number of at least zero")
     seed: Seed = 0
     band: _Band = None
-    window: _Pair | None = Field(default=None, description="a list of two times in seconds, such as [0, 0.8]")
-    mute: _Pair | None = Field(default=None, description="a list of the seconds kept before and after the arrival")
+    window: Pair | None = Field(default=None, description="a list of two times in seconds, such as [0, 0.8]")
+    mute: Pair | None = Field(default=None, description="a list of the seconds kept before and after the arrival")
     weights: Text = None
     balance: Flag = None
     spreading: Literal["2d", "3d", "auto"] | None = Field(default=None, description='"2d", "3d" or "auto"')

@@ -1,0 +1,37 @@
+"""Writing a full-waveform experiment's MAP model to a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nnmcmc.errors import InputError
+from nnmcmc.experiment import base
+from nnmcmc.experiment.fwi.problem import build_problem
+from nnmcmc.experiment.fwi.record import error_cut
+from nnmcmc.experiment.fwi.resolve import Experiment
+from nnmcmc.io.run_folder import new_file
+from nnmcmc.io.segy_writer import write_section
+from nnmcmc.ledger import Ledger
+
+
+def write_map(experiment: base.Experiment, out: Path, overwrite: bool, ledger: Ledger) -> str:
+    """Returns how well it fits, in words."""
+    if not isinstance(experiment, Experiment):
+        raise InputError('map needs an experiment with kind = "fwi", such as marmousi-langevin.')
+    if not experiment.settings.map.iterations:
+        raise InputError("map.iterations is 0, so there is no search. Raise it.")
+    with new_file(out, (".sgy", ".segy", ".npy"), overwrite) as file:
+        fits, earth = build_problem(experiment, ledger).fits, experiment.earth
+        assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
+        grid = experiment.survey.to_grid(fits.best.parameters).cpu().numpy()
+        if out.suffix.lower() == ".npy":
+            with file.open("wb") as opened:
+                np.save(opened, grid)
+        else:
+            write_section(file, grid, 0.0, earth.spacing, earth.nodes(1), "MAP VELOCITY, M/S")
+    return (
+        f"{grid.shape[0]} x {grid.shape[1]} velocities in m/s, {earth.spacing:g} m apart. They cut the start's misfit "
+        f"by {1 - fits.by_shot.sum() / fits.start_misfit:.1%}, and its error in the upper half by "
+        f"{error_cut(earth, earth.free(grid)):.0%}"
+        + ("" if fits.best.converged else ". The search was still gaining when map.iterations ran out")
+    )

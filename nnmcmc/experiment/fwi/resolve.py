@@ -1,0 +1,63 @@
+"""A full-waveform experiment, checked as a whole."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnmcmc.errors import InputError
+from nnmcmc.experiment import base
+from nnmcmc.experiment.fwi.acquisition import Survey, build_survey, require_inside
+from nnmcmc.experiment.fwi.earth import Earth, build_earth
+from nnmcmc.experiment.fwi.settings import Settings
+from nnmcmc.mode.bands import checked_bands
+from nnmcmc.samplers.minibatch import Minibatched
+
+STORED = 60e6  # Bytes of draws that the default thinning keeps,
+KEPT = 100  # though never under this many for each chain.
+SHARES = (0.25, 0.5, 0.75)  # Of the rock's thickness for the report's points, and of the width for its columns.
+
+
+@dataclass(frozen=True)
+class Experiment(base.Experiment):
+    settings: Settings
+    earth: Earth
+    survey: Survey
+
+    @property
+    def points(self) -> list[int]:
+        """The report's cells, as indices of parameters."""
+        columns, rows = np.round(np.array(self.settings.report.points) / self.earth.spacing).astype(int).T
+        cells = (rows - self.earth.water).clip(min=0) * self.earth.truth.shape[1] + columns
+        return list(dict.fromkeys(cells.tolist()))
+
+
+def complete(common: base.Experiment) -> Experiment:
+    settings, sampler = common.settings, common.sampler
+    assert isinstance(settings, Settings)
+    earth = build_earth(settings, common.cautions)
+    survey = build_survey(settings, earth, common.device, common.cautions)
+    try:
+        for band in checked_bands(settings.map.bands):
+            survey.band(*band)
+    except InputError as error:
+        raise InputError(f"map.bands: {error}") from None
+    if isinstance(sampler, Minibatched):
+        sampler.check_rows(survey.data_shape[0])
+    _complete_report(settings, earth)
+    table = settings.sampler
+    if table.thin is None and (steps := table.draws or table.max_draws):
+        table.thin = min(math.ceil(4 * steps * table.chains * survey.dim / STORED), math.ceil(steps / KEPT))
+    return Experiment(**vars(common), earth=earth, survey=survey)
+
+
+def _complete_report(settings: Settings, earth: Earth) -> None:
+    report, rock, x = settings.report, earth.nodes(0)[earth.water :], earth.nodes(1)
+    report.points = report.points or [[float(x[len(x) // 2]), float(rock[int(s * len(rock))])] for s in SHARES]
+    report.columns = report.columns or [float(x[int(share * len(x))]) for share in SHARES]
+    require_inside("report.columns", report.columns, earth, 1)
+    for axis in (0, 1):
+        require_inside("report.points", [point[1 - axis] for point in report.points], earth, axis)
+    for point in report.points:
+        if point[1] < (settings.model.water or 0):
+            raise InputError(f"report.points has {point}, in the water, which is known. A point is [x, depth].")

@@ -1,0 +1,119 @@
+"""The keys of a full-waveform experiment."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from nnmcmc.experiment import settings
+from nnmcmc.experiment.file_keys import GridKeys
+from nnmcmc.experiment.settings import (
+    Above0,
+    Count,
+    Flag,
+    MaybePositive,
+    Numbers,
+    Pair,
+    Points,
+    Positions,
+    Seed,
+    Table,
+    Text,
+)
+
+_Span = Annotated[Pair | None, Field(description="a list of the first and the last x, in metres")]
+_Bound = Annotated[
+    Above0 | Annotated[list[Pair], Field(min_length=1)] | None,
+    Field(description="a velocity above zero in m/s, or a list of [depth, velocity] pairs"),
+]
+_Depth = Annotated[float | None, Field(ge=0, le=1e9, description="a depth of at least 0, in metres")]
+
+
+class Model(GridKeys):
+    name: Text = None
+    water: _Depth = None
+
+
+class Start(Table):
+    smoothing: MaybePositive = None
+    lateral: Flag = None
+    file: Text = None
+
+
+class Survey(Table):
+    sources: Positions = 20
+    source_span: _Span = None
+    source_depth: _Depth = None
+    receivers: Positions = 100
+    receiver_span: _Span = None
+    receiver_depth: _Depth = None
+    frequencies: Annotated[list[Above0], Field(min_length=1)] | None = Field(
+        default=None, description="a list of frequencies above zero, in Hz"
+    )
+    frequency: MaybePositive = None
+    duration: MaybePositive = None
+    sample_interval: MaybePositive = None
+
+
+class Solver(Table):
+    kind: Literal["helmholtz", "native", "deepwave", "auto"] = Field(
+        default="helmholtz", description="helmholtz, native, deepwave or auto"
+    )
+    spacing: MaybePositive = None
+    order: Literal[4, 8] | None = Field(default=None, description="4 or 8")
+    border: MaybePositive = None
+    free_surface: bool = Field(default=False, description="true or false, in lower case")
+
+
+class Data(Table):
+    noise: float = Field(default=0.05, ge=1e-4, le=100, description="a share of the data's size, from 1e-4 to 100")
+    noise_of: Literal["rms", "peak"] = Field(default="rms", description="rms or peak")
+    seed: Seed = 0
+
+
+class Likelihood(Table):
+    kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for a grid of velocities")
+
+
+class Prior(Table):
+    kind: Literal["uniform", "gaussian"] = Field(default="uniform", description="uniform or gaussian")
+    low: _Bound = None
+    high: _Bound = None
+    sd: MaybePositive = None
+
+
+class Map(Table):
+    bands: list[float | Pair] = Field(
+        default_factory=list, description="a list of highest frequencies, or of [low, high] pairs, in Hz"
+    )
+    iterations: int = Field(default=50, ge=0, description="a whole number of at least 0")
+
+
+class Report(Table):
+    points: Points = None
+    columns: Annotated[Numbers, Field(max_length=6)] | None = Field(
+        default=None, description="a list of one to six x positions, in metres"
+    )
+
+
+class Sampler(settings.Sampler):
+    """The MAP search of ``[map]`` stands in for the sampler's own."""
+
+    method: str = Field(default="laplace-mh", description="a method's name")
+    chains: Count = 1
+    search: Flag = False
+
+
+class Settings(settings.Settings):
+    PROBLEM = ("model", "start", "survey", "solver", "data", "likelihood", "prior", "map", "report")
+    FILES = (("model.file", "model"), ("start.file", "start"))
+
+    model: Model = Field(default_factory=Model)
+    start: Start = Field(default_factory=Start)
+    survey: Survey = Field(default_factory=Survey)
+    solver: Solver = Field(default_factory=Solver)
+    data: Data = Field(default_factory=Data)
+    likelihood: Likelihood = Field(default_factory=Likelihood)
+    prior: Prior = Field(default_factory=Prior)
+    map: Map = Field(default_factory=Map)
+    report: Report = Field(default_factory=Report)
+    sampler: Sampler = Field(default_factory=Sampler)
