@@ -72,7 +72,7 @@ def working_on(posterior: Posterior, job: str, seed: int, ledger: Ledger) -> Ite
         raise InputError(f"{job} needs a Posterior, not {type(posterior).__name__}.")
     require_count("seed", seed, 0)
     try:
-        with ledger.bars, torch.inference_mode(False), torch.no_grad():
+        with ledger.showing(), torch.inference_mode(False), torch.no_grad():
             yield Target(posterior, ledger), Generator(posterior.space.device).manual_seed(int(seed) % 2**64)
     except NoGradient as reason:
         raise InputError(

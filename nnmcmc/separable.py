@@ -35,6 +35,10 @@ class Separable:
         """
         return None
 
+    def _step_scales(self) -> Tensor | None:
+        """``(dim,)``, at most 1: about how far each parameter must move to change the data alike."""
+        return None
+
 
 class Banded(Separable):
     """A model of signals, which can be fitted a band of frequencies at a time."""

@@ -11,10 +11,10 @@ from torch import Generator, Tensor
 from nnmcmc.arrays import numbers
 from nnmcmc.errors import InputError, require_count
 from nnmcmc.factors import Diagonal, Factor
-from nnmcmc.likelihoods import ResidualLikelihood
+from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
 from nnmcmc.mode.climb import ascend
 from nnmcmc.priors import Prior, median_and_width
-from nnmcmc.separable import Banded
+from nnmcmc.separable import Banded, Separable
 from nnmcmc.target import Model, Target
 
 INSIDE = 1e-3  # The share of a parameter's width by which a sampler's start keeps off the prior's bounds.
@@ -63,12 +63,12 @@ def fit_map(target: Target, bands: Any, iterations: int, bounds: Any, generator:
             raise InputError("bands need a built-in likelihood of an AcousticGrid or a HelmholtzGrid. Leave them out.")
         stages.append(target.variant(likelihood.band(low, high)))
     centre, factor = _shape_of(prior, generator)
-    box = _box(prior, bounds)
+    box, steps = _box(prior, bounds), _balanced(factor, likelihood)
     parameters, misfits = (centre if target.start is None else target.start[0].double()).clamp(*box), []
     with target.ledger.phase("MAP"):
         for done, model in enumerate([*stages, target.fine]):
             target.ledger.show(done / (len(stages) + 1))
-            parameters, seen, converged = _fit(model, prior, parameters, factor, box, iterations)
+            parameters, seen, converged = _fit(model, prior, parameters, steps, box, iterations)
             misfits.append(model.likelihood.score(parameters.new_tensor(seen)).tolist())
     support, margin = _box(prior, None), INSIDE * factor.variances().sqrt()
     start = parameters.clamp(support[0] + margin, support[1] - margin)
@@ -114,6 +114,14 @@ def _shape_of(prior: Prior, generator: Generator) -> tuple[Tensor, Factor]:
         return (box[0] + box[1]) / 2, Diagonal((box[1] - box[0]) / math.sqrt(12))
     centre, width = median_and_width(prior.transform(prior.draw(256, generator)))
     return centre, Diagonal(width)
+
+
+def _balanced(factor: Factor, likelihood: Likelihood) -> Factor:
+    """Longer steps where the data see less. Without them, L-BFGS spends its iterations on the cells near the survey."""
+    model = getattr(likelihood, "forward", None)
+    if isinstance(factor, Diagonal) and isinstance(model, Separable) and (scales := model._step_scales()) is not None:
+        return Diagonal(factor.deviations * scales) if scales.shape == factor.deviations.shape else factor
+    return factor
 
 
 def _box(prior: Prior, bounds: Any) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -10,6 +11,7 @@ from nnmcmc.randomness import accept
 from nnmcmc.samplers.laplace_mh import INDEPENDENT, LaplaceMH
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.preconditioned import Chains, constants, metropolis_test
+from nnmcmc.samplers.preconditioning import LAPLACE
 from nnmcmc.samplers.protocol import Info
 from nnmcmc.target import Point, Target
 
@@ -29,6 +31,7 @@ class SubsampledMH(Minibatched, LaplaceMH):
     exact = False
     whole_data_method = "laplace-mh"
     bias = "it accepts on random subsets of the data"
+    preconditioner: Any = LAPLACE  # A dataclass would take Minibatched's default.
     proposal: str = INDEPENDENT
 
     def begin(self, state: Chains, generator: Generator) -> Chains:
@@ -57,6 +60,7 @@ class SubsampledTwoStage(Minibatched, LaplaceMH):
 
     name = "subsampled-two-stage"
     whole_data_method = "laplace-mh"
+    preconditioner: Any = LAPLACE
 
     def moved(self, state: Chains, position: Tensor) -> Chains:
         every = torch.arange(state.target.likelihood.rows or 0, device=position.device)

@@ -153,7 +153,7 @@ def _check_velocity(velocity: Tensor, grid: Discretisation, frequency: float) ->
     if points < least:
         warnings.warn(
             f"The grid has {points:.1f} points in the shortest wavelength, where order {grid.order} needs {least:g}. "
-            "The waves will disperse. Use a finer grid, a lower frequency"
-            + (" or order=8." if grid.order == 4 else "."),
+            "The waves will disperse. Use a finer grid"
+            + (", a lower frequency or order=8." if grid.order == 4 else " or a lower frequency."),
             stacklevel=3,
         )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from nnmcmc.arrays import free_cells, indices, numbers
@@ -12,6 +13,7 @@ from nnmcmc.seismic.grid import Axis, locate
 from nnmcmc.separable import Banded
 
 LEAST_NODES = 5  # On a side: what the eighth-order stencil needs under a free surface.
+NEAR = 3  # Cells from a source or a receiver, within which a wave's amplitude hardly grows.
 
 
 class VelocityGrid(Banded):
@@ -42,6 +44,7 @@ class VelocityGrid(Banded):
         self._rows = (torch.arange(z.count, device=device) + z.first).clamp(0, velocity.shape[0] - 1)
         self._columns = (torch.arange(x.count, device=device) + x.first).clamp(0, velocity.shape[1] - 1)
         self.dim = len(self._free)
+        self._stations = [np.column_stack(points) / spacing for points in (sources, receivers)]
 
     def to_grid(self, parameters: Tensor, fill: float | None = None) -> Tensor:
         """``(..., dim)`` free cells, row by row, to ``(..., nz, nx)``. Fixed cells get their velocity, or ``fill``."""
@@ -61,6 +64,12 @@ class VelocityGrid(Banded):
         if grid.shape[-2:] != self._velocity.shape:
             raise InputError(f"The grid must have shape {tuple(self._velocity.shape)}, not {tuple(grid.shape)}.")
         return grid.flatten(-2)[..., self._free]
+
+    def _step_scales(self) -> Tensor:
+        """In 2-D, a wave's amplitude falls as the root of distance, from the source and again to the receiver."""
+        cells = np.column_stack(np.unravel_index(self._free.cpu().numpy(), self._velocity.shape))
+        scales = np.prod([np.sqrt(NEAR + KDTree(points).query(cells)[0]) for points in self._stations], axis=0)
+        return torch.tensor(scales / scales.max(), device=self._free.device)
 
     def _widened(self, grids: Tensor) -> Tensor:
         return grids[..., self._rows, :][..., self._columns]
