@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from rich.console import Console
@@ -27,7 +27,7 @@ class Ledger:
         self.costs: dict[str, Cost] = {}
         self.nan_solves = 0
         self._part = self._shown = 0.0
-        self._phase = "set-up"
+        self._phase, self._whole = "set-up", False
         self._since = time.perf_counter()
         self._tasks: dict[str, TaskID] = {}
         self._notes: dict[str, str] = {}
@@ -41,10 +41,17 @@ class Ledger:
             disable=not progress,
         )
 
+    def showing(self) -> AbstractContextManager[object]:
+        """The bars run within the outermost of these."""
+        return nullcontext() if self.bars.live.is_started else self.bars
+
     @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Charge what happens inside to ``name``. An inner phase is not charged to the outer one too."""
-        outer = self._phase
+    def phase(self, name: str, whole: bool = False) -> Iterator[None]:
+        """Charge what happens inside to ``name``. An inner phase takes its own part, unless this one is ``whole``."""
+        if self._whole:
+            yield
+            return
+        outer, self._whole = self._phase, whole
         self._switch(name)
         if name not in self._tasks:
             self._tasks[name] = self.bars.add_task(name, total=None, status="")
@@ -52,7 +59,7 @@ class Ledger:
         try:
             yield
         finally:
-            self._shown = 0.0
+            self._shown, self._whole = 0.0, False
             self.show()
             self._switch(outer)
             self.bars.update(self._tasks[name], total=1, completed=1)

@@ -81,12 +81,16 @@ def judge(
     draws: Tensor,
     stats: dict[str, Tensor],
     moments: Moments,
-    mixed: diagnostics.Mixing,
+    mixed: diagnostics.Mixing | None,
     capped: bool,
 ) -> dict[str, Any]:
-    """The part of a summary that follows from the draws: verdict, warnings and each parameter's row."""
+    """The part of a summary that follows from the draws: verdict, warnings and each parameter's row.
+
+    ``mixed`` is None for particles that are no Markov chains.
+    """
     values = draws.cpu().numpy()
-    problems = [] if mixed.converged else [diagnostics.not_converged(mixed, names, capped)]
+    problems = [] if mixed is None or mixed.converged else [diagnostics.not_converged(mixed, names, capped)]
+    mixed = mixed or diagnostics.Mixing(*np.full((2, len(names)), math.nan))
     problems += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
     problems += _unvisited_modes(target, draws)
     cautions = list(target.cautions)

@@ -33,7 +33,7 @@ def sample(
     posterior: Posterior,
     method: str | Sampler = "nnmcmc",
     *,
-    chains: int = 4,
+    chains: int | None = None,
     draws: int | None = None,
     max_draws: int | None = None,
     seed: int | None = None,
@@ -45,7 +45,7 @@ def sample(
 
     Args:
         method: a method's name, for its defaults, or a sampler object with settings.
-        chains: they go through the model together, as one batch.
+        chains: they go through the model together, as one batch. By default 4; for SVGD they are the particles.
         draws: made by each chain after warm-up. By default the run goes on until the least ESS is 400 and every R-hat
             is at most 1.01.
         max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``, and
@@ -66,7 +66,7 @@ def sample(
 def run(
     posterior: Posterior,
     method: str | Sampler,
-    chains: int,
+    chains: int | None,
     draws: int | None,
     max_draws: int | None,
     seed: int | None,
@@ -80,13 +80,18 @@ def run(
         raise InputError(f"method must be a name or a sampler object such as NNMCMC(), not {method!r}.")
     if not isinstance(posterior, Posterior):
         raise InputError(f"sample needs a Posterior, not {type(posterior).__name__}.")
-    seed = seed_or_fresh(seed)
+    seed, chains = seed_or_fresh(seed), sampler.default_chains if chains is None else chains
     require_count("seed", seed, 0)
     require_count("chains", chains)
     require_count("thin", thin)
     for name, count in (("draws", draws), ("max_draws", max_draws)):
         if count is not None:
             require_count(name, count)
+    if not sampler.mixes and (draws or 1, max_draws or 1, thin) != (1, 1, 1):
+        raise InputError(
+            f"{sampler.name} gives one draw from each chain, which is a particle, so it takes no draws, max_draws or "
+            "thin. Set chains and iterations, or use stochastic-svgd."
+        )
     device, draws = posterior.space.device, draws or sampler.default_draws(chains)
     if draws and file is None:
         needed = 16.0 * chains * posterior.dim * math.ceil(draws / thin)
@@ -95,7 +100,7 @@ def run(
     store = Store(posterior.space, int(chains), int(thin), spill)
     chain_run = _Run(posterior, sampler, Target(posterior, ledger, int(chains)), store, int(seed))
     try:
-        with ledger.bars, torch.inference_mode(False), torch.no_grad():
+        with ledger.showing(), torch.inference_mode(False), torch.no_grad():
             chain_run.warm_up(generator)
             chain_run.draw(draws, max_draws, generator)
         return chain_run.result()
@@ -172,7 +177,10 @@ class _Run:
             for name in ("misfit", "proposal_misfit", "predicted_misfit"):
                 stats[name] = likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
             mixed = self.mixed or diagnostics.mixing(draws.cpu().numpy())
-            verdict = judge(target, self.posterior.names, draws, stats, moments, mixed, self.capped)
+            judged = mixed if self.sampler.mixes else None
+            verdict = judge(target, self.posterior.names, draws, stats, moments, judged, self.capped)
+        own, sentences = self.sampler.review(self.state)
+        verdict |= own | {"warnings": sentences + verdict["warnings"]}
         if store.thin > 1 and not mixed.converged and (kept := draws[..., 0].numel()) < 4 * diagnostics.LEAST_ESS:
             verdict["warnings"].append(f"thin = {store.thin} leaves {kept:,} draws to judge by. Lower it.")
         if stopped:

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.ledger import Ledger
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
+from nnmcmc.samplers.preconditioned import WARMUP
 from nnmcmc.samplers.protocol import Sampler
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ class Experiment:
     device: torch.device
     sampler: Sampler
     cautions: list[str]
+    earlier: Earlier | None
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,13 @@ class Problem:
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         """The groups of posterior.nc, with all that the report draws. It also completes the result's summary."""
         raise NotImplementedError
+
+
+def steps_of(experiment: Experiment, typical: int) -> int:
+    """Of each chain of a method with gradients: warm-up, any descent at its longest, and draws."""
+    table = experiment.settings.sampler
+    warmup = table.warmup if table.warmup is not None else WARMUP * experiment.sampler.mixes
+    return (table.iterations or 0) + warmup + (table.draws or table.max_draws or typical)
 
 
 def duration(seconds: float) -> str:

@@ -148,6 +148,8 @@ def _fields(schema: type[Settings]) -> dict[str, FieldInfo]:
 def _unknown(key: str, schema: type[Settings]) -> str:
     if key == "data.file" and schema is fwi.Settings:
         return "An fwi experiment simulates its data, and has no data.file. For your own, see docs/fwi.md."
+    if key == "sampler.particles":
+        return "There is no key sampler.particles. Each chain is a particle: set sampler.chains."
     for kind, other in SCHEMAS.items():
         if key in _fields(other) and schema in SCHEMAS.values():
             return f'{key} is a key of another kind of experiment, whose file begins with kind = "{kind}".'

@@ -12,6 +12,7 @@ from nnmcmc.experiment import settings
 from nnmcmc.randomness import borrowed_globals
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.samplers.svgd import SVGD
 
 DRIVER_KEYS = {"method", "chains", "draws", "max_draws", "thin"}
 
@@ -27,8 +28,21 @@ def build_sampler(table: settings.Sampler, cautions: list[str]) -> tuple[Sampler
     if "regressor" in arguments:
         arguments["regressor"] = _regressor(arguments["regressor"])
     sampler = method(**arguments)
-    resolved = {key: given.get(key, getattr(sampler, key)) for key in known}
-    return sampler, type(table)(**table.model_dump(include=DRIVER_KEYS), **resolved)
+    resolved = {key: given.get(key, getattr(sampler, key)) for key in known} | table.model_dump(include=DRIVER_KEYS)
+    if isinstance(sampler, SVGD):
+        resolved |= _for_particles(table, sampler, cautions)
+    return sampler, type(table)(**resolved)
+
+
+def _for_particles(table: settings.Sampler, sampler: SVGD, cautions: list[str]) -> dict[str, Any]:
+    chains = table.chains if "chains" in table.model_fields_set else sampler.default_chains
+    sampler.check_sizes(chains, sampler.batch)
+    if sampler.mixes:
+        return {"chains": chains}
+    lengths = {"draws": 1, "max_draws": None, "thin": None}
+    if ignored := [f"sampler.{key}" for key in lengths if (getattr(table, key) or 1) > 1]:
+        cautions.append(f"{table.method} gives one draw a particle, and has no use for {', '.join(ignored)}; ignored.")
+    return lengths | {"chains": chains}
 
 
 def _regressor(name: str) -> Any:

@@ -14,6 +14,7 @@ from typing import Any
 from nnmcmc._version import __version__
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.io.run_folder import POSTERIOR
 from nnmcmc.io.text import size_of
 from nnmcmc.result import FORMAT_VERSION
 
@@ -59,8 +60,9 @@ def provenance(given: Settings, resolved: Settings, device: str, cautions: list[
     checksums = {"problem": _checksum(after)}
     for key, name in resolved.FILES:
         if key in after:
-            size_of(Path(after[key]), f"file of {key},")
-            with Path(after[key]).open("rb") as file:
+            path = Path(after[key], POSTERIOR) if key == "start.run" else Path(after[key])
+            size_of(path, f"file of {key},")
+            with path.open("rb") as file:
                 checksums[name] = hashlib.file_digest(file, "sha256").hexdigest()
             if _recorded(given, "sha256").get(name, checksums[name]) != checksums[name]:
                 cautions.append(f"{key} is not the file that this experiment was recorded with: its checksum differs.")

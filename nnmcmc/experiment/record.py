@@ -21,7 +21,7 @@ HEADER = "# Every setting of this run, as resolved. `nnmcmc run experiment.toml`
 def write_settings(folder: Path, experiment: Experiment) -> None:
     tables = experiment.settings.model_dump(exclude_none=True)
     tables |= {name: tables.pop(name) for name in ("sampler", "provenance")}  # After the problem's own.
-    text = tomli_w.dumps(tables)
+    text = tomli_w.dumps({name: table for name, table in tables.items() if table != {}})
     run_folder.write_text(folder / run_folder.EXPERIMENT, HEADER + text)
 
 

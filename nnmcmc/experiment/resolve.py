@@ -4,11 +4,13 @@ import torch
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.base import Experiment
+from nnmcmc.experiment.earlier_run import read_earlier
 from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.method import build_sampler
 from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.randomness import seed_or_fresh
+from nnmcmc.samplers.svgd import SVGD
 
 
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
@@ -17,7 +19,8 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     cautions: list[str] = []
     sampler, settings.sampler = build_sampler(settings.sampler, cautions)
     settings.seed = seed_or_fresh(settings.seed)
-    experiment = kind_of(settings).complete(Experiment(settings, where, sampler, cautions))
+    earlier = read_earlier(settings, isinstance(sampler, SVGD))
+    experiment = kind_of(settings).complete(Experiment(settings, where, sampler, cautions, earlier))
     settings.provenance = provenance(given, settings, str(where), cautions)
     return experiment
 

@@ -1,5 +1,6 @@
 """Running an experiment into a folder."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from nnmcmc.errors import ModelError
 from nnmcmc.experiment.base import Experiment, Problem
 from nnmcmc.experiment.comparison import compare
+from nnmcmc.experiment.earlier_run import started_from
 from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.record import write_run, write_settings
 from nnmcmc.experiment.reporting import write_report
@@ -27,7 +29,8 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict
     if fresh:
         write_settings(folder, experiment)  # Other runs now see that the folder is taken.
     try:
-        problem, result = _sample(experiment, folder, ledger)
+        with ledger.showing():
+            problem, result = _sample(experiment, folder, ledger)
     except BaseException:
         if fresh and [path.name for path in folder.iterdir()] == [run_folder.EXPERIMENT]:
             (folder / run_folder.EXPERIMENT).unlink()
@@ -56,6 +59,8 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict
 
 def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Problem, Result]:
     problem = kind_of(experiment.settings).build_problem(experiment, ledger)
+    if experiment.earlier and experiment.earlier.grids is None:  # A grid's kind has moved the draws to its own.
+        problem = replace(problem, posterior=started_from(problem.posterior, experiment.earlier))
     table, seed = experiment.settings.sampler, experiment.settings.seed
     file = folder / run_folder.DRAWS
     file.unlink(missing_ok=True)  # That of a run which was killed, and is being replaced.

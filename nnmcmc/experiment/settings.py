@@ -60,6 +60,13 @@ class Sampler(Table):
     training_trials: MaybeCount = None
     training_points: MaybeCount = None
     regressor: Text = None
+    kernel: Text = None
+    iterations: MaybeCount = None
+    chunk: MaybeCount = None
+
+
+class Start(Table):
+    run: Text = None
 
 
 class LayerPrior(Table):
@@ -71,11 +78,12 @@ class LayerPrior(Table):
 class Settings(Table):
     """Each kind adds its tables. ``PROBLEM`` names those, and ``FILES`` its paths, each with its checksum's name."""
 
-    PROBLEM: ClassVar[tuple[str, ...]] = ()
-    FILES: ClassVar[tuple[tuple[str, str], ...]] = ()
+    PROBLEM: ClassVar[tuple[str, ...]] = ("start",)
+    FILES: ClassVar[tuple[tuple[str, str], ...]] = (("start.run", "start_run"),)
 
     kind: str = "vsp"
     seed: int | None = Field(default=None, ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")
+    start: Start = Field(default_factory=Start)
     sampler: Sampler = Field(default_factory=Sampler)
     provenance: dict[str, Any] = Field(default_factory=dict)
 

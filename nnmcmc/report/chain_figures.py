@@ -41,7 +41,10 @@ def densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity, m/s", thin: int = 1) -> Figure:
+def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity, m/s", thin: int = 1) -> Figure | None:
+    """None for one draw a chain."""
+    if draws.shape[1] == 1:
+        return None
     figure, panels = _panels(len(rows))
     steps = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / MOST_POINTS))
     for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):

@@ -31,7 +31,13 @@ def _up_to(values: DataArray) -> dict[str, Any]:
 
 def models(maps: Dataset, setup: Dataset) -> Figure:
     style = {"cmap": "turbo", "vmin": float(maps["truth"].min()), "vmax": float(maps["truth"].max())}
-    titles = {"truth": "true", "start": "start", "map": "MAP", "mean": "mean of the draws"}
+    titles = {
+        "truth": "true",
+        "start": "start",
+        "map": "MAP",
+        "staged": "mean before the last stage",
+        "mean": "mean of the draws",
+    }
     shown = {f"{title}, m/s": (maps[name], style) for name, title in titles.items() if name in maps}
     figure, panels = _draw_all(maps, shown)
     for what, marks in (("receiver", {"marker": ".", "color": "0.6"}), ("source", {"marker": "x", "color": "r"})):
@@ -135,7 +141,7 @@ def gathers(setup: Dataset) -> Figure:
     figure, observed = Figure((11, 5), layout="constrained"), setup["observed"]
     shown = {"observed": observed, "a draw": setup["drawn"], "observed - draw": observed - setup["drawn"]}
     shown["observed - mean model"] = observed - setup["fitted"]
-    reach, extent = float(abs(observed).quantile(0.98)), (0.5, len(observed) + 0.5, float(setup["time"][-1]), 0)
+    reach, extent = float(abs(observed).quantile(0.96)), (0.5, len(observed) + 0.5, float(setup["time"][-1]), 0)
     for axes, (title, values) in zip(figure.subplots(1, 4, sharey=True), shown.items(), strict=True):
         axes.imshow(values.T, extent=extent, aspect="auto", cmap="RdBu_r", vmin=-reach, vmax=reach)
         axes.set_title(title, fontsize="medium")

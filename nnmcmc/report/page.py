@@ -66,6 +66,11 @@ CAPTIONS = {
         "only where that is within about 1 of zero.",
     ),
     "misfits": ("Misfit", "Noise alone gives 1. A method that takes subsets shows the score of its subset."),
+    "line": ("Marginals down a line", "Each depth's histogram of the draws, and those at the chosen points."),
+    "descent": (
+        "Misfit against iteration",
+        "The particles' mean. With minibatches, it is that of the iteration's rows, so it scatters.",
+    ),
     "spectra": ("Data fit", "The real part of one source's data."),
     "gathers": ("Data fit", "One source's gather. A mean of several modes may fit worse than any draw."),
     "spectrum": (
@@ -153,7 +158,7 @@ def _grid_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iter
 
 
 def _fwi_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, fwi_figures, grid_figures
+    from nnmcmc.report import chain_figures, fwi_figures, grid_figures, particle_figures
 
     maps, setup, rows = groups["maps"], groups["constant_data"], summary["points"]
     draws = groups["posterior"]["parameters"].to_numpy()[..., setup["cell"].to_numpy()]
@@ -161,17 +166,21 @@ def _fwi_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Itera
     yield "velocity_moments", fwi_figures.moments(maps)
     yield "errors", fwi_figures.errors(maps)
     yield "columns", fwi_figures.columns(maps, setup)
+    if "particles" in summary:
+        yield "line", particle_figures.line(groups["posterior"]["parameters"].to_numpy(), rows, maps, setup)
     yield "marginals", grid_figures.marginals(draws, rows, maps, setup, "velocity, m/s", 1)
     if "fitted" in setup:
         yield ("gathers", fwi_figures.gathers(setup)) if "time" in setup else ("spectra", fwi_figures.spectra(setup))
-    yield "misfits", fwi_figures.misfits(setup, groups["sample_stats"])
+    if "map_misfit" in setup or summary["draws"] > 1:
+        yield "misfits", fwi_figures.misfits(setup, groups["sample_stats"])
     if "subsets" in summary["fwi"]:
         yield "subsets", fwi_figures.subsets(setup, summary["fwi"]["subsets"])
     yield "traces", chain_figures.traces(draws, rows, thin=summary["thin"])
 
 
 def _common_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures
+    from nnmcmc.report import chain_figures, particle_figures
 
+    yield "descent", particle_figures.descent(summary) if "particles" in summary else None
     yield "spectrum", chain_figures.spectrum(groups.get("laplace"))
     yield "costs", chain_figures.costs(summary["phases"])

@@ -16,7 +16,18 @@ def _fixed(value: float | None, digits: int) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
 
 
+def _mixes(summary: dict[str, Any]) -> bool:
+    """Plain SVGD's particles are no chains, and have no ESS."""
+    return "spread" not in summary.get("particles", {})
+
+
 def verdict(summary: dict[str, Any]) -> str:
+    if not _mixes(summary):
+        particles = summary["particles"]
+        return (
+            f"{summary['method']} is approximate: {summary['chains']:,} particles after {particles['iterations']:,} "
+            f"iterations; their misfit has {'' if particles['levelled'] else 'NOT '}levelled off."
+        )
     state = {True: "converged", False: "has NOT converged", None: "is approximate"}[summary["converged"]]
     acceptance = f", acceptance {summary['acceptance']:.2f}" if summary["exact"] or summary["acceptance"] < 1 else ""
     return (
@@ -27,6 +38,8 @@ def verdict(summary: dict[str, Any]) -> str:
 
 def spending(summary: dict[str, Any]) -> str:
     ess = summary["ess_min"] or 0.0
+    if not _mixes(summary):
+        return f"{summary['seconds']:,.0f} s, {summary['fine_solves']:,} fine solves."
     return (
         f"{summary['seconds']:,.0f} s, {summary['fine_solves']:,} fine and {summary['coarse_solves']:,} coarse "
         f"solves: {ess / summary['seconds']:.3g} effective samples a second, "
@@ -64,6 +77,11 @@ def findings(summary: dict[str, Any]) -> list[str]:
 
 def _scores(scores: dict[str, Any]) -> list[str]:
     misfit, sentences = scores["misfit"], []
+    if "prior_draws" in misfit and "draws" in misfit:
+        sentences.append(
+            f"The draws' mean misfit is {1 - misfit['draws'] / misfit['prior_draws']:.1%} below that of draws from the "
+            f"prior, at {misfit['draws']:.3g} times the noise's."
+        )
     for name, cut in scores["upper_error_cut"].items():
         if name in misfit:
             sentences.append(
@@ -116,7 +134,9 @@ def parameters(summary: dict[str, Any]) -> Table:
         ]
         for row in listed
     ]
-    return Table(title, [what, *depths, "median", "90% HPD", *extra.values(), "ESS", "R-hat"], rows)
+    header = [what, *depths, "median", "90% HPD", *extra.values(), "ESS", "R-hat"]
+    shown = slice(None if _mixes(summary) else -2)
+    return Table(title, header[shown], [row[shown] for row in rows])
 
 
 def comparison(summary: dict[str, Any]) -> Table | None:

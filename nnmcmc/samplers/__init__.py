@@ -14,7 +14,9 @@ from nnmcmc.samplers.nnmcmc import NNMCMC
 from nnmcmc.samplers.pcn import PCN
 from nnmcmc.samplers.protocol import Sampler
 from nnmcmc.samplers.sgld import SGLD
+from nnmcmc.samplers.stochastic_svgd import StochasticSVGD
 from nnmcmc.samplers.subsampled import SubsampledMH, SubsampledTwoStage
+from nnmcmc.samplers.svgd import SVGD
 from nnmcmc.samplers.two_stage import TwoStage
 from nnmcmc.samplers.ula import ULA
 
@@ -23,7 +25,7 @@ METHODS: dict[str, type[Sampler]] = {
     for method in (
         *(NNMCMC, ClassicNNMCMC, TwoStage, AdaptiveMetropolis, Metropolis, PCN),
         *(HMC, MALA, ManifoldMALA, StochasticNewton, LaplaceMH, SubsampledTwoStage),
-        *(ULA, LipschitzULA, SGLD, AdamLangevin, SubsampledMH),
+        *(ULA, LipschitzULA, SGLD, AdamLangevin, SubsampledMH, SVGD, StochasticSVGD),
     )
 }
 

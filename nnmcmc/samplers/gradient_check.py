@@ -11,6 +11,7 @@ DIRECTIONS = 3
 LENGTHS = (0.3, 0.03)  # In deviations. What the long step finds may be curvature, so the short one must confirm it.
 TOLERANCE = 0.2
 NOISE = 1e-6  # Of the log density, from a float32 model.
+WRONG_GRADIENT = "The model's gradient does not match its differences; part of it may be detached from autograd. "
 
 
 def gradient_is_wrong(target: Target, position: Tensor, shape: Factor, generator: Generator) -> bool:

@@ -8,8 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.errors import InputError, require_count
+from nnmcmc.factors import Factor, typical_eigenvalue
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned
 from nnmcmc.target import Target
+
+TRIALS = 24  # Minibatches, to measure the gradient's noise.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,14 +26,8 @@ class Minibatched(Preconditioned):
             require_count("batch", self.batch)
 
     def check_rows(self, rows: int | None) -> None:
-        if rows is None:
-            raise InputError(
-                f"{self.name} needs a forward model that can predict some of its data alone: AcousticGrid, "
-                f"HelmholtzGrid, StraightRays or your own Separable. Use {self.whole_data_method}, which is the same "
-                "method on all the data."
-            )
-        if (self.batch or 0) > rows:
-            raise InputError(f"batch is {self.batch}, but the data have only {rows} rows.")
+        instead = f"Use {self.whole_data_method}, which is the same method on all the data."
+        require_rows(self.name, rows, self.batch, instead)
 
     def batch_of(self, rows: int) -> int:
         return self.batch or math.ceil(rows / 10)
@@ -40,5 +37,27 @@ class Minibatched(Preconditioned):
         return super().init(target, chains, generator)
 
     def minibatch(self, target: Target, generator: Generator) -> Tensor:
-        rows = target.likelihood.rows or 0
-        return torch.randperm(rows, generator=generator, device=generator.device)[: self.batch_of(rows)]
+        return _some_rows(target, self.batch_of(target.likelihood.rows or 0), generator)
+
+
+def require_rows(who: str, rows: int | None, batch: int | None, instead: str) -> None:
+    if rows is None:
+        raise InputError(
+            f"{who} needs a forward model that can predict some of its data alone: AcousticGrid, HelmholtzGrid, "
+            f"StraightRays or your own Separable. {instead}"
+        )
+    if (batch or 0) > rows:
+        raise InputError(f"batch is {batch}, but the data have only {rows} rows.")
+
+
+def gradient_noise(
+    target: Target, position: Tensor, force: Tensor, factor: Factor, batch: int, generator: Generator
+) -> float:
+    """The variance of a minibatch's whitened gradient about ``force``, in the directions that hold most of it."""
+    gradients = [target.slope(position, _some_rows(target, batch, generator))[1] for _ in range(TRIALS)]
+    errors = factor.pull(torch.stack(gradients, dim=1)) - force[:, None]
+    return sum(map(typical_eigenvalue, errors)) / len(errors)
+
+
+def _some_rows(target: Target, batch: int, generator: Generator) -> Tensor:
+    return torch.randperm(target.likelihood.rows or 0, generator=generator, device=generator.device)[:batch]

@@ -15,7 +15,7 @@ from nnmcmc.errors import InputError, require_count, require_positive
 from nnmcmc.factors import Factor
 from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
 from nnmcmc.randomness import accept, normal, uniform
-from nnmcmc.samplers.gradient_check import gradient_is_wrong
+from nnmcmc.samplers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
 from nnmcmc.samplers.preconditioner_adaptation import Tuning, refine, tune_step_size
 from nnmcmc.samplers.preconditioning import Outset, check_kind, prepare
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
@@ -106,8 +106,7 @@ class Preconditioned(Sampler):
                 )
             if self.needs_gradient and gradient_is_wrong(target, position[0], state.shape, generator):
                 target.cautions.append(
-                    "The model's gradient does not match its differences; part of it may be detached from autograd. "
-                    + ("That slows the chains." if self.exact else "The posterior is then wrong.")
+                    WRONG_GRADIENT + ("That slows the chains." if self.exact else "The posterior is then wrong.")
                 )
             if self.given_step is None:
                 step_size = min(self.first_step_size(state, generator), self._longest_tuned)

@@ -2,17 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Generator
 
-from nnmcmc.factors import typical_eigenvalue
 from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.mala import langevin_move
-from nnmcmc.samplers.minibatch import Minibatched
+from nnmcmc.samplers.minibatch import Minibatched, gradient_noise
 from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.unadjusted import STEP, Unadjusted
-
-TRIALS = 24  # Minibatches, to measure the gradient's noise.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +33,6 @@ class SGLD(Minibatched, Unadjusted):
 
     def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:
         """Noise of variance v in the gradient adds tau v / 2 to the share by which a variance is too large."""
-        target, position, force = state.target, state.point.position[:4], state.force[:4]
-        gradients = [target.slope(position, self.minibatch(target, generator))[1] for _ in range(TRIALS)]
-        errors = state.factor.pull(torch.stack(gradients, dim=1)) - force[:, None]
-        noise = sum(map(typical_eigenvalue, errors)) / len(errors)
+        target, batch = state.target, self.batch_of(state.target.likelihood.rows or 0)
+        noise = gradient_noise(target, state.point.position[:4], state.force[:4], state.factor, batch, generator)
         return replace(state, step_size=1 / (1 / safe + noise / STEP))

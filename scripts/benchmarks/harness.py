@@ -31,6 +31,11 @@ class Benchmark:
         self.targets.append((wanted, measured, met))
         print(f"    {wanted}: {measured}", flush=True)
 
+    def within(self, run: Summary, minutes: float, gigabytes: float) -> None:
+        took, needed = run["wall_seconds"] / 60, run["peak_bytes"] / 1e9
+        met = took < minutes and needed < gigabytes
+        self.target(f"it ends in {minutes} minutes and {gigabytes} GB", f"{took:.1f} minutes, {needed:.1f} GB", met)
+
     def command(self, name: str, *arguments: str | Path) -> tuple[float, int]:
         """The seconds and the peak bytes of one ``nnmcmc`` command."""
         with (self.folder / f"{name}.log").open("w") as log:
@@ -94,6 +99,15 @@ class Worker:
 
     def close(self) -> None:
         self._child.communicate()
+
+
+def timer(work: Callable[..., Any], *arguments: Any) -> Callable[[], float]:
+    def timed() -> float:
+        began = time.perf_counter()
+        work(*arguments)
+        return time.perf_counter() - began
+
+    return timed
 
 
 def in_turn(timers: dict[Any, Callable[[], float]], rounds: int) -> dict[Any, float]:

@@ -66,8 +66,8 @@ def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int
             worker.close()
 
     native, deepwave = (Worker(f"waves_{name}.py", problem=problem, order=order) for name in ("native", "deepwave"))
-    interval, reference = _longest_interval(lambda interval: deepwave.array("gradient", interval=interval))
-    seldom, _ = _longest_interval(devito_gradient)
+    interval, reference = longest_interval(lambda interval: deepwave.array("gradient", interval=interval))
+    seldom, _ = longest_interval(devito_gradient)
     threaded, sponge = devito(seldom, True, "openmp"), devito(seldom, False)
     apart = {pml: [devito(seldom, pml, part=part, parts=threads) for part in range(threads)] for pml in (True, False)}
     print(f"Order {order}. Gradient sampling interval: deepwave {interval}, Devito {seldom}.", flush=True)
@@ -113,7 +113,7 @@ def _scaling(benchmark: Benchmark, problem: Path) -> None:
     benchmark.target("ten times the shots take ten times as long, in the same memory", measured, met)
 
 
-def _longest_interval(gradient: Callable[[int], np.ndarray]) -> tuple[int, np.ndarray]:
+def longest_interval(gradient: Callable[[int], np.ndarray]) -> tuple[int, np.ndarray]:
     """Also returns the gradient from every step."""
     reference = gradient(1)
     return next((steps for steps in INTERVALS if _gradient_error(gradient(steps), reference) < 0.02), 1), reference

@@ -12,9 +12,16 @@ from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
-DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn", "laplace-mh"], 600)
-BIAS = {"ula": 0.1, "lipschitz-ula": 0.1, "sgld": 0.1, "adam-langevin": 0.2}  # Twice what their steps aim at.
+DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
+BIAS = {
+    "ula": 0.1,
+    "lipschitz-ula": 0.1,
+    "sgld": 0.1,
+    "stochastic-svgd": 0.1,
+    "adam-langevin": 0.2,
+}  # Twice what their steps aim at.
 BIAS["subsampled-mh"] = 0  # On all rows; test_subsampled.py shows what a subset does.
+LONGER = {("stochastic-svgd", skewed): 2, ("stochastic-svgd", curved): 6, ("laplace-mh", curved): 4}
 BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
 
 
@@ -50,7 +57,7 @@ def badly_filtered(name):
 
 
 @pytest.mark.parametrize("target", [gaussian, skewed, curved])
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.mixes])  # See test_svgd.py.
 def test_moments(name, target):
     known = by_rows(target) if name in BY_ROWS else target()
     rows, settings = known.posterior.likelihood.rows, {}
@@ -58,7 +65,7 @@ def test_moments(name, target):
         settings = {"batch": rows // 2}
     elif name == "subsampled-mh":
         settings = {"batch": rows, "proposal": "crank-nicolson"}
-    assert error_of(sampler(name, **settings), known) < LIMIT
+    assert error_of(sampler(name, **settings), known, LONGER.get((name, target), 1)) < LIMIT
 
 
 @pytest.mark.parametrize(

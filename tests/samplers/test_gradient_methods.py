@@ -18,7 +18,7 @@ from nnmcmc.samplers import METHODS
 from nnmcmc.target import Target
 
 FIXED = {"preconditioner": "none", "search": False, "warmup": 0}
-APPROXIMATE = [name for name, method in METHODS.items() if not method.exact]
+APPROXIMATE = [name for name, method in METHODS.items() if method.mixes and not method.exact]
 
 
 def run(posterior, method, **options):
@@ -83,7 +83,7 @@ def test_a_model_without_a_gradient_is_refused_at_once(name):
     calls = []
     posterior = gaussian(None, lambda m: calls.append(m) or linear(m).detach().numpy()).posterior
     with pytest.raises(InputError, match=rf"{name} needs the model's gradient.*nnmcmc, .*adaptive-metropolis.*pcn"):
-        run(posterior, name)
+        run(posterior, name, draws=None)
     assert len(calls) == 2
 
 

@@ -26,8 +26,8 @@ class Likelihood(Table):
 
 
 class Settings(settings.Settings):
-    PROBLEM = ("model", "survey", "data", "likelihood", "prior")
-    FILES = (("data.file", "data"), ("model.well", "well"))
+    PROBLEM = (*settings.Settings.PROBLEM, "model", "survey", "data", "likelihood", "prior")
+    FILES = (*settings.Settings.FILES, ("data.file", "data"), ("model.well", "well"))
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)

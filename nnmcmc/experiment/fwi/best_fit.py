@@ -1,5 +1,6 @@
 """Writing a full-waveform experiment's MAP model to a file."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ def write_map(experiment: base.Experiment, out: Path, overwrite: bool, ledger: L
     if not experiment.settings.map.iterations:
         raise InputError("map.iterations is 0, so there is no search. Raise it.")
     with new_file(out, (".sgy", ".segy", ".npy"), overwrite) as file:
-        fits, earth = build_problem(experiment, ledger).fits, experiment.earth
+        fits, earth = build_problem(replace(experiment, stages=[]), ledger).fits, experiment.earth
         assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
         grid = experiment.survey.to_grid(fits.best.parameters).cpu().numpy()
         if out.suffix.lower() == ".npy":

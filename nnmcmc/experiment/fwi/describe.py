@@ -8,27 +8,31 @@ from typing import Any
 import torch
 
 from nnmcmc.experiment import base
-from nnmcmc.experiment.fwi.problem import cells
+from nnmcmc.experiment.fwi.acquisition import Survey
+from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.likelihoods import GaussianLikelihood
 from nnmcmc.memory import BUDGET, require
 from nnmcmc.mode.bands import checked_bands
 from nnmcmc.mode.spectrum import RANKS, peak_bytes
 from nnmcmc.samplers.minibatch import Minibatched
-from nnmcmc.samplers.preconditioned import WARMUP
 from nnmcmc.samplers.preconditioning import DENSE, LAPLACE, RANK
+from nnmcmc.samplers.svgd import HESSIAN
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 from nnmcmc.seismic.solvers.born import costs
 from nnmcmc.seismic.survey import BANDWIDTH
 
 OVERHEAD, EACH_CELL = 15.0, 0.003  # Seconds for the libraries and the report, and for a cell's diagnostics.
 TYPICAL_DRAWS = 1000
+TIMING = 0.5  # Seconds that are spent on each.
 EVALUATIONS = 1.1  # In an iteration of L-BFGS.
 
 
 def _rank(experiment: Experiment) -> int:
     """Of the preconditioner that the run fits; 0 if it fits none."""
     table, dim = experiment.settings.sampler, experiment.survey.dim
+    if table.kernel:
+        return min(dim, table.rank or (RANK if dim > DENSE else dim)) * (table.kernel == HESSIAN)
     if table.preconditioner in ("none", "prior"):
         return 0
     if table.preconditioner in ("dense", None) or (table.preconditioner == "auto" and dim <= DENSE):
@@ -74,7 +78,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         record = f"{len(survey.times):,} samples of a {given.frequency:g} Hz wavelet"
         stability = f"the time step is made for up to {plan.max_velocity:g} m/s"
     slowest, (nz, nx), parts = earth.start.min(), earth.truth.shape, _seconds(experiment)
-    bounds = f"{earth.low.min():g} to {earth.high.max():g} m/s"
+    bounds, unit = f"{earth.low.min():g} to {earth.high.max():g} m/s", "particle" if table.kernel else "chain"
     listed = ", ".join(f"{name} {base.duration(seconds)}" for name, seconds in parts.items() if seconds)
     return {
         "model": earth.name,
@@ -83,7 +87,11 @@ def describe(experiment: Experiment) -> dict[str, str]:
         "solver": f"{settings.solver.kind}; {stability}",
         "resolution": f"{slowest / highest / earth.spacing:.1f} points a wavelength at {highest:g} Hz",
         "prior": f"uniform, {bounds}" if prior.kind == "uniform" else f"gaussian, {prior.sd:g} m/s about the start",
-        "method": f"{table.method}, {table.chains} chain{'s' * (table.chains > 1)}, on {experiment.device}",
+        **{
+            f"stage {number}": f"{stage.frequency:g} Hz at {stage.earth.spacing:g} m; {stage.survey.dim:,} unknown"
+            for number, stage in enumerate(experiment.stages, 1)
+        },
+        "method": f"{table.method}, {table.chains} {unit}{'s' * (table.chains > 1)}, on {experiment.device}",
         "estimated time": f"{base.duration(sum(parts.values()) + OVERHEAD + EACH_CELL * survey.dim)}: {listed}",
         "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
     }
@@ -92,29 +100,38 @@ def describe(experiment: Experiment) -> dict[str, str]:
 def _seconds(experiment: Experiment) -> dict[str, float]:
     """From solves that are timed here."""
     settings, survey, sampler = experiment.settings, experiment.survey, experiment.sampler
-    table, model, rank = settings.sampler, cells(experiment, experiment.earth.start)[None], _rank(experiment)
-    likelihood = GaussianLikelihood(survey, torch.zeros(survey.data_shape, device=experiment.device), 1.0)
-    shots = rows = torch.arange(survey.data_shape[0], device=experiment.device)
-    if isinstance(sampler, Minibatched):
-        rows = shots[: sampler.batch_of(len(shots))]
-    step = gradient = _timed(lambda: likelihood.misfit_and_gradient(model))
-    if not sampler.needs_gradient:
-        step = _timed(lambda: likelihood.by_rows(model, rows))
-    elif len(rows) < len(shots):
-        step = _timed(lambda: likelihood.misfit_and_gradient(model, rows))
-    stages, fitting = 1.0 + len(settings.map.bands), min(2 * rank, survey.dim) * gradient
+    table, rank = settings.sampler, _rank(experiment)
+    batch = sampler.batch_of(survey.data_shape[0]) if isinstance(sampler, Minibatched) else table.batch
+    step = gradient = _solve_seconds(survey, experiment.earth)
+    if batch or not sampler.needs_gradient:
+        step = _solve_seconds(survey, experiment.earth, batch, sampler.needs_gradient)
+    bands, fitting = 1.0 + len(settings.map.bands), min(2 * rank, survey.dim) * gradient
     if isinstance(survey, HelmholtzGrid):
-        stages = 1 + sum(survey.band(*band)[0].data_shape[2] for band in checked_bands(settings.map.bands)) / len(
-            survey.frequencies
-        )
+        counts = [survey.band(*band)[0].data_shape[2] for band in checked_bands(settings.map.bands)]
+        bands = 1 + sum(counts) / len(survey.frequencies)
         if table.preconditioner == LAPLACE:
             fitting = 4 * gradient + _algebra_seconds(experiment, rank)
-    steps = (table.draws or table.max_draws or TYPICAL_DRAWS) + (WARMUP if table.warmup is None else table.warmup)
+    staged = sum(
+        stage.sampler.iterations * _solve_seconds(stage.survey, stage.earth, stage.sampler.batch)
+        for stage in experiment.stages
+    )
+    steps = base.steps_of(experiment, TYPICAL_DRAWS) * base.GRADIENTS.get(table.method, 1)
     return {
-        "MAP": EVALUATIONS * settings.map.iterations * stages * gradient,
+        "MAP": EVALUATIONS * settings.map.iterations * bands * gradient,
+        "stages": table.chains * staged,
         "Hessian": fitting,
-        "sampling": steps * table.chains * base.GRADIENTS.get(table.method, 1) * step,
+        "sampling": table.chains * steps * step,
     }
+
+
+def _solve_seconds(survey: Survey, earth: Earth, batch: int | None = None, gradient: bool = True) -> float:
+    """Of one model. Of a single shot two are solved, which keeps two threads busy, as in a run."""
+    device, count = survey._velocity.device, 2 if batch == 1 else 1
+    models = torch.tensor(earth.free(earth.start), dtype=torch.float32, device=device).repeat(count, 1)
+    likelihood = GaussianLikelihood(survey, torch.zeros(survey.data_shape, device=device), 1.0)
+    rows = torch.arange(batch or survey.data_shape[0], device=device)
+    solve = likelihood.misfit_and_gradient if gradient else likelihood.by_rows
+    return _timed(lambda: solve(models, rows)) / count
 
 
 def _algebra_seconds(experiment: Experiment, rank: int) -> float:
@@ -127,9 +144,9 @@ def _algebra_seconds(experiment: Experiment, rank: int) -> float:
 
 
 def _timed(work: Callable[[], Any]) -> float:
-    """The quicker of two, since the first may compile."""
-    seconds = []
-    for _ in range(2):
+    """The quickest of two or more, since the first may compile, and sleeping threads are slow to wake."""
+    seconds: list[float] = []
+    while len(seconds) < 2 or sum(seconds[1:]) < TIMING:
         began = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - began)

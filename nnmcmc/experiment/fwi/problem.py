@@ -1,4 +1,4 @@
-"""A full-waveform experiment's data, posterior and MAP model."""
+"""A full-waveform experiment's data, posterior, and what comes before its sampler."""
 
 import time
 from dataclasses import dataclass
@@ -7,22 +7,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, Uniform
+from torch.distributions import Normal, Uniform
 
 from nnmcmc.errors import InputError
 from nnmcmc.estimates import working_on
 from nnmcmc.experiment import base
+from nnmcmc.experiment.fwi.acquisition import Survey
+from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.record import Fits, groups_of
 from nnmcmc.experiment.fwi.resolve import Experiment
+from nnmcmc.experiment.fwi.stages import regridded
 from nnmcmc.experiment.vsp.problem import rms, white_noise
 from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import GaussianLikelihood
 from nnmcmc.mode.bands import fit_map
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
+from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.sampling import run
 
 if TYPE_CHECKING:
     import xarray
+
+PRIOR_DRAWS = 8  # Whose mean misfit the particles' is compared with.
 
 
 @dataclass(frozen=True)
@@ -33,42 +40,39 @@ class Problem(base.Problem):
     def predict(self, result: Result, ledger: Ledger) -> Tensor:
         """Of the mean model, and of the first chain's last draw."""
         models = torch.stack([result.moments.mean.float(), result.draws[0, -1].to(self.experiment.device)])
-        return torch.stack([_solve(self.experiment, model, ledger) for model in models])
+        return torch.stack([_solve(self.experiment.survey, model, ledger) for model in models])
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         return groups_of(self.experiment, self.fits, result, fitted)
 
 
 def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
-    """The chains start at the MAP model, if that is sought."""
-    earth, table = experiment.earth, experiment.settings.map
-    prior, likelihood, start = prior_of(experiment), likelihood_of(experiment, ledger), cells(experiment, earth.start)
-    names = [f"x={x:.10g} z={z:.10g}" for z in earth.nodes(0)[earth.water :] for x in earth.nodes(1)]
-    shots = torch.arange(len(likelihood.data), device=experiment.device)
-    with working_on(Posterior(prior, likelihood, names=names, start=start), "fwi", 0, ledger) as (target, generator):
-        fits = Fits(likelihood, float(target.fine.misfit(start[None])))
-        if table.iterations:
-            bounds = cells(experiment, earth.low), cells(experiment, earth.high)
-            best = fit_map(target, table.bands, table.iterations, bounds, generator)
-            fits = fits._replace(best=best, by_shot=target.fine.by_rows(best.parameters[None], shots)[0].cpu().numpy())
-            start = best.start
-    return Problem(Posterior(prior, likelihood, names=names, start=start), experiment, fits)
+    """The chains start where the stages end; or at an earlier run's draws; or at the MAP model; or at the start."""
+    earth, earlier, given = experiment.earth, experiment.earlier, experiment.settings.start
+    likelihood, particles = likelihood_of(experiment, ledger), isinstance(experiment.sampler, SVGD)
+    starts = None
+    if earlier and earlier.grids is not None:
+        starts = _tensor(experiment, regridded(earlier.grids, earlier.spacing, earth))
+    elif given.file or given.smoothing or given.lateral or not particles:
+        starts = cells(experiment, earth.start)[None]
+    fits = _first_fits(experiment, likelihood, starts, ledger)
+    if fits.best and not (earlier and particles):
+        starts = fits.best.start[None]
+    if experiment.stages:
+        starts, fits = _through_stages(experiment, fits, starts, ledger)
+    return Problem(posterior_of(experiment, earth, likelihood, starts), experiment, fits)
 
 
 def cells(experiment: Experiment, grid: np.ndarray) -> Tensor:
-    return torch.tensor(experiment.earth.free(grid), dtype=torch.float32, device=experiment.device)
+    return _tensor(experiment, experiment.earth.free(grid))
 
 
-def prior_of(experiment: Experiment) -> Distribution:
-    earth, table = experiment.earth, experiment.settings.prior
-    if table.kind == "gaussian":
-        return Normal(cells(experiment, earth.start), float(table.sd or 0))
-    return Uniform(cells(experiment, earth.low), cells(experiment, earth.high), validate_args=False)
-
-
-def likelihood_of(experiment: Experiment, ledger: Ledger) -> GaussianLikelihood:
-    """The truth is used here once, to make the data."""
-    table, clean = experiment.settings.data, _solve(experiment, cells(experiment, experiment.earth.truth), ledger)
+def likelihood_of(
+    experiment: Experiment, ledger: Ledger, survey: Survey | None = None, stream: int = 0
+) -> GaussianLikelihood:
+    """The truth is used here alone, to make the data. Each ``stream`` has its own noise."""
+    table, survey = experiment.settings.data, survey or experiment.survey
+    clean = _solve(survey, cells(experiment, experiment.earth.truth), ledger)
     if not clean.isfinite().all():
         raise InputError(
             "The true model has under two nodes in a wavelength. Lower solver.spacing, or the frequencies."
@@ -76,13 +80,65 @@ def likelihood_of(experiment: Experiment, ledger: Ledger) -> GaussianLikelihood:
     size = rms(clean) if table.noise_of == "rms" else float(clean.flatten(2).abs().amax(2).mean())
     if not size > 1e-25:
         raise InputError("No wave reaches the receivers. Check survey.frequency and survey.duration.")
-    noise = table.noise * size * white_noise(clean.shape, table.seed).to(clean.device)
-    return GaussianLikelihood(experiment.survey, clean + noise, table.noise * size)
+    noise = table.noise * size * white_noise(clean.shape, table.seed + stream).to(clean.device)
+    return GaussianLikelihood(survey, clean + noise, table.noise * size)
 
 
-def _solve(experiment: Experiment, model: Tensor, ledger: Ledger) -> Tensor:
+def posterior_of(
+    experiment: Experiment, earth: Earth, likelihood: GaussianLikelihood, starts: Tensor | None
+) -> Posterior:
+    table = experiment.settings.prior
+    start, low, high = (_tensor(experiment, earth.free(grid)) for grid in (earth.start, earth.low, earth.high))
+    prior = Normal(start, float(table.sd or 0)) if table.kind == "gaussian" else Uniform(low, high, validate_args=False)
+    names = [f"x={x:.10g} z={z:.10g}" for z in earth.nodes(0)[earth.water :] for x in earth.nodes(1)]
+    return Posterior(prior, likelihood, names=names, start=starts)
+
+
+def _first_fits(experiment: Experiment, likelihood: GaussianLikelihood, starts: Tensor | None, ledger: Ledger) -> Fits:
+    """Of the start, and of the MAP model if that is sought. Without ``starts``, of some draws from the prior too."""
+    earth, table, start = experiment.earth, experiment.settings.map, cells(experiment, experiment.earth.start)
+    posterior = posterior_of(experiment, earth, likelihood, start if starts is None else starts.mean(0))
+    with working_on(posterior, "fwi", 0, ledger) as (target, generator):
+        fits = Fits(likelihood, float(target.fine.misfit(start[None])))
+        if starts is None:
+            drawn = target.prior.to_parameters(target.prior.draw(PRIOR_DRAWS, generator))
+            fits = fits._replace(prior_misfit=float(target.fine.misfit(drawn).mean()))
+        if not table.iterations:
+            return fits
+        bounds = cells(experiment, earth.low), cells(experiment, earth.high)
+        best = fit_map(target, table.bands, table.iterations, bounds, generator)
+        shots = torch.arange(len(likelihood.data), device=experiment.device)
+        return fits._replace(best=best, by_shot=target.fine.by_rows(best.parameters[None], shots)[0].cpu().numpy())
+
+
+def _through_stages(experiment: Experiment, fits: Fits, starts: Tensor | None, ledger: Ledger) -> tuple[Tensor, Fits]:
+    """The particles, on the last grid."""
+    settings, spacing, reports = experiment.settings, experiment.earth.spacing, []
+    grids = None if starts is None else experiment.survey.to_grid(starts).cpu().numpy()
+    for number, stage in enumerate(experiment.stages, 1):
+        with ledger.phase(f"stage {number}", whole=True):
+            if stage.recorded:
+                made = likelihood_of(experiment, ledger, stage.recorded, number)
+            else:
+                made = fits.likelihood.band(0, stage.frequency)
+            likelihood = GaussianLikelihood(stage.survey, made.data, made.sigma)
+            first = None if grids is None else _tensor(experiment, regridded(grids, spacing, stage.earth))
+            posterior, seed = posterior_of(experiment, stage.earth, likelihood, first), (settings.seed or 0) + number
+            result = run(posterior, stage.sampler, settings.sampler.chains, None, None, seed, ledger)
+        grids, spacing = stage.survey.to_grid(result.draws[:, 0]).cpu().numpy(), stage.earth.spacing
+        reports.append({"frequency": stage.frequency, "spacing": spacing} | result.summary["particles"])
+    assert grids is not None
+    particles = regridded(grids, spacing, experiment.earth)
+    return _tensor(experiment, particles), fits._replace(stages=tuple(reports), staged=particles.mean(0))
+
+
+def _tensor(experiment: Experiment, values: np.ndarray) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32, device=experiment.device)
+
+
+def _solve(survey: Survey, model: Tensor, ledger: Ledger) -> Tensor:
     began = time.perf_counter()
     with torch.no_grad():
-        data = experiment.survey(model[None])[0]
+        data = survey(model[None])[0]
     ledger.charge("fine", 1, time.perf_counter() - began)
     return data

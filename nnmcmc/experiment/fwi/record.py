@@ -24,12 +24,18 @@ FEW_MOVES = 30
 
 
 class Fits(NamedTuple):
-    """What is known before sampling. Misfits are sums of (residual / sigma)^2; ``by_shot`` are the MAP model's."""
+    """What is known before sampling. Misfits are sums of (residual / sigma)^2; ``by_shot`` are the MAP model's.
+
+    ``staged`` is the particles' mean after the ``stages``.
+    """
 
     likelihood: GaussianLikelihood
     start_misfit: float
     best: MapEstimate | None = None
     by_shot: np.ndarray | None = None
+    prior_misfit: float = np.nan
+    stages: tuple[dict[str, Any], ...] = ()
+    staged: np.ndarray | None = None
 
 
 def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
@@ -41,6 +47,11 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
     maps |= {"truth": earth.free(earth.truth), "start": earth.free(earth.start)}
     if fits.best:
         maps["map"] = fits.best.parameters.double().cpu().numpy()
+    if fits.staged is not None:
+        maps["staged"], summary["stages"] = fits.staged, list(fits.stages)
+        for number, stage in enumerate(fits.stages, 1):
+            if stage["failed"]:
+                summary["warnings"].append(f"In stage {number}, solves of {len(stage['failed'])} particles failed.")
     if laplace := result.laplace:
         spread = {"laplace_sd": laplace.stddev, "laplace_low": laplace.icdf(0.05), "laplace_high": laplace.icdf(0.95)}
         maps |= {name: values.cpu().numpy() for name, values in spread.items()}
@@ -91,6 +102,7 @@ def _fit_scores(fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, 
     """Each misfit is divided by the number of data, so that noise alone gives 1."""
     likelihood = fits.likelihood
     misfits = {"start": fits.start_misfit, "draws": likelihood.size * float(result.stats["misfit"].square().mean())}
+    misfits["prior_draws"] = fits.prior_misfit
     if fits.by_shot is not None:
         misfits["map"] = float(fits.by_shot.sum())
     if fitted is not None:

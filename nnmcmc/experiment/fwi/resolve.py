@@ -7,11 +7,14 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
+from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.fwi.acquisition import Survey, build_survey, require_inside
 from nnmcmc.experiment.fwi.earth import Earth, build_earth
 from nnmcmc.experiment.fwi.settings import Settings
+from nnmcmc.experiment.fwi.stages import Stage, build_stages
 from nnmcmc.mode.bands import checked_bands
 from nnmcmc.samplers.minibatch import Minibatched
+from nnmcmc.samplers.svgd import SVGD
 
 STORED = 60e6  # Bytes of draws that the default thinning keeps,
 KEPT = 100  # though never under this many for each chain.
@@ -23,6 +26,7 @@ class Experiment(base.Experiment):
     settings: Settings
     earth: Earth
     survey: Survey
+    stages: list[Stage]
 
     @property
     def points(self) -> list[int]:
@@ -44,11 +48,27 @@ def complete(common: base.Experiment) -> Experiment:
         raise InputError(f"map.bands: {error}") from None
     if isinstance(sampler, Minibatched):
         sampler.check_rows(survey.data_shape[0])
+    if isinstance(sampler, SVGD):
+        sampler.check_sizes(settings.sampler.chains, survey.data_shape[0])
+        if not settings.map.model_fields_set:
+            settings.map.iterations = 0
+    if common.earlier:
+        _check_extent(common.earlier, earth)
+    stages = build_stages(settings, earth, sampler, common.device, common.cautions)
     _complete_report(settings, earth)
     table = settings.sampler
     if table.thin is None and (steps := table.draws or table.max_draws):
         table.thin = min(math.ceil(4 * steps * table.chains * survey.dim / STORED), math.ceil(steps / KEPT))
-    return Experiment(**vars(common), earth=earth, survey=survey)
+    return Experiment(**vars(common), earth=earth, survey=survey, stages=stages)
+
+
+def _check_extent(earlier: Earlier, earth: Earth) -> None:
+    assert earlier.grids is not None
+    theirs = earlier.spacing * (np.array(earlier.grids.shape[1:]) - 1)
+    ours = earth.spacing * (np.array(earth.truth.shape) - 1)
+    if abs(theirs - ours).max() >= max(earlier.spacing, earth.spacing):
+        sizes = "{:g} m deep and {:g} m wide, where this is {:g} and {:g}".format(*theirs, *ours)
+        raise InputError(f"start.run is of another model: {sizes}.")
 
 
 def _complete_report(settings: Settings, earth: Earth) -> None:

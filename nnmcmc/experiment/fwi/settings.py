@@ -10,6 +10,7 @@ from nnmcmc.experiment.settings import (
     Above0,
     Count,
     Flag,
+    From1,
     MaybePositive,
     Numbers,
     Pair,
@@ -25,6 +26,8 @@ _Bound = Annotated[
     Above0 | Annotated[list[Pair], Field(min_length=1)] | None,
     Field(description="a velocity above zero in m/s, or a list of [depth, velocity] pairs"),
 ]
+_Sizes = Annotated[list[Above0] | None, Field(description="a list of numbers above zero, one for each stage")]
+_Counts = Annotated[list[From1] | None, Field(description="a list of whole numbers above zero, one for each stage")]
 _Depth = Annotated[float | None, Field(ge=0, le=1e9, description="a depth of at least 0, in metres")]
 
 
@@ -33,7 +36,7 @@ class Model(GridKeys):
     water: _Depth = None
 
 
-class Start(Table):
+class Start(settings.Start):
     smoothing: MaybePositive = None
     lateral: Flag = None
     file: Text = None
@@ -88,6 +91,16 @@ class Map(Table):
     iterations: int = Field(default=50, ge=0, description="a whole number of at least 0")
 
 
+class Stages(Table):
+    """Each list has a value for each stage before the last."""
+
+    frequency: _Sizes = None
+    spacing: _Sizes = None
+    sample_interval: _Sizes = None
+    iterations: _Counts = None
+    batch: _Counts = None
+
+
 class Report(Table):
     points: Points = None
     columns: Annotated[Numbers, Field(max_length=6)] | None = Field(
@@ -104,8 +117,19 @@ class Sampler(settings.Sampler):
 
 
 class Settings(settings.Settings):
-    PROBLEM = ("model", "start", "survey", "solver", "data", "likelihood", "prior", "map", "report")
-    FILES = (("model.file", "model"), ("start.file", "start"))
+    PROBLEM = (
+        *settings.Settings.PROBLEM,
+        "model",
+        "stages",
+        "survey",
+        "solver",
+        "data",
+        "likelihood",
+        "prior",
+        "map",
+        "report",
+    )
+    FILES = (*settings.Settings.FILES, ("model.file", "model"), ("start.file", "start"))
 
     model: Model = Field(default_factory=Model)
     start: Start = Field(default_factory=Start)
@@ -115,5 +139,6 @@ class Settings(settings.Settings):
     likelihood: Likelihood = Field(default_factory=Likelihood)
     prior: Prior = Field(default_factory=Prior)
     map: Map = Field(default_factory=Map)
+    stages: Stages = Field(default_factory=Stages)
     report: Report = Field(default_factory=Report)
     sampler: Sampler = Field(default_factory=Sampler)

@@ -9,7 +9,6 @@ from nnmcmc.experiment.tomography.problem import CLOSED_FORM, build_problem
 from nnmcmc.experiment.tomography.resolve import Experiment
 from nnmcmc.ledger import Ledger
 from nnmcmc.memory import require
-from nnmcmc.samplers.preconditioned import WARMUP
 from nnmcmc.samplers.preconditioning import DENSE, RANK
 from nnmcmc.target import Target
 
@@ -40,7 +39,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
     prior, table, apparent = settings.prior, settings.sampler, picks.distances / picks.times
     crossed = len(experiment.rays.matrix.col_indices().unique())
     shape = f", length {prior.length} m, smoothness {prior.smoothness:g}" if prior.kind == "matern" else ""
-    steps = (table.draws or TYPICAL_DRAWS) + (WARMUP if table.warmup is None else table.warmup)
+    steps = base.steps_of(experiment, TYPICAL_DRAWS)
     seconds = OVERHEAD + steps * base.GRADIENTS.get(table.method, 1) * _seconds_per_gradient(experiment)
     return {
         "data": f"{len(picks.times):,} {'picked' if settings.data.file else 'simulated'} times from "

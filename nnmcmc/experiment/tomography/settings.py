@@ -47,8 +47,8 @@ class Report(Table):
 
 
 class Settings(settings.Settings):
-    PROBLEM = ("model", "survey", "data", "likelihood", "prior", "report")
-    FILES = (("data.file", "data"), ("model.file", "model"))
+    PROBLEM = (*settings.Settings.PROBLEM, "model", "survey", "data", "likelihood", "prior", "report")
+    FILES = (*settings.Settings.FILES, ("data.file", "data"), ("model.file", "model"))
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)

@@ -7,13 +7,14 @@ from dataclasses import replace
 import torch
 
 from nnmcmc.diagnostics import LEAST_ESS
-from nnmcmc.experiment.base import LIBRARIES
+from nnmcmc.experiment.base import LIBRARIES, steps_of
 from nnmcmc.experiment.vsp.problem import forward_models
 from nnmcmc.experiment.vsp.resolve import Experiment, Waves
 from nnmcmc.memory import BUDGET
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
 from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.samplers.preconditioned import WARMUP, Preconditioned
+from nnmcmc.samplers.svgd import SVGD
 from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.solvers.choice import kind_on
@@ -67,6 +68,8 @@ def solves(experiment: Waves) -> tuple[int, int]:
             sampler.name, 2
         )
         steps = (solves * (kept + table.chains * (WARMUP if table.warmup is None else table.warmup)), 0)
+    elif isinstance(sampler, SVGD):
+        search, steps = (0, 0), (2 * table.chains * steps_of(experiment, 40 * LEAST_ESS // table.chains), 0)
     elif isinstance(sampler, ClassicNNMCMC):
         steps = (ACCEPTANCE * (kept + sampler.trials / 2 - sampler.training_trials), sampler.training_trials)
     else:

@@ -107,8 +107,19 @@ class Compare(Table):
 
 
 class Settings(settings.Settings):
-    PROBLEM = ("model", "survey", "solver", "coarse", "data", "wavelet", "likelihood", "prior")
+    PROBLEM = (
+        *settings.Settings.PROBLEM,
+        "model",
+        "survey",
+        "solver",
+        "coarse",
+        "data",
+        "wavelet",
+        "likelihood",
+        "prior",
+    )
     FILES = (
+        *settings.Settings.FILES,
         ("model.well", "well"),
         ("model.file", "model"),
         ("data.file", "data"),

@@ -1,0 +1,102 @@
+"""Where particles begin, and solving them in chunks, so that one that fails leaves the others alone."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.errors import InputError, ModelError
+from nnmcmc.likelihoods import ResidualLikelihood
+from nnmcmc.memory import BUDGET
+from nnmcmc.separable import Separable
+from nnmcmc.target import Point, Target, concatenate
+
+SCATTER = 0.1  # Particles that share a start are moved apart by this share of the prior's width.
+TRIES = 10  # To find a place for a particle that cannot be solved where it begins.
+COPIES = 12  # About how many times a gradient holds a particle's parameters, or its data.
+LISTED = 8
+
+
+@dataclass
+class Failures:
+    """``counts`` has each particle's failed solves. ``error`` is the first that the model raised."""
+
+    counts: dict[int, int] = field(default_factory=dict)
+    error: ModelError | None = None
+
+    def sentences(self) -> list[str]:
+        if not self.counts:
+            return []
+        names = sorted(self.counts)
+        listed = ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+        return [
+            f"{sum(self.counts.values()):,} solves failed, of particle{'s' * (len(names) > 1)} {listed}. Each stayed "
+            f"where it last worked, or began beside another. {self.error or 'The misfit or its gradient was NaN.'}"
+        ]
+
+
+@dataclass(frozen=True)
+class Solves:
+    target: Target
+    chunk: int
+    failures: Failures = field(default_factory=Failures)
+
+    def __call__(
+        self, position: Tensor, rows: Tensor | None, names: Tensor | None = None
+    ) -> tuple[Point, Tensor, Tensor]:
+        """The points, their gradients, and which of them worked. ``names`` number the particles, if only some."""
+        points, gradients = zip(*(self._some(part, rows) for part in position.split(self.chunk)), strict=True)
+        point, gradient = concatenate(list(points)), torch.cat(gradients)
+        worked = (point.log_density + gradient.sum(1)).isfinite()
+        for index in (~worked).nonzero()[:, 0].tolist():
+            name = index if names is None else int(names[index])
+            self.failures.counts[name] = self.failures.counts.get(name, 0) + 1
+        return point, gradient, worked
+
+    def _some(self, position: Tensor, rows: Tensor | None) -> tuple[Point, Tensor]:
+        try:
+            return self.target.slope(position, rows)
+        except ModelError as error:
+            self.failures.error = self.failures.error or error
+        if len(position) == 1:
+            never = position.new_full((1,), math.inf)
+            return Point(position, never, -never), torch.zeros_like(position)
+        points, gradients = zip(*(self._some(half, rows) for half in position.chunk(2)), strict=True)
+        return concatenate(list(points)), torch.cat(gradients)
+
+
+def chunk_for(target: Target) -> int:
+    """A ``Separable`` model splits its own work further."""
+    likelihood, numbers = target.likelihood, target.prior.dim
+    if isinstance(likelihood, ResidualLikelihood) and not isinstance(likelihood.forward, Separable):
+        numbers += likelihood.data.numel()
+    return max(1, int(BUDGET / 4 / (8 * COPIES * numbers)))
+
+
+def first_particles(solves: Solves, count: int, generator: Generator) -> tuple[Point, Tensor]:
+    """The posterior's starts in turn, or else draws from the prior; solved on all the data."""
+    prior, start = solves.target.prior, solves.target.start
+    position, order = prior.draw(count, generator), torch.arange(count, device=prior.device)
+    offsets = position - prior.gaussian(generator)[0]
+    if start is not None:
+        position = prior.to_free(start)[order % len(start)].nan_to_num(posinf=15, neginf=-15)  # Off a bound.
+        _, group, copies = position.unique(dim=0, return_inverse=True, return_counts=True)
+        if len(copies) > 1:  # The starts' own spread is the better guide.
+            offsets = offsets * (position.std(0) / offsets.std(0)).clamp(max=1).nan_to_num(1).clamp(min=1e-3)
+        position += SCATTER * offsets * (copies[group] > 1)[:, None]
+    point, gradient, worked = solves(position, None)
+    for tried in range(TRIES):
+        if worked.all() or not worked.any():
+            break
+        lost, sound = order[~worked], order[worked]
+        near = position[sound[(lost + tried) % len(sound)]] + SCATTER * offsets[lost] / (-2) ** tried
+        found, gradient[lost], worked[lost] = solves(near, None, lost)
+        for whole, part in zip(point, found, strict=True):
+            whole[lost] = part
+    if not worked.all():
+        raise solves.failures.error or InputError(
+            "The posterior or its gradient is not finite where the particles begin. Check the model there, or give "
+            "the posterior a start."
+        )
+    return point, gradient
