@@ -48,7 +48,7 @@ def fit_laplace(
 ) -> LaplaceApproximation:
     """A Gaussian about the posterior's mode, from the prior and the data's Gauss-Newton Hessian. Approximate.
 
-    It warns if the rank is too low.
+    It warns if the rank is too low, or if it is fitted on a bound.
 
     Args:
         rank: the directions in which it differs from the prior. By default 100, doubled up to 800 while that is too
@@ -61,8 +61,8 @@ def fit_laplace(
     with working_on(posterior, "fit_laplace", seed_or_fresh(seed), Ledger(progress)) as (target, generator):
         prepare(target, LAPLACE, rank, bool(search), False, 0, generator)
     assert target.laplace is not None
-    if shortfall := target.laplace._shortfall():
-        warnings.warn(shortfall, stacklevel=2)
+    for caution in filter(None, [target.laplace._shortfall()]) if search else target.cautions:
+        warnings.warn(caution, stacklevel=2)
     return target.laplace
 
 

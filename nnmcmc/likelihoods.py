@@ -113,7 +113,9 @@ class ResidualLikelihood(Likelihood):
         if not callable(forward):
             raise InputError(f"The forward model must be callable, not {type(forward).__name__}.")
         data = tensor_of(data).detach()
-        if data.numel() == 0 or data.is_complex() or not data.isfinite().all():
+        if data.is_complex():
+            raise InputError("The data must be real. torch.view_as_real gives complex ones a last axis of their parts.")
+        if data.numel() == 0 or not data.isfinite().all():
             raise InputError("The data must be real, finite and not empty. Leave out missing values.")
         if isinstance(forward, Separable) and data.shape != forward.data_shape:
             raise InputError(f"The data have shape {tuple(data.shape)}, but the model gives {forward.data_shape}.")

@@ -80,7 +80,8 @@ def run(
         raise InputError(f"method must be a name or a sampler object such as NNMCMC(), not {method!r}.")
     if not isinstance(posterior, Posterior):
         raise InputError(f"sample needs a Posterior, not {type(posterior).__name__}.")
-    seed, chains = seed_or_fresh(seed), sampler.default_chains if chains is None else chains
+    seed, starts = seed_or_fresh(seed), 0 if posterior.start is None else len(posterior.start)
+    chains = sampler.chains_for(starts) if chains is None else chains
     require_count("seed", seed, 0)
     require_count("chains", chains)
     require_count("thin", thin)

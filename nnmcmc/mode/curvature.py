@@ -1,6 +1,7 @@
 """The log posterior's curvature, from differences of its gradient. So a model needs only first derivatives."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Generator, Tensor
@@ -9,7 +10,6 @@ from nnmcmc.factors import Dense, Factor, LowRank
 from nnmcmc.mode.gauss_newton import FLATTEST
 from nnmcmc.mode.laplace import inverse_root
 from nnmcmc.randomness import normal
-from nnmcmc.target import Target
 
 PROBE = 0.1  # A difference step, in deviations: far above float32's noise, and short enough to be nearly linear.
 OVERSAMPLING = 10  # Extra directions for the randomised eigensolver (Halko, Martinsson and Tropp, 2011).
@@ -18,8 +18,12 @@ OVERSAMPLING = 10  # Extra directions for the randomised eigensolver (Halko, Mar
 Product = Callable[[Tensor], Tensor]
 
 
+class Sloped(Protocol):
+    def gradients(self, position: Tensor) -> Tensor: ...
+
+
 def curvature_at(
-    target: Target, position: Tensor, force: Tensor, factor: Factor, ruler: Factor | None = None
+    target: Sloped, position: Tensor, force: Tensor, factor: Factor, ruler: Factor | None = None
 ) -> Product:
     """``position`` and its whitened gradient ``force`` are ``(dim,)`` or ``(n, dim)``.
 

@@ -65,7 +65,7 @@ def errors(maps: Dataset) -> Figure:
     shown, style = {}, {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}
     for title, centre, name in (
         ("draws", "mean", "sd"),
-        ("Laplace", "map" if "map" in maps else "start", "laplace_sd"),
+        ("Laplace", "laplace_median", "laplace_sd"),
     ):
         if name in maps:
             sd = _rock(maps, maps[name])
@@ -99,7 +99,7 @@ def subsets(setup: Dataset, scores: dict[str, Any]) -> Figure:
     for axes, (values, level, label) in zip(figure.subplots(1, 2), shown, strict=True):
         axes.plot(values, ".")
         axes.axhline(level, color="k", linewidth=0.7)
-        axes.set(xlabel=f"subset, of {scores['shots']} shots in {scores['of']}", ylabel=label)
+        axes.set(xlabel=f"subset ({scores['shots']} of the {scores['of']} shots)", ylabel=label)
     return figure
 
 

@@ -102,7 +102,7 @@ def marginals(
         if column > row:
             axes.set_visible(False)
         elif column == row:
-            axes.hist(values[:, row], bins=30, density=True, alpha=0.5, label="draws")
+            axes.hist(values[:, row], bins=30, density=True, alpha=0.5, histtype="stepfilled", ec="C0", label="draws")
             axes.set_yticks([])
             if exact:
                 places = mean[row] + np.sqrt(covariance[row, row]) * np.linspace(-4, 4, 200)

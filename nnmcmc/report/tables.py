@@ -75,20 +75,29 @@ def findings(summary: dict[str, Any]) -> list[str]:
     return sentences + (_scores(summary["fwi"]) if "fwi" in summary else [])
 
 
+def _change(cut: float) -> str:
+    return f"{abs(cut):.1%} {'lower' if cut >= 0 else 'HIGHER'}"
+
+
+def against_start(model: str, misfit: float, start: float, cut: float) -> str:
+    """Misfits are mean squares, over the noise's."""
+    return (
+        f"Against the start, the {model} model's misfit is {_change(1 - misfit / start)}, and its error in the upper "
+        f"half {_change(cut)}. Its RMS residual is {math.sqrt(misfit):.3f} times the noise."
+    )
+
+
 def _scores(scores: dict[str, Any]) -> list[str]:
     misfit, sentences = scores["misfit"], []
     if "prior_draws" in misfit and "draws" in misfit:
+        fall = 1 - misfit["draws"] / misfit["prior_draws"]
         sentences.append(
-            f"The draws' mean misfit is {1 - misfit['draws'] / misfit['prior_draws']:.1%} below that of draws from the "
-            f"prior, at {misfit['draws']:.3g} times the noise's."
+            f"Against draws from the prior, the draws' mean misfit is {_change(fall)}. "
+            f"Their RMS residual is {math.sqrt(misfit['draws']):.3f} times the noise."
         )
     for name, cut in scores["upper_error_cut"].items():
         if name in misfit:
-            sentences.append(
-                f"The {name.replace('map', 'MAP')} model cuts the start's misfit by "
-                f"{1 - misfit[name] / misfit['start']:.1%}, to {misfit[name]:.3g} times the noise's, and its error in "
-                f"the upper half by {cut:.0%}."
-            )
+            sentences.append(against_start(name.replace("map", "MAP"), misfit[name], misfit["start"], cut))
     for name, share in scores["coverage"].items():
         deviations = ", ".join(f"{sd:.3g}" for sd in scores["sd_by_depth"][name])
         sentences.append(
@@ -97,7 +106,7 @@ def _scores(scores: dict[str, Any]) -> list[str]:
         )
     if subsets := scores.get("subsets"):
         sentences.append(
-            f"On {subsets['shots']} of the {subsets['of']} shots, the MAP model's log density is off by "
+            f"Random subsets of {subsets['shots']} in {subsets['of']} shots miss the MAP model's log density by "
             f"{subsets['log_ratio_rms']:,.4g} (RMS)."
         )
     return sentences

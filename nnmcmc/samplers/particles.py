@@ -13,6 +13,7 @@ from nnmcmc.separable import Separable
 from nnmcmc.target import Point, Target, concatenate
 
 SCATTER = 0.1  # Particles that share a start are moved apart by this share of the prior's width.
+AGREED = 1e-9  # A spread, as a share of the prior's, that is only rounding.
 TRIES = 10  # To find a place for a particle that cannot be solved where it begins.
 COPIES = 12  # About how many times a gradient holds a particle's parameters, or its data.
 LISTED = 8
@@ -54,6 +55,10 @@ class Solves:
             self.failures.counts[name] = self.failures.counts.get(name, 0) + 1
         return point, gradient, worked
 
+    def gradients(self, position: Tensor) -> Tensor:
+        """For probes that are no particles: NaN where they fail."""
+        return torch.cat([self._some(part, None)[1] for part in position.split(self.chunk)])
+
     def _some(self, position: Tensor, rows: Tensor | None) -> tuple[Point, Tensor]:
         try:
             return self.target.slope(position, rows)
@@ -61,7 +66,7 @@ class Solves:
             self.failures.error = self.failures.error or error
         if len(position) == 1:
             never = position.new_full((1,), math.inf)
-            return Point(position, never, -never), torch.zeros_like(position)
+            return Point(position, never, -never), torch.full_like(position, math.nan)
         points, gradients = zip(*(self._some(half, rows) for half in position.chunk(2)), strict=True)
         return concatenate(list(points)), torch.cat(gradients)
 
@@ -82,9 +87,10 @@ def first_particles(solves: Solves, count: int, generator: Generator) -> tuple[P
     if start is not None:
         position = prior.to_free(start)[order % len(start)].nan_to_num(posinf=15, neginf=-15)  # Off a bound.
         _, group, copies = position.unique(dim=0, return_inverse=True, return_counts=True)
-        if len(copies) > 1:  # The starts' own spread is the better guide.
-            offsets = offsets * (position.std(0) / offsets.std(0)).clamp(max=1).nan_to_num(1).clamp(min=1e-3)
-        position += SCATTER * offsets * (copies[group] > 1)[:, None]
+        shares = (position.std(0) / offsets.std(0)).nan_to_num(1).clamp(max=1)
+        agreed = shares < AGREED
+        offsets = offsets * shares.where(~agreed, 1)  # Where the starts differ, their spread is the better guide.
+        position += SCATTER * offsets * ((copies[group] > 1)[:, None] | agreed)
     point, gradient, worked = solves(position, None)
     for tried in range(TRIES):
         if worked.all() or not worked.any():

@@ -22,6 +22,7 @@ KINDS = ("auto", "dense", "diagonal", "low-rank", LAPLACE, "prior", "none")
 FEW = 50  # Up to this many parameters, the mode search is that of the other methods, from several starts.
 DENSE = 2000  # Up to this many, "auto" is dense.
 RANK = 100
+PRESSED = 6.0  # A logit that is within 0.25% of a bound.
 
 
 class Outset(NamedTuple):
@@ -63,6 +64,11 @@ def prepare(
             "point, so any other mode would go unnoticed. To check, run again from another start."
         )
     fitted = kind in ("dense", "diagonal", "low-rank", LAPLACE) and not ready
+    if fitted and not search and target.prior.bounds() and (pressed := int((starts[0].abs() > PRESSED).sum())):
+        target.cautions.append(
+            f"The start lies on a bound in {pressed:,} parameter{'s' * (pressed > 1)}. A Gaussian that is fitted there "
+            "is far too narrow in them. Set search to true."
+        )
     if fitted and lack:
         raise InputError(
             f"A {kind} preconditioner needs the model's gradient here. Without one, it needs the mode search and at "

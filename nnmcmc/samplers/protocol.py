@@ -52,7 +52,6 @@ class Sampler:
     exact: ClassVar[bool] = True
     bias: ClassVar[str] = "it has no Metropolis test"  # Why it is not exact.
     needs_gradient: ClassVar[bool] = False
-    default_chains: ClassVar[int] = 4
     mixes: ClassVar[bool] = True  # If not, each chain gives one draw, and ESS and R-hat have no meaning.
     cap: ClassVar[int] = 200_000  # The most draws, over all chains, of a run that goes on until it converges.
 
@@ -75,6 +74,10 @@ class Sampler:
     def review(self, state: Any) -> tuple[dict[str, Any], list[str]]:
         """The method's own keys of the summary, and its own warnings."""
         return {}, []
+
+    def chains_for(self, starts: int) -> int:
+        """Chains when the user gives no number, for a posterior with so many starts."""
+        return 4
 
     def default_draws(self, chains: int) -> int | None:
         """Draws for each chain when the user gives none; None runs until convergence."""

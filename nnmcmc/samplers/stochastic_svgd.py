@@ -111,8 +111,8 @@ class StochasticSVGD(SVGD):
         elif not state.memory.done and not target.is_gaussian:
             state = self.with_metric(state, generator)
         factor, some = state.factor, state.point.position[:PROBED]
-        force = factor.pull(target.gradients(some))
-        product = curvature_at(target, some, force, factor, factor if self.kernel == HESSIAN else ruler)
+        force = factor.pull(state.solves.gradients(some))
+        product = curvature_at(state.solves, some, force, factor, factor if self.kernel == HESSIAN else ruler)
         stiffness = float(largest_eigenvalue(product, normal(generator, len(some), 1, target.dim)).max()) or 1.0
         kept = None if self.kernel == VARIANCE else state.memory.bandwidth or None  # A new metric has a new one.
         _, weights, bandwidth = _pull(state, kept)

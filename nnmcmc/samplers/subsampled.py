@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.errors import InputError
 from nnmcmc.randomness import accept
 from nnmcmc.samplers.laplace_mh import INDEPENDENT, LaplaceMH
 from nnmcmc.samplers.minibatch import Minibatched
@@ -35,7 +36,13 @@ class SubsampledMH(Minibatched, LaplaceMH):
     proposal: str = INDEPENDENT
 
     def begin(self, state: Chains, generator: Generator) -> Chains:
-        return replace(state, memory=self.minibatch(state.target, generator))
+        rows = self.minibatch(state.target, generator)
+        if self.given_step is None and len(rows) < (state.target.likelihood.rows or 0):
+            raise InputError(
+                "subsampled-mh cannot tune a step: the subsets' noise causes its rejections, so the step would shrink "
+                "to nothing. Give a step_size, or use subsampled-two-stage."
+            )
+        return replace(state, memory=rows)
 
     def moved(self, state: Chains, position: Tensor) -> Chains:
         return state.at(_on_subset(state.target, position, state.memory), state.factor.whiten(position - state.centre))

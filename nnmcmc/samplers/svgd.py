@@ -29,6 +29,7 @@ MOMENTUM, MEMORY = 0.8, 0.85  # The decays of the direction's mean and mean squa
 COOLING = 0.25  # The last share of the iterations, in which the step falls to zero.
 WINDOW = 25  # The fewest iterations that the misfit is averaged over, and the first at which a Hessian is refitted.
 LEVEL = 0.02  # A change in the mean misfit that is none, as a share of the particles' scatter in it.
+FITS = 3  # Particles at which a Hessian is tried, the likeliest first.
 NARROW, WIDE = 0.8, 1.5  # Spreads that are warned of.
 
 
@@ -75,7 +76,7 @@ class SVGD(Sampler):
     exact = False
     bias = "it moves a finite set of particles, which stay too close together"
     needs_gradient = True
-    default_chains = 64
+    default_chains: ClassVar[int] = 64
     mixes: ClassVar[bool] = False
     kernel: str = VARIANCE
     iterations: int = 1000
@@ -95,6 +96,9 @@ class SVGD(Sampler):
             require_positive(f"step_size of {self.name}", self.step_size)
         if self._descent_step > 1:
             raise InputError(f"step_size of svgd is a share of the particles' spread, at most 1; not {self.step_size}.")
+
+    def chains_for(self, starts: int) -> int:
+        return starts if starts > 1 else self.default_chains
 
     def check_sizes(self, particles: int, rows: int | None) -> None:
         if particles < 2:
@@ -131,7 +135,7 @@ class SVGD(Sampler):
     def adapt(self, state: Swarm, info: Info, generator: Generator) -> Swarm:
         misfits, end = (*state.misfits, float(state.point.misfit.mean())), state.end
         done, rows = len(misfits) - 1, state.target.likelihood.rows or 1
-        state.target.ledger.show(note=f"misfit {state.target.likelihood.score(state.point.misfit.mean()):.4g}")
+        state.target.ledger.show(note=f"fit {state.target.likelihood.score(state.point.misfit.mean()):.4g}")
         scatter = median_and_width(state.point.misfit)[1]
         if not state.levelled and _is_level(misfits, rows // (self.batch or rows), float(scatter)):
             state, end = replace(state, levelled=True), min(end, math.ceil(done / (1 - COOLING)))
@@ -170,9 +174,12 @@ class SVGD(Sampler):
         target, position = state.target, state.point.position
         if self.kernel != HESSIAN:
             return replace(state, factor=Diagonal(_deviations(position))) if self.kernel == VARIANCE else state
-        best, rank = position[state.point.log_density.argmax()], self.rank or (RANK if target.dim > DENSE else DENSE)
-        fitted = laplace_at(target, best, target.prior.gaussian(generator)[1], min(rank, target.dim), generator)
-        return replace(state, factor=fitted._factor, memory=None if state.phase == DESCENT else state.memory)
+        rank, prior = self.rank or (RANK if target.dim > DENSE else DENSE), target.prior.gaussian(generator)[1]
+        for best in position[state.point.log_density.argsort(descending=True)[:FITS]]:
+            with suppress(ModelError):  # Next to a particle, the model may fail.
+                factor = laplace_at(target, best, prior, min(rank, target.dim), generator)._factor
+                return replace(state, factor=factor, memory=None if state.phase == DESCENT else state.memory)
+        return replace(state, factor=prior) if isinstance(state.factor, Identity) else state
 
     def moved(self, state: Swarm, position: Tensor, batch: int | None, generator: Generator) -> tuple[Swarm, Info]:
         """A particle that cannot be solved stays where it was."""
@@ -182,9 +189,9 @@ class SVGD(Sampler):
                 queue = torch.randperm(count, generator=generator, device=generator.device)
             rows, queue = queue[:batch], queue[batch:]
         point, gradient, worked = state.solves(position, rows)
-        if not worked.any():
+        if not worked.any() and not state.solves(state.point.position[:1], rows)[2].any():
             raise state.solves.failures.error or ModelError(
-                f"No particle of {self.name} could be solved after a step. Check the model, or lower step_size.",
+                f"No particle of {self.name} can be solved any more, even where it was before. Check the model.",
                 state.target.prior.to_parameters(position),
             )
         solved, certain, unknown = constants(len(position), position.device)
@@ -246,8 +253,9 @@ def _judge_spread(spread: float, count: int, dim: int) -> list[str]:
         )
     if 0 <= spread < NARROW:
         sentences.append(
-            f"By their own gradients, the particles hold about {100 * spread:.2g}% of the posterior's variance, so the "
-            f"intervals are too narrow.{f' Use more particles. {instead}' * (count > dim)}"
+            f"By their own gradients, the particles hold about {100 * spread:.2g}% of the posterior's variance, "
+            "averaged over all directions, so the intervals are too narrow."
+            f"{f' Raise chains. {instead}' * (count > dim)}"
         )
     elif not NARROW <= spread <= WIDE:
         sentences.append(

@@ -66,16 +66,16 @@ def bias(benchmark: Benchmark) -> None:
         print(f"{tables.verdict(result.summary)} {time.perf_counter() - began:.0f} s", flush=True)
         return result.draws.double()
 
-    exact = moments(nnmcmc.HMC(warmup=60), 200, 0)
+    exact = moments(nnmcmc.HMC(), 1200, 0)
     mean, sd = exact.mean((0, 1)), exact.std((0, 1))
 
     def by_chain(draws: torch.Tensor) -> torch.Tensor:
         return torch.stack([((draws - mean) / sd).pow(power).mean(1) for power in (1, 2)])
 
     for method, draws in (
-        (nnmcmc.AdamLangevin(warmup=100), 1500),
+        (nnmcmc.AdamLangevin(), 4000),
         (nnmcmc.SubsampledMH(batch=2, warmup=100), 1500),
-        (nnmcmc.SubsampledTwoStage(batch=2), 1500),
+        (nnmcmc.SubsampledTwoStage(batch=2), 3000),
     ):
         sample = moments(method, draws, 1)
         ours, theirs = by_chain(sample), by_chain(exact)

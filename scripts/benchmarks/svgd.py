@@ -18,7 +18,7 @@ DEPTH = 1500.0  # Above it, the mean is scored.
 
 def particles(benchmark: Benchmark) -> None:
     """The tomography experiment, with 900 parameters."""
-    cases = [("svgd", kernel, 64) for kernel in ("variance", "rbf", "hessian")] + [("svgd", "hessian", 1000)]
+    cases = [("svgd", kernel, 64) for kernel in ("variance", "rbf", "hessian")]
     for method, kernel, count in [*cases, ("stochastic-svgd", "hessian", 16), ("stochastic-svgd", "variance", 16)]:
         name = f"tomography-{method}-{kernel}-{count}"
         settings = [f"sampler.{key}" for key in (f"method={method}", f"kernel={kernel}", f"chains={count}")]

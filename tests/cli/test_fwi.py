@@ -63,7 +63,7 @@ def test_langevin_in_the_time_domain(small, tmp_path):
 
 def test_the_map_alone(small, tmp_path):
     outcome = nnmcmc("map", small, "--out", tmp_path / "map.npy", settings=["data.noise=0.01"])
-    assert "cut the start's misfit" in outcome.output
+    assert "Against the start, the MAP model's misfit is 98" in outcome.output
     assert np.load(tmp_path / "map.npy")[6, 16] > velocity()[6, 0] + 150  # The lens.
     assert nnmcmc("map", small, "--out", tmp_path / "map.npy").exit_code == 2
     assert nnmcmc("map", "tomography", "--out", tmp_path / "other.npy").exit_code == 2

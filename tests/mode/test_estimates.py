@@ -110,3 +110,13 @@ def test_rising_bands_recover_a_model(solver):
 def test_bad_bands_are_refused(bands, message):
     with pytest.raises(InputError, match=message):
         nnmcmc.find_map(gaussian().posterior, bands=bands, progress=False)
+
+
+def test_a_gaussian_that_is_fitted_on_a_bound_warns():
+    prior = torch.distributions.Uniform(torch.zeros(1), torch.ones(1))
+    likelihood = nnmcmc.GaussianLikelihood(lambda m: m, torch.tensor([1.2]), 0.5)
+    best = nnmcmc.find_map(nnmcmc.Posterior(prior, likelihood), progress=False)
+    posterior = nnmcmc.Posterior(prior, likelihood, start=best.start)
+    with pytest.warns(UserWarning, match="lies on a bound"):
+        nnmcmc.fit_laplace(posterior, search=False, progress=False)
+    assert float(nnmcmc.fit_laplace(posterior, seed=0, progress=False).stddev) > 0.15

@@ -134,6 +134,22 @@ def test_a_failed_particle_is_reported_and_spoils_no_other(method, fault):
     assert ((result.moments.mean - known.mean).abs() < 4 * (known.variance / 40).sqrt()).all()
 
 
+@pytest.mark.parametrize(
+    "method",
+    [nnmcmc.SVGD(kernel="hessian", iterations=60), nnmcmc.StochasticSVGD(kernel="variance", iterations=60, warmup=40)],
+    ids=lambda method: method.name,
+)
+def test_particles_that_press_on_where_the_model_raises(method):
+    def forward(m):
+        if (m[:, 0] > 0.5).any():
+            raise RuntimeError("too fast")
+        return m
+
+    posterior = nnmcmc.Posterior(Normal(vector(0, 0), 1.0), nnmcmc.GaussianLikelihood(forward, vector(0.7, 0), 0.2))
+    draws = run(posterior, method, chains=8, draws=5 if method.mixes else None).draws
+    assert 0 < draws[..., 0].median() <= draws[..., 0].max() <= 0.5
+
+
 def test_a_model_that_always_fails_stops_the_run():
     def forward(m):
         raise RuntimeError("no licence")
@@ -154,9 +170,15 @@ def test_identical_particles(kernel):
     assert ((result.moments.variance / known.variance - 1).abs() < 2 * math.sqrt(2 / 50)).all()
 
 
+def test_a_parameter_on_which_the_starts_agree_still_spreads():
+    start = torch.stack([torch.linspace(-1, 1, 40), torch.zeros(40)], dim=1)
+    result = run(nnmcmc.Posterior(Normal(vector(0, 0), 1.0), lambda m: 0 * m[:, 0], start=start))
+    assert result.moments.variance.min() > 0.5
+
+
 def test_a_runs_particles_start_the_next():
     known = gaussian()
-    first = run(known.posterior)
+    first = run(known.posterior, chains=20)
     again = run(nnmcmc.Posterior(known.posterior.prior, known.posterior.likelihood, start=first.draws[:, -1]))
     assert again.summary["particles"]["misfit"][0] == pytest.approx(first.summary["particles"]["misfit"][-1])
 

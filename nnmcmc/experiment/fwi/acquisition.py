@@ -64,7 +64,8 @@ def build_survey(settings: Settings, earth: Earth, device: torch.device, caution
                 f"The time step is made for prior.high, {fastest:g} m/s, and the true model is faster. Raise it."
             )
         across = np.hypot(earth.width, 2 * earth.nodes(0)[-1]) * np.mean(1 / earth.start)
-        table.duration = table.duration or float(f"{across + 2 * DELAY / table.frequency:.2g}")
+        lowest = min([table.frequency, *(settings.stages.frequency or ())])
+        table.duration = table.duration or float(f"{across + 2 * DELAY / lowest:.2g}")
         solver.order = solver.order or 8
         options |= table.model_dump(include={"frequency", "duration", "sample_interval"})
     velocity = torch.tensor(earth.start, device=device)

@@ -10,17 +10,18 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.fwi.problem import build_problem
 from nnmcmc.experiment.fwi.record import error_cut
 from nnmcmc.experiment.fwi.resolve import Experiment
+from nnmcmc.experiment.fwi.settings import Map
 from nnmcmc.io.run_folder import new_file
 from nnmcmc.io.segy_writer import write_section
 from nnmcmc.ledger import Ledger
+from nnmcmc.report.tables import against_start
 
 
 def write_map(experiment: base.Experiment, out: Path, overwrite: bool, ledger: Ledger) -> str:
     """Returns how well it fits, in words."""
     if not isinstance(experiment, Experiment):
         raise InputError('map needs an experiment with kind = "fwi", such as marmousi-langevin.')
-    if not experiment.settings.map.iterations:
-        raise InputError("map.iterations is 0, so there is no search. Raise it.")
+    experiment.settings.map.iterations = experiment.settings.map.iterations or Map().iterations
     with new_file(out, (".sgy", ".segy", ".npy"), overwrite) as file:
         fits, earth = build_problem(replace(experiment, stages=[]), ledger).fits, experiment.earth
         assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
@@ -30,9 +31,7 @@ def write_map(experiment: base.Experiment, out: Path, overwrite: bool, ledger: L
                 np.save(opened, grid)
         else:
             write_section(file, grid, 0.0, earth.spacing, earth.nodes(1), "MAP VELOCITY, M/S")
-    return (
-        f"{grid.shape[0]} x {grid.shape[1]} velocities in m/s, {earth.spacing:g} m apart. They cut the start's misfit "
-        f"by {1 - fits.by_shot.sum() / fits.start_misfit:.1%}, and its error in the upper half by "
-        f"{error_cut(earth, earth.free(grid)):.0%}"
-        + ("" if fits.best.converged else ". The search was still gaining when map.iterations ran out")
-    )
+    size, cut = fits.likelihood.size, error_cut(earth, earth.free(grid))
+    scores = against_start("MAP", fits.by_shot.sum() / size, fits.start_misfit / size, cut)
+    described = f"{grid.shape[0]} x {grid.shape[1]} velocities in m/s, {earth.spacing:g} m apart."
+    return " ".join(filter(None, (described, scores, fits.unfinished()))).removesuffix(".")

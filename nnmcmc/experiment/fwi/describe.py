@@ -14,6 +14,7 @@ from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.likelihoods import GaussianLikelihood
 from nnmcmc.memory import BUDGET, require
 from nnmcmc.mode.bands import checked_bands
+from nnmcmc.mode.climb import ITERATIONS
 from nnmcmc.mode.spectrum import RANKS, peak_bytes
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.preconditioning import DENSE, LAPLACE, RANK
@@ -84,6 +85,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         "model": earth.name,
         "grid": f"{nz} x {nx} nodes at {earth.spacing:g} m; {survey.dim:,} are unknown",
         "survey": "{} sources, {} receivers, ".format(*survey.data_shape) + record,
+        "noise": f"{100 * settings.data.noise:g}% of the data's {settings.data.noise_of.replace('rms', 'RMS')}",
         "solver": f"{settings.solver.kind}; {stability}",
         "resolution": f"{slowest / highest / earth.spacing:.1f} points a wavelength at {highest:g} Hz",
         "prior": f"uniform, {bounds}" if prior.kind == "uniform" else f"gaussian, {prior.sd:g} m/s about the start",
@@ -119,6 +121,7 @@ def _seconds(experiment: Experiment) -> dict[str, float]:
     return {
         "MAP": EVALUATIONS * settings.map.iterations * bands * gradient,
         "stages": table.chains * staged,
+        "mode search": bool(table.search) * ITERATIONS * 1.5 * gradient,
         "Hessian": fitting,
         "sampling": table.chains * steps * step,
     }

@@ -42,8 +42,8 @@ class Earth:
         return np.broadcast_to(grid, self.truth.shape)[self.water :].ravel()
 
 
-def build_earth(settings: Settings, cautions: list[str]) -> Earth:
-    """What was derived is written into the settings."""
+def build_earth(settings: Settings, cautions: list[str], last: Earth | None = None) -> Earth:
+    """What was derived is written into the settings. A stage takes its start from the ``last`` one's earth."""
     name, given, steps = _true_model(settings, cautions)
     spacing = settings.solver.spacing = settings.solver.spacing or float(steps.min())
     size = steps * (np.array(given.shape) - 1)
@@ -60,11 +60,16 @@ def build_earth(settings: Settings, cautions: list[str]) -> Earth:
     truth = 1 / on_nodes(1 / given, steps, (nz, nx), spacing)
     if water:  # Rock is not averaged into the known cells.
         truth[:water] = 1 / on_nodes(1 / given[: math.ceil(floor / steps[0])], steps, (water, nx), spacing)
-    start = _start(settings, truth, given.shape, steps, cautions)
+    if last:
+        start: np.ndarray | None = 1 / on_nodes(1 / last.start, np.full(2, last.spacing), (nz, nx), spacing)
+    else:
+        start = _start(settings, truth, given.shape, steps, cautions)
     low, high = _bounds(settings, depths, start)
     start = np.array(np.broadcast_to((low + high) / 2, truth.shape) if start is None else start)
     start[:water] = truth[:water]
     earth = Earth(name, spacing, float(size[1]), water, truth, start, low, high)
+    if settings.prior.kind == "gaussian":  # Its bounds are only the MAP search's.
+        return earth
     for what, grid in (("start", start), ("true model", truth)):
         if outside := earth.free((grid < low * (1 - 1e-6)) | (grid > high * (1 + 1e-6))).sum():
             cautions.append(

@@ -19,7 +19,7 @@ from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.stages import regridded
 from nnmcmc.experiment.vsp.problem import rms, white_noise
 from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import GaussianLikelihood
+from nnmcmc.likelihoods import Function, GaussianLikelihood
 from nnmcmc.mode.bands import fit_map
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
@@ -121,7 +121,11 @@ def _through_stages(experiment: Experiment, fits: Fits, starts: Tensor | None, l
                 made = likelihood_of(experiment, ledger, stage.recorded, number)
             else:
                 made = fits.likelihood.band(0, stage.frequency)
-            likelihood = GaussianLikelihood(stage.survey, made.data, made.sigma)
+            data = made.data
+            if stage.earth.spacing != experiment.earth.spacing:  # The grids' difference at the start is taken out.
+                own = _solve(stage.survey, _tensor(experiment, stage.earth.free(stage.earth.start)), ledger)
+                data = data + own - _solve(made.forward, cells(experiment, experiment.earth.start), ledger)
+            likelihood = GaussianLikelihood(stage.survey, data, made.sigma)
             first = None if grids is None else _tensor(experiment, regridded(grids, spacing, stage.earth))
             posterior, seed = posterior_of(experiment, stage.earth, likelihood, first), (settings.seed or 0) + number
             result = run(posterior, stage.sampler, settings.sampler.chains, None, None, seed, ledger)
@@ -136,7 +140,7 @@ def _tensor(experiment: Experiment, values: np.ndarray) -> Tensor:
     return torch.tensor(values, dtype=torch.float32, device=experiment.device)
 
 
-def _solve(survey: Survey, model: Tensor, ledger: Ledger) -> Tensor:
+def _solve(survey: Function, model: Tensor, ledger: Ledger) -> Tensor:
     began = time.perf_counter()
     with torch.no_grad():
         data = survey(model[None])[0]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 SUBSETS = 100
 BANDS = 4  # Of depth, in which the deviation is averaged.
 FEW_MOVES = 30
+POOR = 1.5  # An RMS residual, over the noise, at which a stage has failed.
 
 
 class Fits(NamedTuple):
@@ -37,6 +38,17 @@ class Fits(NamedTuple):
     stages: tuple[dict[str, Any], ...] = ()
     staged: np.ndarray | None = None
 
+    def unfinished(self) -> str | None:
+        """A sentence if the MAP search ran out above the noise. Below it, more iterations would fit the noise."""
+        if self.best is None or self.by_shot is None or self.best.converged:
+            return None
+        size = self.likelihood.size
+        if (misfit := self.by_shot.sum() / size) < 1.02 + 3 * np.sqrt(2 / size):
+            return None
+        return (
+            f"The MAP search stopped at an RMS residual of {np.sqrt(misfit):.3g} times the noise. Raise map.iterations."
+        )
+
 
 def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
     """The summary's list of parameters becomes maps. It keeps the rows of the report's points."""
@@ -52,12 +64,26 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
         for number, stage in enumerate(fits.stages, 1):
             if stage["failed"]:
                 summary["warnings"].append(f"In stage {number}, solves of {len(stage['failed'])} particles failed.")
+            if (left := stage["misfit"][-1]) > POOR:
+                summary["warnings"].append(
+                    f"Stage {number} left an RMS residual of {left:.2g} times the noise. Give it more iterations, a "
+                    "lower frequency or a finer grid."
+                )
+    if unfinished := fits.unfinished():
+        summary["warnings"].append(unfinished)
     if laplace := result.laplace:
-        spread = {"laplace_sd": laplace.stddev, "laplace_low": laplace.icdf(0.05), "laplace_high": laplace.icdf(0.95)}
+        spread = {
+            "laplace_median": laplace.median,
+            "laplace_sd": laplace.stddev,
+            "laplace_low": laplace.icdf(0.05),
+            "laplace_high": laplace.icdf(0.95),
+        }
         maps |= {name: values.cpu().numpy() for name, values in spread.items()}
     del summary["parameters"]
     summary["points"] = [rows[cell] | {"truth": float(maps["truth"][cell])} for cell in experiment.points]
     summary["fwi"] = scores = _fit_scores(fits, result, fitted) | _model_scores(earth, maps)
+    if experiment.settings.sampler.batch and experiment.sampler.mixes and not experiment.sampler.exact:
+        scores["misfit"].pop("draws", None)  # Those are the scores of subsets.
     constants = _constants(experiment, fits, fitted)
     if isinstance(experiment.sampler, Minibatched) and fits.by_shot is not None:
         batch = experiment.sampler.batch_of(len(fits.by_shot))

@@ -1,8 +1,8 @@
 """The keys of a full-waveform experiment."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import GridKeys
@@ -109,11 +109,8 @@ class Report(Table):
 
 
 class Sampler(settings.Sampler):
-    """The MAP search of ``[map]`` stands in for the sampler's own."""
-
     method: str = Field(default="laplace-mh", description="a method's name")
     chains: Count = 1
-    search: Flag = False
 
 
 class Settings(settings.Settings):
@@ -142,3 +139,11 @@ class Settings(settings.Settings):
     stages: Stages = Field(default_factory=Stages)
     report: Report = Field(default_factory=Report)
     sampler: Sampler = Field(default_factory=Sampler)
+
+    @model_validator(mode="after")
+    def _default_search(self) -> Self:
+        """``[map]`` stands in for the sampler's search. But within bounds, a Gaussian needs the mode of the logits."""
+        if self.sampler.search is None:
+            self.sampler.search = self.prior.kind == "uniform" and self.sampler.preconditioner not in ("none", "prior")
+            self.sampler.model_fields_set.discard("search")
+        return self

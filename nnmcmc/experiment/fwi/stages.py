@@ -72,7 +72,7 @@ def _stage(
         survey.frequency, survey.sample_interval = frequency, given.get("sample_interval", survey.sample_interval)
         recorded = build_survey(settings, earth, device, [])
     settings.solver.spacing = given.get("spacing", earth.spacing)
-    own = build_earth(settings, [])
+    own = build_earth(settings, [], earth)
     arguments = (
         {key.name: getattr(sampler, key.name) for key in fields(SVGD)} | {"step_size": None}
         if sampler.mixes
