@@ -26,7 +26,8 @@ def _draw_all(maps: Dataset, shown: dict[str, tuple[DataArray, dict[str, Any]]])
 
 
 def _up_to(values: DataArray) -> dict[str, Any]:
-    return {"cmap": "magma", "vmin": 0, "vmax": float(values.quantile(0.995)) or 1}
+    low, high = values.quantile([0.02, 0.995]).to_numpy()
+    return {"cmap": "magma", "vmin": low if low > high / 2 else 0, "vmax": high or 1}
 
 
 def models(maps: Dataset, setup: Dataset) -> Figure:

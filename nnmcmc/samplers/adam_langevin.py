@@ -14,6 +14,7 @@ from nnmcmc.samplers.protocol import Info
 from nnmcmc.samplers.unadjusted import STEP, Unadjusted
 
 GUARD = 1e-6
+FLOOR = 0.1  # Times the median. At a mode, a gradient that is zero by chance would throw its parameter far away.
 RECENT = 0.98  # The decay of the squared gradients' average during MALA's warm-up, which is short.
 
 
@@ -27,7 +28,8 @@ class AdamLangevin(Unadjusted):
         m' = m + lambda S mu + sqrt(2 lambda S) N(0, I)
 
     lambda is the ``step_size``. mu lags, which widens the posterior, so by default lambda S is at most 1 - alpha
-    times ``ula``'s step. The averages never stop moving. For the other settings, see docs/gradients.md.
+    times ``ula``'s step. The averages never stop moving. Unlike in the paper, the first step counts no g as under a
+    tenth of their median. For the other settings, see docs/gradients.md.
     """
 
     name = "adam-langevin"
@@ -46,6 +48,8 @@ class AdamLangevin(Unadjusted):
     def advance(self, state: Chains, generator: Generator) -> Chains:
         drift = state.force.lerp(state.memory[0], self.alpha)
         squares = state.force.square().lerp(state.memory[1], self.beta)
+        if not state.memory[1][0, 0]:  # The first step.
+            squares = squares.maximum(FLOOR**2 * squares.median(1, keepdim=True).values)
         steps = state.step_size / (GUARD + squares.sqrt())
         white = torch.addcmul(steps * drift, steps.sqrt(), quick_normal(generator, *drift.shape), value=math.sqrt(2))
         return self.moved(replace(state, memory=(drift, squares)), state.point.position + state.factor.colour(white))

@@ -26,13 +26,14 @@ def helmholtz(benchmark: Benchmark) -> None:
     choices = itertools.product(("complex64", "complex128"), ("dissection", "MMD_AT_PLUS_A", "COLAMD"), (11, 55))
     rivals = {choice: SuperLU(likelihood, *choice) for choice in choices}
     trials = in_turn({choice: timer(rival, start) for choice, rival in rivals.items()}, 2)
-    best = min(trials, key=trials.__getitem__)
+    finalists = {choice: timer(rivals[choice], start) for choice in sorted(trials, key=trials.__getitem__)[:4]}
+    seconds = in_turn({"ours": timer(likelihood.misfit_and_gradient, start)} | finalists, 21)
+    best = min(finalists, key=seconds.__getitem__)
     ours, theirs = likelihood.misfit_and_gradient(start), rivals[best](start)
     errors = abs(float(ours[0]) / theirs[0] - 1), float((ours[1] - theirs[1]).norm() / ours[1].norm())
     print(f"SuperLU at its best: {best}. Misfits differ by {errors[0]:.1g}, and gradients by {errors[1]:.1g}.")
-    seconds = in_turn({"ours": timer(likelihood.misfit_and_gradient, start), "SuperLU": timer(rivals[best], start)}, 31)
-    ratio = seconds["SuperLU"] / seconds["ours"]
-    measured = f"{ratio:.1f} ({seconds['ours']:.3f} s against {seconds['SuperLU']:.3f} s)"
+    ratio = seconds[best] / seconds["ours"]
+    measured = f"{ratio:.1f} ({seconds['ours']:.3f} s against {seconds[best]:.3f} s)"
     benchmark.target("misfit and gradient at least 3 x SuperLU's speed", measured, ratio >= 3 and max(errors) < 1e-2)
 
 

@@ -177,3 +177,9 @@ def test_many_parameters_with_a_float32_prior(preconditioner):
     assert "any other mode would go unnoticed" in result.summary["warnings"][0]
     assert result.summary["tuned"]["leapfrog_steps"] < 6
     assert float((result.draws @ basis).std()) == pytest.approx(1 / 30, rel=5 / math.sqrt(2 * 10 * 200))
+
+
+def test_adam_langevin_survives_a_gradient_that_is_zero_at_the_start():
+    prior = torch.distributions.Normal(torch.zeros(3), 1.0)
+    posterior = nnmcmc.Posterior(prior, lambda m: 0 * m[:, 0], start=[0.0, 2.0, 2.0])
+    assert run(posterior, nnmcmc.AdamLangevin(step_size=1e-4, **FIXED), draws=1, chains=20).draws.abs().max() < 10

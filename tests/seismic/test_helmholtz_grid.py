@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 from scipy.special import hankel2
 from small_fwi import SPACING, velocity
 
 import nnmcmc
 from nnmcmc import AcousticGrid, HelmholtzGrid, InputError
-from nnmcmc.seismic.solvers import born
+from nnmcmc.seismic.solvers import born, nine_point
 
 VELOCITY = velocity()
 STATIONS = {
@@ -59,6 +60,19 @@ def test_the_fourier_transform_of_the_time_domain_data(free_surface):
     transform = waves(waves.to_parameters(grid)[None])[0].numpy() @ np.exp(-2j * np.pi * times[:, None] * frequencies)
     found = spectra(survey(grid, 10, frequencies=frequencies, peak_frequency=8, **shared), grid)
     assert max(error(found[..., index], times[1] * transform[..., index]) for index in range(3)) < 0.03
+
+
+def test_a_box_of_the_dissection_at_exact_resonance():
+    grid = np.full((65, 65), 2000.0)
+    for level in survey(grid)._solver.grid.levels[1:4]:
+        wanted = nine_point.resonance(level.size)
+        wavenumber = brentq(
+            lambda k, q: nine_point.diagonal(torch.tensor(k, dtype=torch.float64)).item() - q, 0.01, 2, (wanted,)
+        )
+        frequency = 2000 * wavenumber / (2 * math.pi * SPACING)
+        frequencies = frequency * (1 + np.array([1e-4, *np.linspace(-2e-7, 2e-7, 5)]))
+        data = spectra(survey(grid, frequencies=frequencies), grid)
+        assert error(data[..., 1:], data[..., :1].repeat(5, -1)) < 0.002
 
 
 def test_reciprocity():

@@ -18,6 +18,7 @@ from nnmcmc.sparse import compressed
 
 JOB_NODES = 20_000  # A CPU thread takes small matrices together, up to this many nodes.
 GROWTH = 50.0  # A field that is fired or read in a box which magnifies more needs complex128 to keep four digits.
+LOSS = 1e-5  # 1 / Q. Without it, a rare model has a box so near resonance that its data lose every digit.
 
 
 class Stations:
@@ -85,7 +86,7 @@ class Helmholtz:
         rows, columns = ((torch.arange(all_, device=device) - first).clamp(0, own - 1) for all_, first, own in axes)
         self.cells = (rows[:, None] * shape[1] + columns).flatten()  # The model's edges extend into the border.
         self.stretchings = down, across = [nine_point.stretching(*axis, self.turns / max_velocity) for axis in axes]
-        self.areas = (down[:, ::2, None] * across[:, None, ::2]).flatten(1)
+        self.areas = (down[:, ::2, None] * across[:, None, ::2]).flatten(1) * complex(1, -LOSS)
         matrices = (nine_point.cell_matrices(z, x) for z, x in zip(down, across, strict=True))
         self._leaves = Leaves(self.grid, matrices)
         self.chosen = torch.arange(len(frequencies), device=device)
