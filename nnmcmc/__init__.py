@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 from nnmcmc._version import __version__
 
 if TYPE_CHECKING:
+    from nnmcmc.adapters.numpy_model import NumPyModel
+    from nnmcmc.adapters.umbridge import UMBridgeModel
+    from nnmcmc.cluster import Workers
     from nnmcmc.errors import InputError, ModelError
     from nnmcmc.estimates import find_map, fit_laplace
     from nnmcmc.grid_priors import DepthBoundsPrior, LaplacianPrior, MaternPrior
@@ -36,7 +39,7 @@ if TYPE_CHECKING:
         SubsampledTwoStage,
         TwoStage,
     )
-    from nnmcmc.sampling import sample
+    from nnmcmc.sampling import sample, train
     from nnmcmc.seismic.acoustic_grid import AcousticGrid
     from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
     from nnmcmc.seismic.rays import StraightRays
@@ -65,6 +68,7 @@ __all__ = [
     "MaternPrior",
     "Metropolis",
     "ModelError",
+    "NumPyModel",
     "Posterior",
     "RelativeResidual",
     "Result",
@@ -75,10 +79,13 @@ __all__ = [
     "SubsampledMH",
     "SubsampledTwoStage",
     "TwoStage",
+    "UMBridgeModel",
+    "Workers",
     "__version__",
     "find_map",
     "fit_laplace",
     "sample",
+    "train",
 ]
 
 # Loaded on first use, so that `nnmcmc --help` does not wait for torch. The names not listed here are samplers.
@@ -91,14 +98,18 @@ _MODULES = {
     "LaplacianPrior": "grid_priors",
     "MaternPrior": "grid_priors",
     "ModelError": "errors",
+    "NumPyModel": "adapters.numpy_model",
     "Posterior": "posterior",
     "RelativeResidual": "likelihoods",
     "Result": "result",
     "Separable": "separable",
     "StraightRays": "seismic.rays",
+    "UMBridgeModel": "adapters.umbridge",
+    "Workers": "cluster",
     "find_map": "estimates",
     "fit_laplace": "estimates",
     "sample": "sampling",
+    "train": "sampling",
 }
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError
 from nnmcmc.factors import Factor, LowRank
 from nnmcmc.priors import Prior
@@ -17,6 +18,7 @@ ENOUGH = 1.0  # Above this eigenvalue, the data know more of a direction than th
 NODES = 40  # Of the quadrature for a bounded parameter's moments.
 
 
+@storable
 class LaplaceApproximation(Distribution):
     """A Gaussian about the posterior's mode, in unbounded coordinates, as a distribution of the parameters.
 
@@ -72,6 +74,11 @@ class LaplaceApproximation(Distribution):
         scores = torch.special.ndtri(torch.as_tensor(value, dtype=torch.float64, device=self._centre.device))
         sign = (self._at(torch.ones_like(scores)) - self._at(torch.zeros_like(scores))).sign()
         return self._at(sign * scores)
+
+    def stored(self) -> dict[str, Any]:
+        base, directions = self._factor.base, self._factor.directions
+        shape = {"base": base, "directions": directions, "eigenvalues": self.eigenvalues}
+        return {"prior": self._prior, "centre": self._centre, **shape}
 
     def _shortfall(self) -> str | None:
         """A sentence if the rank is too low."""

@@ -57,7 +57,9 @@ def pair_of(name: str, value: Any) -> tuple[float, float]:
 
 def free_cells(fixed: Any, shape: tuple[int, ...]) -> Tensor:
     """The flat indices of the cells that a mask leaves unknown."""
-    mask = torch.zeros(shape, dtype=torch.bool) if fixed is None else numbers("fixed", fixed, floating=False)
+    mask = (
+        torch.zeros(shape, dtype=torch.bool, device="cpu") if fixed is None else numbers("fixed", fixed, floating=False)
+    )
     if mask.dtype != torch.bool or mask.shape != shape:
         raise InputError(
             f"fixed must be a boolean mask of shape {tuple(shape)}, not {mask.dtype} of {tuple(mask.shape)}."

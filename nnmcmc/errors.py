@@ -1,6 +1,7 @@
 """The errors that nnmcmc raises on purpose."""
 
 import difflib
+import errno
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -27,6 +28,18 @@ class ModelError(RuntimeError):
 
 class Diverged(ModelError):
     """A chain with no Metropolis test ran away. ``parameters`` are the chains' last sound ones."""
+
+
+class Unavailable(ModelError):
+    """The model could not be reached, or ran out of time. Other parameters would fare no better."""
+
+
+class DiskError(OSError):
+    """A run could not write its files. The message says what is kept."""
+
+
+def cause_of(error: OSError) -> str:
+    return "the disk is full" if error.errno == errno.ENOSPC else (error.strerror or str(error)).lower()
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

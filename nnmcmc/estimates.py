@@ -3,19 +3,22 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Generator
 
 from nnmcmc.approximation import LaplaceApproximation
+from nnmcmc.cluster import Workers
 from nnmcmc.errors import InputError, require_count
 from nnmcmc.ledger import Ledger
-from nnmcmc.mode.bands import MapEstimate, fit_map
+from nnmcmc.mode.bands import MapEstimate, checked_bands, fit_map
+from nnmcmc.model import NoGradient
 from nnmcmc.posterior import Posterior
-from nnmcmc.randomness import seed_or_fresh
 from nnmcmc.samplers.preconditioning import LAPLACE, prepare
-from nnmcmc.target import NoGradient, Target
+from nnmcmc.supervision import recognise, require_posterior, supervised
+from nnmcmc.target import Target
 
 
 def find_map(
@@ -25,6 +28,8 @@ def find_map(
     iterations: int = 100,
     bounds: tuple[Any, Any] | None = None,
     progress: bool = True,
+    checkpoint: str | Path | None = None,
+    workers: int | Workers | None = None,
 ) -> MapEstimate:
     """The most probable model, by bounded L-BFGS from the posterior's ``start``, or the prior's centre.
 
@@ -33,9 +38,13 @@ def find_map(
             frequency in Hz, or a ``(low, high)`` pair.
         iterations: the most for each band, and for all the data.
         bounds: ``(low, high)``, to keep to beside the prior's own.
+        checkpoint, workers: as for ``sample``.
     """
-    with working_on(posterior, "find_map", 0, Ledger(progress)) as (target, generator):
-        return fit_map(target, bands, iterations, bounds, generator)
+    require_posterior(posterior, "find_map")
+    with supervised(ledger := Ledger(progress), posterior, checkpoint, None, workers):
+        facts = {"the method": "find_map", "bands": [list(band) for band in checked_bands(bands)]}
+        with working_on(posterior, "find_map", recognise(ledger.journal, posterior, facts, 0), ledger) as job:
+            return fit_map(job[0], bands, iterations, bounds, job[1])
 
 
 def fit_laplace(
@@ -45,6 +54,8 @@ def fit_laplace(
     search: bool = True,
     seed: int | None = None,
     progress: bool = True,
+    checkpoint: str | Path | None = None,
+    workers: int | Workers | None = None,
 ) -> LaplaceApproximation:
     """A Gaussian about the posterior's mode, from the prior and the data's Gauss-Newton Hessian. Approximate.
 
@@ -55,11 +66,15 @@ def fit_laplace(
             few.
         search: whether to climb to the mode. If not, it is fitted at the posterior's ``start``.
         seed: of the randomised eigensolver.
+        checkpoint, workers: as for ``sample``.
     """
     if rank is not None:
         require_count("rank", rank)
-    with working_on(posterior, "fit_laplace", seed_or_fresh(seed), Ledger(progress)) as (target, generator):
-        prepare(target, LAPLACE, rank, bool(search), False, 0, generator)
+    require_posterior(posterior, "fit_laplace")
+    with supervised(ledger := Ledger(progress), posterior, checkpoint, None, workers):
+        seed = recognise(ledger.journal, posterior, {"the method": "fit_laplace"}, seed)
+        with working_on(posterior, "fit_laplace", seed, ledger) as (target, generator):
+            prepare(target, LAPLACE, rank, bool(search), False, 0, generator)
     assert target.laplace is not None
     for caution in filter(None, [target.laplace._shortfall()]) if search else target.cautions:
         warnings.warn(caution, stacklevel=2)
@@ -68,12 +83,12 @@ def fit_laplace(
 
 @contextmanager
 def working_on(posterior: Posterior, job: str, seed: int, ledger: Ledger) -> Iterator[tuple[Target, Generator]]:
-    if not isinstance(posterior, Posterior):
-        raise InputError(f"{job} needs a Posterior, not {type(posterior).__name__}.")
-    require_count("seed", seed, 0)
     try:
         with ledger.showing(), torch.inference_mode(False), torch.no_grad():
-            yield Target(posterior, ledger), Generator(posterior.space.device).manual_seed(int(seed) % 2**64)
+            target, device = Target(posterior, ledger), posterior.space.device
+            if ledger.journal.notes.get("job") and (section := ledger.journal.current):
+                target.fine.known_by(section, device, check=True)
+            yield target, Generator(device).manual_seed(int(seed) % 2**64)
     except NoGradient as reason:
         raise InputError(
             f"{job} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "

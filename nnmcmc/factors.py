@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nnmcmc.codec import storable
+
 
 class Factor:
     def colour(self, white: Tensor) -> Tensor:
@@ -28,6 +30,8 @@ class Factor:
         raise NotImplementedError
 
 
+@storable
+@dataclass(frozen=True)
 class Identity(Factor):
     def colour(self, white: Tensor) -> Tensor:
         return white
@@ -39,6 +43,7 @@ class Identity(Factor):
         return offset
 
 
+@storable
 @dataclass(frozen=True)
 class Diagonal(Factor):
     deviations: Tensor
@@ -59,6 +64,7 @@ class Diagonal(Factor):
         return self.deviations.log().sum()
 
 
+@storable
 @dataclass(frozen=True)
 class Dense(Factor):
     matrix: Tensor
@@ -79,6 +85,7 @@ class Dense(Factor):
         return torch.linalg.slogdet(self.matrix)[1]
 
 
+@storable
 @dataclass(frozen=True)
 class LowRank(Factor):
     """``base``, scaled by ``deviations`` along the orthonormal ``(rank, dim)`` ``directions`` of its white space."""

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Uniform, constraints
 
 from nnmcmc.arrays import free_cells, numbers, pair_of, shape_of
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError, require_positive
 from nnmcmc.factors import Factor
 from nnmcmc.sparse import compressed, times_rows
@@ -22,8 +23,9 @@ from nnmcmc.sparse import compressed, times_rows
 NUGGET = 1e-6  # The share of a Matern field's variance that is white. Without it, a smooth field has no density.
 
 
+@storable
 @dataclass(frozen=True)
-class _Spectral(Factor):
+class Spectral(Factor):
     """``gain`` times a sum of waves. ``down`` and ``across`` hold one a column; ``amplitudes`` are ``(nx, nz)``."""
 
     down: Tensor
@@ -77,7 +79,7 @@ class GaussianField(Distribution):
         if not (sd > 0).all():
             raise InputError("sd must be above zero everywhere.")
         down, across, amplitudes = (part.to(device) for part in (down, across, amplitudes))
-        plain = _Spectral(down, across, amplitudes.T.contiguous(), torch.ones_like(sd))
+        plain = Spectral(down, across, amplitudes.T.contiguous(), torch.ones_like(sd))
         self.factor = replace(plain, gain=sd / (plain.variances() if even else plain.variances().mean()).sqrt())
         self._peak = -float(self.factor.log_determinant()) - len(sd) * math.log(2 * math.pi) / 2
         super().__init__(event_shape=sd.shape, validate_args=False)
@@ -118,7 +120,7 @@ class LaplacianPrior(GaussianField):
         require_positive("sd", sd)
         shape, bases, roughness = shape_of(shape), [], []
         for count in shape:
-            places = torch.arange(1, count + 1, dtype=torch.float64)
+            places = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")
             angles = math.pi * places / (count + 1)
             bases.append(math.sqrt(2 / (count + 1)) * torch.outer(places, angles).sin())
             roughness.append(2 - 2 * angles.cos())
@@ -127,11 +129,11 @@ class LaplacianPrior(GaussianField):
         laplacian = scipy.sparse.kronsum(*second)
         square, size = (laplacian @ laplacian).tocoo(), laplacian.shape
         places, values = (
-            torch.tensor(np.array(square.coords)),
-            -torch.tensor(square.data) / float(self.factor.gain[0]) ** 2,
+            torch.tensor(np.array(square.coords), device="cpu"),
+            -torch.tensor(square.data, device="cpu") / float(self.factor.gain[0]) ** 2,
         )
         self._hessian = compressed(
-            torch.sparse_coo_tensor(places, values, size, check_invariants=True).to(self.mean.device)
+            torch.sparse_coo_tensor(places, values, size, check_invariants=True, device="cpu").to(self.mean.device)
         )
 
     def log_prob_and_gradient(self, value: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,7 +162,7 @@ class MaternPrior(GaussianField):
         for count, far, cell in zip(
             shape_of(shape), pair_of("length", length), pair_of("spacing", spacing), strict=True
         ):
-            places = torch.arange(count, dtype=torch.float64)
+            places = torch.arange(count, dtype=torch.float64, device="cpu")
             basis = torch.outer(places + 0.5, math.pi * places / count).cos()
             bases.append(basis / basis.norm(dim=0))
             squares.append((math.pi * places / count * far / cell) ** 2)

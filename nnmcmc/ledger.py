@@ -3,10 +3,14 @@
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
+from rich.text import Text
+
+from nnmcmc.checkpoint.journal import Journal
 
 
 @dataclass
@@ -20,15 +24,26 @@ class Cost:
     coarse_seconds: float = 0.0
 
 
-class Ledger:
-    """Charges every second and every solve to exactly one named phase."""
+class Pool(Protocol):
+    count: int
 
-    def __init__(self, progress: bool = False) -> None:
+    def solve(self, likelihood: Any, job: str, *arguments: Any) -> Any: ...
+
+
+class Ledger:
+    """Charges every second and every solve to exactly one named phase.
+
+    Since it reaches every solve, it also carries the ``journal`` that records them and the ``pool`` that makes them.
+    """
+
+    def __init__(self, progress: bool = False, since: float | None = None) -> None:
         self.costs: dict[str, Cost] = {}
         self.nan_solves = 0
+        self.journal = Journal()
+        self.pool: Pool | None = None
         self._part = self._shown = 0.0
         self._phase, self._whole = "set-up", False
-        self._since = time.perf_counter()
+        self._since = time.perf_counter() if since is None else since
         self._tasks: dict[str, TaskID] = {}
         self._notes: dict[str, str] = {}
         self._shares: dict[str, float] = {}
@@ -40,6 +55,24 @@ class Ledger:
             refresh_per_second=2,
             disable=not progress,
         )
+
+    def keep_in(self, journal: Journal) -> None:
+        """What earlier processes spent on the run is added, and the total is saved with it."""
+        self.journal, before = journal, journal.spent or {"phases": {}, "part": 0.0}
+        now, self._part = self.costs, before["part"]
+        self.costs = {name: Cost(**cost) for name, cost in before["phases"].items()}
+        for name, cost in now.items():
+            earlier = asdict(self.costs.get(name, Cost()))
+            self.costs[name] = Cost(**{key: value + earlier[key] for key, value in asdict(cost).items()})
+        journal.costs = lambda: {
+            "phases": {name: asdict(cost) for name, cost in self.settle().items()},
+            "part": self._part,
+            "phase": self._phase,
+        }
+
+    def warn(self, sentence: str) -> None:
+        """At once, above the bars."""
+        self.bars.console.print(Text.assemble(("Warning: ", "bold yellow"), sentence), soft_wrap=True)
 
     def showing(self) -> AbstractContextManager[object]:
         """The bars run within the outermost of these."""

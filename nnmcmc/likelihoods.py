@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nnmcmc.arrays import tensor_of
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.separable import Banded, Linear, Separable, misfit_by_parts, row_misfits
+from nnmcmc.separable import Banded, Linear, Separable, misfit_by_parts, row_misfits, sum_of_squares
 
 Function = Callable[[Tensor], Tensor]
 
@@ -133,6 +133,8 @@ class ResidualLikelihood(Likelihood):
         """``(n, dim)`` to the weighted residuals ``(n, *data_shape)``."""
         predicted = _as_tensor(self.forward(parameters), parameters, "forward model")
         expected = (parameters.shape[0], *self.data.shape)
+        if predicted.shape == expected[:1] != expected and predicted.isnan().all():  # Every row failed.
+            predicted = predicted.new_full(expected, math.nan)
         if predicted.shape != expected:
             raise InputError(
                 f"The forward model returned shape {tuple(predicted.shape)} for parameters of shape "
@@ -141,21 +143,22 @@ class ResidualLikelihood(Likelihood):
         return (predicted - self.data).mul_(self.scale)
 
     def misfit_of(self, residual: Tensor) -> Tensor:
-        return (residual * residual).reshape(residual.shape[0], -1).sum(1, dtype=torch.float64) + self.remainder
+        return sum_of_squares(residual, 1) + self.remainder
 
     def misfit(self, parameters: Tensor) -> Tensor:
         if isinstance(self.forward, Separable) and self.forward.rows_at_once(False):
-            return misfit_by_parts(tensor_of(parameters), self.forward, self.data, self.scale, None) + self.remainder
+            return misfit_by_parts(tensor_of(parameters), self.parts, None) + self.remainder
         return self.misfit_of(self.residual(parameters))
 
     def minibatch(self, parameters: Tensor, rows: Tensor) -> Tensor:
-        assert isinstance(self.forward, Separable)
-        part = misfit_by_parts(parameters, self.forward, self.data, self.scale, rows)
-        return len(self.data) / len(rows) * part + self.remainder
+        return len(self.data) / len(rows) * misfit_by_parts(parameters, self.parts, rows) + self.remainder
 
     def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        return self.parts(parameters, rows, False)[0]
+
+    def parts(self, parameters: Tensor, rows: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor | None]:
         assert isinstance(self.forward, Separable)
-        return row_misfits(parameters, self.forward, self.data, self.scale.expand_as(self.data), rows, False)[0]
+        return row_misfits(parameters, self.forward, self.data, self.scale.expand_as(self.data), rows, gradient)
 
     def band(self, low: float, high: float) -> Self:
         """The same likelihood of a ``Banded`` model's frequencies from ``low`` to ``high``."""

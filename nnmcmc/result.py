@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nnmcmc import diagnostics
 from nnmcmc._version import __version__
 from nnmcmc.approximation import LaplaceApproximation
 from nnmcmc.ledger import Ledger
 from nnmcmc.storage import Moments
+from nnmcmc.surrogate.saved import SavedFilter
 from nnmcmc.target import Target
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Result:
     summary: dict[str, Any]
     stats: dict[str, Tensor] = field(repr=False)
     moments: Moments = field(repr=False)
-    _filter: nn.Module | None = field(default=None, repr=False)
+    _filter: SavedFilter | None = field(default=None, repr=False)
     laplace: LaplaceApproximation | None = field(default=None, repr=False)
 
     def to_arviz(self) -> Any:

@@ -1,32 +1,48 @@
-"""The driver: the one loop that warms up, samples, counts and decides when to stop."""
+"""``sample`` and ``train``: checking what they are asked, and keeping what there is when a run ends early."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import torch
-from torch import Generator
 
-from nnmcmc import diagnostics
+from nnmcmc import fingerprint
+from nnmcmc.cluster import Workers
+from nnmcmc.driver import Driver
 from nnmcmc.errors import InputError, ModelError, require_count
+from nnmcmc.files import new_file
 from nnmcmc.ledger import Ledger
 from nnmcmc.memory import require
+from nnmcmc.model import NoGradient
 from nnmcmc.posterior import Posterior
-from nnmcmc.randomness import seed_or_fresh
-from nnmcmc.result import FORMAT_VERSION, Result, costs, judge
+from nnmcmc.result import Result
 from nnmcmc.samplers import METHODS, by_name
-from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
+from nnmcmc.samplers.protocol import Sampler
 from nnmcmc.storage import DrawFile, Store
-from nnmcmc.target import NoGradient, Target
+from nnmcmc.supervision import recognise, require_posterior, supervised
+from nnmcmc.surrogate.saved import SavedFilter
+from nnmcmc.target import Target
 
-STORED = 400e6  # Bytes of draws at which a run that goes on until it converges stops, by default.
-WATCHED = 24  # With over twice as many parameters, a check for convergence begins with the worst of them.
+MAIN = "run"  # Its section of a checkpoint.
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a run. ``result`` holds the draws made until then, or is None."""
 
     result: Result | None = None
+
+
+class Request(NamedTuple):
+    """What ``sample`` is asked for, beside the posterior."""
+
+    sampler: Sampler
+    chains: int
+    seed: int
+    draws: int | None = None
+    max_draws: int | None = None
+    thin: int = 1
 
 
 def sample(
@@ -40,6 +56,9 @@ def sample(
     progress: bool = True,
     thin: int = 1,
     file: str | Path | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: float | None = None,
+    workers: int | Workers | None = None,
 ) -> Result:
     """Draw from a posterior.
 
@@ -55,173 +74,143 @@ def sample(
         thin: keep only every ``thin``-th draw. The result's moments still cover them all.
         file: a new .npy file, which takes the kept draws as they come, as ``(draws, chains, dim)``. They then take
             no memory.
+        checkpoint: a folder that the run is saved in as it goes. If it holds one already, the run goes on from there,
+            to the same draws as if it had never stopped. More ``draws`` extend a finished run.
+        checkpoint_every: seconds between saves; by default 10, or more where a save is slow.
+        workers: a number of Ray workers, or ``Workers``, that the solves are spread over.
 
     Raises:
-        InputError: an argument is wrong.
+        InputError: an argument is wrong, or the checkpoint is of another problem.
         ModelError: the model raised, or an unadjusted chain diverged. Its ``result`` holds the draws made until then.
     """
-    return run(posterior, method, chains, draws, max_draws, seed, Ledger(progress), thin, file)
+    sampler, chains = _method_for(posterior, method, chains, "sample")
+    require_count("thin", thin)
+    path, ledger = None if file is None else Path(file), Ledger(progress)
+    with supervised(ledger, posterior, checkpoint, checkpoint_every, workers):
+        facts = {"the method": sampler.name, "chains": chains, "thin": int(thin)} | fingerprint.of_settings(sampler)
+        seed = recognise(ledger.journal, posterior, facts, seed)
+        ours, spill = ledger.journal.notes.get("file") == (path and str(path.resolve())), None
+        if path is not None:
+            if checkpoint is not None and not ours and not path.exists():  # First, or a kill would orphan the file.
+                ledger.journal.save(file=str(path.resolve()))
+            spill = DrawFile(path, ours)
+        return run(posterior, Request(sampler, chains, seed, draws, max_draws, thin), ledger, spill)
+
+
+def train(
+    posterior: Posterior,
+    file: str | Path,
+    method: str | Sampler = "nnmcmc",
+    *,
+    seed: int | None = None,
+    progress: bool = True,
+    checkpoint: str | Path | None = None,
+    workers: int | Workers | None = None,
+) -> None:
+    """Train a filter without sampling, and write it to a new .safetensors file, for ``NNMCMC(filter=file)``.
+
+    The method is ``nnmcmc`` or ``nnmcmc-classic``. The other arguments are those of ``sample``.
+    """
+    (sampler, chains), ledger = _method_for(posterior, method, None, "train"), Ledger(progress)
+    check_trainable(sampler)
+    with (
+        new_file(Path(file), (".safetensors",), False, "file") as partial,
+        supervised(ledger, posterior, checkpoint, None, workers),
+    ):
+        facts = {"the method": sampler.name, "chains": chains, "thin": 1} | fingerprint.of_settings(sampler)
+        seed = recognise(ledger.journal, posterior, facts, seed)
+        trained_filter(posterior, Request(sampler, chains, seed), ledger).write(partial)
 
 
 def run(
-    posterior: Posterior,
-    method: str | Sampler,
-    chains: int | None,
-    draws: int | None,
-    max_draws: int | None,
-    seed: int | None,
-    ledger: Ledger,
-    thin: int = 1,
-    file: str | Path | None = None,
+    posterior: Posterior, request: Request, ledger: Ledger, spill: DrawFile | None = None, section: str = MAIN
 ) -> Result:
     """``sample``, for a caller that has already charged its own set-up to the ledger."""
-    sampler = by_name(method)() if isinstance(method, str) else method
-    if not isinstance(sampler, Sampler):
-        raise InputError(f"method must be a name or a sampler object such as NNMCMC(), not {method!r}.")
-    if not isinstance(posterior, Posterior):
-        raise InputError(f"sample needs a Posterior, not {type(posterior).__name__}.")
-    seed, starts = seed_or_fresh(seed), 0 if posterior.start is None else len(posterior.start)
-    chains = sampler.chains_for(starts) if chains is None else chains
-    require_count("seed", seed, 0)
-    require_count("chains", chains)
-    require_count("thin", thin)
-    for name, count in (("draws", draws), ("max_draws", max_draws)):
-        if count is not None:
-            require_count(name, count)
-    if not sampler.mixes and (draws or 1, max_draws or 1, thin) != (1, 1, 1):
-        raise InputError(
-            f"{sampler.name} gives one draw from each chain, which is a particle, so it takes no draws, max_draws or "
-            "thin. Set chains and iterations, or use stochastic-svgd."
-        )
-    device, draws = posterior.space.device, draws or sampler.default_draws(chains)
-    if draws and file is None:
-        needed = 16.0 * chains * posterior.dim * math.ceil(draws / thin)
-        require(needed, f"Keeping {chains} x {draws:,} draws", "Set thin, or give a file for them.", device)
-    generator, spill = Generator(device).manual_seed(int(seed) % 2**64), None if file is None else DrawFile(Path(file))
-    store = Store(posterior.space, int(chains), int(thin), spill)
-    chain_run = _Run(posterior, sampler, Target(posterior, ledger, int(chains)), store, int(seed))
+    sampler, chains, _, draws, max_draws, thin = request
     try:
-        with ledger.showing(), torch.inference_mode(False), torch.no_grad():
-            chain_run.warm_up(generator)
-            chain_run.draw(draws, max_draws, generator)
-        return chain_run.result()
-    except NoGradient as reason:
-        others = ", ".join(name for name, other in METHODS.items() if not other.needs_gradient)
-        raise InputError(
-            f"{sampler.name} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "
-            f"Write the model in torch, or use a method that needs none: {others}."
-        ) from reason.__cause__
-    except ModelError as error:
-        error.result = chain_run.result(f"The run stopped early. {error}") if store.kept else None
-        raise
-    except KeyboardInterrupt:
-        interrupted = Interrupted()
-        interrupted.result = chain_run.result("The run was interrupted.") if store.kept else None
-        raise interrupted from None
+        for name, count in (("draws", draws), ("max_draws", max_draws)):
+            if count is not None:
+                require_count(name, count)
+        if not sampler.mixes and (draws or 1, max_draws or 1, thin) != (1, 1, 1):
+            raise InputError(
+                f"{sampler.name} gives one draw from each chain, which is a particle, so it takes no draws, max_draws "
+                "or thin. Set chains and iterations, or use stochastic-svgd."
+            )
+        if (draws := draws or sampler.default_draws(chains)) and spill is None:
+            needed, advice = (
+                16.0 * chains * posterior.dim * math.ceil(draws / thin),
+                "Set thin, or give a file for them.",
+            )
+            require(needed, f"Keeping {chains} x {draws:,} draws", advice, posterior.space.device)
+        with _driving(posterior, request, ledger, spill, section) as driver:
+            driver.warm_up()
+            driver.draw(draws, max_draws)
+        return driver.result()
     finally:
         if spill:
             spill.remove_if_empty()
 
 
-class _Run:
-    def __init__(self, posterior: Posterior, sampler: Sampler, target: Target, store: Store, seed: int) -> None:
-        self.posterior, self.sampler, self.target, self.store = posterior, sampler, target, store
-        self.chains, self.seed = target.chains, seed
-        self.state: State
-        self.steps = 0
-        self.capped = False
-        self.mixed: diagnostics.Mixing | None = None
-        # Each chain's moves on steps that did not call the fine model, and on those that did.
-        with torch.inference_mode(False):
-            self.moves = [torch.zeros(self.chains, dtype=torch.int64, device=target.prior.device) for _ in range(2)]
+def check_trainable(sampler: Sampler) -> None:
+    if not hasattr(sampler, "filter"):
+        raise InputError(f"{sampler.name} has no filter to train. Use nnmcmc or nnmcmc-classic.")
+    if getattr(sampler, "regressor", None) is not None:
+        raise InputError("A scikit-learn regressor cannot be saved without pickle. Leave out the regressor.")
 
-    def warm_up(self, generator: Generator) -> None:
-        ledger = self.target.ledger
-        self.state = self.sampler.init(self.target, self.chains, generator)
-        while (phase := self.state.phase) != SAMPLING:
-            with ledger.phase(phase):
-                while self.state.phase == phase:
-                    info = self._step(generator)
-                    self.state = self.sampler.adapt(self.state, info, generator)
-                    ledger.show(self.state.progress)
 
-    def draw(self, draws: int | None, max_draws: int | None, generator: Generator) -> None:
-        ledger, thin = self.target.ledger, self.store.thin
-        cap = min(self.sampler.cap, STORED / (8 * self.posterior.dim)) * thin
-        limit = draws or max_draws or max(100, math.ceil(cap / self.chains))
-        check_at = thin * max(50, math.ceil(diagnostics.LEAST_ESS / self.chains))
-        expected = draws or 1.5 * check_at
-        with ledger.phase(SAMPLING):
-            for done in range(1, limit + 1):
-                info = self._step(generator)
-                self.store.add(self.state.point, info)
-                ledger.show(done / min(expected, limit))
-                if draws is None and done >= check_at:
-                    mixed = self._mixing()
-                    ledger.show(note=f"ESS {mixed.ess.min():.0f}, R-hat {mixed.rhat.max():.3f}")
-                    if mixed.converged:
-                        self.mixed = mixed
-                        return
-                    expected = done * max(1.1, diagnostics.LEAST_ESS / max(mixed.ess.min(), 1.0))
-                    near = expected < 1.5 * done and self.posterior.dim <= 2 * WATCHED
-                    check_at = done + max(5 * thin, int(done * (0.03 if near else 0.2)))
-        self.capped = draws is None
+def trained_filter(posterior: Posterior, request: Request, ledger: Ledger) -> SavedFilter:
+    with _driving(posterior, request, ledger, None, MAIN) as driver:
+        driver.warm_up(until_trained=True)
+    saved = driver.saved_filter()
+    assert saved is not None
+    return saved
 
-    def result(self, stopped: str | None = None) -> Result:
-        store, target, likelihood = self.store, self.target, self.target.likelihood
-        with target.ledger.phase("diagnostics"), torch.no_grad():
-            draws, stats, moments = store.draws(), store.stats(), store.moments()
-            parts = draws.split(max(1, diagnostics.CHUNK // draws[:, 0].numel()), dim=1)
-            priors = [target.prior.log_prob(part.flatten(0, 1).to(target.prior.device)) for part in parts]
-            log_prior = torch.cat([values.view(self.chains, -1) for values in priors], dim=1)
-            stats["lp"] = log_prior + likelihood.from_misfit(stats["misfit"])
-            for name in ("misfit", "proposal_misfit", "predicted_misfit"):
-                stats[name] = likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
-            mixed = self.mixed or diagnostics.mixing(draws.cpu().numpy())
-            judged = mixed if self.sampler.mixes else None
-            verdict = judge(target, self.posterior.names, draws, stats, moments, judged, self.capped)
-        own, sentences = self.sampler.review(self.state)
-        verdict |= own | {"warnings": sentences + verdict["warnings"]}
-        if store.thin > 1 and not mixed.converged and (kept := draws[..., 0].numel()) < 4 * diagnostics.LEAST_ESS:
-            verdict["warnings"].append(f"thin = {store.thin} leaves {kept:,} draws to judge by. Lower it.")
-        if stopped:
-            verdict |= {"converged": False, "warnings": [stopped, *verdict["warnings"]]}
-        if not self.sampler.exact:
-            approximate = f"{self.sampler.name} is approximate: {self.sampler.bias}, so its draws are biased."
-            verdict |= {"converged": None, "warnings": [*verdict["warnings"], approximate]}
-        summary: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "method": self.sampler.name,
-            "exact": self.sampler.exact,
-            "seed": self.seed,
-            "chains": self.chains,
-            "draws": draws.shape[1],
-            "thin": store.thin,
-            "tuned": self.sampler.tuned(self.state),
-            "acceptance": store.accepted / store.solved if store.solved else 0.0,
-            **verdict,
-            "trials": self.steps * self.chains,
-            "rejections": self.steps * self.chains - int((self.moves[0] + self.moves[1]).sum()),
-            "accepted_fine_solves": int(self.moves[1].sum()),
-            **costs(target.ledger),
-        }
-        if target.laplace:
-            values = target.laplace.eigenvalues
-            summary["laplace"] = {"rank": len(values), "largest": float(values[0]), "least": float(values[-1])}
-        return Result(draws, summary, stats, moments, self.state.filter, target.laplace)
 
-    def _step(self, generator: Generator) -> Info:
-        before = self.target.fine.calls
-        self.state, info = self.sampler.step(self.state, generator)
-        self.steps += 1
-        self.moves[self.target.fine.calls > before].add_(info.accepted)
-        return info
+def so_far(posterior: Posterior, request: Request, ledger: Ledger, sentence: str) -> Result | None:
+    """What the journal's mark holds, with no step taken; None before the first draw."""
+    with _driving(posterior, request, ledger, None, MAIN) as driver:
+        if not driver.store.kept and not request.sampler.mixes:
+            driver.take_particles()
+    return driver.result(sentence) if driver.store.kept else None
 
-    def _mixing(self) -> diagnostics.Mixing:
-        """Of all parameters if it has converged; else perhaps only of the worst."""
-        draws = self.store.draws().cpu().numpy()
-        if draws.shape[2] > 2 * WATCHED:
-            mixed = diagnostics.mixing(draws[..., diagnostics.least_mixed(draws, WATCHED)])
-            if not mixed.converged:
-                return mixed
-        return diagnostics.mixing(draws)
+
+@contextmanager
+def _driving(
+    posterior: Posterior, request: Request, ledger: Ledger, spill: DrawFile | None, name: str
+) -> Iterator[Driver]:
+    sampler, chains, journal = request.sampler, int(request.chains), ledger.journal
+    with ledger.showing(), torch.inference_mode(False), torch.no_grad(), journal.section(name) as section:
+        store = Store(posterior.space, chains, int(request.thin), spill)
+        driver = Driver(posterior, sampler, Target(posterior, ledger, chains), store, int(request.seed))
+        try:
+            driver.begin(section)
+            yield driver
+        except NoGradient as reason:
+            others = ", ".join(name for name, other in METHODS.items() if not other.needs_gradient)
+            raise InputError(
+                f"{sampler.name} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "
+                f"Write the model in torch, or use a method that needs none: {others}."
+            ) from reason.__cause__
+        except ModelError as error:
+            journal.save_for(error)
+            error.result = driver.result(f"The run stopped early. {error}") if _has_draws(driver) else None
+            raise
+        except KeyboardInterrupt:
+            journal.save_for(interrupted := Interrupted())
+            if _has_draws(driver) and not journal.signals.terminated:  # SIGKILL may follow within seconds.
+                interrupted.result = driver.result("The run was interrupted.")
+            raise interrupted from None
+
+
+def _has_draws(driver: Driver) -> bool:
+    return hasattr(driver, "state") and driver.store.kept > 0
+
+
+def _method_for(posterior: Posterior, method: str | Sampler, chains: int | None, job: str) -> tuple[Sampler, int]:
+    sampler = by_name(method)() if isinstance(method, str) else method
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"method must be a name or a sampler object such as NNMCMC(), not {method!r}.")
+    require_posterior(posterior, job)
+    chains = sampler.chains_for(0 if posterior.start is None else len(posterior.start)) if chains is None else chains
+    require_count("chains", chains)
+    return sampler, int(chains)

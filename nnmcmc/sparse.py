@@ -13,7 +13,9 @@ def compressed(matrix: Tensor) -> Tensor:
         rows = matrix.to_sparse_csr()
         kind = torch.int32 if max(len(rows.values()), *rows.shape) < 2**31 else torch.int64
         starts, columns = rows.crow_indices().to(kind), rows.col_indices().to(kind)
-        return torch.sparse_csr_tensor(starts, columns, rows.values(), rows.shape, check_invariants=True)
+        return torch.sparse_csr_tensor(
+            starts, columns, rows.values(), rows.shape, check_invariants=True, device=rows.device
+        )
 
 
 def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:

@@ -1,13 +1,15 @@
 """What a run keeps of its steps: moments of them all, and every ``thin``-th draw, in memory or in a file."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.errors import InputError
+from nnmcmc.codec import storable
+from nnmcmc.errors import DiskError, InputError, cause_of
 from nnmcmc.priors import Prior
 from nnmcmc.samplers.protocol import Info
 from nnmcmc.target import Point
@@ -30,32 +32,35 @@ class RunningMoments:
 
     def __init__(self) -> None:
         self.count = 0
-        self._origin = self._sums = torch.zeros((), device="cpu")
+        self.origin = self.sums = torch.zeros((), device="cpu")
 
     def add(self, draws: Tensor) -> None:
         """``(n, dim)``."""
         draws = draws.double()
         if not self.count:
-            self._origin = draws.mean(0)
-        offsets = draws - self._origin
+            self.origin = draws.mean(0)
+        offsets = draws - self.origin
         first, powers = offsets.sum(0), offsets.square()
-        self._sums = self._sums + torch.stack([first, powers.sum(0), powers.mul_(offsets).sum(0)])
+        self.sums = self.sums + torch.stack([first, powers.sum(0), powers.mul_(offsets).sum(0)])
         self.count += len(draws)
 
     def result(self) -> Moments:
-        first, second, third = self._sums / self.count
+        first, second, third = self.sums / self.count
         spread = (second - first**2).clamp(min=0)
         skewness = (third - 3 * first * spread - first**3) / spread**1.5
         variance = spread * (self.count / max(self.count - 1, 1))
-        return Moments(self._origin + first, variance, skewness.nan_to_num(0, 0, 0))
+        return Moments(self.origin + first, variance, skewness.nan_to_num(0, 0, 0))
 
 
 class DrawFile:
     """A ``(draws, chains, dim)`` .npy file that is whole after every block, even if the process is then killed."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, ours: bool = False) -> None:
+        """If ``ours``, what is there came from this run, whose checkpoint holds the same draws."""
         self.path, self._count, self._end = path, 0, 0
         try:
+            if ours:
+                path.unlink(missing_ok=True)
             path.touch(exist_ok=False)
         except OSError as error:
             raise InputError(f"Cannot write draws to {path}: {error.strerror}. Give another file.") from None
@@ -66,15 +71,18 @@ class DrawFile:
         def header(count: int) -> dict[str, object]:
             return {"descr": block.dtype.str, "fortran_order": False, "shape": (count, *block.shape[1:])}
 
-        with self.path.open("r+b") as file:
-            if not self._count:
-                np.lib.format.write_array_header_1_0(file, header(0))
-            else:
-                file.seek(self._end)
-            file.write(block.tobytes())
-            end = file.tell()
-            file.seek(0)
-            np.lib.format.write_array_header_1_0(file, header(self._count + len(block)))
+        try:
+            with self.path.open("r+b") as file:
+                if not self._count:
+                    np.lib.format.write_array_header_1_0(file, header(0))
+                else:
+                    file.seek(self._end)
+                file.write(block.tobytes())
+                end = file.tell()
+                file.seek(0)
+                np.lib.format.write_array_header_1_0(file, header(self._count + len(block)))
+        except OSError as error:
+            raise DiskError(f"The draws could not be written to {self.path}: {cause_of(error)}.") from error
         self._count, self._end = self._count + len(block), end
 
     def read(self) -> Tensor:
@@ -107,6 +115,20 @@ class Rows:
     def first(self, count: int) -> Tensor:
         assert self._room is not None
         return self._room[:count]
+
+
+@storable
+class Waiting(NamedTuple):
+    """The steps of an unfinished block. They are stacked only if they are saved."""
+
+    steps: tuple[tuple[Tensor, ...], ...]
+
+    def stored(self) -> dict[str, Any]:
+        return {"columns": [torch.stack(values) for values in zip(*self.steps, strict=True)]}
+
+    @classmethod
+    def restored(cls, columns: list[Tensor]) -> "Waiting":
+        return cls(tuple(zip(*columns, strict=True)))
 
 
 class Store:
@@ -150,6 +172,22 @@ class Store:
             for name, rows in self._stats.items()
         }
 
+    def tally(self) -> tuple[dict[str, Any], int]:
+        """All but the kept rows, and their number. Blocks end where they would have, since that affects rounding."""
+        counts = {"steps": self.steps, "solved": self.solved, "accepted": self.accepted}
+        return {**counts, "moments": dict(vars(self._moments)), "waiting": Waiting(tuple(self._waiting))}, self._kept
+
+    def rows_between(self, start: int, stop: int) -> list[Tensor]:
+        draws = self._file.read() if self._file else self._draws.first(stop)
+        return [draws[start:stop], *(rows.first(stop)[start:] for rows in self._stats.values())]
+
+    def recall(self, tally: dict[str, Any], rows: Iterable[list[Tensor]]) -> None:
+        self.steps, self.solved, self.accepted = tally["steps"], tally["solved"], tally["accepted"]
+        vars(self._moments).update(tally["moments"])
+        self._waiting = list(tally["waiting"].steps)
+        for draws, *stats in rows:
+            self._keep(draws, stats)
+
     def _work_in(self) -> None:
         waiting, self._waiting = self._waiting, []
         if not waiting:
@@ -160,10 +198,13 @@ class Store:
         self.solved, self.accepted = self.solved + int(stats[1].sum()), self.accepted + int(stats[2].sum())
         kept = slice((len(waiting) - self.steps) % self.thin, None, self.thin)
         if len(draws := draws.unflatten(0, positions.shape[:2])[kept]):
-            if self._file:
-                self._file.add(draws.cpu().numpy())
-            else:
-                self._draws.put(self._kept, draws)
-            for rows, values in zip(self._stats.values(), stats, strict=True):
-                rows.put(self._kept, values[kept])
-            self._kept += len(draws)  # Last, so that Ctrl-C leaves draws and statistics alike.
+            self._keep(draws, [values[kept] for values in stats])
+
+    def _keep(self, draws: Tensor, stats: list[Tensor]) -> None:
+        if self._file:
+            self._file.add(draws.cpu().numpy())
+        else:
+            self._draws.put(self._kept, draws)
+        for rows, values in zip(self._stats.values(), stats, strict=True):
+            rows.put(self._kept, values)
+        self._kept += len(draws)  # Last, so that Ctrl-C leaves draws and statistics alike.

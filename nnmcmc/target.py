@@ -1,22 +1,24 @@
 """A posterior as one run sees it: in free coordinates, with every solve counted and guarded."""
 
+import copy
 import math
-import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nnmcmc.approximation import LaplaceApproximation
-from nnmcmc.errors import InputError, ModelError
+from nnmcmc.codec import storable
 from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import Function, GaussianLikelihood, Likelihood, ResidualLikelihood
+from nnmcmc.likelihoods import GaussianLikelihood, Likelihood, ResidualLikelihood
+from nnmcmc.model import Model, NoGradient
 from nnmcmc.posterior import Posterior
 
 BATCH = 8  # Models in one call during set-up: enough to thread over, few enough to bound memory.
 
 
+@storable
 class Point(NamedTuple):
     """A row for each chain. ``log_density`` is in free coordinates, and -inf where the model failed."""
 
@@ -33,113 +35,13 @@ class Point(NamedTuple):
         )
 
 
+@storable
 class Optimum(NamedTuple):
     """A mode in free coordinates, whose covariance is ``factor @ factor.T``."""
 
     position: Tensor
     factor: Tensor
     log_mass: float
-
-
-class NoGradient(Exception):
-    """The model works, but autograd cannot see through it."""
-
-
-class Model:
-    """The fine or the coarse likelihood. All methods take ``(n, dim)`` parameters in the user's units."""
-
-    def __init__(self, likelihood: Likelihood, level: str, names: list[str], ledger: Ledger) -> None:
-        self.likelihood = likelihood
-        self.level = level
-        self.least_misfit = math.inf
-        self.calls = 0
-        self.differentiable = False
-        self._rows = likelihood.rows or 1
-        self._names = names
-        self._ledger = ledger
-
-    def misfit(self, parameters: Tensor) -> Tensor:
-        """``(n,)`` misfits; +inf where the model gave NaN."""
-        with torch.no_grad():
-            return self._screen(self._call(self.likelihood.misfit, parameters))
-
-    def residual(self, parameters: Tensor) -> Tensor:
-        """``(n, *data_shape)`` residuals, which may hold NaN."""
-        assert isinstance(self.likelihood, ResidualLikelihood)
-        with torch.no_grad():
-            residual = self._call(self.likelihood.residual, parameters)
-        if self.level == "fine":
-            self._screen(self.likelihood.misfit_of(residual))
-        return residual
-
-    def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
-        """The ``(n, len(rows))`` misfits of some rows of the data, charged by their share; +inf for NaN."""
-        with torch.no_grad():
-            misfits = self._call(lambda some: self.likelihood.by_rows(some, rows), parameters, len(rows) / self._rows)
-        return misfits.where(self._screen(misfits.sum(1), whole=False).isfinite()[:, None], math.inf)
-
-    def slope(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch, charged by its share."""
-        began, solves = time.perf_counter(), parameters.shape[0] * (1 if rows is None else len(rows) / self._rows)
-        self.calls += 1
-        try:
-            misfit, gradient = self.likelihood.misfit_and_gradient(parameters, rows)
-        except InputError:
-            raise
-        except Exception as error:
-            self._ledger.charge(self.level, solves, time.perf_counter() - began)
-            if not self.differentiable:
-                self.misfit(parameters)  # A fault of the model itself shows here.
-                raise NoGradient(f"{type(error).__name__}: {error}") from error
-            raise self._failure(error, parameters) from error
-        self.differentiable = True
-        self._ledger.charge(self.level, 2 * solves, time.perf_counter() - began)
-        return self._screen(misfit, whole=rows is None), gradient
-
-    def _call(self, function: Function, parameters: Tensor, share: float = 1.0) -> Tensor:
-        try:
-            return self._charged(function, parameters, share)
-        except InputError:
-            raise
-        except Exception as error:
-            raise self._failure(error, self._culprits(function, parameters)) from error
-
-    def _failure(self, error: Exception, culprits: Tensor) -> ModelError:
-        described = "; or ".join(self._describe(row) for row in culprits[:4])
-        message = f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}."
-        return ModelError(message, culprits)
-
-    def _charged(self, function: Function, parameters: Tensor, share: float = 1.0) -> Tensor:
-        began = time.perf_counter()
-        self.calls += 1
-        try:
-            return function(parameters.clone())  # A model may write to its argument.
-        finally:
-            self._ledger.charge(self.level, share * len(parameters), time.perf_counter() - began)
-
-    def _culprits(self, function: Function, parameters: Tensor) -> Tensor:
-        """The first row that fails on its own, or the whole batch if none does."""
-        if len(parameters) > 1:
-            for row in parameters.split(1):
-                try:
-                    self._charged(function, row)
-                except Exception:
-                    return row
-        return parameters
-
-    def _describe(self, row: Tensor) -> str:
-        shown = [f"{name}={value:.9g}" for name, value in zip(self._names[:20], row.tolist(), strict=False)]
-        return ", ".join(shown) + (", ..." if len(row) > 20 else "")
-
-    def _screen(self, misfit: Tensor, whole: bool = True) -> Tensor:
-        if not (least := float(misfit.min())) > -math.inf:
-            failed = ~(misfit > -math.inf)
-            misfit = misfit.masked_fill(failed, math.inf)
-            least = float(misfit.min())
-            self._ledger.nan_solves += int(failed.sum()) if self.level == "fine" else 0
-        if self.level == "fine" and whole:
-            self.least_misfit = min(self.least_misfit, least)
-        return misfit
 
 
 class Target:
@@ -152,6 +54,7 @@ class Target:
         self.start = posterior.start
         self.dim = self.prior.free_dim
         self.ledger = ledger
+        self.batch = max(BATCH, ledger.pool.count if ledger.pool else 0)
         self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
         self.coarse = None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
         self.cautions: list[str] = []  # Warnings for the summary.
@@ -159,6 +62,25 @@ class Target:
         self.several_optima = False
         self.optima: list[Optimum] = []
         self.laplace: LaplaceApproximation | None = None  # Set where one preconditions the chains.
+        # Each particle's failed solves, and the first such failure's message.
+        self.failed: dict[int, int] = {}
+        self.failure: str | None = None
+
+    def learnt(self) -> dict[str, Any]:
+        """All that a run changes here, as it is now."""
+        return {
+            **{name: copy.copy(getattr(self, name)) for name in ("cautions", "optima", "failed")},
+            **{name: getattr(self, name) for name in ("several_optima", "laplace", "failure")},
+            "models": [model and (model.least_misfit, model.differentiable) for model in (self.fine, self.coarse)],
+            "nan_solves": self.ledger.nan_solves,
+        }
+
+    def recall(self, learnt: dict[str, Any]) -> None:
+        self.ledger.nan_solves = learnt.pop("nan_solves")
+        for model, facts in zip((self.fine, self.coarse), learnt.pop("models"), strict=True):
+            if model:
+                model.least_misfit, model.differentiable = facts
+        vars(self).update(learnt)
 
     def variant(self, likelihood: Likelihood) -> Model:
         """Another likelihood of the fine model, whose solves count alike."""
@@ -205,7 +127,7 @@ class Target:
 
     def evaluate_many(self, position: Tensor, misfit_of: Callable[[Tensor], Tensor] | None = None) -> Point:
         """``evaluate`` in batches of bounded size."""
-        return concatenate([self.evaluate(part, misfit_of) for part in position.split(BATCH)])
+        return concatenate([self.evaluate(part, misfit_of) for part in position.split(self.batch)])
 
     def slope(self, position: Tensor, rows: Tensor | None = None) -> tuple[Point, Tensor]:
         """``evaluate``, and the log density's gradient, which may be NaN. ``rows`` are a minibatch of the data."""
@@ -223,7 +145,7 @@ class Target:
 
     def gradients(self, position: Tensor) -> Tensor:
         """``slope``'s gradients, in batches of bounded size."""
-        return torch.cat([self.slope(part)[1] for part in position.split(max(BATCH, self.chains))])
+        return torch.cat([self.slope(part)[1] for part in position.split(max(self.batch, self.chains))])
 
     def lacks_gradient(self, position: Tensor) -> NoGradient | None:
         """Why autograd fails at ``(1, dim)``, if it does."""

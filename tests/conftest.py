@@ -1,8 +1,13 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import hypothesis
 import pytest
+from matplotlib.figure import Figure
+
+from nnmcmc.samplers import filter_adaptation, filter_chain
+from nnmcmc.surrogate import plain_filter, quadratic_filter
 
 
 @pytest.fixture(scope="session")
@@ -12,6 +17,22 @@ def public_data():
     if not (folder / "wells").is_dir():
         pytest.skip("no public data; set NNMCMC_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """For tests to which a filter's quality does not matter."""
+    for module in (plain_filter, quadratic_filter):
+        monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
+    monkeypatch.setattr(filter_adaptation, "ROUNDS", 2)
+    monkeypatch.setattr(filter_chain, "WALKERS", 64)
+
+
+@pytest.fixture(autouse=True)
+def _figures_are_made_but_not_rendered(request, monkeypatch):
+    """Rendering is most of a small run's time. One test for each kind of report is marked ``rendered``."""
+    if "rendered" not in request.keywords:
+        monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: Path(path).write_bytes(b"not rendered"))
 
 
 # The same examples on every run, and none kept on disk.

@@ -1,5 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that ``--help`` answers at once."""
 
+import shlex
+import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +13,7 @@ from nnmcmc.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from nnmcmc.experiment.base import Experiment
+    from nnmcmc.experiment.settings import Settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -18,6 +22,13 @@ Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be repeated.")
 ]
 Device = Annotated[str, typer.Option(metavar="D", help="cpu, cuda or cuda:N.")]
+Seed = Annotated[
+    int | None, typer.Option(metavar="N", help="The same seed gives the same draws. By default a fresh one.")
+]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on from the checkpoint of --out, or start if there is none.")
+]
+ReplaceFile = Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")]
 
 
 def _version(asked: bool) -> None:
@@ -36,12 +47,14 @@ def nnmcmc(
     """
 
 
-def _prepare(name: str, assignments: list[str], device: str) -> "Experiment":
-    from nnmcmc.cli.output import warn
+def _load(name: str, assignments: list[str] | None, seed: int | None = None) -> "Settings":
     from nnmcmc.experiment.loading import load
 
-    settings = load(name, assignments)
+    return load(name, [*(assignments or ()), *([] if seed is None else [f"seed={seed}"])])
 
+
+def _prepare(settings: "Settings", device: str) -> "Experiment":
+    from nnmcmc.cli.output import warn
     from nnmcmc.experiment.kinds import kind_of
     from nnmcmc.experiment.resolve import resolve
 
@@ -57,32 +70,85 @@ def run(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The run's folder. By default a new one under runs/.")
     ] = None,
-    seed: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="The same seed gives the same draws. By default a fresh one."),
-    ] = None,
+    seed: Seed = None,
     device: Device = "cpu",
     assignments: Assignments = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run that --out holds.")] = False,
+    resume: Resume = False,
 ) -> None:
     """Sample an experiment's posterior, and write the run's folder."""
-    from nnmcmc.cli.output import NOT_CONVERGED, plain_errors, show_summary
-    from nnmcmc.ledger import Ledger
+    from nnmcmc.cli.output import NOT_CONVERGED, plain_errors, show_summary, warn
 
-    with plain_errors():
-        ledger = Ledger(progress=True)  # From here, so that loading the libraries is counted too.
-        experiment = _prepare(name, [*(assignments or ()), *([] if seed is None else [f"seed={seed}"])], device)
+    began = time.perf_counter()  # From here, so that loading the libraries is counted too.
+    with plain_errors(), ExitStack() as stack:
+        settings = _load(name, assignments, seed)
+        if resume and overwrite:
+            raise InputError("--resume goes on with a run, and --overwrite replaces it. Give only one.")
+        if resume and out is None and not (settings.provenance and Path(name).name == "experiment.toml"):
+            raise InputError("--resume needs --out, the folder to go on in. If it holds no run yet, one starts there.")
 
-        from nnmcmc.experiment.runner import run_experiment
-        from nnmcmc.io.run_folder import REPORT, claim_folder
+        from nnmcmc.checkpoint.journal import Journal
+        from nnmcmc.experiment.resuming import carry_over
+        from nnmcmc.experiment.runner import check_resumable, run_experiment
+        from nnmcmc.io.run_folder import CHECKPOINT, REPORT, claim_folder
+        from nnmcmc.ledger import Ledger
+        from nnmcmc.supervision import STOPS
 
-        with claim_folder(out, Path(name).stem, overwrite) as folder:
-            typer.echo(f"Running {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
-            summary = run_experiment(experiment, folder, ledger)
+        experiment = None if resume else _prepare(settings, device)
+        out = out or (Path(name).parent if resume else None)
+        folder = stack.enter_context(claim_folder(out, Path(name).stem, overwrite, resume))
+        journal = Journal(folder.absolute() / CHECKPOINT, settings.run.checkpoint_every, resume)
+        if experiment is None:
+            warn(filter(None, [journal.caution]))
+            check_resumable(folder, journal)
+            carry_over(settings, journal)
+            experiment = _prepare(settings, device)
+        doing = "Resuming" if journal.resumed else "Running"
+        typer.echo(f"{doing} {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
+        try:
+            summary = run_experiment(experiment, folder, Ledger(progress=True, since=began), journal)
+        except STOPS as stop:
+            if journal.has_saved:
+                words = ["nnmcmc", "run", name, *(word for text in assignments or () for word in ("--set", text))]
+                words += ["--seed", str(seed)] * (seed is not None) + ["--device", device] * (device != "cpu")
+                stop.add_note(f"\nIt is saved. To go on: {shlex.join([*words, '--out', str(folder), '--resume'])}")
+            raise
         show_summary(summary)
         print(f"Report: {folder / REPORT}")
     if summary["converged"] is False:
         raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+def train(
+    name: Name,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .safetensors file, or its folder. By default NAME.safetensors."),
+    ] = None,
+    seed: Seed = None,
+    device: Device = "cpu",
+    assignments: Assignments = None,
+    overwrite: ReplaceFile = False,
+    resume: Resume = False,
+) -> None:
+    """Train an experiment's filter and save it, without sampling."""
+    from nnmcmc.cli.output import plain_errors
+
+    began, out = time.perf_counter(), out or Path(f"{Path(name).stem}.safetensors")
+    with plain_errors():
+        settings = _load(name, assignments, seed)
+
+        from nnmcmc.experiment.resuming import noted_seed
+        from nnmcmc.experiment.training import write_filter
+        from nnmcmc.io.run_folder import FILTER
+        from nnmcmc.ledger import Ledger
+
+        out = out / FILTER if out.is_dir() or not out.suffix else out
+        if resume and settings.seed is None:
+            settings.seed = noted_seed(out)
+        spent = write_filter(_prepare(settings, device), out, overwrite, resume, Ledger(progress=True, since=began))
+        print(f"Wrote {out}: {spent}. A run takes it with --set {shlex.quote(f'sampler.filter={out}')}")
 
 
 @app.command()
@@ -91,7 +157,7 @@ def check(name: Name, device: Device = "cpu", assignments: Assignments = None) -
     from nnmcmc.cli.output import plain_errors
 
     with plain_errors():
-        experiment = _prepare(name, assignments or [], device)
+        experiment = _prepare(_load(name, assignments), device)
 
         from nnmcmc.experiment.kinds import kind_of
 
@@ -125,7 +191,7 @@ def simulate(
     seed: Annotated[int | None, typer.Option(metavar="N", help="Of the noise. By default data.seed.")] = None,
     device: Device = "cpu",
     assignments: Assignments = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
+    overwrite: ReplaceFile = False,
 ) -> None:
     """Write an experiment's simulated data to a file."""
     from nnmcmc.cli.output import plain_errors, warn
@@ -148,23 +214,26 @@ def map_(
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .sgy or .npy file.")],
     device: Device = "cpu",
     assignments: Assignments = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
+    overwrite: ReplaceFile = False,
+    resume: Resume = False,
 ) -> None:
     """Find a full-waveform experiment's most probable model, without sampling."""
     from nnmcmc.cli.output import plain_errors
     from nnmcmc.ledger import Ledger
 
     with plain_errors():
-        experiment = _prepare(name, assignments or [], device)
+        settings = _load(name, assignments)
+        settings.seed = settings.seed or 0  # The search draws nothing from it.
+        experiment = _prepare(settings, device)
 
         from nnmcmc.experiment.fwi.best_fit import write_map
 
-        print(f"Wrote {out}: {write_map(experiment, out, overwrite, Ledger(progress=True))}.")
+        print(f"Wrote {out}: {write_map(experiment, out, overwrite, resume, Ledger(progress=True))}.")
 
 
 @app.command()
 def init(
-    name: Annotated[str, typer.Argument(help="A built-in experiment, such as midland, vsp or checkshot.")],
+    name: Annotated[str, typer.Argument(help="A built-in experiment, such as midland, vsp or custom.")],
     target: Annotated[str, typer.Argument(metavar="[FILE]", help="By default NAME.toml.", show_default=False)] = ".",
 ) -> None:
     """Copy a built-in experiment, with its comments, to edit."""
@@ -189,10 +258,14 @@ def init(
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
-    """Draw a run's figures and report again, and write its SEG-Y and CSV files."""
+    """Draw a run's figures and report again, and write its SEG-Y and CSV files. It may be unfinished."""
     from nnmcmc.cli.output import plain_errors
 
     with plain_errors():
         from nnmcmc.experiment.reporting import write_report
+        from nnmcmc.experiment.unfinished import write_unfinished_report
+        from nnmcmc.io.run_folder import REPORT
 
-        print(f"Report: {write_report(folder)}")
+        if status := write_unfinished_report(folder):
+            print(status)
+        print(f"Report: {folder / REPORT if status else write_report(folder)}")

@@ -28,7 +28,8 @@ def warn(sentences: Iterable[str]) -> None:
 
 
 def _stop(message: str, error: BaseException, status: int) -> NoReturn:
-    _say("Error", "bold red", " ".join([message, *getattr(error, "__notes__", ())]))
+    notes = getattr(error, "__notes__", ())
+    _say("Error", "bold red", " ".join([message, *notes]).replace(" \n", "\n"))
     raise typer.Exit(status)
 
 

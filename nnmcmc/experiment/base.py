@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from nnmcmc.cluster import Workers
 from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.ledger import Ledger
@@ -13,6 +14,7 @@ from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
 from nnmcmc.samplers.preconditioned import WARMUP
 from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.sampling import Request
 
 if TYPE_CHECKING:
     import xarray
@@ -31,13 +33,25 @@ class Experiment:
     cautions: list[str]
     earlier: Earlier | None
 
+    @property
+    def request(self) -> Request:
+        table = self.settings.sampler
+        return Request(
+            self.sampler, table.chains, self.settings.seed or 0, table.draws, table.max_draws, table.thin or 1
+        )
+
+    @property
+    def workers(self) -> Workers | None:
+        table = self.settings.run
+        return None if table.workers is None else Workers(table.workers, table.address, table.threads or 1)
+
 
 @dataclass(frozen=True)
 class Problem:
     posterior: Posterior
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor:
-        """The data of the posterior's central model."""
+    def predict(self, result: Result, ledger: Ledger) -> Tensor | None:
+        """The data of the posterior's central model, if it has any."""
         raise NotImplementedError
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:

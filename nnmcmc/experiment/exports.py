@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nnmcmc.files import replacing
 from nnmcmc.io import run_folder
 from nnmcmc.io.layer_table import write_layers
 from nnmcmc.io.segy_writer import write_section
@@ -23,6 +24,8 @@ SAMPLES = 1000  # A layered model is sampled at least this finely, at a power of
 
 
 def write_exports(folder: Path, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> None:
+    if summary.get("kind") == "custom":
+        return
     if "maps" in groups:
         maps = groups["maps"]
         sections = {name: maps[name].to_numpy() for name in TITLES if name in maps}
@@ -34,11 +37,11 @@ def write_exports(folder: Path, summary: dict[str, Any], groups: dict[str, "Data
     else:
         setup, rows = groups["constant_data"], summary["parameters"]
         edges = np.append(setup["layer_top"], setup.attrs["bottom"])
-        with run_folder.replacing(folder / run_folder.LAYERS) as partial:
+        with replacing(folder / run_folder.LAYERS) as partial:
             write_layers(partial, rows, edges, setup.attrs.get("data_name", ""), setup.attrs.get("log_name", ""))
         top, step, x = edges[0], 10.0 ** math.floor(math.log10(np.ptp(edges) / SAMPLES)), np.zeros(1)
         layer = np.searchsorted(edges[:-1], top + step * np.arange(int(np.ptp(edges) / step) + 1), side="right") - 1
         sections = {name: np.array([row[name] or 0.0 for row in rows])[layer, None] for name in ("mean", "sd")}
     for name, values in sections.items():
-        with run_folder.replacing(folder / f"{name}.sgy") as partial:
+        with replacing(folder / f"{name}.sgy") as partial:
             write_section(partial, values, top, step, x, TITLES[name])

@@ -1,10 +1,12 @@
 """What each kind of experiment does at each stage. ``loading`` lists their settings."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
 from nnmcmc.experiment.base import Experiment, Problem
+from nnmcmc.experiment.earlier_run import started_from
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.ledger import Ledger
 
@@ -24,3 +26,10 @@ def kind_of(settings: Settings) -> Kind:
         import_module(f"{__package__}.{settings.package}.{name}") for name in ("resolve", "describe", "problem")
     )
     return Kind(resolve.complete, describe.check_memory, describe.describe, problem.build_problem)
+
+
+def problem_of(experiment: Experiment, ledger: Ledger) -> Problem:
+    problem = kind_of(experiment.settings).build_problem(experiment, ledger)
+    if experiment.earlier and experiment.earlier.grids is None:  # A grid's kind has moved the draws to its own.
+        return replace(problem, posterior=started_from(problem.posterior, experiment.earlier))
+    return problem

@@ -13,6 +13,7 @@ from pydantic.fields import FieldInfo
 
 from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment.checkshot import settings as checkshot
+from nnmcmc.experiment.custom import settings as custom
 from nnmcmc.experiment.fwi import settings as fwi
 from nnmcmc.experiment.settings import Settings, Table
 from nnmcmc.experiment.tomography import settings as tomography
@@ -24,6 +25,7 @@ SCHEMAS: dict[str, type[Settings]] = {
     "checkshot": checkshot.Settings,
     "tomography": tomography.Settings,
     "fwi": fwi.Settings,
+    "custom": custom.Settings,
 }
 # Two ways to say one thing. Setting either on the command line replaces the other in the file.
 ALTERNATIVES = {"model.layers": "model.tops", "model.tops": "model.layers"}

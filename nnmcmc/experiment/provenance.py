@@ -58,9 +58,10 @@ def provenance(given: Settings, resolved: Settings, device: str, cautions: list[
     typed = _problem(given, exclude_unset=True)
     untyped = {key for key, value in after.items() if key not in typed and before.get(key) != value}
     checksums = {"problem": _checksum(after)}
+    paths: dict[str, Any] = after | {"sampler.filter": resolved.sampler.filter}
     for key, name in resolved.FILES:
-        if key in after:
-            path = Path(after[key], POSTERIOR) if key == "start.run" else Path(after[key])
+        if paths.get(key) is not None:
+            path = Path(paths[key], POSTERIOR) if key == "start.run" else Path(paths[key])
             size_of(path, f"file of {key},")
             with path.open("rb") as file:
                 checksums[name] = hashlib.file_digest(file, "sha256").hexdigest()

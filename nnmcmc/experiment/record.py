@@ -7,10 +7,9 @@ import tomli_w
 
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.exports import TITLES
+from nnmcmc.files import replacing
 from nnmcmc.io import run_folder
-from nnmcmc.io.filter_file import write_filter
-from nnmcmc.result import FORMAT_VERSION, Result
-from nnmcmc.surrogate.regression import Estimator
+from nnmcmc.result import Result
 
 if TYPE_CHECKING:
     import xarray
@@ -20,7 +19,7 @@ HEADER = "# Every setting of this run, as resolved. `nnmcmc run experiment.toml`
 
 def write_settings(folder: Path, experiment: Experiment) -> None:
     tables = experiment.settings.model_dump(exclude_none=True)
-    tables |= {name: tables.pop(name) for name in ("sampler", "provenance")}  # After the problem's own.
+    tables |= {name: tables.pop(name) for name in ("sampler", "run", "provenance")}  # After the problem's own.
     text = tomli_w.dumps({name: table for name, table in tables.items() if table != {}})
     run_folder.write_text(folder / run_folder.EXPERIMENT, HEADER + text)
 
@@ -32,9 +31,7 @@ def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict
         (folder / stale).unlink(missing_ok=True)
     run_folder.write_groups(folder, groups)
     write_settings(folder, experiment)
-    trained = result._filter
-    if trained is not None and not any(isinstance(part, Estimator) for part in trained.modules()):
-        metadata = {"format_version": str(FORMAT_VERSION), "method": result.summary["method"]}
-        with run_folder.replacing(folder / run_folder.FILTER) as partial:
-            write_filter(partial, trained, metadata)
+    if result._filter is not None:
+        with replacing(folder / run_folder.FILTER) as partial:
+            result._filter.write(partial)
     run_folder.write_summary(folder, result.summary)

@@ -18,6 +18,8 @@ def resolve(given: Settings, device: str = "cpu") -> Experiment:
     settings, where = given.model_copy(deep=True), _device(device)
     cautions: list[str] = []
     sampler, settings.sampler = build_sampler(settings.sampler, cautions)
+    if settings.run.workers is None and (settings.run.address or settings.run.threads):
+        raise InputError("run.address and run.threads are for workers. Set run.workers, the most solves at once.")
     settings.seed = seed_or_fresh(settings.seed)
     earlier = read_earlier(settings, isinstance(sampler, SVGD))
     experiment = kind_of(settings).complete(Experiment(settings, where, sampler, cautions, earlier))

@@ -1,42 +1,79 @@
 """Running an experiment into a folder."""
 
-from dataclasses import replace
+import json
+import shutil
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from nnmcmc.errors import ModelError
+from nnmcmc.checkpoint.journal import Journal
+from nnmcmc.errors import DiskError, InputError, ModelError, cause_of
+from nnmcmc.experiment import resuming
 from nnmcmc.experiment.base import Experiment, Problem
 from nnmcmc.experiment.comparison import compare
-from nnmcmc.experiment.earlier_run import started_from
-from nnmcmc.experiment.kinds import kind_of
+from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.record import write_run, write_settings
 from nnmcmc.experiment.reporting import write_report
 from nnmcmc.io import run_folder
 from nnmcmc.ledger import Ledger
 from nnmcmc.result import Result, costs
-from nnmcmc.sampling import Interrupted, run
+from nnmcmc.samplers import by_name
+from nnmcmc.sampling import Interrupted, Request, run
+from nnmcmc.storage import DrawFile
+from nnmcmc.supervision import attended
+
+# The checkpoint's note of how far the folder's other files have got.
+RUNNING, STORED, FINISHED = "running", "stored", "finished"
+BASELINE = "baseline"  # The folder, within the checkpoint, of a comparison's other run.
 
 
-def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict[str, Any]:
+def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal: Journal) -> dict[str, Any]:
     """Sample, write the folder, and return the summary.
 
     A run that the model or Ctrl-C stops still writes the draws that it has, and then raises. A run that is
-    being replaced stays as it is until the new one has finished.
+    being replaced keeps its results until the new one has finished.
     """
-    fresh = not any(folder.iterdir())
-    if fresh:
+    has_results = (folder / run_folder.SUMMARY).exists()
+    if has_results and _is_done(experiment, journal, folder):
+        ledger.warn(f"The run in {folder} has finished already. To extend it, raise sampler.draws.")
+        return json.loads((folder / run_folder.SUMMARY).read_bytes())
+    resuming.note(experiment, journal, folder)
+    journal.notes["stage"] = RUNNING
+    if not journal.notes.setdefault("replacing", has_results) and not has_results:
         write_settings(folder, experiment)  # Other runs now see that the folder is taken.
     try:
-        with ledger.showing():
-            problem, result = _sample(experiment, folder, ledger)
-    except BaseException:
-        if fresh and [path.name for path in folder.iterdir()] == [run_folder.EXPERIMENT]:
-            (folder / run_folder.EXPERIMENT).unlink()
+        with attended(ledger, journal, experiment.workers, experiment.device):
+            return _run(experiment, folder, ledger)
+    except BaseException as stop:
+        left = {path.name for path in folder.iterdir()} - {run_folder.EXPERIMENT, run_folder.CHECKPOINT}
+        if not left and not journal.has_saved:
+            (folder / run_folder.EXPERIMENT).unlink(missing_ok=True)
+        if isinstance(stop, OSError) and not isinstance(stop, DiskError) and stop.errno:
+            raise DiskError(f"The run could not write to {folder}: {cause_of(stop)}.") from stop
         raise
-    summary = result.summary
-    fitted = None
+
+
+def check_resumable(folder: Path, journal: Journal) -> None:
+    if not journal.resumed and (folder / run_folder.SUMMARY).exists():
+        raise InputError(
+            f"{folder} holds a run's results but no checkpoint, so the run cannot go on. Give another --out, or "
+            "--overwrite in place of --resume."
+        )
+
+
+def _is_done(experiment: Experiment, journal: Journal, folder: Path) -> bool:
+    if journal.notes.get("stage") != FINISHED:
+        return False
+    before, now = resuming.noted_settings(journal).sampler, experiment.settings.sampler
+    resuming.note(experiment, journal, folder)
+    return (before.draws, before.max_draws) == (now.draws, now.max_draws)
+
+
+def _run(experiment: Experiment, folder: Path, ledger: Ledger) -> dict[str, Any]:
+    with ledger.showing():
+        problem, result = _sample(experiment, folder, ledger)
+    summary, fitted = result.summary, None
     try:
         with ledger.phase("diagnostics"):
             fitted = problem.predict(result, ledger)
@@ -44,38 +81,52 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger) -> dict
         summary.update(costs(ledger))
         _store(experiment, folder, problem, result, fitted)
         (folder / run_folder.DRAWS).unlink()
+    assert ledger.journal.path is not None
+    if ledger.journal.notes["replacing"]:
+        shutil.rmtree(ledger.journal.path / BASELINE, ignore_errors=True)
+    ledger.journal.close_account()  # The baseline and the report are no part of the run's costs.
+    ledger.journal.save(stage=STORED, replacing=False)
     try:
         if baseline := getattr(experiment.settings, "compare", None):
-            chains, seed = summary["chains"], summary["seed"]
-            other = run(problem.posterior, baseline.method, chains, baseline.draws, None, seed, Ledger(progress=True))
-            summary["comparison"] = compare(summary, other.summary)
+            request = Request(by_name(baseline.method)(), summary["chains"], summary["seed"], baseline.draws)
+            summary["comparison"] = compare(summary, _baseline(problem, request, ledger).summary)
             run_folder.write_summary(folder, summary)
         write_report(folder)
     except BaseException as stop:
         stop.add_note(f"The run itself is whole; `nnmcmc report {folder}` draws its report.")
         raise
+    ledger.journal.save(stage=FINISHED)
     return summary
 
 
 def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Problem, Result]:
-    problem = kind_of(experiment.settings).build_problem(experiment, ledger)
-    if experiment.earlier and experiment.earlier.grids is None:  # A grid's kind has moved the draws to its own.
-        problem = replace(problem, posterior=started_from(problem.posterior, experiment.earlier))
-    table, seed = experiment.settings.sampler, experiment.settings.seed
-    file = folder / run_folder.DRAWS
-    file.unlink(missing_ok=True)  # That of a run which was killed, and is being replaced.
+    problem, journal = problem_of(experiment, ledger), ledger.journal
+    file = DrawFile(folder / run_folder.DRAWS, ours=True)
     try:
-        lengths = table.chains, table.draws, table.max_draws
-        return problem, run(problem.posterior, experiment.sampler, *lengths, seed, ledger, table.thin or 1, file)
+        return problem, run(problem.posterior, experiment.request, ledger, file)
     except (ModelError, Interrupted) as stop:
         if stop.result is not None:
-            if (folder / run_folder.SUMMARY).exists():
-                folder = run_folder.new_folder(folder / "stopped")
-            _store(experiment, folder, problem, stop.result, None)
-            file.unlink()
-            stop.add_note(f"The {stop.result.summary['draws']} draws a chain so far are in {folder}.")
-            write_report(folder)
+            place = run_folder.new_folder(folder / "stopped") if journal.notes["replacing"] else folder
+            _store(experiment, place, problem, stop.result, None)
+            file.path.unlink()
+            if place == folder:
+                journal.save(stage=STORED)
+            stop.add_note(f"The {stop.result.summary['draws']} draws a chain so far are in {place}.")
+            write_report(place)
         raise
+    except InputError:
+        file.path.unlink(missing_ok=True)
+        raise
+
+
+def _baseline(problem: Problem, request: Request, main: Ledger) -> Result:
+    """With costs and a checkpoint of its own."""
+    assert main.journal.path is not None
+    (path := main.journal.path / BASELINE).mkdir(exist_ok=True)
+    ledger, journal = Ledger(progress=True), Journal(path, main.journal.every)
+    journal.signals, ledger.pool = main.journal.signals, main.pool
+    ledger.keep_in(journal)
+    return run(problem.posterior, request, ledger)
 
 
 def _store(experiment: Experiment, folder: Path, problem: Problem, result: Result, fitted: torch.Tensor | None) -> None:

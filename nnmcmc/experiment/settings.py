@@ -60,9 +60,19 @@ class Sampler(Table):
     training_trials: MaybeCount = None
     training_points: MaybeCount = None
     regressor: Text = None
+    filter: Text = None
     kernel: Text = None
     iterations: MaybeCount = None
     chunk: MaybeCount = None
+
+
+class Run(Table):
+    """How it is run. None of these changes what is sampled."""
+
+    workers: MaybeCount = None
+    address: Text = None
+    threads: MaybeCount = None
+    checkpoint_every: float | None = Field(default=None, ge=0, description="a number of seconds")
 
 
 class Start(Table):
@@ -79,12 +89,13 @@ class Settings(Table):
     """Each kind adds its tables. ``PROBLEM`` names those, and ``FILES`` its paths, each with its checksum's name."""
 
     PROBLEM: ClassVar[tuple[str, ...]] = ("start",)
-    FILES: ClassVar[tuple[tuple[str, str], ...]] = (("start.run", "start_run"),)
+    FILES: ClassVar[tuple[tuple[str, str], ...]] = (("start.run", "start_run"), ("sampler.filter", "filter"))
 
     kind: str = "vsp"
     seed: int | None = Field(default=None, ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")
     start: Start = Field(default_factory=Start)
     sampler: Sampler = Field(default_factory=Sampler)
+    run: Run = Field(default_factory=Run)
     provenance: dict[str, Any] = Field(default_factory=dict)
 
     @property

@@ -20,9 +20,9 @@ from nnmcmc.experiment.vsp import resolve as vsp
 from nnmcmc.experiment.vsp import settings as vsp_keys
 from nnmcmc.experiment.vsp.acquisition import build_grids
 from nnmcmc.experiment.vsp.problem import rms, white_noise
+from nnmcmc.files import new_file
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.picks import write_picks
-from nnmcmc.io.run_folder import new_file
 from nnmcmc.io.segy_writer import check_record, write_waveforms
 from nnmcmc.memory import require
 from nnmcmc.seismic.layers import Layers
@@ -114,4 +114,4 @@ def _noise(experiment: vsp.Experiment, table: vsp_keys.Simulate, shape: torch.Si
     if not data.noise:
         raise InputError("simulate.noise_band needs noise to shape. Set data.noise, as a share of the data's RMS.")
     white = white_noise((*shape[:-1], 3 * shape[-1]), data.seed).numpy()
-    return data.noise * torch.tensor(band_limited(white, interval, low, high), dtype=torch.float32)
+    return data.noise * torch.tensor(band_limited(white, interval, low, high), dtype=torch.float32, device="cpu")

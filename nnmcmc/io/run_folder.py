@@ -1,15 +1,17 @@
 """A run's folder: claiming it, writing it and reading it back."""
 
 import json
-import os
+import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nnmcmc.checkpoint.folder import LOCK, locked
 from nnmcmc.errors import InputError
+from nnmcmc.files import replacing
 from nnmcmc.io.text import read_text
 from nnmcmc.result import FORMAT_VERSION
 
@@ -23,41 +25,59 @@ FILTER = "filter.safetensors"
 DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
 LAYERS = "layers.csv"
+CHECKPOINT = "checkpoint"
+# What a process that was killed was writing.
+_PARTIAL = re.compile(
+    r"\.\d+\.(summary\.json|posterior\.nc|experiment\.toml|filter\.safetensors|report\.html|\w+\.sgy)"
+)
 
 
-def _check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder that holds something, unless it holds a run and ``overwrite`` is set."""
-    try:
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder} is a file, not a folder. Give another --out.")
-        if not folder.is_dir() or not any(folder.iterdir()):
-            return
-    except OSError as error:
-        raise InputError(f"The folder {folder} cannot be used: {error.strerror}. Give another --out.") from None
-    if not overwrite:
-        raise InputError(f"{folder} is not empty. Give another --out, or --overwrite to replace the run in it.")
-    if not (folder / EXPERIMENT).is_file() or b"[provenance" not in (folder / EXPERIMENT).read_bytes():
+def is_run(folder: Path) -> bool:
+    return (folder / EXPERIMENT).is_file() and b"[provenance" in (folder / EXPERIMENT).read_bytes()
+
+
+def _check_folder(folder: Path, overwrite: bool, resume: bool) -> None:
+    """Refuse a folder that holds something, unless that is a run which is to be replaced or resumed."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder. Give another --out.")
+    held = {path.name for path in folder.glob("*") if not _PARTIAL.fullmatch(path.name)}
+    if {path.name for path in (folder / CHECKPOINT).glob("*")} == {LOCK}:
+        held.remove(CHECKPOINT)
+    if not held:
+        return
+    if not is_run(folder) and (overwrite or resume):
         raise InputError(f"{folder} holds files but no run, so it is left alone. Give another --out.")
+    if not overwrite and not resume:
+        going_on = ", --resume to go on with the run in it, or --overwrite to replace it" * is_run(folder)
+        raise InputError(f"{folder} is not empty. Give another --out{going_on}.")
 
 
 @contextmanager
-def claim_folder(folder: Path | None, name: str, overwrite: bool) -> Iterator[Path]:
-    """A folder that can be written to, by default a new one under ``runs/``. If made and left empty, it is removed."""
-    try:
-        made = folder is None or not folder.exists()
-        if folder is None:
-            folder = new_folder(Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}")
-        _check_folder(folder, overwrite)
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder or 'runs'}: {error.strerror}. Give another --out.") from None
-    try:
+def claim_folder(folder: Path | None, name: str, overwrite: bool, resume: bool = False) -> Iterator[Path]:
+    """A folder that no other run can claim, by default a new one under ``runs/``. If made and left empty, it goes."""
+    with ExitStack() as stack:
+        try:
+            made = folder is None or not folder.exists()
+            if folder is None:
+                folder = new_folder(Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}")
+            if not (folder / CHECKPOINT / LOCK).exists():  # If it is in use, that is what to say.
+                _check_folder(folder, overwrite, resume)
+            if made:
+                stack.callback(_remove_if_empty, folder)
+            stack.enter_context(locked(folder / CHECKPOINT, folder))
+            _check_folder(folder, overwrite, resume)
+            tempfile.TemporaryFile(dir=folder).close()
+            for path in folder.iterdir():
+                if _PARTIAL.fullmatch(path.name) and REPORT not in path.name:  # That may be another process's.
+                    path.unlink()
+        except OSError as error:
+            raise InputError(f"Cannot write to {folder or 'runs'}: {error.strerror}. Give another --out.") from None
         yield folder
-    finally:
-        if made:
-            with suppress(OSError):
-                folder.rmdir()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def new_folder(first: Path) -> Path:
@@ -70,33 +90,6 @@ def new_folder(first: Path) -> Path:
             return folder
         attempt += 1
         folder = first.with_name(f"{first.name}-{attempt}")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A place to write to, which becomes ``path`` only once it is whole."""
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def new_file(out: Path, endings: tuple[str, ...], overwrite: bool) -> Iterator[Path]:
-    """``replacing``, for a command's ``--out``. It is tried at once, since the work inside may be long."""
-    if out.suffix.lower() not in endings:
-        raise InputError(f"--out must end in {' or '.join(endings)} for this experiment, not {out.name}.")
-    if out.is_dir() or (out.exists() and not overwrite):
-        raise InputError(f"{out} already exists. Give another --out{', or --overwrite' * out.is_file()}.")
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out) as file:
-            file.touch()
-            yield file
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Give another --out.") from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -13,9 +13,10 @@ from nnmcmc.errors import InputError, require_count
 from nnmcmc.factors import Diagonal, Factor
 from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
 from nnmcmc.mode.climb import ascend
+from nnmcmc.model import Model
 from nnmcmc.priors import Prior, median_and_width
 from nnmcmc.separable import Banded, Separable
-from nnmcmc.target import Model, Target
+from nnmcmc.target import Target
 
 INSIDE = 1e-3  # The share of a parameter's width by which a sampler's start keeps off the prior's bounds.
 

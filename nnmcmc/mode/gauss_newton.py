@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from nnmcmc.likelihoods import Function, ResidualLikelihood
 from nnmcmc.mode.laplace import Mode, Stencil, inverse_root
-from nnmcmc.target import BATCH, Target
+from nnmcmc.target import Target
 
 Solve = Callable[[Tensor], Tensor]  # (n, dim) parameters to (n, *data_shape) residuals
 
@@ -117,7 +118,7 @@ class GaussNewton:
         for _ in range(2):  # Where the model fails on one side, try the other; else the slope stays zero.
             probes, log_prior = prior.evaluate(fit.position + torch.diag(steps * self.scale))
             failed = [todo[log_prior[todo] == -math.inf]]
-            for rows in todo[log_prior[todo] > -math.inf].split(BATCH):
+            for rows in todo[log_prior[todo] > -math.inf].split(self.target.batch):
                 if len(rows):
                     found = self._view(solve(probes[rows])).to(residuals.dtype)
                     good = found.sum(1).isfinite()
@@ -144,6 +145,6 @@ class GaussNewton:
 
         origin = torch.zeros_like(position)
         slope = torch.autograd.functional.jacobian(log_prior, origin).nan_to_num(0, 0, 0)
-        curvature = -torch.as_tensor(torch.autograd.functional.hessian(log_prior, origin)).nan_to_num(0, 0, 0)
+        curvature = -cast(Tensor, torch.autograd.functional.hessian(log_prior, origin)).nan_to_num(0, 0, 0)
         values, vectors = torch.linalg.eigh(curvature)
         return slope, (vectors * values.clamp(min=FLATTEST)) @ vectors.T

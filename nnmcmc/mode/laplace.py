@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nnmcmc.codec import storable
 
+
+@storable
 @dataclass(frozen=True)
 class Stencil:
     """The fine model at a point and one small step along each coordinate: its value and slope there.
@@ -19,6 +22,7 @@ class Stencil:
     residuals: Tensor
 
 
+@storable
 @dataclass(frozen=True)
 class Mode:
     """In free coordinates. ``factor @ factor.T`` is the covariance."""

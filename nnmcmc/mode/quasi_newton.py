@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from nnmcmc.mode.laplace import Mode, inverse_root
-from nnmcmc.target import Model, NoGradient, Target
+from nnmcmc.model import Model, NoGradient
+from nnmcmc.target import Target
 
 
 class QuasiNewton:

@@ -13,9 +13,10 @@ from nnmcmc.memory import require, size
 from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.mode.laplace import Mode
 from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
+from nnmcmc.model import Model
 from nnmcmc.priors import median_and_width
 from nnmcmc.randomness import normal
-from nnmcmc.target import Model, Optimum, Point, Target
+from nnmcmc.target import Optimum, Point, Target
 
 STARTS = 4
 MANY = 500  # Parameters.

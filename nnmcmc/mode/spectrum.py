@@ -14,7 +14,7 @@ from nnmcmc.memory import require
 from nnmcmc.mode.curvature import OVERSAMPLING, Product, curvature_at, leading_part, probes_for
 from nnmcmc.mode.gauss_newton import FLATTEST, PROBE
 from nnmcmc.separable import Separable
-from nnmcmc.target import BATCH, Target
+from nnmcmc.target import Target
 
 RANKS = (100, 200, 400, 800)  # Tried in turn, where none is given.
 NEGLIGIBLE = 0.1  # An eigenvalue that needs no higher rank.
@@ -46,7 +46,7 @@ def laplace_at(
 def laplace_of(target: Target, position: Tensor, base: Factor, known: Dense, rank: int | None) -> LaplaceApproximation:
     """The same, from a dense covariance."""
     white = torch.linalg.inv(base.whiten(known.matrix.T))
-    directions, values = _beyond_prior(lambda rows: rows @ white @ white.T, torch.eye(len(white), out=white.clone()))
+    directions, values = _beyond_prior(lambda rows: rows @ white @ white.T, torch.diag(white.new_ones(len(white))))
     return LaplaceApproximation(target.prior, position, base, directions[:rank], values[:rank])
 
 
@@ -77,7 +77,11 @@ def gauss_newton_at(target: Target, position: Tensor, base: Factor) -> Product:
         differences = _Differences(target, position, residual, base)
         return lambda vectors: base.pull(differences(vectors).mul_(weight * slope))
     target.ledger.charge("fine", own[1], time.perf_counter() - began)
-    return lambda vectors: base.pull(own[0](base.colour(vectors).mul_(slope)).mul_(weight * slope))
+
+    def product(vectors: Tensor) -> Tensor:
+        return base.pull(own[0](base.colour(vectors).mul_(slope)).mul_(weight * slope))
+
+    return lambda vectors: target.ledger.journal.call("Hessian", (vectors, position), lambda: product(vectors))
 
 
 class _Differences:
@@ -90,10 +94,10 @@ class _Differences:
         self._model, self._prior, self._position, self._base = target.variant(fitted), target.prior, position, base
         # Far above the rounding of a float32 model, and still linear.
         self._change = PROBE * max(float((fitted.data * fitted.scale).double().norm()), 1.0)
-        self._step = position.new_tensor(LONGEST)
+        self._step, self._batch = position.new_tensor(LONGEST), target.batch
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        return torch.cat([self._some(part) for part in vectors.split(BATCH)])
+        return torch.cat([self._some(part) for part in vectors.split(self._batch)])
 
     def _some(self, vectors: Tensor) -> Tensor:
         lengths, offsets = vectors.norm(dim=1), self._base.colour(vectors)

@@ -21,7 +21,7 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
     return figure, panels
 
 
-def densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
+def densities(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity, m/s") -> Figure:
     figure, panels = _panels(len(rows))
     for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
         values = draws[:, :: math.ceil(draws.shape[1] / MOST_POINTS), index].ravel()
@@ -36,7 +36,7 @@ def densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Figure:
         axes.axvline(row["median"], color="k", linestyle="--", linewidth=1, label="median")
         axes.set(title=row["name"], yticks=[], ylim=(0, None))
         axes.locator_params("x", nbins=4)
-    figure.supxlabel("velocity, m/s", fontsize="medium")
+    figure.supxlabel(label, fontsize="medium")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 
@@ -81,6 +81,21 @@ def filter_fit(stats: Dataset, name: str) -> Figure | None:
     axes.set(xlabel=f"true {name} (fine solver)", ylabel=f"predicted {name} (filter)")
     axes.locator_params(nbins=5)
     axes.legend(frameon=False)
+    return figure
+
+
+def plain_fit(setup: Dataset) -> Figure:
+    """For data of which nothing is known but their order."""
+    step = math.ceil(setup["observed"].size / MOST_POINTS)
+    observed, fitted = (setup[name].to_numpy()[::step] for name in ("observed", "fitted"))
+    figure, places = Figure((11, 5), layout="constrained"), 1 + step * np.arange(len(observed))
+    above, below = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    above.plot(places, observed, "k.", markersize=4, label="observed")
+    above.plot(places, fitted, linewidth=1, label="fitted")
+    above.legend(frameon=False)
+    below.plot(places, observed - fitted, "k.", markersize=4)
+    below.axhline(0, linewidth=1)
+    below.set(xlabel="datum", ylabel="observed - fitted")
     return figure
 
 

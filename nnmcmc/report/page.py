@@ -1,7 +1,7 @@
 """report.html and figures/, drawn from a run's folder alone."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.resources import files
 from itertools import chain
 from pathlib import Path
@@ -34,6 +34,8 @@ CAPTIONS = {
         "The source that fits the median model, as a line source within the band; and the spectra of all traces.",
     ),
     "densities": ("Densities by layer", "Each layer's marginal posterior, from all chains."),
+    "parameters": ("Densities", "Each parameter's marginal posterior, from all chains."),
+    "fit": ("Data fit", "The data in their order, and what the posterior median predicts."),
     "intervals": ("90% HPD intervals by layer", "The shortest intervals that hold 90% of the draws."),
     "filter": (
         "Predicted against true residual",
@@ -83,33 +85,55 @@ CAPTIONS = {
 
 def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> str:
     """Write the figures, and return the page, which embeds them."""
-    import jinja2
-
-    (folder / "figures").mkdir(exist_ok=True)
-    figures = _grid_figures if "maps" in groups else _figures if "truth" in groups["constant_data"] else _field_figures
-    figures = _fwi_figures if "fwi" in summary else figures
-    sections = []
-    for name in CAPTIONS:  # A run of another kind may have been here.
-        (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
-    for name, figure in chain(figures(summary, groups), _common_figures(summary, groups)):
-        path = folder / "figures" / f"{name}.png"
-        if figure is None:
-            continue
-        figure.savefig(path, dpi=100)
-        sections.append((*CAPTIONS[name], base64.b64encode(path.read_bytes()).decode()))
-    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    return jinja2.Template(template, autoescape=True).render(
-        name=folder.resolve().name,
+    setup = groups["constant_data"]
+    figures = _grid_figures if "maps" in groups else _figures if "truth" in setup else _field_figures
+    figures = _fwi_figures if "fwi" in summary else _custom_figures if summary.get("kind") == "custom" else figures
+    return _page(
+        folder,
+        chain(figures(summary, groups), _common_figures(summary, groups)),
         summary=summary,
         findings=tables.findings(summary),
         verdict=tables.verdict(summary),
         spending=tables.spending(summary),
         tables=filter(None, (tables.parameters(summary), tables.comparison(summary))),
-        data_name=groups["constant_data"].attrs.get("data_name"),
-        solvers=groups["constant_data"].attrs.get("solvers", ""),
-        calibrated=groups["constant_data"].attrs["likelihood"] == "gaussian",
-        sections=sections,
+        data_name=setup.attrs.get("data_name"),
+        solvers=setup.attrs.get("solvers", ""),
+        uncalibrated=setup.attrs["likelihood"] == "relative-residual",
     )
+
+
+def draw_progress(folder: Path, status: str, cautions: list[str], spent: dict[str, Any] | None) -> str:
+    """The page of a run that has no draws yet."""
+    from nnmcmc.report import chain_figures
+
+    figures = [("costs", spent and chain_figures.costs(spent["phases"]))]
+    return _page(folder, figures, summary={"warnings": cautions}, verdict=status)
+
+
+def _page(folder: Path, figures: Iterable[tuple[str, Any]], **contents: Any) -> str:
+    import jinja2
+
+    (folder / "figures").mkdir(exist_ok=True)
+    sections = []
+    for name in CAPTIONS:  # A run of another kind may have been here.
+        (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
+    for name, figure in figures:
+        if figure is not None:
+            figure.savefig(path := folder / "figures" / f"{name}.png", dpi=100)
+            sections.append((*CAPTIONS[name], base64.b64encode(path.read_bytes()).decode()))
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return jinja2.Template(template, autoescape=True).render(name=folder.resolve().name, sections=sections, **contents)
+
+
+def _custom_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
+    from nnmcmc.report import chain_figures
+
+    setup, rows = groups["constant_data"], summary["parameters"][:MOST_PANELS]
+    draws = groups["posterior"]["parameters"].to_numpy()[..., :MOST_PANELS]
+    yield "parameters", chain_figures.densities(draws, rows, "")
+    yield "fit", chain_figures.plain_fit(setup) if "fitted" in setup else None
+    yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
+    yield "traces", chain_figures.traces(draws, rows, "", summary["thin"])
 
 
 def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:

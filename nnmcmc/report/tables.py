@@ -118,26 +118,35 @@ def slowness_unit(typical: float) -> tuple[str, float]:
 
 
 def parameters(summary: dict[str, Any]) -> Table:
-    """Rounded so that the narrowest interval shows two figures."""
+    """Rounded so that the narrowest interval shows two figures, or for a custom model each one."""
     title, what, scale, listed = "Layer velocities, m/s", "layer", 1.0, summary.get("points") or summary["parameters"]
+    custom = summary.get("kind") == "custom"
     if "fwi" in summary:
         title, what = "Velocity at the chosen points, m/s", "cell"
+    elif custom:
+        title, what = "Parameters", "name"
     elif "points" in summary:
         unit, scale = slowness_unit(listed[0]["median"])
         title, what = f"Slowness at the chosen points, {unit}", "cell"
     scaled = ("median", "hpd_low", "hpd_high", "truth")
     listed = [row | {key: scale * row[key] for key in scaled if key in row} for row in listed]
     narrowest = min((row["hpd_high"] - row["hpd_low"] for row in listed), default=1.0)
-    digits = min(max(1 - math.floor(math.log10(narrowest or 1.0)), 0), 6)
+
+    def shown_as(row: dict[str, Any], key: str) -> str:
+        if not custom:
+            return _fixed(row.get(key), min(max(1 - math.floor(math.log10(narrowest or 1.0)), 0), 6))
+        size, width = abs(row[key]), row["hpd_high"] - row["hpd_low"]  # Each has a scale of its own.
+        return f"{row[key]:.{min(max(2 + math.ceil(math.log10(size / width)), 2), 12) if size and width else 6}g}"
+
     extra = {key: name for key, name in EXTRA.items() if any(key in row for row in listed)}
     depths = ["top, m"] if "top" in listed[0] and "truth" not in extra else []
     rows = [
         [
             row["name"],
             *(f"{row['top']:.5g}" for _ in depths),
-            _fixed(row["median"], digits),
-            f"{_fixed(row['hpd_low'], digits)} to {_fixed(row['hpd_high'], digits)}",
-            *(_fixed(row.get(key), digits) for key in extra),
+            shown_as(row, "median"),
+            f"{shown_as(row, 'hpd_low')} to {shown_as(row, 'hpd_high')}",
+            *(shown_as(row, key) for key in extra),
             _fixed(row["ess"], 0),
             _fixed(row["rhat"], 3),
         ]

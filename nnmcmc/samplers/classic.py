@@ -12,8 +12,9 @@ from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler
 from nnmcmc.samplers.random_walk import WalkState, walk
 from nnmcmc.samplers.walk_adaptation import count_step, isotropic_walk, tune_step_size
 from nnmcmc.surrogate.correction import Correction, check_correction, corrected_coarse
-from nnmcmc.surrogate.plain_filter import fit_plain_filter
+from nnmcmc.surrogate.plain_filter import PlainScreen, fit_plain_filter
 from nnmcmc.surrogate.regression import check_regressor
+from nnmcmc.surrogate.saved import adopt, check_filter
 from nnmcmc.target import Target, concatenate
 
 TRAINING_SET = "training set"
@@ -33,6 +34,7 @@ class ClassicNNMCMC(Sampler):
         correction: how the coarse model is matched to the fine one at the mode: ``"offset"``,
             ``"linear"``, or ``"none"`` as in the paper.
         regressor: a scikit-learn regressor to use in place of the network.
+        filter: a file that ``train`` or a run wrote for this problem, to skip the mode search and the training.
     """
 
     name = "nnmcmc-classic"
@@ -40,6 +42,7 @@ class ClassicNNMCMC(Sampler):
     training_trials: int = 10_000
     correction: Correction = "offset"
     regressor: Any = None
+    filter: Any = None
 
     def __post_init__(self) -> None:
         require_count("training_trials", self.training_trials, 50)
@@ -51,11 +54,15 @@ class ClassicNNMCMC(Sampler):
             )
         check_correction(self.correction)
         check_regressor(self.regressor)
+        check_filter(self.filter, self.regressor)
 
     def default_draws(self, chains: int) -> int:
         return max(4, math.ceil(self.trials / 2 / chains))
 
     def init(self, target: Target, chains: int, generator: Generator) -> WalkState:
+        if adopted := adopt(self.filter, self.name, target):
+            state = replace(isotropic_walk(target, adopted[1], chains, generator), filter=adopted[0])
+            return replace(state, untuned=True).with_screen(PlainScreen(target, adopted[0]))
         modes = find_mode(target, generator)
         state = replace(isotropic_walk(target, modes, chains, generator), phase=TRAINING_SET)
         if target.coarse is None:
@@ -75,6 +82,7 @@ class ClassicNNMCMC(Sampler):
         chains = len(info.accepted)
         training_steps = math.ceil(self.training_trials / chains)
         if state.phase != TRAINING_SET:
+            state = tune_step_size(state, info) if state.untuned and state.steps < training_steps else state
             return count_step(state, math.ceil(self.trials / 2 / chains))
         state = replace(tune_step_size(state, info), history=(*state.history, info.proposal))
         state = count_step(state, training_steps + 1)
@@ -89,4 +97,4 @@ class ClassicNNMCMC(Sampler):
         with target.ledger.phase("training"):
             network = fit_plain_filter(target, concatenate(list(tried)), self.regressor, generator)
         state = replace(state, point=point, model=None, history=(), filter=network, phase="warm-up")
-        return state.with_screen(lambda parameters: target.likelihood.to_misfit(network(parameters)))
+        return state.with_screen(PlainScreen(target, network))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError
 from nnmcmc.likelihoods import Function
 from nnmcmc.mode import Mode
@@ -20,7 +21,7 @@ from nnmcmc.surrogate.quadratic_filter import (
     monomial_count,
     refit_quadratic,
 )
-from nnmcmc.target import BATCH, Point, Target, concatenate
+from nnmcmc.target import Point, Target, concatenate
 
 GOOD = 0.85  # A filter whose proposals are accepted this often is left as it is.
 ROUNDS = 4
@@ -32,6 +33,7 @@ def default_points(dim: int, coarse: bool) -> int:
     return min(max(24 * terms, 600), 4000) if coarse else max(3 * terms, 100)
 
 
+@storable
 @dataclass(frozen=True)
 class Learner:
     """The filter and all that it has learnt from.
@@ -42,6 +44,7 @@ class Learner:
         coarse_examples, fine_examples: every solve so far that can teach the filter.
         typical: draws from the filter's posterior.
         acceptances: what each finished round of warm-up saw.
+        adopted: whether the filter came from a file. It then has no examples, and is not refitted.
     """
 
     target: Target
@@ -53,6 +56,7 @@ class Learner:
     coarse_examples: tuple[Point, ...] = ()
     fine_examples: tuple[Point, ...] = ()
     acceptances: tuple[float, ...] = ()
+    adopted: bool = False
 
     @staticmethod
     def begin(target: Target, mode: Mode, regressor: Any, points: int | None, generator: Generator) -> "Learner":
@@ -117,9 +121,9 @@ class Learner:
             position = self.typical[rows] + 0.6 * (position - self.mode.position)
         solved = []
         with target.ledger.phase("training set"):
-            for part in position.split(BATCH):
+            for part in position.split(target.batch):
                 solved.append(target.evaluate(part, self.coarse))
-                target.ledger.show(BATCH * len(solved) / count)
+                target.ledger.show(target.batch * len(solved) / count)
         if int(concatenate(solved).log_density.isfinite().sum()) < 10 and not self.acceptances:
             if self.coarse:
                 return replace(self, coarse=None)._add_examples(generator)

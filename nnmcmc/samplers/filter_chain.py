@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.likelihoods import Function
 from nnmcmc.randomness import accept, normal, uniform
 from nnmcmc.samplers.student import StudentT
@@ -17,6 +18,7 @@ SAFETY = 0.01  # The Student-t's share of the filter's posterior.
 WALKERS = 512
 
 
+@storable
 @dataclass(frozen=True)
 class FilterChain:
     """Moves that are reversible for p_F, which is all that the second stage needs to be exact.

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains, stiffness
 from nnmcmc.samplers.unadjusted import Unadjusted
 
 
-class _Steps(NamedTuple):
+@storable
+class Steps(NamedTuple):
     """Each chain's next tau, ``(chains, 1)``, and the most that it may be."""
 
     next: Tensor
@@ -32,14 +34,14 @@ class LipschitzULA(Unadjusted):
     longest_step = 1.0
 
     def advance(self, state: Chains, generator: Generator) -> Chains:
-        steps = state.memory or _Steps(state.force.new_tensor(state.step_size / stiffness(state, generator)), math.inf)
+        steps = state.memory or Steps(state.force.new_tensor(state.step_size / stiffness(state, generator)), math.inf)
         white = torch.addcmul(
             steps.next * state.force, (2 * steps.next).sqrt(), quick_normal(generator, *state.force.shape)
         )
         after = self.moved(state, state.point.position + state.factor.colour(white))
         ratio = white.norm(dim=1, keepdim=True) / (after.force - state.force).norm(dim=1, keepdim=True)
         tau = (state.step_size * ratio).clamp(max=steps.longest)
-        return replace(after, memory=_Steps(tau.where(tau < math.inf, steps.next), steps.longest))
+        return replace(after, memory=Steps(tau.where(tau < math.inf, steps.next), steps.longest))
 
     def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:
-        return replace(state, step_size=0.5, memory=_Steps(state.force.new_tensor(safe), safe))
+        return replace(state, step_size=0.5, memory=Steps(state.force.new_tensor(safe), safe))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError, require_count
 from nnmcmc.factors import stretch
 from nnmcmc.mode.curvature import curvature_at, leading_part, probes_for
@@ -15,7 +16,8 @@ from nnmcmc.samplers.protocol import Info
 FLATTEST = 0.25  # The least curvature of the metric, in units of the preconditioner's.
 
 
-class _Metric(NamedTuple):
+@storable
+class Metric(NamedTuple):
     """For each chain, G = 1 but for ``values`` along ``directions``. Fixed probes make G depend on position alone."""
 
     probes: Tensor
@@ -44,13 +46,13 @@ class _Curved(Preconditioned):
 
     def begin(self, state: Chains, generator: Generator) -> Chains:
         probes = probes_for(self.metric_rank, state.target.dim, generator)
-        return replace(state, memory=_Metric(probes, probes, probes))
+        return replace(state, memory=Metric(probes, probes, probes))
 
     def moved(self, state: Chains, position: Tensor) -> Chains:
         state, probes = super().moved(state, position), state.memory.probes
         product = curvature_at(state.target, position, state.force, state.factor)
         directions, values = leading_part(product, probes.expand(len(position), -1, -1))
-        return replace(state, memory=_Metric(probes, directions, values.abs().clamp(min=FLATTEST)))
+        return replace(state, memory=Metric(probes, directions, values.abs().clamp(min=FLATTEST)))
 
     def first_step_size(self, state: Chains, generator: Generator) -> float:
         return 1.36 / state.target.dim ** (1 / 3)
@@ -66,7 +68,7 @@ class _Curved(Preconditioned):
         state, info = metropolis_test(state, proposed, correction / 2, generator)
         directions = there.directions.where(info.accepted[:, None, None], here.directions)
         values = there.values.where(info.accepted[:, None], here.values)
-        return replace(state, memory=_Metric(here.probes, directions, values)), info
+        return replace(state, memory=Metric(here.probes, directions, values)), info
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Generator
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import require_count
 from nnmcmc.mode import find_mode, start_chains
 from nnmcmc.randomness import normal, uniform
@@ -17,11 +18,14 @@ from nnmcmc.samplers.random_walk import second_stage
 from nnmcmc.samplers.walk_adaptation import best_step
 from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 from nnmcmc.surrogate.regression import check_regressor
+from nnmcmc.surrogate.saved import adopt, check_filter, discard
 from nnmcmc.target import Target
 
 LEAST_PLAIN_SHARE = 0.02
+POOR = 0.3  # An acceptance at which a saved filter is given up.
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class FilterState(State):
     """``plain_share`` of the steps ignore the filter. ``round`` holds this round of warm-up's steps."""
@@ -46,23 +50,32 @@ class NNMCMC(Sampler):
         training_points: solves added to the training set in each round. By default 24 for each coefficient
             of a quadratic on a coarse model, and 3 on the fine one.
         regressor: a scikit-learn regressor to use in place of the network.
+        filter: a file that ``train`` or a run wrote for this problem, to skip the mode search and the training.
     """
 
     name = "nnmcmc"
     cap = 10_000
     training_points: int | None = None
     regressor: Any = None
+    filter: Any = None
 
     def __post_init__(self) -> None:
         if self.training_points is not None:
             require_count("training_points", self.training_points, 10)
         check_regressor(self.regressor)
+        check_filter(self.filter, self.regressor)
 
     def init(self, target: Target, chains: int, generator: Generator) -> FilterState:
-        modes = find_mode(target, generator)
-        learner = Learner.begin(target, modes[0], self.regressor, self.training_points, generator)
-        learner, trained = learner.train(generator)
-        learner, chain = learner.explore(trained, generator)
+        if adopted := adopt(self.filter, self.name, target):
+            trained, modes = cast(QuadraticFilter, adopted[0]), adopted[1]
+            with target.ledger.phase("warm-up", whole=True):
+                learner = Learner(target, modes[0], None, None, None, modes[0].position[None], adopted=True)
+                learner, chain = learner.explore(trained, generator)
+        else:
+            modes = find_mode(target, generator)
+            learner = Learner.begin(target, modes[0], self.regressor, self.training_points, generator)
+            learner, trained = learner.train(generator)
+            learner, chain = learner.explore(trained, generator)
         point = start_chains(target, modes, chains, generator)
         learner = replace(learner, fine_examples=(*learner.fine_examples, point))
         return FilterState(target=target, point=point, filter=trained, chain=chain, learner=learner)
@@ -88,6 +101,12 @@ class NNMCMC(Sampler):
             return replace(state, round=steps, progress=len(steps) / length)
         filtered = torch.cat([step.probability[~step.predicted.isnan()] for step in steps])
         acceptance = float(filtered.mean().nan_to_num(0.0))
+        plain_share = max(LEAST_PLAIN_SHARE, 0.5 * (1 - acceptance) ** 2)
+        if learner.adopted and acceptance >= POOR:
+            return replace(state, plain_share=plain_share, round=(), phase=SAMPLING)
+        if learner.adopted:
+            discard(self.filter, f"had only {acceptance:.0%} of its proposals accepted", state.target)
+            return replace(self, filter=None).init(state.target, len(info.accepted), generator)
         learner = replace(
             learner,
             fine_examples=(*learner.fine_examples, *(step.proposal for step in steps)),
@@ -103,7 +122,7 @@ class NNMCMC(Sampler):
             filter=trained,
             chain=chain,
             learner=learner,
-            plain_share=max(LEAST_PLAIN_SHARE, 0.5 * (1 - acceptance) ** 2),
+            plain_share=plain_share,
             round=(),
             phase=SAMPLING if learner.finished() else state.phase,
         )

@@ -1,12 +1,16 @@
 """Where particles begin, and solving them in chunks, so that one that fails leaves the others alone."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.errors import InputError, ModelError
+from nnmcmc.codec import storable
+from nnmcmc.errors import InputError, ModelError, Unavailable
 from nnmcmc.likelihoods import ResidualLikelihood
 from nnmcmc.memory import BUDGET
 from nnmcmc.separable import Separable
@@ -19,29 +23,28 @@ COPIES = 12  # About how many times a gradient holds a particle's parameters, or
 LISTED = 8
 
 
-@dataclass
-class Failures:
-    """``counts`` has each particle's failed solves. ``error`` is the first that the model raised."""
-
-    counts: dict[int, int] = field(default_factory=dict)
-    error: ModelError | None = None
-
-    def sentences(self) -> list[str]:
-        if not self.counts:
-            return []
-        names = sorted(self.counts)
-        listed = ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED} more" * (len(names) > LISTED)
-        return [
-            f"{sum(self.counts.values()):,} solves failed, of particle{'s' * (len(names) > 1)} {listed}. Each stayed "
-            f"where it last worked, or began beside another. {self.error or 'The misfit or its gradient was NaN.'}"
-        ]
+def failure_sentences(target: Target) -> list[str]:
+    if not target.failed:
+        return []
+    names = sorted(target.failed)
+    listed = ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+    return [
+        f"{sum(target.failed.values()):,} solves failed, of particle{'s' * (len(names) > 1)} {listed}. Each stayed "
+        f"where it last worked, or began beside another. {target.failure or 'The misfit or its gradient was NaN.'}"
+    ]
 
 
+@storable
 @dataclass(frozen=True)
 class Solves:
+    """``errors`` holds the first that the model raised in this process."""
+
     target: Target
     chunk: int
-    failures: Failures = field(default_factory=Failures)
+    errors: list[ModelError] = field(default_factory=list)
+
+    def stored(self) -> dict[str, Any]:
+        return {"target": self.target, "chunk": self.chunk}
 
     def __call__(
         self, position: Tensor, rows: Tensor | None, names: Tensor | None = None
@@ -52,7 +55,7 @@ class Solves:
         worked = (point.log_density + gradient.sum(1)).isfinite()
         for index in (~worked).nonzero()[:, 0].tolist():
             name = index if names is None else int(names[index])
-            self.failures.counts[name] = self.failures.counts.get(name, 0) + 1
+            self.target.failed[name] = self.target.failed.get(name, 0) + 1
         return point, gradient, worked
 
     def gradients(self, position: Tensor) -> Tensor:
@@ -62,13 +65,25 @@ class Solves:
     def _some(self, position: Tensor, rows: Tensor | None) -> tuple[Point, Tensor]:
         try:
             return self.target.slope(position, rows)
+        except Unavailable:
+            raise
         except ModelError as error:
-            self.failures.error = self.failures.error or error
+            self.errors[:], self.target.failure = self.errors or [error], self.target.failure or str(error)
         if len(position) == 1:
             never = position.new_full((1,), math.inf)
             return Point(position, never, -never), torch.full_like(position, math.nan)
         points, gradients = zip(*(self._some(half, rows) for half in position.chunk(2)), strict=True)
         return concatenate(list(points)), torch.cat(gradients)
+
+
+@contextmanager
+def probing() -> Iterator[None]:
+    """Next to a particle, the model may fail."""
+    try:
+        yield
+    except ModelError as error:
+        if isinstance(error, Unavailable):
+            raise
 
 
 def chunk_for(target: Target) -> int:
@@ -101,7 +116,7 @@ def first_particles(solves: Solves, count: int, generator: Generator) -> tuple[P
         for whole, part in zip(point, found, strict=True):
             whole[lost] = part
     if not worked.all():
-        raise solves.failures.error or InputError(
+        raise next(iter(solves.errors), None) or InputError(
             "The posterior or its gradient is not finite where the particles begin. Check the model there, or give "
             "the posterior a start."
         )

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError, require_count, require_positive
 from nnmcmc.factors import Factor
 from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
@@ -26,6 +27,7 @@ SHORT = 0.25  # The share of steps that ``varied_step`` shortens.
 HESSIAN = "hessian"
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class Chains(State):
     """The state of a preconditioned method.

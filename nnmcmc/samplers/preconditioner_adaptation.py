@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.factors import Dense, Diagonal, Factor
 from nnmcmc.samplers.protocol import Info
 from nnmcmc.samplers.walk_adaptation import blend
 
 
+@storable
 class Tuning(NamedTuple):
     """Of ``total`` warm-up steps, ``done`` have been. ``late`` are the log step sizes of the last eighth."""
 

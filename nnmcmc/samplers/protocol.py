@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Generator, Tensor, nn
 
+from nnmcmc.codec import storable
 from nnmcmc.target import Point, Target
 
 SAMPLING = "sampling"
@@ -28,6 +29,7 @@ class State:
     filter: nn.Module | None = None
 
 
+@storable
 class Info(NamedTuple):
     """One step, a row for each chain.
 

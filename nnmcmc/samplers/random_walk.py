@@ -7,6 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.likelihoods import Function
 from nnmcmc.randomness import accept, normal
 from nnmcmc.samplers.protocol import Info, State
@@ -16,6 +17,7 @@ from nnmcmc.target import Point
 STRONGEST_VETO = 5.0
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class WalkState(State):
     """Proposals are ``position + step_size * factor @ N(0, I)``.
@@ -24,6 +26,7 @@ class WalkState(State):
         screen: the filter's misfit, and ``screened`` the chains' points as it sees them.
         model: stands in for the fine model, for warm-up on a coarse one.
         steps: warm-up steps so far, and ``history`` what they proposed or visited.
+        untuned: the screen came from a file, so no training set has tuned the step size.
     """
 
     factor: Tensor
@@ -33,6 +36,7 @@ class WalkState(State):
     model: Function | None = None
     steps: int = 0
     history: tuple[Point, ...] = ()
+    untuned: bool = False
 
     def with_screen(self: "Walk", screen: Function) -> "Walk":
         return replace(self, screen=screen, screened=self.target.evaluate(self.point.position, screen))

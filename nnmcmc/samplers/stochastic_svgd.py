@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Generator
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import Diverged, require_count
 from nnmcmc.factors import Diagonal
 from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
@@ -24,6 +25,7 @@ PROBED = 4  # Particles at which the curvature is measured.
 JITTER = 1e-8  # Added to the kernel's diagonal, which identical particles make singular.
 
 
+@storable
 class Noise(NamedTuple):
     """``variance`` and ``bandwidth`` are averages over the recent steps of warm-up."""
 

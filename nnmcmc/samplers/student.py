@@ -7,11 +7,13 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.randomness import normal
 
 FREEDOM = 5  # Tails heavier than exponential, which is as heavy as a posterior's usually get.
 
 
+@storable
 @dataclass(frozen=True)
 class StudentT:
     """Its scale matrix is ``factor @ factor.T``, and its covariance 5/3 of that."""

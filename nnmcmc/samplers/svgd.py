@@ -1,7 +1,6 @@
 """Stein variational gradient descent: particles that move together towards the posterior."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,13 +8,14 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError, ModelError, require_count, require_positive, suggest
 from nnmcmc.factors import Diagonal, Factor, Identity
 from nnmcmc.mode.spectrum import laplace_at
 from nnmcmc.priors import median_and_width
 from nnmcmc.samplers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
 from nnmcmc.samplers.minibatch import require_rows
-from nnmcmc.samplers.particles import Solves, chunk_for, first_particles
+from nnmcmc.samplers.particles import Solves, chunk_for, failure_sentences, first_particles, probing
 from nnmcmc.samplers.preconditioned import constants
 from nnmcmc.samplers.preconditioning import DENSE, RANK
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
@@ -33,6 +33,7 @@ FITS = 3  # Particles at which a Hessian is tried, the likeliest first.
 NARROW, WIDE = 0.8, 1.5  # Spreads that are warned of.
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class Swarm(State):
     """The particles between two iterations.
@@ -111,7 +112,7 @@ class SVGD(Sampler):
         solves = Solves(target, self.chunk or chunk_for(target))
         with target.ledger.phase(DESCENT):
             point, gradient = first_particles(solves, chains, generator)
-            with suppress(ModelError):  # Next to a particle, the model may fail.
+            with probing():
                 if gradient_is_wrong(target, point.position[0], Diagonal(_deviations(point.position)), generator):
                     target.cautions.append(WRONG_GRADIENT + "The posterior is then wrong.")
             state = Swarm(
@@ -155,14 +156,14 @@ class SVGD(Sampler):
         return {"kernel": self.kernel, "step_size": self._descent_step}
 
     def review(self, state: Swarm) -> tuple[dict[str, Any], list[str]]:
-        (count, dim), failures = state.point.position.shape, state.solves.failures
+        count, dim = state.point.position.shape
         facts = {
             "iterations": len(state.misfits) - 1,
             "levelled": state.levelled,
             "misfit": state.target.likelihood.score(state.gradient.new_tensor(state.misfits)).tolist(),
-            "failed": sorted(failures.counts),
+            "failed": sorted(state.target.failed),
         }
-        sentences = failures.sentences()
+        sentences = failure_sentences(state.target)
         if not self.mixes:
             facts["spread"] = spread = spread_of(state.point.position, state.gradient)
             sentences += _judge_spread(spread, count, dim)
@@ -176,7 +177,7 @@ class SVGD(Sampler):
             return replace(state, factor=Diagonal(_deviations(position))) if self.kernel == VARIANCE else state
         rank, prior = self.rank or (RANK if target.dim > DENSE else DENSE), target.prior.gaussian(generator)[1]
         for best in position[state.point.log_density.argsort(descending=True)[:FITS]]:
-            with suppress(ModelError):  # Next to a particle, the model may fail.
+            with probing():
                 factor = laplace_at(target, best, prior, min(rank, target.dim), generator)._factor
                 return replace(state, factor=factor, memory=None if state.phase == DESCENT else state.memory)
         return replace(state, factor=prior) if isinstance(state.factor, Identity) else state
@@ -190,7 +191,7 @@ class SVGD(Sampler):
             rows, queue = queue[:batch], queue[batch:]
         point, gradient, worked = state.solves(position, rows)
         if not worked.any() and not state.solves(state.point.position[:1], rows)[2].any():
-            raise state.solves.failures.error or ModelError(
+            raise next(iter(state.solves.errors), None) or ModelError(
                 f"No particle of {self.name} can be solved any more, even where it was before. Check the model.",
                 state.target.prior.to_parameters(position),
             )

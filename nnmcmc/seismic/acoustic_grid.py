@@ -95,7 +95,17 @@ class AcousticGrid(VelocityGrid):
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
         """``shots`` lists the sources to fire, by their index; by default all."""
-        grids, chosen = self._for_solver(parameters, shots)
+        return self._solved(*self._for_solver(parameters, shots))
+
+    @property
+    def _pairs(self) -> bool:  # type: ignore[override]
+        return type(self).__call__ is AcousticGrid.__call__
+
+    def _paired(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        grids, chosen = self._for_solver(parameters, rows)
+        return self._solved(grids, chosen[:, None])[:, 0]
+
+    def _solved(self, grids: Tensor, chosen: Tensor) -> Tensor:
         if len(grids) and (top := self._solver.plan.max_velocity) < grids.detach().nan_to_num(0).max():
             warnings.warn(f"A model is faster than max_velocity, {top:g} m/s, so it gives NaN.", stacklevel=2)
         return self._solver(grids, chosen).mT
@@ -121,9 +131,13 @@ class AcousticGrid(VelocityGrid):
 class _Filtered(Separable):
     def __init__(self, survey: AcousticGrid, function: Callable[[Tensor], Tensor]) -> None:
         self._survey, self._filter, self.data_shape = survey, function, survey.data_shape
+        self._pairs = survey._pairs
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
         return self._filter(self._survey(parameters, shots))
+
+    def _paired(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        return self._filter(self._survey._paired(parameters, rows))
 
     def rows_at_once(self, gradient: bool) -> int:
         return self._survey.rows_at_once(gradient)

@@ -42,7 +42,7 @@ def fit_times(
 
     def parts(x: np.ndarray) -> np.ndarray:
         slowness = np.exp(x[:-1]) / velocity
-        return rays.lengths(torch.tensor(slowness)[None])[0].numpy() * slowness
+        return rays.lengths(torch.tensor(slowness, device="cpu")[None])[0].numpy() * slowness
 
     def residual(x: np.ndarray) -> np.ndarray:
         return np.r_[(parts(x).sum(1) + delay[0] + delay[1] * x[-1] - times) / error, penalty @ x]

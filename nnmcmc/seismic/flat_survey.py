@@ -53,8 +53,10 @@ class FlatSurvey:
         x = Axis.covering(-margin, offsets[-1] + margin, offsets.tolist(), grid.spacing)
         rows, down = (part.unflatten(0, (len(shot), -1)) for part in z.around(depths.tolist()))
         if spread.vertical:
-            down = down * torch.tensor([[-1.0], [1.0]]) / np.ptp(nudges)
-        channels, which = (torch.tensor(column)[:, None] * z.count + rows.flatten(1)).unique(return_inverse=True)
+            down = down * torch.tensor([[-1.0], [1.0]], device="cpu") / np.ptp(nudges)
+        channels, which = (torch.tensor(column, device="cpu")[:, None] * z.count + rows.flatten(1)).unique(
+            return_inverse=True
+        )
         columns, across = (part[channels // z.count] for part in x.around(offsets.tolist()))
         nodes = torch.stack([(channels % z.count)[:, None].expand_as(columns), columns], dim=-1)
         sources = locate(z, x, fired.tolist(), [0.0] * len(fired))
@@ -63,7 +65,7 @@ class FlatSurvey:
         self.plan = replace(plan, wavelet=torch.tensor(wavelet / np.abs(wavelet).max(), device=device))
         self.solver = solver(self.plan)
         self._shares = layers.cell_shares(z.positions, grid.spacing).to(device)
-        self._channels = (which + len(channels) * torch.tensor(shot)[:, None]).to(device)
+        self._channels = (which + len(channels) * torch.tensor(shot, device="cpu")[:, None]).to(device)
         self._down = down.flatten(1).float().to(device)
 
     def __call__(self, velocities: Tensor) -> list[Tensor]:

@@ -41,22 +41,22 @@ class Axis:
 
     @property
     def positions(self) -> Tensor:
-        return self.spacing * torch.arange(self.first, self.first + self.count, dtype=torch.float64)
+        return self.spacing * torch.arange(self.first, self.first + self.count, dtype=torch.float64, device="cpu")
 
     def around(self, points: Sequence[float]) -> tuple[Tensor, Tensor]:
         """``(points, k)`` nodes, and the weights that interpolate from them. They also spread a source."""
-        place = torch.tensor(points, dtype=torch.float64)[:, None] / self.spacing
+        place = torch.tensor(points, dtype=torch.float64, device="cpu")[:, None] / self.spacing
         between = (place - place.round()).abs() > 1e-6
         place = place.where(between, place.round())
         width = min(2 * HALF_WIDTH, self.count) if between.any() else 1
         start = (place.floor().long() - (width - 1) // 2 - self.first).clamp(0, self.count - width)
-        nodes = start + torch.arange(width)
+        nodes = start + torch.arange(width, device="cpu")
         weights = _sinc(nodes + self.first - place)
         return nodes, weights - _sinc(nodes + place) if self.mirrored else weights
 
     def weights(self, points: Sequence[float]) -> Tensor:
         """``around`` as a ``(points, count)`` matrix."""
-        return torch.zeros(len(points), self.count, dtype=torch.float64).scatter(1, *self.around(points))
+        return torch.zeros(len(points), self.count, dtype=torch.float64, device="cpu").scatter(1, *self.around(points))
 
 
 def _sinc(distance: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ class Discretisation:
         self, z: Axis, x: Axis, sources: Points, receivers: Points, recording: Recording, device: torch.device
     ) -> Plan:
         time_step = recording.sample_interval / self.substeps
-        times = time_step * torch.arange((recording.samples - 1) * self.substeps + 1, dtype=torch.float64)
+        times = time_step * torch.arange((recording.samples - 1) * self.substeps + 1, dtype=torch.float64, device="cpu")
         return Plan(
             shape=(z.count, x.count),
             spacing=self.spacing,

@@ -41,6 +41,8 @@ class HelmholtzGrid(VelocityGrid):
         border: the absorbing layer's least width in metres; by default 8 times the spacing.
     """
 
+    _rows_share_work = True
+
     def __init__(
         self,
         velocity: Any,

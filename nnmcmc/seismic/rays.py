@@ -138,4 +138,6 @@ def _lengths(ends: Tensor, shape: tuple[int, int], sizes: tuple[float, float]) -
     cells = torch.cat([middles - aside, middles + aside]).floor().long().clamp(min=0).minimum(last)
     places = torch.stack([rays.repeat(2), cells[:, 0] * shape[1] + cells[:, 1]])
     size = len(ends), math.prod(shape)
-    return torch.sparse_coo_tensor(places, lengths.repeat(2) / 2, size, check_invariants=True).coalesce()
+    return torch.sparse_coo_tensor(
+        places, lengths.repeat(2) / 2, size, check_invariants=True, device=lengths.device
+    ).coalesce()

@@ -60,6 +60,6 @@ def ricker_spectrum(frequencies: Tensor, frequency: float) -> Tensor:
 def low_pass(survey: Survey, corner: float) -> Tensor:
     """``(fewer, samples)``: smooths a trace with a Gaussian that halves ``corner`` Hz, and thins it to match."""
     width = math.sqrt(2 * math.log(2)) / (2 * math.pi * corner) / survey.sample_interval
-    samples = torch.arange(survey.samples, dtype=torch.float64)
+    samples = torch.arange(survey.samples, dtype=torch.float64, device="cpu")
     weights = (-0.5 * ((samples[:: max(1, int(width)), None] - samples) / width) ** 2).exp()
     return weights / weights.sum(1).max()

@@ -72,7 +72,9 @@ class VelocityGrid(Banded):
         return torch.tensor(scales / scales.max(), device=self._free.device)
 
     def _widened(self, grids: Tensor) -> Tensor:
-        return grids[..., self._rows, :][..., self._columns]
+        return grids.index_select(-2, self._rows).index_select(
+            -1, self._columns
+        )  # Indexing sums gradients in no fixed order.
 
     def _for_solver(self, parameters: Tensor, shots: Any) -> tuple[Tensor, Tensor]:
         """The solver's grids, and the indices of the shots."""

@@ -47,12 +47,16 @@ class VSP:
         columns, across = _used(self.x.weights(recorded))
         # Interpolating down the well is basis @ reduce. The basis is orthonormal, so norms need only `reduce`.
         self._basis, self._reduce = (part.float().to(device) for part in torch.linalg.qr(down))
-        on_nodes_already = across.shape[0] == across.shape[1] and across.equal(torch.eye(len(across)).double())
+        on_nodes_already = across.shape[0] == across.shape[1] and across.equal(
+            torch.eye(len(across), device="cpu").double()
+        )
         self._across = None if on_nodes_already else across.float().to(device)
         self._recorded = len(columns), len(rows)
         nodes = torch.cartesian_prod(columns, rows).flip(1)[:, None]
         sources = locate(self.z, self.x, [survey.source_depth] * len(fired), fired)
-        self.plan = grid.plan(self.z, self.x, sources, Points(nodes, torch.ones(len(nodes), 1)), survey, device)
+        self.plan = grid.plan(
+            self.z, self.x, sources, Points(nodes, torch.ones(len(nodes), 1, device="cpu")), survey, device
+        )
         if wavelet is not None:
             fired_with = wavelet(self.plan.time_step * np.arange(self.plan.steps + 1))
             self.plan = replace(self.plan, wavelet=torch.tensor(fired_with, device=device))

@@ -1,16 +1,19 @@
 """The paper's filter: an MLP from the parameters straight to the residual norm."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
+from nnmcmc.codec import storable
 from nnmcmc.surrogate.regression import Network, regress
 from nnmcmc.target import Point, Target
 
-NETWORK = Network((32, 32, 32), nn.ReLU, learning_rate=3e-3, batch_size=256, epochs=150, patience=20)
+NETWORK = Network((32, 32, 32), "ReLU", learning_rate=3e-3, batch_size=256, epochs=150, patience=20)
 
 
+@storable
 class PlainFilter(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` log-likelihoods.
 
@@ -30,6 +33,21 @@ class PlainFilter(nn.Module):
 
     def forward(self, parameters: Tensor) -> Tensor:
         return self.mean + self.amplitude * self.network(((parameters - self.centre) / self.spread).float()).double()
+
+    def stored(self) -> dict[str, Any]:
+        return {"network": self.network, **dict(self.named_buffers(recurse=False))}
+
+
+@storable
+@dataclass(frozen=True)
+class PlainScreen:
+    """The filter's misfit."""
+
+    target: Target
+    trained: nn.Module
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        return self.target.likelihood.to_misfit(self.trained(parameters))
 
 
 def fit_plain_filter(target: Target, tried: Point, regressor: Any, generator: Generator) -> PlainFilter:

@@ -1,20 +1,21 @@
 """The filter of ``nnmcmc``: a quadratic in whitened coordinates, and an MLP for what that misses."""
 
-import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor, nn
-from torch.distributions.transforms import Transform, identity_transform
 
+from nnmcmc.codec import storable
+from nnmcmc.priors import Prior
 from nnmcmc.surrogate.regression import Network, regress
 from nnmcmc.target import Point, Target
 
-NETWORK = Network((64, 64), nn.SiLU, learning_rate=2e-2, batch_size=128, epochs=120, patience=40)
+NETWORK = Network((64, 64), "SiLU", learning_rate=2e-2, batch_size=128, epochs=120, patience=40)
 FULL_QUADRATIC = 40  # Above this many parameters, cross terms are too many to fit.
 
 
+@storable
 class QuadraticFilter(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits.
 
@@ -35,15 +36,18 @@ class QuadraticFilter(nn.Module):
     coefficients: Tensor
     amplitude: Tensor
 
-    def __init__(self, coordinates: Transform, **buffers: Tensor) -> None:
+    def __init__(self, prior: Prior | None, network: nn.Module | None = None, **buffers: Tensor) -> None:
+        """It works in the free coordinates of ``prior``, or without one in the parameters themselves."""
         super().__init__()
-        self.coordinates = coordinates
-        self.network: nn.Module | None = None
+        self.prior, self.network = prior, network
         for name, value in buffers.items():
             self.register_buffer(name, value)
 
     def whiten(self, parameters: Tensor) -> Tensor:
-        return (self.coordinates(parameters.double()) - self.centre) @ self.whitening
+        return ((self.prior.to_free(parameters) if self.prior else parameters.double()) - self.centre) @ self.whitening
+
+    def stored(self) -> dict[str, Any]:
+        return {"prior": self.prior, "network": self.network, **dict(self.named_buffers(recurse=False))}
 
     def forward(self, parameters: Tensor) -> Tensor:
         z = self.whiten(parameters)
@@ -53,6 +57,11 @@ class QuadraticFilter(nn.Module):
         if self.network is not None:
             y = y + self.amplitude * envelope(z) * self.network(z.float()).double().nan_to_num(0, 0, 0)
         return self.base + self.unit * (y.maximum(self.floor) + (distance**2 - self.radius**2).clamp(min=0))
+
+
+def coordinates_for(prior: Prior) -> Prior | None:
+    """Physics is smooth up to a box's walls, so a box is left as it is. Positive parameters go by their logs."""
+    return None if prior.bounds() else prior
 
 
 def monomials(z: Tensor) -> Tensor:
@@ -83,15 +92,13 @@ def fit_quadratic_filter(
     generator: Generator,
 ) -> QuadraticFilter:
     """Fit to solved examples. ``typical`` holds free coordinates spread as the posterior is thought to be."""
-    prior = target.prior
-    # Physics is smooth up to a box's walls, so a box is left as it is. Positive parameters go by their logs.
-    coordinates = identity_transform if prior.bounds() else prior.transform.inv
-    spread = coordinates(prior.transform(typical))
+    prior = coordinates_for(target.prior)
+    spread = typical if prior else target.prior.transform(typical)
     deviation = spread.std(0).clamp(min=1e-30)
     values, vectors = torch.linalg.eigh(torch.cov((spread / deviation).T).reshape(len(deviation), -1))
     one = deviation.new_ones(())
     fitted = QuadraticFilter(
-        coordinates,
+        prior,
         centre=spread.mean(0),
         whitening=(vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / deviation[:, None],
         base=least_misfit * one,
@@ -117,11 +124,9 @@ def refit_quadratic(target: Target, trained: QuadraticFilter, fine: Point) -> Qu
     fine = Point(*(field[usable] for field in fine))
     z, y, weights = _examples(target, trained, fine)
     error = y - (trained(target.prior.to_parameters(fine.position)) - trained.base) / trained.unit
-    # The transform is shared: torch's inverse transforms do not survive a copy.
-    refitted = copy.deepcopy(trained, {id(trained.coordinates): trained.coordinates})
-    refitted.coefficients += _ridge(monomials(z), error, weights)
-    refitted.floor = trained.floor.minimum(y.min())
-    return refitted
+    coefficients, floor = trained.coefficients + _ridge(monomials(z), error, weights), trained.floor.minimum(y.min())
+    buffers = dict(trained.named_buffers(recurse=False)) | {"coefficients": coefficients, "floor": floor}
+    return QuadraticFilter(trained.prior, trained.network, **buffers)
 
 
 def _examples(target: Target, frame: QuadraticFilter, examples: Point) -> tuple[Tensor, Tensor, Tensor]:

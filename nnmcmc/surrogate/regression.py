@@ -1,5 +1,6 @@
 """Fitting a function to examples: an MLP, or any scikit-learn regressor in its place."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -7,11 +8,37 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError
 from nnmcmc.ledger import Ledger
 from nnmcmc.randomness import borrowed_globals, child_seed
 
 HELD_OUT = 0.2
+ACTIVATIONS = {"ReLU": nn.ReLU, "SiLU": nn.SiLU}
+
+
+@storable
+class Perceptron(nn.Sequential):
+    """From ``(n, k)`` to ``(n,)``. ``sizes`` are those of its input and its hidden layers."""
+
+    def __init__(self, sizes: Sequence[int], activation: str, device: torch.device | str) -> None:
+        layers: list[nn.Module] = []
+        for before, after in pairwise((*sizes, 1)):
+            layers += [nn.Linear(before, after, device=device, dtype=torch.float32), ACTIVATIONS[activation]()]
+        super().__init__(*layers[:-1], nn.Flatten(0))
+        # It starts as the zero function, so a network that learns nothing does no harm.
+        for values in self[-2].parameters():
+            nn.init.zeros_(values)
+
+    def stored(self) -> dict[str, Any]:
+        return {"weights": dict(self.state_dict()), "activation": type(self[1]).__name__}
+
+    @classmethod
+    def restored(cls, weights: dict[str, Tensor], activation: str) -> "Perceptron":
+        sizes = [weights[f"{2 * layer}.weight"].shape[1] for layer in range(len(weights) // 2)]
+        module = cls(sizes, activation, "meta")  # There, it draws no random numbers.
+        module.load_state_dict(weights, assign=True)
+        return module.requires_grad_(False).eval()
 
 
 @dataclass(frozen=True)
@@ -19,33 +46,35 @@ class Network:
     """An MLP's shape and its training by Adam. Training stops after ``patience`` epochs with no gain."""
 
     hidden: tuple[int, ...]
-    activation: type[nn.Module]
+    activation: str
     learning_rate: float
     batch_size: int
     epochs: int
     patience: int
 
-    def build(self, inputs: int, device: torch.device) -> nn.Sequential:
-        layers: list[nn.Module] = []
-        for before, after in pairwise((inputs, *self.hidden)):
-            layers += [nn.Linear(before, after, device=device, dtype=torch.float32), self.activation()]
-        last = nn.Linear(self.hidden[-1], 1, device=device, dtype=torch.float32)
-        # It starts as the zero function, so a network that learns nothing does no harm.
-        nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
-        return nn.Sequential(*layers, last, nn.Flatten(0))
 
-
+@storable
 class Estimator(nn.Module):
-    """A fitted scikit-learn regressor. It runs on the host, and has no weights that can be saved."""
+    """A scikit-learn regressor, on the host. It has no weights to save, so a checkpoint holds its examples."""
 
-    def __init__(self, regressor: Any) -> None:
+    def __init__(self, regressor: Any, inputs: Tensor, targets: Tensor, weights: Tensor, seed: int) -> None:
+        from sklearn.base import clone
+        from sklearn.utils.validation import has_fit_parameter
+
         super().__init__()
-        self.regressor = regressor
+        self._made_of = {"regressor": regressor, "inputs": inputs, "targets": targets, "weights": weights, "seed": seed}
+        self.regressor = clone(regressor, safe=False)
+        weighted = has_fit_parameter(regressor, "sample_weight")
+        extra = {"sample_weight": (weights / weights.mean()).cpu().numpy()} if weighted else {}
+        with borrowed_globals(seed, inputs.device):
+            self.regressor.fit(inputs.float().cpu().numpy(), targets.cpu().numpy(), **extra)
 
     def forward(self, inputs: Tensor) -> Tensor:
         predicted = self.regressor.predict(inputs.detach().nan_to_num(0, 0, 0).cpu().numpy())
         return torch.as_tensor(predicted, device=inputs.device).reshape(-1)
+
+    def stored(self) -> dict[str, Any]:
+        return self._made_of
 
 
 def check_regressor(regressor: Any) -> None:
@@ -66,27 +95,21 @@ def regress(
 ) -> nn.Module:
     """A module from ``(n, k)`` float32 inputs to ``(n,)``. Inputs and targets should be of order one."""
     seed = child_seed(generator)
-    with borrowed_globals(seed, inputs.device):
-        if regressor is not None:
-            return _fit_estimator(regressor, inputs, targets, weights)
+    if regressor is not None:
+        return Estimator(regressor, inputs, targets, weights, seed)
+
+    def fit() -> Perceptron:
         from sklearn.model_selection import train_test_split
 
         from nnmcmc.surrogate.training import train
 
         rows = train_test_split(range(len(inputs)), test_size=HELD_OUT, random_state=seed)
         examples = (inputs.float(), targets.float(), (weights / weights.mean()).float())
-        fitted, held_out = (tuple(column[part] for column in examples) for part in rows)
-        module = network.build(inputs.shape[1], inputs.device)
-        train(module, fitted, held_out, network, ledger)
+        parts = (torch.tensor(part, device=inputs.device) for part in rows)
+        fitted, held_out = (tuple(column[part] for column in examples) for part in parts)
+        with borrowed_globals(seed, inputs.device):
+            module = Perceptron((inputs.shape[1], *network.hidden), network.activation, inputs.device)
+            train(module, fitted, held_out, network, ledger)
         return module.to(inputs.device).requires_grad_(False).eval()
 
-
-def _fit_estimator(regressor: Any, inputs: Tensor, targets: Tensor, weights: Tensor) -> Estimator:
-    from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
-
-    regressor = clone(regressor, safe=False)
-    weighted = has_fit_parameter(regressor, "sample_weight")
-    extra = {"sample_weight": (weights / weights.mean()).cpu().numpy()} if weighted else {}
-    regressor.fit(inputs.float().cpu().numpy(), targets.cpu().numpy(), **extra)
-    return Estimator(regressor)
+    return ledger.journal.call(f"training {seed}", (inputs, targets, weights), fit)

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import signal
 import threading
 import warnings
@@ -11,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import lightning.pytorch as lightning
 import torch
-from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
@@ -41,7 +41,8 @@ class _Batches:
 class _Task(lightning.LightningModule):
     def __init__(self, module: nn.Module, held_out: Examples, network: "Network", ledger: Ledger) -> None:
         super().__init__()
-        self.module, self.network, self.ledger = module, network, ledger
+        self.module, self.held_out, self.network, self.ledger = module, held_out, network, ledger
+        self.losses: list[float] = []
         self.least_loss = float(self.loss(held_out).detach())
         self.best_weights = copy.deepcopy(module.state_dict())
 
@@ -53,15 +54,18 @@ class _Task(lightning.LightningModule):
     def training_step(self, batch: Examples, index: int) -> Tensor:
         return self.loss(batch)
 
-    def validation_step(self, batch: Examples, index: int) -> None:
-        loss = self.loss(batch)
-        self.log("held_out_loss", loss, batch_size=len(batch[0]))
+    def on_train_epoch_end(self) -> None:
+        """Lightning's own validation loop and logging would cost as much as the epoch."""
+        with torch.no_grad():
+            self.losses.append(loss := float(self.loss(self.held_out)))
         if loss < self.least_loss:
-            self.least_loss, self.best_weights = float(loss), copy.deepcopy(self.module.state_dict())
+            self.least_loss, self.best_weights = loss, copy.deepcopy(self.module.state_dict())
+        since_best = len(self.losses) - 1 - self.losses.index(min(self.losses))
+        self.trainer.should_stop = since_best >= self.network.patience or not math.isfinite(loss)
         self.ledger.show(self.current_epoch / self.network.epochs, f"epoch {self.current_epoch + 1}")
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate)
+        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate, fused=True)
         return [optimiser], [torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)]
 
 
@@ -98,12 +102,7 @@ def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Net
             devices=1 if device.index is None or device.type == "cpu" else [device.index],
             plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
             max_epochs=network.epochs,
-            callbacks=[EarlyStopping("held_out_loss", patience=network.patience)],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
+            barebones=True,
         )
-        trainer.fit(task, _Batches(fitted, network.batch_size), _Batches(held_out, len(held_out[0])))
+        trainer.fit(task, _Batches(fitted, network.batch_size))
     module.load_state_dict(task.best_weights)

@@ -66,6 +66,7 @@ def test_a_run_writes_its_whole_folder(finished):
         "summary.json",
         "report.html",
         "figures",
+        "checkpoint",
         "experiment.toml",
         "filter.safetensors",
         "layers.csv",
@@ -130,17 +131,21 @@ def interrupt_after(monkeypatch, batches):
 
 
 def test_ctrl_c_keeps_both_the_old_run_and_the_new_draws(stored, monkeypatch):
-    before = contents(stored)
+    before = {path: held for path, held in contents(stored).items() if "checkpoint" not in path.parts}
     outcome = nnmcmc("run", "midland", "--out", stored, "--overwrite", settings=interrupt_after(monkeypatch, 12))
     assert outcome.exit_code == 1
     assert before.items() <= contents(stored).items()
     assert summary_of(stored / "stopped")["draws"] > 5
 
 
-def test_ctrl_c_before_any_draw_leaves_nothing(tmp_path, monkeypatch):
+def test_ctrl_c_before_any_work_leaves_nothing(tmp_path, monkeypatch):
+    def interrupted(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(VSP, "compact", interrupted)
     (tmp_path / "mine").mkdir()
     for out in ("mine", "new"):
-        assert "Interrupted" in nnmcmc("run", "midland", "--out", out, settings=interrupt_after(monkeypatch, 0)).stderr
+        assert "Interrupted" in nnmcmc("run", "midland", "--out", out, settings=SMALL).stderr
     assert list(tmp_path.rglob("*")) == [tmp_path / "mine"]
 
 

@@ -11,18 +11,18 @@ from nnmcmc.experiment.fwi.problem import build_problem
 from nnmcmc.experiment.fwi.record import error_cut
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.settings import Map
-from nnmcmc.io.run_folder import new_file
+from nnmcmc.experiment.resuming import file_job
 from nnmcmc.io.segy_writer import write_section
 from nnmcmc.ledger import Ledger
 from nnmcmc.report.tables import against_start
 
 
-def write_map(experiment: base.Experiment, out: Path, overwrite: bool, ledger: Ledger) -> str:
+def write_map(experiment: base.Experiment, out: Path, overwrite: bool, resume: bool, ledger: Ledger) -> str:
     """Returns how well it fits, in words."""
     if not isinstance(experiment, Experiment):
         raise InputError('map needs an experiment with kind = "fwi", such as marmousi-langevin.')
     experiment.settings.map.iterations = experiment.settings.map.iterations or Map().iterations
-    with new_file(out, (".sgy", ".segy", ".npy"), overwrite) as file:
+    with file_job(experiment, out, (".sgy", ".segy", ".npy"), overwrite, resume, ledger) as file:
         fits, earth = build_problem(replace(experiment, stages=[]), ledger).fits, experiment.earth
         assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
         grid = experiment.survey.to_grid(fits.best.parameters).cpu().numpy()

@@ -24,7 +24,7 @@ from nnmcmc.mode.bands import fit_map
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
 from nnmcmc.samplers.svgd import SVGD
-from nnmcmc.sampling import run
+from nnmcmc.sampling import Request, run
 
 if TYPE_CHECKING:
     import xarray
@@ -128,7 +128,8 @@ def _through_stages(experiment: Experiment, fits: Fits, starts: Tensor | None, l
             likelihood = GaussianLikelihood(stage.survey, data, made.sigma)
             first = None if grids is None else _tensor(experiment, regridded(grids, spacing, stage.earth))
             posterior, seed = posterior_of(experiment, stage.earth, likelihood, first), (settings.seed or 0) + number
-            result = run(posterior, stage.sampler, settings.sampler.chains, None, None, seed, ledger)
+            request = Request(stage.sampler, settings.sampler.chains, seed)
+            result = run(posterior, request, ledger, section=f"stage {number}")
         grids, spacing = stage.survey.to_grid(result.draws[:, 0]).cpu().numpy(), stage.earth.spacing
         reports.append({"frequency": stage.frequency, "spacing": spacing} | result.summary["particles"])
     assert grids is not None

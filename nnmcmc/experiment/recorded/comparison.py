@@ -189,7 +189,7 @@ class Comparison:
         """For the mode search."""
         band = self.experiment.record.band
         corner = max(band.peak / 2, self.frequencies[1])
-        gain = torch.tensor(np.tile(0.5 ** (self.frequencies / corner) ** 2, 2)).to(like)
+        gain = torch.tensor(np.tile(0.5 ** (self.frequencies / corner) ** 2, 2), device="cpu").to(like)
         kept = (gain > 0.02 * gain.max()).nonzero()[:, 0]
         return lambda residual: residual[..., kept] * gain[kept]
 

@@ -18,8 +18,9 @@ from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import Function, GaussianLikelihood
 from nnmcmc.mode.gauss_newton import GaussNewton
 from nnmcmc.mode.search import find_mode
+from nnmcmc.model import Model
 from nnmcmc.seismic.roughness import SIZES, Roughness
-from nnmcmc.target import BATCH, Model, Target
+from nnmcmc.target import BATCH, Target
 
 ITERATIONS = 8
 SHARES = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.

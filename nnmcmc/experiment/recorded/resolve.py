@@ -179,7 +179,7 @@ def _known_wavelet(settings: Settings, record: Record, cautions: list[str]) -> W
     frequency, band = settings.survey.frequency, record.band
     if not 0.5 < frequency / band.peak < 2:
         cautions.append(f"survey.frequency is {frequency:g} Hz, but the data are strongest at {band.peak:.3g} Hz.")
-    times = torch.linspace(0, 2 * DELAY / frequency, 121, dtype=torch.float64)
+    times = torch.linspace(0, 2 * DELAY / frequency, 121, dtype=torch.float64, device="cpu")
     return Wavelet(ricker(times, frequency).numpy(), float(times[1]), 0.0)
 
 

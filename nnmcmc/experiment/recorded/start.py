@@ -103,7 +103,7 @@ def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, 
 
 def along_rays(layers: Layers, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """Each trace's travel time, and the integral of velocity along its ray, which sets a wave's spreading."""
-    slowness, both = torch.tensor(1 / layers.velocities), []
+    slowness, both = torch.tensor(1 / layers.velocities, device="cpu"), []
     for part in np.array_split(np.arange(len(geometry.offset)), math.ceil(len(geometry.offset) / MOST_PICKS)):
         rays = LayeredRays(
             layers.tops, geometry.source_depth[part], geometry.receiver_depth[part], geometry.offset[part],

@@ -76,7 +76,7 @@ def simulate(fine: VSP, velocities: Tensor, ledger: Ledger) -> Tensor:
 
 def white_noise(shape: tuple[int, ...], seed: int) -> Tensor:
     """From a seed of its own, so that every run of an experiment samples the same posterior."""
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), device="cpu")
 
 
 def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:

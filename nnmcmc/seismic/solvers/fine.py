@@ -40,24 +40,25 @@ class Deepwave(Solver):
                 weights[receivers, entries],
                 (len(nodes), len(self._nodes)),
                 check_invariants=True,
+                device=weights.device,
             ).coalesce()
 
     def gradient_bytes(self) -> float:
         return super().gradient_bytes() / self._interval
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        plan, models, velocity = self.plan, len(velocity), velocity[:, self._skipped :]
+        plan, (models, each), fired, velocity = self.plan, shots.shape, shots.flatten(), velocity[:, self._skipped :]
         with warnings.catch_warnings():
             # Sampling is judged once, before the run, and not for each model that a search tries.
             warnings.filterwarnings("ignore", ".*cells per wavelength")
             traces = self._propagate(
-                velocity[0] if models == 1 else velocity.repeat_interleave(len(shots), dim=0),
+                velocity[0] if models == 1 else velocity.repeat_interleave(each, dim=0),
                 plan.spacing,
                 plan.time_step,
-                source_amplitudes=(self._weights[shots] * plan.wavelet.float()).repeat(models, 1, 1),
-                source_locations=self._sources[shots].repeat(models, 1, 1),
-                source_mask=(plan.sources.weights[shots] != 0).repeat(models, 1),
-                receiver_locations=self._nodes.repeat(models * len(shots), 1, 1),
+                source_amplitudes=self._weights[fired] * plan.wavelet.float(),
+                source_locations=self._sources[fired],
+                source_mask=plan.sources.weights[fired] != 0,
+                receiver_locations=self._nodes.repeat(len(fired), 1, 1),
                 accuracy=plan.order,
                 pml_width=[plan.origin[0], plan.border, plan.border, plan.border],
                 boundary=["free" if plan.free_surface else "pml", "pml", "pml", "pml"],
@@ -70,4 +71,4 @@ class Deepwave(Solver):
             ).receiver_amplitudes[..., : len(plan.wavelet) : plan.substeps]
         if self._interpolation is not None:
             traces = torch.stack([self._interpolation @ shot for shot in traces])
-        return traces.mT.unflatten(0, (models, len(shots)))
+        return traces.mT.unflatten(0, (models, each))

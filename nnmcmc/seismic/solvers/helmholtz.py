@@ -32,7 +32,9 @@ class Stations:
         self.nearest = flat.gather(1, points.weights.argmax(1, keepdim=True))[:, 0]
         self.nodes, which = flat[used].unique(return_inverse=True)
         places, weights = torch.stack([used.nonzero()[:, 0], which]), points.weights[used].float()
-        matrix = torch.sparse_coo_tensor(places, weights, (self.count, len(self.nodes)), check_invariants=True)
+        matrix = torch.sparse_coo_tensor(
+            places, weights, (self.count, len(self.nodes)), check_invariants=True, device=weights.device
+        )
         self._reading, self._spreading = compressed(matrix), compressed(matrix.T)
 
     def fire(self, factors: Factors, strengths: Tensor, wanted: Span | None = None) -> Tensor:

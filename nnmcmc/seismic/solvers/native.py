@@ -49,18 +49,18 @@ class _Waves(torch.autograd.Function):
     """From k to traces. The first shots are taped as they run; any that has no tape later is run again."""
 
     @staticmethod
-    def forward(ctx: Any, k: Tensor, shots: list[int], waves: Propagator, tapes: Tapes | None) -> Tensor:
+    def forward(ctx: Any, k: Tensor, shots: list[list[int]], waves: Propagator, tapes: Tapes | None) -> Tensor:
         models, call = k.detach().numpy(), object()
-        recorded = np.empty((len(k), len(shots), waves.plan.samples, len(waves.plan.receivers.nodes)), np.float32)
+        recorded = np.empty((len(k), len(shots[0]), waves.plan.samples, len(waves.plan.receivers.nodes)), np.float32)
 
         def run(job: tuple[int, int]) -> None:
             model, index = job
-            tape = tapes.blank() if tapes and model * len(shots) + index < tapes.capacity else None
-            waves.forward(models[model], shots[index], recorded[job], tape)
+            tape = tapes.blank() if tapes and model * len(shots[0]) + index < tapes.capacity else None
+            waves.forward(models[model], shots[model][index], recorded[job], tape)
             if tapes and tape:
                 tapes.hold((call, job), tape)
 
-        in_threads(run, product(range(len(k)), range(len(shots))))
+        in_threads(run, product(range(len(k)), range(len(shots[0]))))
         ctx.save_for_backward(k)
         ctx.context = shots, waves, tapes, call
         return torch.from_numpy(recorded)
@@ -74,8 +74,8 @@ class _Waves(torch.autograd.Function):
         def run(job: tuple[int, int]) -> np.ndarray:
             model, index = job
             if (tape := tapes.claim((call, job))) is None:
-                waves.forward(models[model], shots[index], None, tape := tapes.blank())
-            image = waves.gradient(models[model], shots[index], residuals[job], tape)
+                waves.forward(models[model], shots[model][index], None, tape := tapes.blank())
+            image = waves.gradient(models[model], shots[model][index], residuals[job], tape)
             tapes.release(tape)
             return image
 
@@ -84,6 +84,6 @@ class _Waves(torch.autograd.Function):
             total[job[0]] += image
 
         total = np.zeros(k.shape)
-        in_threads(run, product(range(len(k)), range(len(shots))), add, tapes.threads)
+        in_threads(run, product(range(len(k)), range(len(shots[0]))), add, tapes.threads)
         total /= np.where(models > 0, models, np.inf).astype(float) ** 2
         return torch.from_numpy(total.astype(np.float32)), None, None, None

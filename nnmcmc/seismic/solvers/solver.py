@@ -23,15 +23,16 @@ class Solver:
     def __call__(self, velocity: Tensor, shots: Tensor | None = None) -> Tensor:
         """Velocities ``(n, nz, nx)`` in m/s, to float32 pressure ``(n, shots, samples, receivers)``.
 
-        ``shots`` are indices of the plan's sources; by default all. A model with a velocity that is not
-        above zero and at most ``max_velocity`` is not solved: it gives NaN, and does not disturb the others.
+        ``shots`` are indices of the plan's sources, by default all; or a row of them for each model. A model with a
+        velocity that is not above zero and at most ``max_velocity`` is not solved: it gives NaN, and disturbs no other.
         """
         plan = self.plan
         if velocity.shape[1:] != plan.shape:
             raise ValueError(f"The solver takes grids of shape {plan.shape}, not {tuple(velocity.shape[1:])}.")
         if shots is None:
             shots = torch.arange(len(plan.sources.nodes), device=velocity.device)
-        needed = len(velocity) * len(shots) * self._record_bytes()
+        shots = shots.expand(len(velocity), -1)
+        needed = shots.numel() * self._record_bytes()
         memory.require(needed, "This batch's record", "Take fewer models or shots at a time.", velocity.device)
         lowest, highest = velocity.detach().flatten(1).aminmax(dim=1)
         usable = (lowest > 0) & (highest <= plan.max_velocity)
@@ -39,14 +40,14 @@ class Solver:
             return self.solve(velocity.float(), shots)
         # Made from the velocities, so that autograd gives these models a gradient of NaN and not an error.
         failed = math.nan * velocity[~usable].float().sum((1, 2))
-        recorded = failed.new_empty(len(velocity), len(shots), plan.samples, len(plan.receivers.nodes))
+        recorded = failed.new_empty(*shots.shape, plan.samples, len(plan.receivers.nodes))
         recorded[~usable] = failed[:, None, None, None]
         if usable.any():
-            recorded[usable] = self.solve(velocity[usable].float(), shots)
+            recorded[usable] = self.solve(velocity[usable].float(), shots[usable])
         return recorded
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        """``__call__`` for float32 velocities that are known to be usable."""
+        """``__call__`` for float32 velocities that are known to be usable, and ``(n, k)`` shots."""
         raise NotImplementedError
 
     def gradient_bytes(self) -> float:

@@ -33,10 +33,10 @@ class Upscaling(Solver):
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
         plan, k = self.plan, stiffness(self.plan, velocity, self.shape)[:, None]
         x, z, origin = self.along_x.to(k), self.along_z.to(k)[..., None], shots.new_tensor(plan.origin)
-        source = k.new_zeros(len(shots), *self.shape)
+        source, (models, each), shots = k.new_zeros(shots.numel(), *self.shape), shots.shape, shots.flatten()
         fired = torch.arange(len(shots), device=k.device)[:, None], *(plan.sources.nodes[shots] + origin).unbind(-1)
         source[fired] = plan.sources.weights[shots]
-        source = k * source
+        source = k * source.unflatten(0, (models, each))
         rows, columns = (plan.receivers.nodes + origin).unbind(-1)
         now = before = over_x = over_z = times_x = times_z = torch.zeros_like(source)
         recorded = []

@@ -66,14 +66,15 @@ class CompiledUpscaling(Upscaling):
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
         plan, block, fired = self.plan, self.block, shots.tolist()
         k = self._by_block_column(stiffness(plan, velocity.detach(), self.shape)).unflatten(1, (-1, block)).numpy()
-        recorded = np.empty((len(k), len(fired), plan.samples, len(plan.receivers.nodes)), np.float32)
+        recorded = np.empty((*shots.shape, plan.samples, len(plan.receivers.nodes)), np.float32)
 
         def run(job: tuple[int, int]) -> None:
             state = at_rest(k.shape[1] + 2, block, block, self._pitch)
             state[K, 1:-1] = k[job[0]]
-            _propagate(self._scheme, state, self._survey.firing(fired[job[1]]), self._survey.recording(recorded[job]))
+            firing = self._survey.firing(fired[job[0]][job[1]])
+            _propagate(self._scheme, state, firing, self._survey.recording(recorded[job]))
 
-        in_threads(run, product(range(len(k)), range(len(fired))))
+        in_threads(run, product(range(len(k)), range(shots.shape[1])))
         return torch.from_numpy(recorded)
 
     def _by_block_column(self, values: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Forward models that are someone else's program."""

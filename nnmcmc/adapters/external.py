@@ -1,0 +1,100 @@
+"""What the adapters share: one parameter vector at a time, bounded retries, and a gradient for autograd."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmcmc.errors import InputError, Unavailable, require_count, require_positive
+from nnmcmc.separable import refuse_second_pass
+
+FIRST_WAIT, LONGEST_WAIT = 0.5, 30.0  # Seconds before a retry. The wait doubles.
+
+
+class NoAnswer(Exception):
+    """The model ran out of time, or could not be reached. The message completes "The model ..."."""
+
+
+class External:
+    """Maps ``(n, dim)`` to ``(n, ...)``. Subclasses write ``evaluate`` and, if ``has_gradient``, ``pull_back``."""
+
+    has_gradient = False
+
+    def __init__(self, timeout: float | None, retries: int) -> None:
+        if timeout is not None:
+            require_positive("timeout", timeout)
+        require_count("retries", retries, 0)
+        self.timeout, self.retries = timeout and float(timeout), int(retries)
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        if not isinstance(parameters, Tensor) or parameters.ndim != 2:
+            raise InputError("The parameters must be an (n, dim) tensor, a row a model.")
+        return _Through.apply(parameters if self.has_gradient else parameters.detach(), self)
+
+    def evaluate(self, vector: np.ndarray) -> Any:
+        raise NotImplementedError
+
+    def pull_back(self, vector: np.ndarray, weights: np.ndarray) -> Any:
+        """The gradient of ``sum(weights * evaluate(vector))``."""
+        raise NotImplementedError
+
+    def each(self, work: Callable[..., Any], *columns: np.ndarray) -> Iterable[Any]:
+        return map(work, *columns)
+
+    def tried(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        for attempt in range(self.retries + 1):
+            time.sleep(attempt and min(FIRST_WAIT * 2 ** (attempt - 1), LONGEST_WAIT))
+            try:
+                return work(*(np.array(value) if isinstance(value, np.ndarray) else value for value in arguments))
+            except InputError:
+                raise
+            except Exception as error:
+                failure = error
+        if not isinstance(failure, NoAnswer):
+            raise failure
+        tries = f", in each of {self.retries + 1} tries" * bool(self.retries)
+        vector = arguments[0] if arguments and isinstance(arguments[0], np.ndarray) else None
+        where = "" if vector is None else f" Parameters: {np.array2string(vector, threshold=20, max_line_width=999)}."
+        parameters = None if vector is None else torch.tensor(vector[None], device="cpu")
+        raise Unavailable(f"The model {failure}{tries}.{where}", parameters) from failure.__cause__
+
+
+class _Through(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, parameters: Tensor, model: External) -> Tensor:
+        ctx.model, ctx.vectors = model, parameters.detach().double().cpu().numpy().copy()
+        outputs = model.each(lambda vector: model.tried(model.evaluate, vector), ctx.vectors)
+        return _stacked(outputs, "The model").to(parameters.device)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
+        refuse_second_pass()
+        model = ctx.model
+
+        def pulled(vector: np.ndarray, weights: np.ndarray) -> Any:
+            return model.tried(model.pull_back, vector, weights) if np.isfinite(weights).all() else np.nan * vector
+
+        gradients = _stacked(model.each(pulled, ctx.vectors, weights.cpu().numpy()), "The model's gradient")
+        if gradients.shape != ctx.vectors.shape:
+            raise InputError(f"The gradient has shape {tuple(gradients.shape[1:])}, not {ctx.vectors.shape[1:]}.")
+        return gradients.to(weights.device), None
+
+
+def _stacked(outputs: Iterable[Any], who: str) -> Tensor:
+    arrays = []
+    for output in outputs:
+        try:
+            array = np.array(output)
+        except (TypeError, ValueError, RuntimeError):
+            array = np.array(None)
+        if array.dtype.kind not in "fiu":
+            raise InputError(f"{who} must return an array of real numbers, not {output!r:.80}.")
+        arrays.append(array.astype(float))
+    # A model that fails may say so with a single NaN.
+    shapes = {array.shape for array in arrays if array.ndim or not np.isnan(array)}
+    if len(shapes) > 1:
+        raise InputError(f"{who} returned arrays of several shapes: {', '.join(map(str, sorted(shapes)))}.")
+    return torch.from_numpy(np.stack(np.broadcast_arrays(*arrays)))

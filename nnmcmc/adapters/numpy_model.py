@@ -1,0 +1,99 @@
+"""A NumPy function of one parameter vector, as a forward model."""
+
+import weakref
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+import numpy as np
+
+from nnmcmc.adapters.external import External, NoAnswer
+from nnmcmc.errors import InputError
+
+IDLE = 60  # Seconds after which the function's process ends, even if this one was killed.
+
+_functions: list[Any] = []  # In that process.
+
+
+class NumPyModel(External):
+    """Makes ``function`` a forward model, or a log-likelihood if it returns one number.
+
+    Args:
+        function: from a float64 ``(dim,)`` array to an array of the data's shape. NaN rejects the move.
+        gradient: from that vector and an array of weights, to the ``(dim,)`` gradient of ``sum(weights * data)``.
+            The gradient methods need it.
+        timeout: seconds for one call. With it, the function runs in a process of its own, which is killed with its
+            children when time is up. A crash then ends only that process.
+        retries: further tries after a call raises, crashes or times out. If all fail, the run stops.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], Any],
+        *,
+        gradient: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
+    ) -> None:
+        super().__init__(timeout, retries)
+        for name, given in (("function", function), ("gradient", gradient or function)):
+            if not callable(given):
+                raise InputError(f"{name} must be callable, not {type(given).__name__}.")
+        self._functions: list[Any] = [function, gradient]
+        self.has_gradient = gradient is not None
+        self._process: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_process": None}
+
+    def evaluate(self, vector: np.ndarray) -> Any:
+        return self._in_time(0, vector)
+
+    def pull_back(self, vector: np.ndarray, weights: np.ndarray) -> Any:
+        return self._in_time(1, vector, weights)
+
+    def _in_time(self, which: int, *arguments: np.ndarray) -> Any:
+        if self.timeout is None:
+            return self._functions[which](*arguments)
+        future = None
+        try:
+            future = self._started().submit(_call, which, *arguments)
+            future.exception(self.timeout)
+        except BaseException as error:
+            if self._process is not None:
+                self._process.shutdown(kill_workers=True)
+            self._process = None
+            if isinstance(error, TimeoutError):
+                raise NoAnswer(f"took over {self.timeout:g} s") from None
+            raise
+        if isinstance(future.exception(), BrokenExecutor):
+            self._process = None
+            raise NoAnswer("crashed") from future.exception()
+        return future.result()
+
+    def _started(self) -> Any:
+        """Starting is not part of a call's time."""
+        import cloudpickle
+        import loky
+
+        if self._process is None:
+            try:
+                functions = cloudpickle.dumps(self._functions)
+            except Exception as error:
+                raise InputError(
+                    f"With a timeout the function needs its own process, and cannot go there: {error}."
+                ) from None
+            self._process = loky.ProcessPoolExecutor(1, timeout=IDLE, initializer=_load, initargs=(functions,))
+            weakref.finalize(self, self._process.shutdown, wait=False)
+        self._process.submit(int).exception()
+        return self._process
+
+
+def _load(functions: bytes) -> None:
+    import cloudpickle
+
+    _functions[:] = cloudpickle.loads(functions)
+
+
+def _call(which: int, *arguments: np.ndarray) -> Any:
+    return _functions[which](*arguments)

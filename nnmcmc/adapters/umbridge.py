@@ -1,0 +1,139 @@
+"""A client for version 1.0 of the UM-Bridge protocol (Seelinger and others, 2023). Its own has no time-outs."""
+
+import json
+import re
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import requests
+
+from nnmcmc.adapters.external import External, NoAnswer
+from nnmcmc.errors import InputError, require_count, suggest
+
+CONNECTING = 10.0  # Seconds.
+_NOT_JSON = {"nan": "NaN", "inf": "Infinity"}  # The reference server writes these as Python prints them.
+
+
+class _Served(NamedTuple):
+    name: str
+    inputs: list[int]
+    outputs: list[int]
+    has_gradient: bool
+
+
+class UMBridgeModel(External):
+    """A model that an UM-Bridge server runs. It is first asked when it is first used.
+
+    The parameters are the server's input vectors end to end, and the data are its output vectors likewise. The
+    gradient methods work if the server gives gradients.
+
+    Args:
+        url: such as ``"http://localhost:4242"``.
+        name: of the model; needed if the server has several.
+        config: passed on with every request.
+        timeout: seconds to wait for one answer; None for no limit.
+        retries: further tries after a request fails, with waits that double from half a second. Then the run stops.
+        parallel: requests at once, for a server or a load balancer that can take several.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        name: str | None = None,
+        *,
+        config: dict[str, Any] | None = None,
+        timeout: float | None = 3600,
+        retries: int = 3,
+        parallel: int = 1,
+    ) -> None:
+        super().__init__(timeout, retries)
+        require_count("parallel", parallel)
+        if not isinstance(url, str) or not re.match(r"https?://[^/\s]", url):
+            raise InputError(f"An UM-Bridge address looks like http://localhost:4242, not {url!r}.")
+        try:
+            self.config = dict(json.loads(json.dumps(config or {})))
+        except (TypeError, ValueError):
+            raise InputError(f"config must be a dict that JSON can hold, not {config!r:.80}.") from None
+        self.url, self.name, self.parallel = url.rstrip("/"), name, parallel
+
+    @property
+    def has_gradient(self) -> bool:  # type: ignore[override]
+        return self._served.has_gradient
+
+    def evaluate(self, vector: np.ndarray) -> np.ndarray:
+        outputs = self._ask("Evaluate", "output", self._about(vector))
+        return np.concatenate([np.array(values, float) for values in outputs])
+
+    def pull_back(self, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        about, total = self._about(vector), np.zeros_like(vector)
+        for out, some in enumerate(_cut(weights, self._served.outputs)):
+            asked = (about | {"outWrt": out, "inWrt": index, "sens": some} for index in range(len(about["input"])))
+            total += np.concatenate([np.array(self._ask("Gradient", "output", body), float) for body in asked])
+        return total
+
+    def each(self, work: Callable[..., Any], *columns: np.ndarray) -> Iterable[Any]:
+        if self.parallel == 1:
+            return super().each(work, *columns)
+        threads = ThreadPoolExecutor(self.parallel)
+        try:
+            return list(threads.map(work, *columns))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    @cached_property
+    def _served(self) -> _Served:
+        def asked(route: str, key: str, body: Any = None) -> Any:
+            return self.tried(self._ask, route, key, body)
+
+        if (version := asked("Info", "protocolVersion")) != 1.0:
+            raise InputError(f"The server at {self.url} speaks version {version} of UM-Bridge, and nnmcmc speaks 1.0.")
+        models = asked("Info", "models")
+        name = models[0] if self.name is None and len(models) == 1 else self.name
+        if name not in models:
+            what = "several models, so one must be named" if name is None else f"no model {name!r}"
+            raise InputError(f"The server at {self.url} has {what}. {suggest(str(name or ''), models)}")
+        about = {"name": name, "config": self.config}
+        sizes = asked("InputSizes", "inputSizes", about), asked("OutputSizes", "outputSizes", about)
+        return _Served(str(name), *sizes, bool(asked("ModelInfo", "support", about).get("Gradient")))
+
+    def _about(self, vector: np.ndarray) -> dict[str, Any]:
+        name, inputs, *_ = self._served
+        if len(vector) != sum(inputs):
+            raise InputError(f"The server's model {name} takes {sum(inputs)} parameters, not {len(vector)}.")
+        return {"name": name, "input": _cut(vector, inputs), "config": self.config}
+
+    def _ask(self, route: str, key: str, body: Any) -> Any:
+        limits = min(CONNECTING, self.timeout or CONNECTING), self.timeout
+        try:
+            response = requests.request(
+                "GET" if body is None else "POST", f"{self.url}/{route}", json=body, timeout=limits
+            )
+        except requests.ReadTimeout as error:
+            raise NoAnswer(f"at {self.url} took over {self.timeout:g} s") from error
+        except requests.RequestException as error:
+            raise NoAnswer(f"at {self.url} could not be reached") from error
+        if response.status_code in (429, 502, 503, 504):
+            raise NoAnswer(f"at {self.url} was not available (HTTP {response.status_code})")
+        try:
+            answer = json.loads(
+                re.sub(r"(?<=[\[ ,-])(nan|inf)(?=[\], ])", lambda word: _NOT_JSON[word[0]], response.text)
+            )
+            if "error" not in answer:
+                return answer[key]
+            problem = f"{answer['error']['type']}: {answer['error']['message']}"
+        except (ValueError, TypeError, KeyError):
+            if response.status_code < 500:
+                raise InputError(
+                    f"{self.url} is no UM-Bridge server: /{route} gave HTTP {response.status_code}."
+                ) from None
+            problem = f"HTTP {response.status_code}; see the server's log"
+        if response.status_code < 500 and response.status_code != 200:
+            raise InputError(f"The server at {self.url} refused /{route}. {problem}")
+        raise RuntimeError(f"The server at {self.url} failed ({problem})")
+
+
+def _cut(values: np.ndarray, sizes: list[int]) -> list[list[float]]:
+    return [part.tolist() for part in np.split(values, np.cumsum(sizes)[:-1])]

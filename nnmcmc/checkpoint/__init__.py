@@ -1,0 +1,1 @@
+"""What lets a stopped run go on: its journal, the folder that holds it, and the signals that end it."""

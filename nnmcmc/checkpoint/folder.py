@@ -1,0 +1,177 @@
+"""A checkpoint's files. docs/scaling.md gives the format.
+
+Logs are only ever added to. A state file names them, each with a length and a checksum, and appears whole or not at
+all. So whatever happens to a save, the one before it stands.
+"""
+
+import hashlib
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from nnmcmc.errors import InputError
+
+FORMAT_VERSION = 1
+LOCK = "lock"
+_STATE = re.compile(r"state-(\d+)\.json")
+_LOG = re.compile(r"\d+-\d+\.log")
+
+Record = tuple[Any, list[Tensor]]  # A JSON tree, and flat tensors on the host.
+
+
+class Log(NamedTuple):
+    """The first ``size`` bytes of a file of records. Its file may be longer."""
+
+    name: str
+    size: int = 0
+    checksum: int = 0
+
+
+class Damaged(Exception):
+    pass
+
+
+@contextmanager
+def locked(path: Path, what: Path) -> Iterator[None]:
+    """Holds a checkpoint's folder, which it makes. The system frees the lock if the process is killed."""
+    lock, made = filelock.FileLock(path / LOCK, blocking=False), not path.exists()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{what} is in use by another run. Wait for it or stop it, or give another folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {what}: {error.strerror}. Give another folder.") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            if made and [file.name for file in path.iterdir()] == [LOCK]:
+                (path / LOCK).unlink()
+                path.rmdir()
+        lock.release()
+
+
+def states_in(path: Path) -> dict[int, Path]:
+    """By their numbers, the newest first."""
+    found = {int(match[1]): file for file in path.glob("state-*") if (match := _STATE.fullmatch(file.name))}
+    return dict(sorted(found.items(), reverse=True))
+
+
+class Folder:
+    """It keeps the last two states, and removes only files that are named like its own."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._number, self._made = path, max(states_in(path), default=0) + 1, 0
+        self._last: set[str] = set()
+
+    def load(self) -> tuple[dict[str, Any] | None, str | None]:
+        """The newest whole state, if there is one; and a sentence if a newer one is damaged."""
+        faults = []
+        for number, file in states_in(self.path).items():
+            try:
+                state, logs = self._verified(file)
+            except Damaged as fault:
+                faults.append((number, str(fault)))
+                continue
+            self._last = {file.name, *(log.name for log in logs)}
+            if not faults:
+                return state, None
+            return state, f"The last checkpoint is damaged ({faults[0][1]}), so the run goes on from the one before."
+        if faults and faults[0][0] > 1:
+            raise InputError(
+                f"The checkpoint in {self.path} is damaged ({faults[0][1]}), and no earlier one is whole. Restore it "
+                "from a copy, or remove that folder to start again."
+            )
+        return None, f"The only checkpoint is damaged ({faults[0][1]}), so the run starts afresh." if faults else None
+
+    def append(self, log: Log | None, records: Iterable[Record]) -> Log:
+        """To a new file, if ``log`` is None. Whatever a failed save left beyond the log's end is overwritten."""
+        if log is None:
+            self._made += 1
+            log = Log(f"{self._number}-{self._made}.log")
+        name, size, checksum = log
+        with (self.path / name).open("r+b" if size else "wb") as file:
+            file.seek(size)
+            for tree, tensors in records:
+                text = torch.frombuffer(bytearray(json.dumps(tree).encode()), dtype=torch.uint8)
+                body = safetensors.torch.save({"tree": text} | {str(i): values for i, values in enumerate(tensors)})
+                for piece in (len(body).to_bytes(8, "little"), body):
+                    size, checksum = size + file.write(piece), zlib.crc32(piece, checksum)
+            file.truncate()
+            os.fsync(file.fileno())
+        return Log(name, size, checksum)
+
+    def records(self, log: Log | None) -> Iterator[Record]:
+        if log is None:
+            return
+        with (self.path / log.name).open("rb") as file:
+            while file.tell() < log.size:
+                with torch.device("cpu"):
+                    tensors = safetensors.torch.load(file.read(int.from_bytes(file.read(8), "little")))
+                tree = json.loads(tensors.pop("tree").numpy().tobytes())
+                yield tree, [tensors[str(number)] for number in range(len(tensors))]
+
+    def commit(self, state: dict[str, Any], logs: list[Log]) -> None:
+        """``logs`` are all that the state needs."""
+        body, name = {"logs": logs, "state": state}, f"state-{self._number}.json"
+        text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(body), **body})
+        with (partial := self.path / "partial.json").open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(self.path / name)
+        self._number, self._made = self._number + 1, 0
+        with suppress(OSError):  # Not every system can open a folder.
+            descriptor = os.open(self.path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        before, self._last = self._last, {name, *(log.name for log in logs)}
+        for entry in os.listdir(self.path):
+            if (_STATE.fullmatch(entry) or _LOG.fullmatch(entry)) and entry not in before | self._last:
+                (self.path / entry).unlink(missing_ok=True)
+
+    def abandon(self) -> None:
+        """Gives back the room that a failed save took."""
+        for file in (self.path / "partial.json", *self.path.glob(f"{self._number}-*.log")):
+            with suppress(OSError):
+                file.unlink()
+
+    def _verified(self, file: Path) -> tuple[dict[str, Any], list[Log]]:
+        try:
+            whole = json.loads(file.read_bytes())
+            if whole["format_version"] > FORMAT_VERSION:
+                raise InputError(f"The checkpoint in {self.path} was written by a newer nnmcmc. Upgrade to open it.")
+            logs = [Log(*log) for log in whole["logs"]]
+            sound = whole["sha256"] == _digest({"logs": logs, "state": whole["state"]})
+            sound = sound and all(_LOG.fullmatch(log.name) for log in logs)
+        except InputError:
+            raise
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            sound = False
+        if not sound:
+            raise Damaged(f"{file.name} is cut short or altered")
+        for log in logs:
+            checksum, left = 0, log.size
+            with suppress(FileNotFoundError), (self.path / log.name).open("rb") as opened:
+                while left and (piece := opened.read(min(left, 1 << 24))):
+                    checksum, left = zlib.crc32(piece, checksum), left - len(piece)
+            if left or checksum != log.checksum:
+                raise Damaged(f"{log.name} is {'missing or cut short' if left else 'altered'}")
+        return whole["state"], logs
+
+
+def _digest(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Experiments on the user's own model: a Python function, or an UM-Bridge server."""

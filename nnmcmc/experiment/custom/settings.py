@@ -1,0 +1,61 @@
+"""The keys of an experiment on the user's own model."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from nnmcmc.experiment import settings
+from nnmcmc.experiment.settings import Flag, MaybeCount, MaybePositive, Numbers, Table, Text
+
+Values = Annotated[float | Numbers | None, Field(description="a number, or a list with one for each parameter")]
+Config = Annotated[dict[str, Any] | None, Field(description="a table, such as { level = 2 }")]
+
+
+class Model(Table):
+    file: Text = None
+    function: Text = None
+    coarse: Text = None
+    gradient: Text = None
+    batched: Flag = None
+    url: Text = None
+    name: Text = None
+    config: Config = None
+    coarse_config: Config = None
+    parallel: MaybeCount = None
+    timeout: MaybePositive = None
+    retries: int | None = Field(default=None, ge=0, description="a whole number of at least 0")
+
+
+class Data(Table):
+    file: Text = None
+    column: MaybeCount = None
+
+
+class Likelihood(Table):
+    kind: Literal["gaussian", "relative-residual", "own"] = Field(
+        default="gaussian", description="gaussian, relative-residual or own"
+    )
+    sigma: float | Numbers | None = Field(default=None, description="a number, or a list with one for each datum")
+
+
+class Prior(Table):
+    kind: Literal["uniform", "gaussian", "lognormal"] = Field(
+        default="uniform", description="uniform, gaussian or lognormal"
+    )
+    names: list[str] | None = Field(default=None, min_length=1, description="a list of names in quotes")
+    size: MaybeCount = None
+    low: Values = None
+    high: Values = None
+    mean: Values = None
+    sd: Values = None
+    start: Values = None
+
+
+class Settings(settings.Settings):
+    PROBLEM = (*settings.Settings.PROBLEM, "model", "data", "likelihood", "prior")
+    FILES = (*settings.Settings.FILES, ("model.file", "model"), ("data.file", "data"))
+
+    model: Model = Field(default_factory=Model)
+    data: Data = Field(default_factory=Data)
+    likelihood: Likelihood = Field(default_factory=Likelihood)
+    prior: Prior = Field(default_factory=Prior)

@@ -1,0 +1,92 @@
+"""An experiment's checkpoint: what it notes of the experiment, and whether a later command asks for the same one."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from nnmcmc.checkpoint.folder import locked, states_in
+from nnmcmc.checkpoint.journal import Journal
+from nnmcmc.errors import InputError
+from nnmcmc.experiment.base import Experiment
+from nnmcmc.experiment.loading import SCHEMAS
+from nnmcmc.experiment.settings import Settings
+from nnmcmc.files import new_file
+from nnmcmc.fingerprint import differences
+from nnmcmc.ledger import Ledger
+from nnmcmc.supervision import STOPS, attended
+
+# What may change on the way: how long it runs, where, and what its report shows.
+FREE = ("sampler.draws", "sampler.max_draws", "run.", "report.", "provenance.", "simulate.")
+FREE_KEYS = {"model.url", "model.timeout", "model.retries", "model.parallel"}
+
+
+def noted_settings(journal: Journal) -> Settings:
+    try:
+        return SCHEMAS[journal.notes["settings"]["kind"]].model_validate(journal.notes["settings"])
+    except KeyError:
+        raise InputError(f"{journal.path} is the checkpoint of a Python program, and of no experiment.") from None
+    except ValidationError:
+        raise InputError(f"The checkpoint in {journal.path} was written by a newer nnmcmc. Upgrade.") from None
+
+
+def carry_over(settings: Settings, journal: Journal) -> None:
+    """What was chosen when the run began stays, unless it is asked for otherwise."""
+    if journal.resumed:
+        before = noted_settings(journal)
+        settings.seed = before.seed if settings.seed is None else settings.seed
+        settings.sampler.thin = settings.sampler.thin or before.sampler.thin or 1
+
+
+def note(experiment: Experiment, journal: Journal, what: Path) -> None:
+    """Refuses a checkpoint of another experiment."""
+    if journal.resumed and (changed := differences(_facts(noted_settings(journal)), _facts(experiment.settings))):
+        raise InputError(
+            f"{what} was begun with an experiment that differs in {', '.join(changed)}. Undo the change to go on, or "
+            "give another --out to start anew."
+        )
+    journal.notes["settings"] = experiment.settings.model_dump(exclude_none=True)
+
+
+@contextmanager
+def file_job(
+    experiment: Experiment, out: Path, endings: tuple[str, ...], overwrite: bool, resume: bool, ledger: Ledger
+) -> Iterator[Path]:
+    """For a command that writes one file. Its checkpoint lies beside that until it is done."""
+    path = out.with_name(f"{out.name}.checkpoint")
+    with new_file(out, endings, overwrite) as file, locked(path, out):
+        if states_in(path) and not (resume or overwrite):
+            raise InputError(f"{path} holds unfinished work. Give --resume to go on, or --overwrite to start anew.")
+        journal = Journal(path, experiment.settings.run.checkpoint_every, resume)
+        if journal.caution:
+            ledger.warn(journal.caution)
+        note(experiment, journal, out)
+        try:
+            with ledger.showing(), attended(ledger, journal, experiment.workers, experiment.device):
+                yield file
+        except STOPS as stop:
+            if journal.has_saved:
+                stop.add_note(f"The work so far is in {path}. The same command with --resume goes on from there.")
+            raise
+    shutil.rmtree(path, ignore_errors=True)
+
+
+def noted_seed(out: Path) -> int | None:
+    """That of a ``file_job`` which is to be resumed."""
+    journal = Journal(out.with_name(f"{out.name}.checkpoint"), writable=False)
+    return noted_settings(journal).seed if journal.resumed else None
+
+
+def _facts(settings: Settings) -> dict[str, Any]:
+    """An input file is known by its contents, so it may be moved."""
+    facts: dict[str, Any] = {"the device": settings.provenance["device"].partition(":")[0]}
+    for name, table in settings.model_dump(exclude_none=True).items():
+        facts |= {f"{name}.{key}": value for key, value in table.items()} if isinstance(table, dict) else {name: table}
+    for key, name in settings.FILES:
+        if facts.pop(key, None) is not None:
+            facts[f"the contents of {key}"] = {"sha256": settings.provenance["sha256"].get(name)}
+    facts.setdefault("sampler.thin", 1)
+    return {key: value for key, value in facts.items() if not key.startswith(FREE) and key not in FREE_KEYS}

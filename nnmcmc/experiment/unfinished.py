@@ -1,0 +1,63 @@
+"""The report of a run that is still going, or was stopped: from its checkpoint, with no step taken."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+from nnmcmc.checkpoint.journal import Journal
+from nnmcmc.errors import InputError
+from nnmcmc.experiment.kinds import problem_of
+from nnmcmc.experiment.reporting import drawing
+from nnmcmc.experiment.resolve import resolve
+from nnmcmc.experiment.resuming import noted_settings
+from nnmcmc.experiment.runner import RUNNING
+from nnmcmc.io import run_folder
+from nnmcmc.ledger import Ledger
+from nnmcmc.report import draw_progress, draw_report
+from nnmcmc.result import costs
+from nnmcmc.sampling import MAIN, so_far
+
+
+def write_unfinished_report(folder: Path) -> str | None:
+    """Returns how far the run has got; or None, with nothing written, if its stored results are its latest."""
+    for _ in range(3):
+        with suppress(FileNotFoundError):  # The run has saved twice meanwhile, and removed what was being read.
+            return _write(folder)
+    return _write(folder)
+
+
+def _write(folder: Path) -> str | None:
+    has_results = (folder / run_folder.SUMMARY).exists()
+    if not has_results and not (folder.is_dir() and run_folder.is_run(folder)):
+        return None
+    try:
+        journal = Journal(folder / run_folder.CHECKPOINT, writable=False)
+    except InputError:
+        if has_results:
+            return None
+        raise
+    if has_results and journal.notes.get("stage") != RUNNING:
+        return None
+    (ledger := Ledger()).keep_in(journal)
+    spent, cautions = costs(ledger), list(filter(None, [journal.caution]))
+    where = f"was last saved in the phase {journal.spent['phase']}" if journal.resumed else "has not been saved yet"
+    status = f"The run is unfinished, and {where}."
+    if journal.has_mark(MAIN):
+        try:
+            settings = noted_settings(journal)
+            on_gpu = settings.provenance["device"] != "cpu" and torch.cuda.is_available()
+            experiment = resolve(settings, "cuda" if on_gpu else "cpu")
+            problem = problem_of(experiment, ledger)
+            if result := so_far(problem.posterior, experiment.request, ledger, status):
+                result.summary.update(spent, warnings=result.summary["warnings"] + cautions + experiment.cautions)
+                groups = problem.record(result, None)
+                with drawing(folder):
+                    run_folder.write_text(folder / run_folder.REPORT, draw_report(folder, result.summary, groups))
+                return f"{status} It has {result.summary['draws']:,} draws a chain."
+        except InputError as error:
+            cautions.append(f"Its draws cannot be shown without its input files. {error}")
+    with drawing(folder):
+        page = draw_progress(folder, status, cautions, spent if journal.resumed else None)
+        run_folder.write_text(folder / run_folder.REPORT, page)
+    return " ".join([status, *cautions])

@@ -1,0 +1,38 @@
+"""Writing a file so that it appears whole, or not at all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nnmcmc.errors import DiskError, InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A place to write to, which becomes ``path`` only once it is whole."""
+    partial = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str = "--out") -> Iterator[Path]:
+    """``replacing``, for a file that the user names. It is tried at once, since the work inside may be long."""
+    if out.suffix.lower() not in endings:
+        raise InputError(f"{called} must end in {' or '.join(endings)} here, not {out.name}.")
+    if out.is_dir() or (out.exists() and not overwrite):
+        other_way = ", or --overwrite" * (out.is_file() and called == "--out")
+        raise InputError(f"{out} already exists. Give another {called}{other_way}.")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out) as file:
+            file.touch()
+            yield file
+    except DiskError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Give another {called}.") from None

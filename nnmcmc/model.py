@@ -1,0 +1,170 @@
+"""The way of every solve: recorded or replayed, sent to the workers, counted, and guarded."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnmcmc.checkpoint.section import Section
+from nnmcmc.codec import storable
+from nnmcmc.errors import InputError, ModelError, Unavailable
+from nnmcmc.ledger import Ledger
+from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
+
+SAME = 1e-4  # The share by which a misfit may differ from one machine to another.
+
+
+class NoGradient(Exception):
+    """The model works, but autograd cannot see through it."""
+
+
+@storable
+class Witness(NamedTuple):
+    """One solve, of ``(1, dim)`` parameters, by which a model is known again."""
+
+    parameters: Tensor
+    misfit: float
+
+
+class _Raised(Exception):
+    """By the model itself, and not by the work around it. The model's error is the ``__cause__``."""
+
+
+class Model:
+    """The fine or the coarse likelihood. All methods take ``(n, dim)`` parameters in the user's units."""
+
+    def __init__(self, likelihood: Likelihood, level: str, names: list[str], ledger: Ledger) -> None:
+        self.likelihood = likelihood
+        self.level = level
+        self.least_misfit = math.inf
+        self.calls = 0
+        self.differentiable = False
+        self._witness: Witness | None = None
+        self._section: Section | None = None
+        self._rows = likelihood.rows or 1
+        self._names = names
+        self._ledger = ledger
+
+    def misfit(self, parameters: Tensor) -> Tensor:
+        """``(n,)`` misfits; +inf where the model gave NaN."""
+        return self._screen(self._guarded("misfit", parameters), parameters)
+
+    def residual(self, parameters: Tensor) -> Tensor:
+        """``(n, *data_shape)`` residuals, which may hold NaN."""
+        assert isinstance(self.likelihood, ResidualLikelihood)
+        residual = self._guarded("residual", parameters).contiguous()
+        if self.level == "fine" or self.witness is None:
+            self._screen(self.likelihood.misfit_of(residual), parameters)
+        return residual
+
+    def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
+        """The ``(n, len(rows))`` misfits of some rows of the data, charged by their share; +inf for NaN."""
+        misfits = self._guarded("by_rows", parameters, rows)
+        return misfits.where(self._screen(misfits.sum(1), None).isfinite()[:, None], math.inf)
+
+    def slope(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch, charged by its share."""
+        try:
+            misfit, gradient = self._recorded("misfit_and_gradient", parameters, rows)
+        except _Raised as raised:
+            error = raised.__cause__
+            if not self.differentiable:
+                self.misfit(parameters)  # A fault of the model itself shows here.
+                raise NoGradient(f"{type(error).__name__}: {error}") from error
+            raise self._failure(error, parameters) from error
+        self.differentiable = True
+        return self._screen(misfit, parameters if rows is None else None), gradient
+
+    def known_by(self, section: Section, device: torch.device, check: bool) -> None:
+        """Its witness goes into a run's checkpoint. If that has one already, the model must not have changed."""
+        self._section, self._witness = section, section.get(f"{self.level} witness", device)
+        if check and self._witness is not None and not self.agrees_with(self._witness):
+            raise InputError(
+                f"The {self.level} model has changed since the checkpoint in {section.folder.path}: it gives another "
+                "misfit for the same parameters. Undo the change, or start a new run in another folder."
+            )
+
+    @property
+    def witness(self) -> Witness | None:
+        return self._witness
+
+    @witness.setter
+    def witness(self, witness: Witness) -> None:
+        self._witness = witness
+        if self._section is not None:
+            self._section.put(f"{self.level} witness", witness)
+
+    def agrees_with(self, witness: Witness) -> bool:
+        """Solves it again."""
+        try:
+            misfit = float(self._charged("misfit", witness.parameters))
+        except _Raised as raised:
+            raise self._failure(raised.__cause__, witness.parameters) from raised.__cause__
+        return abs(misfit - witness.misfit) <= SAME * abs(witness.misfit) + 1e-9
+
+    def _guarded(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
+        try:
+            return self._recorded(job, parameters, *rows)
+        except _Raised as raised:
+            raise self._failure(raised.__cause__, self._culprits(job, parameters, *rows)) from raised.__cause__
+
+    def _recorded(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
+        self.calls += 1
+        return self._ledger.journal.call(
+            f"{self.level} {job}", (parameters, *rows), lambda: self._charged(job, parameters, *rows)
+        )
+
+    def _charged(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
+        began, pool, gradient = time.perf_counter(), self._ledger.pool, job == "misfit_and_gradient"
+        solves = len(parameters) * (len(rows[0]) / self._rows if rows and rows[0] is not None else 1)
+        try:
+            if pool:
+                result = pool.solve(self.likelihood, job, parameters, *rows)
+            elif gradient:
+                result = self.likelihood.misfit_and_gradient(parameters, *rows)
+            else:
+                with torch.no_grad():  # On a copy, since a model may write to its argument.
+                    result = getattr(self.likelihood, job)(parameters.clone(), *rows)
+            solves *= 1 + gradient
+            return result
+        except (InputError, Unavailable):
+            raise
+        except Exception as error:
+            raise _Raised from error
+        finally:
+            self._ledger.charge(self.level, solves, time.perf_counter() - began)
+
+    def _failure(self, error: BaseException | None, culprits: Tensor) -> ModelError:
+        described = "; or ".join(self._describe(row) for row in culprits[:4])
+        message = f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}."
+        return ModelError(message, culprits)
+
+    def _culprits(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
+        """The first row that fails on its own, or the whole batch if none does."""
+        if len(parameters) > 1:
+            for row in parameters.split(1):
+                try:
+                    self._charged(job, row, *rows)
+                except (_Raised, InputError):
+                    return row
+        return parameters
+
+    def _describe(self, row: Tensor) -> str:
+        shown = [f"{name}={value:.9g}" for name, value in zip(self._names[:20], row.tolist(), strict=False)]
+        return ", ".join(shown) + (", ..." if len(row) > 20 else "")
+
+    def _screen(self, misfit: Tensor, parameters: Tensor | None) -> Tensor:
+        """``parameters`` are None for the misfits of only some of the data."""
+        if not (least := float(misfit.min())) > -math.inf:
+            failed = ~(misfit > -math.inf)
+            misfit = misfit.masked_fill(failed, math.inf)
+            least = float(misfit.min())
+            self._ledger.nan_solves += int(failed.sum()) if self.level == "fine" else 0
+        if parameters is not None and least < self.least_misfit:
+            self.least_misfit = least
+            if self.witness is None:  # The worst fit, since a near one is mostly rounding.
+                row = misfit.nan_to_num(posinf=-math.inf).argmax()
+                self.witness = Witness(parameters[row][None].detach().clone(), float(misfit[row]))
+        return misfit
