@@ -83,8 +83,7 @@ class Driver:
                     near = expected < 1.5 * done and self.posterior.dim <= 2 * WATCHED
                     self.check_at = done + max(5 * thin, int(done * (0.03 if near else 0.2)))
                 ledger.journal.mark(self._capture)
-            ledger.journal.mark(self._capture, now=True)
-            ledger.journal.save()
+            self._finish()
         self.capped = draws is None and self.converged_at != store.steps
 
     def take_particles(self) -> None:
@@ -155,6 +154,11 @@ class Driver:
             if not mixed.converged:
                 return mixed
         return diagnostics.mixing(draws)
+
+    def _finish(self) -> None:
+        """Before the result is worked out, so that more draws go on as if there had been no stop."""
+        self.target.ledger.journal.mark(self._capture, now=True)
+        self.target.ledger.journal.save()
 
     def _capture(self) -> tuple[dict[str, Any], int]:
         """States never change, so this costs microseconds."""

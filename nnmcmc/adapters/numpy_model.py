@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from nnmcmc.adapters import child
 from nnmcmc.adapters.external import External, NoAnswer
 from nnmcmc.errors import InputError
 
 IDLE = 60  # Seconds after which the function's process ends, even if this one was killed.
-
-_functions: list[Any] = []  # In that process.
 
 
 class NumPyModel(External):
@@ -57,7 +56,7 @@ class NumPyModel(External):
             return self._functions[which](*arguments)
         future = None
         try:
-            future = self._started().submit(_call, which, *arguments)
+            future = self._started().submit(child.call, which, *arguments)
             future.exception(self.timeout)
         except BaseException as error:
             if self._process is not None:
@@ -83,17 +82,7 @@ class NumPyModel(External):
                 raise InputError(
                     f"With a timeout the function needs its own process, and cannot go there: {error}."
                 ) from None
-            self._process = loky.ProcessPoolExecutor(1, timeout=IDLE, initializer=_load, initargs=(functions,))
+            self._process = loky.ProcessPoolExecutor(1, timeout=IDLE, initializer=child.load, initargs=(functions,))
             weakref.finalize(self, self._process.shutdown, wait=False)
         self._process.submit(int).exception()
         return self._process
-
-
-def _load(functions: bytes) -> None:
-    import cloudpickle
-
-    _functions[:] = cloudpickle.loads(functions)
-
-
-def _call(which: int, *arguments: np.ndarray) -> Any:
-    return _functions[which](*arguments)

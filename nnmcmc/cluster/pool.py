@@ -69,7 +69,7 @@ class RayPool:
                 try:
                     results[running.pop(done)] = worker.unpacked(ray.get(done))
                 except ray.exceptions.RayTaskError as error:
-                    raise error.cause from RuntimeError(f"On a worker: {error.traceback_str}")
+                    raise error.cause from error
                 except ray.exceptions.RayError as error:
                     raise Unavailable(
                         f"A solve lost its worker {RETRIES + 1} times ({type(error).__name__}). The model may crash "

@@ -43,12 +43,14 @@ def carry_over(settings: Settings, journal: Journal) -> None:
 
 def note(experiment: Experiment, journal: Journal, what: Path) -> None:
     """Refuses a checkpoint of another experiment."""
-    if journal.resumed and (changed := differences(_facts(noted_settings(journal)), _facts(experiment.settings))):
+    tables = experiment.settings.model_dump(exclude_none=True)
+    now = type(experiment.settings).model_validate(tables)  # Read back as the noted ones are, with the same defaults.
+    if journal.resumed and (changed := differences(_facts(noted_settings(journal)), _facts(now))):
         raise InputError(
             f"{what} was begun with an experiment that differs in {', '.join(changed)}. Undo the change to go on, or "
             "give another --out to start anew."
         )
-    journal.notes["settings"] = experiment.settings.model_dump(exclude_none=True)
+    journal.notes["settings"] = tables
 
 
 @contextmanager

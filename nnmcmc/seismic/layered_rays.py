@@ -22,7 +22,7 @@ class LayeredRays:
         receiver_depth: np.ndarray,
         offset: np.ndarray,
         head_waves: bool = True,
-        device: torch.device | None = None,
+        device: torch.device | str = "cpu",
     ) -> None:
         edges = np.r_[-np.inf, tops[1:], np.inf]
 

@@ -26,7 +26,7 @@ def run(name, on_call, **options):
     def watched(model):
         return lambda m: (on_call(), model(m))[1]
 
-    brief("nnmcmc", posterior_of(watched(bent), watched(cheap)), draws=100, file=folder / f"{name}.npy", **options)
+    brief("nnmcmc", posterior_of(watched(bent), watched(cheap)), draws=150, file=folder / f"{name}.npy", **options)
 
 
 def life(fatal_call, delay):
@@ -54,6 +54,6 @@ def life(fatal_call, delay):
 run("whole", lambda: calls.append(None))
 chance = random.Random(0)
 for _ in range(20):
-    assert life(len(calls) // 24 + chance.randint(2, 3), chance.uniform(0, 0.012)) == -signal.SIGKILL
+    assert life(len(calls) // 28 + chance.randint(2, 3), chance.uniform(0, 0.012)) == -signal.SIGKILL
     print("killed in", Journal(folder / "saved", writable=False).spent["phase"], flush=True)
 assert life(0, 0) == 0

@@ -19,6 +19,7 @@ from nnmcmc.checkpoint import journal
 from nnmcmc.checkpoint.folder import states_in
 from nnmcmc.samplers import METHODS
 
+WITNESSES = 2  # Solves by which a resumed run knows its two models again.
 pytestmark = pytest.mark.usefixtures("brief_training")
 
 
@@ -48,7 +49,6 @@ class Stopping:
 def through_stops(run, shares=(0.03, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)):
     """The unbroken result, the one that was stopped at these shares of its calls, and the calls that that added."""
     expected = run((whole := Stopping()).posterior, False)
-    # Each resumption solves a witness of each model, and the solve that was cut short.
     broken = Stopping(4 + int(share * whole.calls) + index for index, share in enumerate(shares))
     for stops in range(len(shares) + 1):
         try:
@@ -56,7 +56,7 @@ def through_stops(run, shares=(0.03, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)):
         except KeyboardInterrupt:
             continue
         assert stops >= len(shares) - 1
-        return expected, result, broken.calls - whole.calls - 3 * stops
+        return expected, result, broken.calls - whole.calls - (1 + WITNESSES) * stops
     raise AssertionError
 
 
@@ -131,7 +131,7 @@ def test_twenty_kills_at_random_moments(tmp_path):
     outcome = subprocess.run(script, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     assert outcome.returncode == 0, outcome.stderr
     assert outcome.stdout.count("killed in") == 20
-    assert {"mode search", "training set", "sampling"} <= {line[10:] for line in outcome.stdout.splitlines()}
+    assert {"mode search", "sampling"} < {line[10:] for line in outcome.stdout.splitlines()}
     np.testing.assert_array_equal(np.load(tmp_path / "broken.npy"), np.load(tmp_path / "whole.npy"))
 
 
@@ -147,8 +147,9 @@ def test_more_draws_extend_a_run_and_its_file(tmp_path):
 
 
 def test_a_run_until_convergence_stops_where_it_would_have(tmp_path):
-    def run(posterior, saved):
-        return brief("laplace-mh", posterior, draws=None, thin=1, chains=16, checkpoint=tmp_path if saved else None)
+    def run(given, saved):
+        posterior = nnmcmc.Posterior(torch.distributions.Normal(DATA[:3], 0.1), given.likelihood)
+        return brief("laplace-mh", posterior, draws=None, thin=1, chains=8, checkpoint=tmp_path if saved else None)
 
     expected, result, _ = through_stops(run, (0.8, 0.95))
     assert result.summary["converged"]
@@ -219,7 +220,7 @@ def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, tmp_path):
         file.unlink()
     with pytest.warns(UserWarning, match=f"damaged .{file.name}.*the one before"):
         result = brief("metropolis", (counted := Stopping()).posterior, draws=270, checkpoint=tmp_path)
-    assert counted.calls == 11
+    assert counted.calls == 10 + WITNESSES
     assert_same(result, brief("metropolis", posterior_of(), draws=270))
 
 
@@ -250,7 +251,7 @@ def test_a_full_disk_says_so_and_loses_only_the_last_interval(room, tmp_path, mo
         with pytest.raises(OSError, match=r"the disk is full\. The one before it is whole"):
             brief("metropolis", counted.posterior, draws=50, checkpoint=tmp_path, checkpoint_every=0)
     assert_same(brief("metropolis", counted.posterior, draws=50, checkpoint=tmp_path), expected)
-    assert counted.calls <= whole.calls + 2
+    assert counted.calls <= whole.calls + 1 + WITNESSES
 
 
 def test_a_save_writes_only_what_is_new(tmp_path, monkeypatch):

@@ -199,10 +199,11 @@ def test_the_map_search_and_the_stages_resume(tmp_path, monkeypatch):
     with monkeypatch.context() as patched:
         whole = stop_at(patched, lambda *now: False)
         nnmcmc("run", experiment, "--out", "whole", settings=keys)
-    for phase, count in (("MAP", 5), ("stage 1", 9), ("stage 2", 9), ("descent", 9), (None, 0)):
+    for phase, count in (("MAP", 5), ("stage 1", 9), ("stage 2", 9), ("descent", 6), (None, 0)):
         with monkeypatch.context() as patched:
             counts = stop_at(patched, lambda *now, then=(phase, count): now == then)
-            assert nnmcmc("run", experiment, "--out", "run", "--resume", settings=keys).exit_code == bool(phase)
+            outcome = nnmcmc("run", experiment, "--out", "run", "--resume", settings=keys)
+        assert outcome.exit_code == bool(phase), outcome.stderr
         if phase == "descent":
             assert "1 draws a chain" in nnmcmc("report", "run").stdout
             assert (tmp_path / "run/figures/descent.png").exists()

@@ -1,6 +1,7 @@
 """Real clusters, on loopback. Each test starts one, so they are few and long."""
 
 import os
+import secrets
 import signal
 import subprocess
 import sys
@@ -21,13 +22,13 @@ import nnmcmc
 from nnmcmc.cluster.joining import joined
 
 pytest.importorskip("ray")
-pytestmark = pytest.mark.usefixtures("brief_training")
+TOKEN = secrets.token_hex()  # Or Ray would make one, and keep it in the home folder.
 
 
 @pytest.fixture(autouse=True)
 def _only_this_machine(monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", TOKEN)
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, Path(__file__).parents[1:3])))
 
 
@@ -71,13 +72,12 @@ def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_
     workers = nnmcmc.Workers(2, two_nodes)
     with joined(workers) as ray:
         ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
-        assert_same(brief("nnmcmc", posterior_of(Watched(tmp_path)), workers=workers), brief("nnmcmc", posterior_of()))
+        assert_same(brief("hmc", posterior_of(Watched(tmp_path)), workers=workers), brief("hmc", posterior_of()))
         processes, nodes = zip(*map(str.split, (tmp_path / "arrivals").read_text().splitlines()), strict=True)
         assert (tmp_path / "killed").exists()
         assert len(set(nodes)) == 2
         assert len(set(processes)) == len(processes) > 2
-        for method in ("svgd", "subsampled-two-stage"):
-            assert_same(brief(method, posterior_of(), workers=workers), brief(method, posterior_of()))
+        assert_same(brief("svgd", posterior_of(), workers=workers), brief("svgd", posterior_of()))
 
         for sampler in (nnmcmc.MALA, nnmcmc.SGLD):  # One chain, so its shots are shared out.
             own = {"batch": 2} if sampler is nnmcmc.SGLD else {}

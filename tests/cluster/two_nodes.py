@@ -7,7 +7,7 @@ from nnmcmc.cluster.joining import on_loopback
 with on_loopback():
     from ray.cluster_utils import Cluster
 
-    cluster = Cluster(enable_token_auth=False)
+    cluster = Cluster()
     try:
         for _ in range(2):
             cluster.add_node(num_cpus=1, include_dashboard=False, object_store_memory=80_000_000)

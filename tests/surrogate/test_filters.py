@@ -1,7 +1,6 @@
 import pytest
 import torch
 from targets import DATA, SIGMA, gaussian, linear
-from torch import nn
 
 import nnmcmc
 from nnmcmc.ledger import Ledger
@@ -43,7 +42,7 @@ def test_each_correction_removes_errors_of_its_order(forward, exact, correction,
 def test_the_network_learns_what_is_no_quadratic(generator):
     inputs = normal(generator, 1200, 2)
     targets = torch.sin(2 * inputs[:, 0]) * inputs[:, 1]
-    network = Network((32, 32), nn.SiLU, 2e-2, 128, 60, 20)
+    network = Network((32, 32), "SiLU", 2e-2, 128, 60, 20)
     module = regress(inputs[:1000], targets[:1000], torch.ones(1000), network, None, generator, Ledger())
     assert (module(inputs[1000:].float()) - targets[1000:]).abs().median() < 0.1
 
@@ -52,7 +51,7 @@ def test_training_stops_early_on_noise(generator):
     epochs = []
     ledger = Ledger()
     ledger.show = lambda share, note: epochs.append(note)
-    network = Network((32, 32), nn.SiLU, 2e-2, 64, 2000, 5)
+    network = Network((32, 32), "SiLU", 2e-2, 64, 2000, 5)
     regress(normal(generator, 200, 5), normal(generator, 200), torch.ones(200), network, None, generator, ledger)
     assert 5 <= len(epochs) < 200
 
