@@ -35,16 +35,19 @@ class Driver:
         # Each chain's moves on steps that did not call the fine model, and on those that did.
         self.moves = [torch.zeros(self.chains, dtype=torch.int64, device=target.prior.device) for _ in range(2)]
 
-    def begin(self, section: Section | None) -> None:
-        """From the section's mark, if it has one."""
+    def begin(self, section: Section | None, draws: int | None) -> None:
+        """From the section's mark, if it has one. ``draws`` is how many are asked for."""
         target, journal = self.target, self.target.ledger.journal
         if section is not None:
             section.live = {"target": target, "prior": target.prior}
             section.live |= {"regressor": getattr(self.sampler, "regressor", None)}
+            section.live |= {"given prior": getattr(getattr(self.sampler, "preconditioner", None), "_prior", None)}
             section.rows_between = self.store.rows_between
             for model in filter(None, (target.fine, target.coarse)):
                 model.known_by(section, target.prior.device, check=journal.writable)
             if (mark := section.get("mark", target.prior.device)) is not None:
+                if draws is not None and (made := mark["store"]["steps"]) > draws:
+                    raise InputError(f"The run has already made {made:,} draws a chain. Ask for at least as many.")
                 self._recall(mark, section)
                 return
         self.state = self.sampler.init(target, self.chains, self.generator)
@@ -52,20 +55,16 @@ class Driver:
 
     def warm_up(self, until_trained: bool = False) -> None:
         ledger = self.target.ledger
-        while (phase := self.state.phase) != SAMPLING:
+        while (phase := self.state.phase) != SAMPLING and not (until_trained and self.sampler.is_trained(self.state)):
             with ledger.phase(phase):
                 while self.state.phase == phase:
                     info = self._step()
                     self.state = self.sampler.adapt(self.state, info, self.generator)
                     ledger.show(self.state.progress)
                     ledger.journal.mark(self._capture)
-            if until_trained and self.state.filter is not None:
-                return
 
     def draw(self, draws: int | None, max_draws: int | None) -> None:
         ledger, store, thin = self.target.ledger, self.store, self.store.thin
-        if draws is not None and store.steps > draws:
-            raise InputError(f"The run has already made {store.steps:,} draws a chain. Ask for at least as many.")
         cap = min(self.sampler.cap, STORED / (8 * self.posterior.dim)) * thin
         limit = draws or max_draws or max(100, math.ceil(cap / self.chains))
         expected = draws or 1.5 * self.check_at

@@ -134,7 +134,7 @@ class ResidualLikelihood(Likelihood):
         predicted = _as_tensor(self.forward(parameters), parameters, "forward model")
         expected = (parameters.shape[0], *self.data.shape)
         if predicted.shape == expected[:1] != expected and predicted.isnan().all():  # Every row failed.
-            predicted = predicted.new_full(expected, math.nan)
+            predicted = predicted.view(-1, *[1] * self.data.ndim).expand(expected)
         if predicted.shape != expected:
             raise InputError(
                 f"The forward model returned shape {tuple(predicted.shape)} for parameters of shape "

@@ -13,7 +13,8 @@ from nnmcmc.errors import InputError, ModelError, Unavailable
 from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
 
-SAME = 1e-4  # The share by which a misfit may differ from one machine to another.
+# How far a log-likelihood may differ from one machine to another: by so much, and by this share of itself.
+SLIGHT, ROUNDING = 0.01, 1e-4
 
 
 class NoGradient(Exception):
@@ -22,10 +23,10 @@ class NoGradient(Exception):
 
 @storable
 class Witness(NamedTuple):
-    """One solve, of ``(1, dim)`` parameters, by which a model is known again."""
+    """Two solves by which a model is known again: an early one, and the best. ``parameters`` are ``(2, dim)``."""
 
     parameters: Tensor
-    misfit: float
+    misfits: Tensor
 
 
 class _Raised(Exception):
@@ -97,12 +98,13 @@ class Model:
             self._section.put(f"{self.level} witness", witness)
 
     def agrees_with(self, witness: Witness) -> bool:
-        """Solves it again."""
+        """Solves them again."""
         try:
-            misfit = float(self._charged("misfit", witness.parameters))
+            misfits = self._charged("misfit", witness.parameters)
         except _Raised as raised:
             raise self._failure(raised.__cause__, witness.parameters) from raised.__cause__
-        return abs(misfit - witness.misfit) <= SAME * abs(witness.misfit) + 1e-9
+        now, before = map(self.likelihood.from_misfit, (misfits, witness.misfits))
+        return bool(((now - before).abs() <= SLIGHT + ROUNDING * before.abs()).all())
 
     def _guarded(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
         try:
@@ -127,6 +129,8 @@ class Model:
             else:
                 with torch.no_grad():  # On a copy, since a model may write to its argument.
                     result = getattr(self.likelihood, job)(parameters.clone(), *rows)
+            if parameters.is_cuda:  # For the clock. The misfits are about to be read anyway.
+                torch.cuda.synchronize(parameters.device)
             solves *= 1 + gradient
             return result
         except (InputError, Unavailable):
@@ -164,7 +168,9 @@ class Model:
             self._ledger.nan_solves += int(failed.sum()) if self.level == "fine" else 0
         if parameters is not None and least < self.least_misfit:
             self.least_misfit = least
-            if self.witness is None:  # The worst fit, since a near one is mostly rounding.
-                row = misfit.nan_to_num(posinf=-math.inf).argmax()
-                self.witness = Witness(parameters[row][None].detach().clone(), float(misfit[row]))
+            rows = torch.stack([misfit.nan_to_num(posinf=-math.inf).argmax(), misfit.argmin()])
+            witness = Witness(parameters[rows].detach(), misfit[rows])
+            if self.witness is not None:
+                witness.parameters[0], witness.misfits[0] = self.witness.parameters[0], self.witness.misfits[0]
+            self.witness = witness
         return misfit

@@ -142,7 +142,7 @@ def run(
                 "Set thin, or give a file for them.",
             )
             require(needed, f"Keeping {chains} x {draws:,} draws", advice, posterior.space.device)
-        with _driving(posterior, request, ledger, spill, section) as driver:
+        with _driving(posterior, request._replace(draws=draws), ledger, spill, section) as driver:
             driver.warm_up()
             driver.draw(draws, max_draws)
         return driver.result()
@@ -183,7 +183,7 @@ def _driving(
         store = Store(posterior.space, chains, int(request.thin), spill)
         driver = Driver(posterior, sampler, Target(posterior, ledger, chains), store, int(request.seed))
         try:
-            driver.begin(section)
+            driver.begin(section, request.draws)
             yield driver
         except NoGradient as reason:
             others = ", ".join(name for name, other in METHODS.items() if not other.needs_gradient)

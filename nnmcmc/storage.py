@@ -15,7 +15,7 @@ from nnmcmc.samplers.protocol import Info
 from nnmcmc.target import Point
 
 BLOCK = 256  # Steps are worked in this many at a time, since a small tensor costs far more than its numbers.
-BLOCK_NUMBERS = 200_000  # And no more than fit in a cache.
+BLOCK_NUMBERS = 400_000  # And no more than fit in a cache.
 STATS = ("misfit", "solved", "accepted", "proposal_misfit", "predicted_misfit")
 
 
@@ -35,13 +35,13 @@ class RunningMoments:
         self.origin = self.sums = torch.zeros((), device="cpu")
 
     def add(self, draws: Tensor) -> None:
-        """``(n, dim)``."""
+        """``(n, dim)``, which may be overwritten."""
         draws = draws.double()
         if not self.count:
             self.origin = draws.mean(0)
-        offsets = draws - self.origin
-        first, powers = offsets.sum(0), offsets.square()
-        self.sums = self.sums + torch.stack([first, powers.sum(0), powers.mul_(offsets).sum(0)])
+        offsets, ones = draws.sub_(self.origin), draws.new_ones(len(draws))  # A product is quicker than a sum.
+        first, powers = ones @ offsets, offsets * offsets
+        self.sums = self.sums + torch.stack([first, ones @ powers, ones @ powers.mul_(offsets)])
         self.count += len(draws)
 
     def result(self) -> Moments:
@@ -56,12 +56,10 @@ class DrawFile:
     """A ``(draws, chains, dim)`` .npy file that is whole after every block, even if the process is then killed."""
 
     def __init__(self, path: Path, ours: bool = False) -> None:
-        """If ``ours``, what is there came from this run, whose checkpoint holds the same draws."""
-        self.path, self._count, self._end = path, 0, 0
+        """If ``ours``, a file that is there came from this run. It stays until there are draws to replace it."""
+        self.path, self._count, self._end, self._old = path, 0, 0, ours and path.exists()
         try:
-            if ours:
-                path.unlink(missing_ok=True)
-            path.touch(exist_ok=False)
+            path.touch(exist_ok=ours)
         except OSError as error:
             raise InputError(f"Cannot write draws to {path}: {error.strerror}. Give another file.") from None
 
@@ -72,6 +70,9 @@ class DrawFile:
             return {"descr": block.dtype.str, "fortran_order": False, "shape": (count, *block.shape[1:])}
 
         try:
+            if self._old and not self._count:  # An earlier result may be mapped from it.
+                self.path.unlink()
+                self.path.touch()
             with self.path.open("r+b") as file:
                 if not self._count:
                     np.lib.format.write_array_header_1_0(file, header(0))
@@ -90,7 +91,7 @@ class DrawFile:
         return torch.from_numpy(np.load(self.path, mmap_mode="c"))
 
     def remove_if_empty(self) -> None:
-        if not self._count:
+        if not self._count and not self._old:
             self.path.unlink(missing_ok=True)
 
 
@@ -192,13 +193,14 @@ class Store:
         waiting, self._waiting = self._waiting, []
         if not waiting:
             return
-        positions, *stats = (torch.stack(values) for values in zip(*waiting, strict=True))
-        draws = self._prior.to_parameters(positions.flatten(0, 1))
-        self._moments.add(draws)
-        self.solved, self.accepted = self.solved + int(stats[1].sum()), self.accepted + int(stats[2].sum())
+        positions, *stats = zip(*waiting, strict=True)
+        draws = self._prior.to_parameters(torch.cat(positions))
+        solved, accepted = torch.cat(stats[1] + stats[2]).view(2, -1).sum(1).tolist()
+        self.solved, self.accepted = self.solved + solved, self.accepted + accepted
         kept = slice((len(waiting) - self.steps) % self.thin, None, self.thin)
-        if len(draws := draws.unflatten(0, positions.shape[:2])[kept]):
-            self._keep(draws, [values[kept] for values in stats])
+        if positions[kept]:
+            self._keep(draws.unflatten(0, (len(waiting), -1))[kept], [torch.stack(values[kept]) for values in stats])
+        self._moments.add(draws)
 
     def _keep(self, draws: Tensor, stats: list[Tensor]) -> None:
         if self._file:

@@ -54,7 +54,8 @@ class Target:
         self.start = posterior.start
         self.dim = self.prior.free_dim
         self.ledger = ledger
-        self.batch = max(BATCH, ledger.pool.count if ledger.pool else 0)
+        # A resumed run keeps its first size, or its recorded solves would not match.
+        self.batch: int = ledger.journal.notes.setdefault("batch", max(BATCH, ledger.pool.count if ledger.pool else 0))
         self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
         self.coarse = None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
         self.cautions: list[str] = []  # Warnings for the summary.

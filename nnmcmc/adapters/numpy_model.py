@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -75,14 +76,18 @@ class NumPyModel(External):
         import cloudpickle
         import loky
 
-        if self._process is None:
-            try:
-                functions = cloudpickle.dumps(self._functions)
-            except Exception as error:
-                raise InputError(
-                    f"With a timeout the function needs its own process, and cannot go there: {error}."
-                ) from None
-            self._process = loky.ProcessPoolExecutor(1, timeout=IDLE, initializer=child.load, initargs=(functions,))
-            weakref.finalize(self, self._process.shutdown, wait=False)
-        self._process.submit(int).exception()
+        if self._process is not None:
+            with suppress(BrokenExecutor):  # Ctrl-C in a terminal ends an idle one too.
+                self._process.submit(int).result()
+                return self._process
+        try:
+            functions = cloudpickle.dumps(self._functions)
+        except Exception as error:
+            raise InputError(
+                f"With a timeout the function needs its own process, and cannot go there: {error}."
+            ) from None
+        self._process = loky.ProcessPoolExecutor(1, timeout=IDLE, initializer=child.load, initargs=(functions,))
+        weakref.finalize(self, self._process.shutdown, wait=False)
+        if isinstance(self._process.submit(int).exception(), BrokenExecutor):
+            raise InputError("The function's own process could not load it. Its error is printed above.")
         return self._process

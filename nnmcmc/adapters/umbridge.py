@@ -3,8 +3,8 @@
 import json
 import re
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,11 +77,8 @@ class UMBridgeModel(External):
     def each(self, work: Callable[..., Any], *columns: np.ndarray) -> Iterable[Any]:
         if self.parallel == 1:
             return super().each(work, *columns)
-        threads = ThreadPoolExecutor(self.parallel)
-        try:
-            return list(threads.map(work, *columns))
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
+        with ThreadPool(self.parallel) as threads:  # Its threads are daemons, so Ctrl-C does not wait for an answer.
+            return list(threads.imap(lambda row: work(*row), zip(*columns, strict=True)))
 
     @cached_property
     def _served(self) -> _Served:
@@ -125,6 +122,8 @@ class UMBridgeModel(External):
                 return answer[key]
             problem = f"{answer['error']['type']}: {answer['error']['message']}"
         except (ValueError, TypeError, KeyError):
+            if response.status_code < 500 and "input" in (body or {}):  # It has answered before, so this is a proxy.
+                raise NoAnswer(f"at {self.url} gave no answer in the protocol (HTTP {response.status_code})") from None
             if response.status_code < 500:
                 raise InputError(
                     f"{self.url} is no UM-Bridge server: /{route} gave HTTP {response.status_code}."

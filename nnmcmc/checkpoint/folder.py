@@ -1,4 +1,4 @@
-"""A checkpoint's files. docs/scaling.md gives the format.
+"""A checkpoint's files. docs/resuming.md gives the format.
 
 Logs are only ever added to. A state file names them, each with a length and a checksum, and appears whole or not at
 all. So whatever happens to a save, the one before it stands.
@@ -8,11 +8,12 @@ import hashlib
 import json
 import os
 import re
+import weakref
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import filelock
 import safetensors.torch
@@ -22,9 +23,10 @@ from torch import Tensor
 from nnmcmc.errors import InputError
 
 FORMAT_VERSION = 1
-LOCK = "lock"
-_STATE = re.compile(r"state-(\d+)\.json")
-_LOG = re.compile(r"\d+-\d+\.log")
+LOCK = "nnmcmc.lock"
+_PARTIAL = "nnmcmc-partial.json"
+_STATE = re.compile(r"nnmcmc-(\d+)\.json")
+_LOG = re.compile(r"nnmcmc-\d+-\d+\.log")
 
 Record = tuple[Any, list[Tensor]]  # A JSON tree, and flat tensors on the host.
 
@@ -64,24 +66,33 @@ def locked(path: Path, what: Path) -> Iterator[None]:
 
 def states_in(path: Path) -> dict[int, Path]:
     """By their numbers, the newest first."""
-    found = {int(match[1]): file for file in path.glob("state-*") if (match := _STATE.fullmatch(file.name))}
+    found = {int(match[1]): file for file in path.glob("nnmcmc-*.json") if (match := _STATE.fullmatch(file.name))}
     return dict(sorted(found.items(), reverse=True))
 
 
 class Folder:
-    """It keeps the last two states, and removes only files that are named like its own."""
+    """It keeps the last two states, and removes only files that are named like its own.
 
-    def __init__(self, path: Path) -> None:
+    Args:
+        shared: a run may be saving here meanwhile. Logs are then held open, which keeps them readable once removed.
+    """
+
+    def __init__(self, path: Path, shared: bool = False) -> None:
+        self._shared, self._files = shared, ExitStack()
+        self._held: dict[str, BinaryIO] = {}
+        weakref.finalize(self, self._files.close)
         self.path, self._number, self._made = path, max(states_in(path), default=0) + 1, 0
         self._last: set[str] = set()
 
     def load(self) -> tuple[dict[str, Any] | None, str | None]:
         """The newest whole state, if there is one; and a sentence if a newer one is damaged."""
-        faults = []
-        for number, file in states_in(self.path).items():
+        faults, states = [], states_in(self.path)
+        for number, file in states.items():
             try:
                 state, logs = self._verified(file)
             except Damaged as fault:
+                if self._shared and states_in(self.path) != states:
+                    return self.load()
                 faults.append((number, str(fault)))
                 continue
             self._last = {file.name, *(log.name for log in logs)}
@@ -99,7 +110,7 @@ class Folder:
         """To a new file, if ``log`` is None. Whatever a failed save left beyond the log's end is overwritten."""
         if log is None:
             self._made += 1
-            log = Log(f"{self._number}-{self._made}.log")
+            log = Log(f"nnmcmc-{self._number}-{self._made}.log")
         name, size, checksum = log
         with (self.path / name).open("r+b" if size else "wb") as file:
             file.seek(size)
@@ -115,7 +126,7 @@ class Folder:
     def records(self, log: Log | None) -> Iterator[Record]:
         if log is None:
             return
-        with (self.path / log.name).open("rb") as file:
+        with self._reading(log) as file:
             while file.tell() < log.size:
                 with torch.device("cpu"):
                     tensors = safetensors.torch.load(file.read(int.from_bytes(file.read(8), "little")))
@@ -124,9 +135,9 @@ class Folder:
 
     def commit(self, state: dict[str, Any], logs: list[Log]) -> None:
         """``logs`` are all that the state needs."""
-        body, name = {"logs": logs, "state": state}, f"state-{self._number}.json"
+        body, name = {"logs": logs, "state": state}, f"nnmcmc-{self._number}.json"
         text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(body), **body})
-        with (partial := self.path / "partial.json").open("w", encoding="utf-8") as file:
+        with (partial := self.path / _PARTIAL).open("w", encoding="utf-8") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
@@ -145,9 +156,17 @@ class Folder:
 
     def abandon(self) -> None:
         """Gives back the room that a failed save took."""
-        for file in (self.path / "partial.json", *self.path.glob(f"{self._number}-*.log")):
+        for file in (self.path / _PARTIAL, *self.path.glob(f"nnmcmc-{self._number}-*.log")):
             with suppress(OSError):
                 file.unlink()
+
+    def _reading(self, log: Log) -> AbstractContextManager[BinaryIO]:
+        if not self._shared:
+            return (self.path / log.name).open("rb")
+        if log.name not in self._held:
+            self._held[log.name] = self._files.enter_context((self.path / log.name).open("rb"))
+        self._held[log.name].seek(0)
+        return nullcontext(self._held[log.name])
 
     def _verified(self, file: Path) -> tuple[dict[str, Any], list[Log]]:
         try:
@@ -165,7 +184,7 @@ class Folder:
             raise Damaged(f"{file.name} is cut short or altered")
         for log in logs:
             checksum, left = 0, log.size
-            with suppress(FileNotFoundError), (self.path / log.name).open("rb") as opened:
+            with suppress(FileNotFoundError), self._reading(log) as opened:
                 while left and (piece := opened.read(min(left, 1 << 24))):
                     checksum, left = zlib.crc32(piece, checksum), left - len(piece)
             if left or checksum != log.checksum:

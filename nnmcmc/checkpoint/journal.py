@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from nnmcmc.checkpoint.folder import Folder
@@ -23,7 +24,7 @@ from nnmcmc.errors import DiskError, ModelError, cause_of
 EVERY = 10.0  # Seconds between saves, by default,
 PATIENCE = 200  # or this many times what the last one took, up to LONGEST.
 LONGEST = 600.0
-MARK_EVERY = 0.05  # Seconds. A mark is free only beside that much work.
+MARK_EVERY = 0.2  # Seconds. A mark is free only beside that much work.
 # A solve is not recorded, but made again, if it takes under QUICK seconds or gives over RATE bytes for each.
 QUICK, RATE = 0.005, 4e6
 MOST_PENDING = 250e6  # Bytes of recorded solves that bring a save forward.
@@ -50,7 +51,7 @@ class Journal:
         self, path: Path | None = None, every: float | None = None, resume: bool = True, writable: bool = True
     ) -> None:
         self.path, self.every, self.writable = path, every, writable and path is not None
-        self._folder = None if path is None else Folder(path)
+        self._folder = None if path is None else Folder(path, shared=not writable)
         state, self.caution = self._folder.load() if self._folder and resume else (None, None)
         self.resumed = self.has_saved = state is not None
         state = state or {"notes": {}, "costs": None, "sections": {}, "saves": 0, "seconds": 0.0}
@@ -65,7 +66,7 @@ class Journal:
 
     @contextmanager
     def section(self, name: str) -> Iterator[Section | None]:
-        """That of one run. Solves outside all runs are in a section that has no mark, and is replayed whole."""
+        """That of one run. Solves outside all runs are in a section of their own."""
         outer, self.current = self.current, self._open(name)
         try:
             yield self.current
@@ -92,6 +93,10 @@ class Journal:
             except (KeyboardInterrupt, SystemExit, ModelError) as stop:
                 self.save_for(stop)
                 raise
+            except Exception as stop:
+                if self.has_saved and self.has_news and not isinstance(stop, DiskError):
+                    self.save_for(stop)
+                raise
 
     def save_for(self, stop: BaseException) -> None:
         """Once, and only if there is anything to keep. If that fails too, the stop says so."""
@@ -113,12 +118,21 @@ class Journal:
         if (result := section.recorded(number, lambda: _digest(job, inputs), inputs[0].device)) is not None:
             return result
         began, result = time.perf_counter(), work()
+        self.signals.check()  # A model that swallowed Ctrl-C has not given its true result.
         if self.writable and ((took := time.perf_counter() - began) >= QUICK or self.every == 0):
             encoded = encode(result)
             if sum(tensor.nbytes for tensor in encoded[1]) <= RATE * took or self.every == 0:
                 section.record(number, _digest(job, inputs), encoded)
             self.seconds += time.perf_counter() - began - took
         self._tick(section)
+        return result
+
+    def once(self, work: Callable[[], _Value], device: torch.device) -> _Value:
+        """For the one long job outside the runs. Once it is done, its result stands in for its solves."""
+        if self.current is not None and (result := self.current.get("mark", device)) is not None:
+            return result
+        result = work()
+        self.mark(lambda: (result, 0), now=True)
         return result
 
     def mark(self, capture: Callable[[], tuple[Any, int]], now: bool = False) -> None:

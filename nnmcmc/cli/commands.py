@@ -64,6 +64,13 @@ def _prepare(settings: "Settings", device: str) -> "Experiment":
     return experiment
 
 
+def _is_written(out: Path, resume: bool) -> bool:
+    """So that a job script can always pass --resume."""
+    if done := resume and out.is_file() and not out.with_name(f"{out.name}.checkpoint").exists():
+        print(f"{out} has been written already.")
+    return done
+
+
 @app.command()
 def run(
     name: Name,
@@ -145,6 +152,8 @@ def train(
         from nnmcmc.ledger import Ledger
 
         out = out / FILTER if out.is_dir() or not out.suffix else out
+        if _is_written(out, resume):
+            return
         if resume and settings.seed is None:
             settings.seed = noted_seed(out)
         spent = write_filter(_prepare(settings, device), out, overwrite, resume, Ledger(progress=True, since=began))
@@ -223,6 +232,8 @@ def map_(
 
     with plain_errors():
         settings = _load(name, assignments)
+        if _is_written(out, resume):
+            return
         settings.seed = settings.seed or 0  # The search draws nothing from it.
         experiment = _prepare(settings, device)
 

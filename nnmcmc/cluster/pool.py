@@ -56,10 +56,17 @@ class RayPool:
         return torch.cat(misfits).view(shape), total
 
     def _run(self, likelihood: Likelihood, job: str, tasks: list[tuple[Any, ...]]) -> list[Any]:
+        running: dict[Any, int] = {}
+        try:
+            return self._gather(likelihood, job, tasks, running)
+        finally:
+            for task in running:
+                self._ray.cancel(task)
+
+    def _gather(self, likelihood: Likelihood, job: str, tasks: list[Any], running: dict[Any, int]) -> list[Any]:
         ray, (key, shipped) = self._ray, self._ship(likelihood)
         results: list[Any] = [None] * len(tasks)
         waiting = list(enumerate(tasks))[::-1]
-        running: dict[Any, int] = {}
         while waiting or running:
             while waiting and len(running) < self.count:
                 index, arguments = waiting.pop()
@@ -79,9 +86,14 @@ class RayPool:
         return results
 
     def _ship(self, likelihood: Likelihood) -> tuple[str, Any]:
+        """As bytes, since Ray's own way would make the model's arrays read-only."""
         if id(likelihood) not in self._sent:
             try:
-                self._sent[id(likelihood)] = likelihood, uuid.uuid4().hex, self._ray.put(likelihood)
+                self._sent[id(likelihood)] = (
+                    likelihood,
+                    uuid.uuid4().hex,
+                    self._ray.put(self._ray.cloudpickle.dumps(likelihood)),
+                )
             except Exception as error:
                 raise InputError(
                     f"The model cannot be sent to the workers: {str(error.__cause__ or error).splitlines()[0]}. Open "

@@ -20,10 +20,10 @@ def solve(key: str, shipped: list[Any], threads: int, job: str, arguments: Any) 
         import ray
 
         try:
-            _held[key] = ray.get(shipped[0])
-        except ray.exceptions.RaySystemError as error:
+            _held[key] = ray.cloudpickle.loads(ray.get(shipped[0]))
+        except (ImportError, AttributeError, OSError) as error:
             raise InputError(
-                f"A worker cannot load the model: {error.client_exc}. Every node needs the same packages and files."
+                f"A worker cannot load the model: {error}. Every node needs the same packages and files."
             ) from None
         if len(_held) > KEPT:
             del _held[next(iter(_held))]

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from nnmcmc.checkpoint.folder import states_in
 from nnmcmc.checkpoint.journal import Journal
 from nnmcmc.errors import DiskError, InputError, ModelError, cause_of
 from nnmcmc.experiment import resuming
@@ -42,6 +43,8 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal
     journal.notes["stage"] = RUNNING
     if not journal.notes.setdefault("replacing", has_results) and not has_results:
         write_settings(folder, experiment)  # Other runs now see that the folder is taken.
+    if not journal.resumed and states_in(folder / run_folder.CHECKPOINT):
+        journal.save()  # At once, so that --resume cannot find the run that is being replaced.
     try:
         with attended(ledger, journal, experiment.workers, experiment.device):
             return _run(experiment, folder, ledger)
@@ -113,9 +116,6 @@ def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Probl
                 journal.save(stage=STORED)
             stop.add_note(f"The {stop.result.summary['draws']} draws a chain so far are in {place}.")
             write_report(place)
-        raise
-    except InputError:
-        file.path.unlink(missing_ok=True)
         raise
 
 

@@ -1,5 +1,6 @@
 """The report of a run that is still going, or was stopped: from its checkpoint, with no step taken."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,14 +22,7 @@ from nnmcmc.sampling import MAIN, so_far
 
 def write_unfinished_report(folder: Path) -> str | None:
     """Returns how far the run has got; or None, with nothing written, if its stored results are its latest."""
-    for _ in range(3):
-        with suppress(FileNotFoundError):  # The run has saved twice meanwhile, and removed what was being read.
-            return _write(folder)
-    return _write(folder)
-
-
-def _write(folder: Path) -> str | None:
-    has_results = (folder / run_folder.SUMMARY).exists()
+    has_results = (stamp := _stamp(folder)) is not None
     if not has_results and not (folder.is_dir() and run_folder.is_run(folder)):
         return None
     try:
@@ -41,7 +35,7 @@ def _write(folder: Path) -> str | None:
         return None
     (ledger := Ledger()).keep_in(journal)
     spent, cautions = costs(ledger), list(filter(None, [journal.caution]))
-    where = f"was last saved in the phase {journal.spent['phase']}" if journal.resumed else "has not been saved yet"
+    where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
     status = f"The run is unfinished, and {where}."
     if journal.has_mark(MAIN):
         try:
@@ -52,12 +46,25 @@ def _write(folder: Path) -> str | None:
             if result := so_far(problem.posterior, experiment.request, ledger, status):
                 result.summary.update(spent, warnings=result.summary["warnings"] + cautions + experiment.cautions)
                 groups = problem.record(result, None)
-                with drawing(folder):
-                    run_folder.write_text(folder / run_folder.REPORT, draw_report(folder, result.summary, groups))
-                return f"{status} It has {result.summary['draws']:,} draws a chain."
+                status += f" It has {result.summary['draws']:,} draws a chain."
+                return status if _written(folder, lambda: draw_report(folder, result.summary, groups), stamp) else None
         except InputError as error:
             cautions.append(f"Its draws cannot be shown without its input files. {error}")
+    written = _written(folder, lambda: draw_progress(folder, status, cautions, journal.spent and spent), stamp)
+    return " ".join([status, *cautions]) if written else None
+
+
+def _stamp(folder: Path) -> int | None:
+    """When the results were written."""
+    with suppress(OSError):
+        return (folder / run_folder.SUMMARY).stat().st_mtime_ns
+    return None
+
+
+def _written(folder: Path, page: Callable[[], str], stamp: int | None) -> bool:
+    """Not if the run has stored its results meanwhile."""
     with drawing(folder):
-        page = draw_progress(folder, status, cautions, spent if journal.resumed else None)
-        run_folder.write_text(folder / run_folder.REPORT, page)
-    return " ".join([status, *cautions])
+        if _stamp(folder) not in (stamp, None):
+            return False
+        run_folder.write_text(folder / run_folder.REPORT, page())
+    return True

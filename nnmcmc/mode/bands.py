@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.arrays import numbers
+from nnmcmc.codec import storable
 from nnmcmc.errors import InputError, require_count
 from nnmcmc.factors import Diagonal, Factor
 from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
@@ -21,6 +22,7 @@ from nnmcmc.target import Target
 INSIDE = 1e-3  # The share of a parameter's width by which a sampler's start keeps off the prior's bounds.
 
 
+@storable
 @dataclass(frozen=True)
 class MapEstimate:
     """What ``find_map`` returns.

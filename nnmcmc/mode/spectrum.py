@@ -14,7 +14,7 @@ from nnmcmc.memory import require
 from nnmcmc.mode.curvature import OVERSAMPLING, Product, curvature_at, leading_part, probes_for
 from nnmcmc.mode.gauss_newton import FLATTEST, PROBE
 from nnmcmc.separable import Separable
-from nnmcmc.target import Target
+from nnmcmc.target import BATCH, Target
 
 RANKS = (100, 200, 400, 800)  # Tried in turn, where none is given.
 NEGLIGIBLE = 0.1  # An eigenvalue that needs no higher rank.
@@ -97,9 +97,11 @@ class _Differences:
         self._step, self._batch = position.new_tensor(LONGEST), target.batch
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        return torch.cat([self._some(part) for part in vectors.split(self._batch)])
+        """The first few find the step that the rest begin with, however many go at once."""
+        first, self._step = self._some(vectors[:BATCH])
+        return torch.cat([first, *(self._some(part)[0] for part in vectors[BATCH:].split(self._batch) if len(part))])
 
-    def _some(self, vectors: Tensor) -> Tensor:
+    def _some(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         lengths, offsets = vectors.norm(dim=1), self._base.colour(vectors)
         longest = LONGEST / vectors.abs().amax(1)
         steps, products = (self._step / lengths).minimum(longest), torch.zeros_like(vectors)
@@ -112,8 +114,7 @@ class _Differences:
             off, steps[todo] = (better / steps[todo]).log10().abs() > 0.7, better
             if not len(todo := todo[off]):
                 break
-        self._step = (steps * lengths).median()
-        return products
+        return products, (steps * lengths).median()
 
 
 def _nystrom(product: Product, basis: Tensor) -> tuple[Tensor, Tensor]:

@@ -89,6 +89,9 @@ class ClassicNNMCMC(Sampler):
         assert state.phase != SAMPLING
         return self._train(state, generator) if state.steps == training_steps else state
 
+    def is_trained(self, state: WalkState) -> bool:
+        return state.filter is not None
+
     def _train(self, state: WalkState, generator: Generator) -> WalkState:
         target, point, tried = state.target, state.point, state.history
         if state.model is not None:

@@ -69,6 +69,10 @@ class Sampler:
         """Called after each step until the state's phase is ``SAMPLING``."""
         raise NotImplementedError
 
+    def is_trained(self, state: Any) -> bool:
+        """Whether the filter is final, though warm-up goes on."""
+        return False
+
     def tuned(self, state: Any) -> dict[str, Any]:
         """What warm-up chose, for the summary."""
         return {}

@@ -43,10 +43,9 @@ class SavedFilter:
             "log_masses": masses,
             "several_optima": float(target.several_optima),
             "least_misfit": target.fine.least_misfit,
-            "witness_misfit": target.fine.witness.misfit,
         }
         search = {"positions": torch.stack(positions), "factors": torch.stack(factors)}
-        search |= {"witness": target.fine.witness.parameters}
+        search |= {"witnesses": target.fine.witness.parameters, "witness_misfits": target.fine.witness.misfits}
         search |= {name: positions[0].new_tensor(value) for name, value in numbers.items()}
         problem = fingerprint.of_problem(target.prior, target.likelihood)
         return SavedFilter(method, dict(trained.state_dict()), search, problem)
@@ -109,7 +108,7 @@ def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, list[Mode]
     modes = _modes(saved)
     target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in modes]
     target.several_optima = bool(saved.search["several_optima"])
-    target.fine.least_misfit, target.fine.witness = min(target.fine.least_misfit, modes[0].misfit), _witness(saved)
+    target.fine.least_misfit = min(target.fine.least_misfit, modes[0].misfit)
     return saved.module(target.prior), modes
 
 
@@ -125,15 +124,15 @@ def _mismatch(saved: SavedFilter, method: str, target: Target) -> str | None:
         return "does not say what problem it was trained for"
     changed = fingerprint.differences(saved.problem, fingerprint.of_problem(target.prior, target.likelihood))
     if not changed:
-        parameters, misfit = _witness(saved)
+        parameters, misfits = _witness(saved)
         with target.ledger.phase("warm-up"):
-            same = target.fine.agrees_with(Witness(parameters.to(target.prior.dtype), misfit))
+            same = target.fine.agrees_with(Witness(parameters.to(target.prior.dtype), misfits))
         changed = [] if same else ["the forward model"]
     return f"was trained for a different problem, which differs in {' and '.join(changed)}" if changed else None
 
 
 def _witness(saved: SavedFilter) -> Witness:
-    return Witness(saved.search["witness"], float(saved.search["witness_misfit"]))
+    return Witness(saved.search["witnesses"], saved.search["witness_misfits"])
 
 
 def _modes(saved: SavedFilter) -> list[Mode]:

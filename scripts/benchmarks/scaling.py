@@ -5,6 +5,8 @@ import random
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
@@ -16,14 +18,13 @@ from benchmarks.harness import Benchmark, in_turn, timer
 from nnmcmc.checkpoint.journal import Journal
 from nnmcmc.cluster.joining import joined
 from nnmcmc.cluster.pool import RayPool
-from nnmcmc.driver import Driver
 from nnmcmc.experiment.fwi.problem import cells, likelihood_of
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.ledger import Ledger
 from nnmcmc.samplers.stein import stein_pull
-from nnmcmc.storage import Store
+from nnmcmc.storage import RunningMoments, Store
 
 
 def kills(benchmark: Benchmark) -> None:
@@ -60,60 +61,81 @@ def checkpoints(benchmark: Benchmark) -> None:
     ):
         posterior, folder = problem_of(resolve(load(name)), Ledger()).posterior, benchmark.folder / sampler.name
         folder.mkdir()
-        spent: list[float] = []  # On checkpoints and storage, at each draw.
-
-        def timed(real):
-            def wrapper(self, *arguments, spent=spent, **options):
-                began = time.perf_counter()
-                real(self, *arguments, **options)
-                spent += [0.0] * (real.__name__ == "add" or not spent)
-                spent[-1] += time.perf_counter() - began
-
-            return wrapper
-
-        with patch.object(Store, "add", timed(Store.add)), patch.object(Journal, "mark", timed(Journal.mark)):
+        with (
+            _timed(Store, "add") as storing,
+            _timed(RunningMoments, "add") as moments,
+            _timed(Journal, "mark") as marks,
+        ):
             places = {"file": folder / "draws.npy", "checkpoint": folder / "checkpoint"}
-            with patch.object(Driver, "_finish", timed(Driver._finish)):
-                summary = nnmcmc.sample(posterior, sampler, seed=0, progress=False, **places, **lengths).summary
-        own = summary["checkpoints"]["seconds"]
-        share = (sum(spent) + (own if name == "midland" else 0)) / summary[
-            "seconds"
-        ]  # Its set-up saves between solves.
-        measured = f"{share:.2%} of {summary['seconds']:.0f} s; checkpoints alone {own / summary['seconds']:.2%}"
-        benchmark.target(f"{name}, {sampler.name}: checkpoints and storage under 2%", measured, share < 0.02)
-    first, last = (1e6 * part.mean() for part in np.array_split(np.array(spent[1:-1]), 3)[::2])
-    measured = f"{first:.1f} us a step in the first third, {last:.1f} in the last"
-    benchmark.target("their cost does not grow with the chain", measured, last < 1.25 * first)
+            summary = nnmcmc.sample(posterior, sampler, seed=0, progress=False, **places, **lengths).summary
+        whole, saving = summary["seconds"], summary["checkpoints"]["seconds"]
+        stored, summed = (float(np.diff(spans).sum()) for spans in (storing, moments or [[0, 0]]))
+        measured = (
+            f"{(saving + stored) / whole:.1%} of {whole:.0f} s: checkpoints {saving / whole:.1%}, running moments "
+            f"{summed / whole:.1%}, draws {max(stored - summed, 0) / whole:.1%}"
+        )
+        benchmark.target(
+            f"{name}, {sampler.name}: checkpoints and storage under 2%", measured, saving + stored < whole / 50
+        )
+    spans = np.array(sorted(span for span in storing + marks if span[0] >= storing[0][0]))
+    first, last = (np.diff(part).sum() / np.ptp(part) for part in np.array_split(spans[:-1], 3)[::2])
+    measured = f"{first:.1%} of the first third, {last:.1%} of the last"
+    benchmark.target("their cost does not grow with the chain", measured, last < 1.2 * first)
+
+
+@contextmanager
+def _timed(owner: type, name: str) -> Iterator[list[tuple[float, float]]]:
+    """When each call of a method began and ended."""
+    spans, real = [], getattr(owner, name)
+
+    def method(*arguments: object, **options: object) -> None:
+        began = time.perf_counter()
+        real(*arguments, **options)
+        spans.append((began, time.perf_counter()))
+
+    with patch.object(owner, name, method):
+        yield spans
 
 
 def workers(benchmark: Benchmark) -> None:
-    """Steps of pcn on four chains, and of mala on one, whose ten shots are shared out."""
+    """A batch of each kind of solve. Two threads in one process show what the cores themselves allow."""
     velocity = torch.linspace(1500, 4000, 120)[:, None].repeat(1, 200)
-    places = {
-        "source_x": range(200, 4000, 400),
-        "source_depth": 20,
-        "receiver_x": range(0, 4000, 40),
-        "receiver_depth": 40,
+    places = {"source_x": range(200, 4000, 400), "source_depth": 20, "receiver_x": range(0, 4000, 40)}
+    survey = nnmcmc.AcousticGrid(velocity, 20, frequency=6, duration=3, max_velocity=5000, receiver_depth=40, **places)
+    start, threads = survey.to_parameters(velocity)[None], torch.get_num_threads()
+    waves = nnmcmc.GaussianLikelihood(survey, survey(1.001 * start)[0], 0.01)
+
+    def oscillator(rates: np.ndarray) -> np.ndarray:
+        from scipy.integrate import solve_ivp
+
+        return solve_ivp(lambda t, y: [y[1], rates[0] * (1 - y[0] ** 2) * y[1] - y[0]], (0, 90), [2, 0], rtol=1e-8).y[
+            :, -1
+        ]
+
+    def alone(count: int, likelihood: object, job: str, *arguments: object) -> object:
+        torch.set_num_threads(count)
+        try:
+            return getattr(likelihood, job)(*arguments)
+        finally:
+            torch.set_num_threads(threads)
+
+    program = nnmcmc.GaussianLikelihood(nnmcmc.NumPyModel(oscillator), torch.zeros(2), 1.0)
+    cases = {
+        "four chains of a SciPy model": (program, "misfit", torch.full((4, 1), 8.0, dtype=torch.float64)),
+        "four chains of the native solver": (waves, "misfit", start.repeat(4, 1)),
+        "the ten shots of one gradient": (waves, "misfit_and_gradient", start, None),
     }
-    survey = nnmcmc.AcousticGrid(velocity, 20, frequency=6, duration=5, max_velocity=5000, **places)
-    start = survey.to_parameters(velocity)
-    likelihood = nnmcmc.GaussianLikelihood(survey, survey(1.001 * start[None])[0], 0.01)
-    posterior = nnmcmc.Posterior(torch.distributions.Normal(start, 10.0), likelihood, start=start)
-    fixed = {"preconditioner": "prior", "search": False, "warmup": 0, "step_size": 1e-4}
-
-    def steps(sampler: object, chains: int, count: int | None) -> float:
-        result = nnmcmc.sample(posterior, sampler, chains=chains, draws=4, seed=0, progress=False, workers=count)
-        drawn[count] = result.draws
-        return result.summary["phases"]["sampling"]["seconds"] / 4
-
-    with joined(nnmcmc.Workers(2)):
-        for what, sampler, chains in (("chains", nnmcmc.PCN(**fixed), 4), ("shots", nnmcmc.MALA(**fixed), 1)):
-            drawn: dict[int | None, torch.Tensor] = {}
-            seconds = in_turn({count: lambda c=count, s=sampler, n=chains: steps(s, n, c) for count in (1, 2)}, 3)
-            steps(sampler, chains, None)
-            ratio, same = seconds[1] / seconds[2], drawn[1].equal(drawn[None]) and drawn[2].equal(drawn[None])
-            measured = f"{ratio:.2f}, at {seconds[1] / chains:.2f} s a solve; the draws of one process: {same}"
-            benchmark.target(f"two workers at least 1.7 x one, by {what}", measured, ratio >= 1.7 and same)
+    with joined(nnmcmc.Workers(2)) as ray:
+        pools = {count: RayPool(ray, nnmcmc.Workers(count)) for count in (1, 2)}
+        for what, call in cases.items():
+            timers = {("workers", count): timer(pool.solve, *call) for count, pool in pools.items()}
+            timers |= {("threads", count): timer(alone, count, *call) for count in (1, 2) if call[0] is waves}
+            seconds = in_turn(timers, 7)
+            torch.testing.assert_close(pools[2].solve(*call), alone(threads, *call), rtol=0, atol=0)
+            ratios = {kind: seconds[kind, 1] / seconds[kind, 2] for kind, _ in seconds}
+            measured = ", ".join(f"{ratio:.2f} by {kind}" for kind, ratio in ratios.items())
+            measured += f"; {seconds['workers', 1] / len(call[2]):.2f} s a solve"
+            benchmark.target(f"two workers at least 1.7 x one, on {what}", measured, ratios["workers"] >= 1.7)
 
 
 def many_cores(benchmark: Benchmark) -> None:

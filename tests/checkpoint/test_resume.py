@@ -19,7 +19,7 @@ from nnmcmc.checkpoint import journal
 from nnmcmc.checkpoint.folder import states_in
 from nnmcmc.samplers import METHODS
 
-WITNESSES = 2  # Solves by which a resumed run knows its two models again.
+WITNESSES = 2  # Calls by which a resumed run knows its two models again.
 pytestmark = pytest.mark.usefixtures("brief_training")
 
 
@@ -200,6 +200,46 @@ def test_sigterm_saves_and_ends_the_program(tmp_path, capsys):
     assert states_in(tmp_path)
 
 
+def test_nothing_of_the_users_is_lost(tmp_path):
+    mine, file = [tmp_path / name for name in ("12345-1.log", "state-1.json", "lock")], tmp_path / "draws.npy"
+    for path in mine:
+        path.write_text("mine")
+    result = brief("metropolis", posterior_of(), checkpoint=tmp_path, file=file)
+    for posterior, draws in ((posterior_of(cheap), 20), (posterior_of(), 0), (posterior_of(), 10)):
+        with pytest.raises(nnmcmc.InputError):
+            brief("metropolis", posterior, draws=draws, checkpoint=tmp_path, file=file)
+    np.testing.assert_array_equal(np.load(file), result.draws.transpose(0, 1))
+    assert {path.read_text() for path in mine} == {"mine"}
+
+
+def test_a_model_that_swallows_ctrl_c_is_solved_again(tmp_path):
+    calls = []
+
+    def careless(m):
+        calls.append(m)
+        try:
+            if len(calls) == 50:
+                signal.raise_signal(signal.SIGINT)
+            return bent(m)
+        except BaseException:
+            return bent(m) * torch.nan
+
+    with pytest.raises(KeyboardInterrupt):
+        brief("metropolis", posterior_of(careless), checkpoint=tmp_path)
+    assert_same(brief("metropolis", posterior_of(), checkpoint=tmp_path), brief("metropolis", posterior_of()))
+
+
+def test_a_given_approximation(tmp_path):
+    sampler = nnmcmc.LaplaceMH(preconditioner=nnmcmc.fit_laplace(posterior_of(), seed=0, progress=False), warmup=5)
+
+    def run(posterior, saved):
+        return nnmcmc.sample(
+            posterior, sampler, draws=20, seed=0, progress=False, checkpoint=tmp_path if saved else None
+        )
+
+    assert_same(*through_stops(run, (0.5,))[:2])
+
+
 def test_a_folder_in_use_is_refused(tmp_path):
     def nested(m):
         return brief("metropolis", posterior_of(), checkpoint=tmp_path)
@@ -213,7 +253,7 @@ def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, tmp_path):
     for draws in (260, 270):
         brief("metropolis", posterior_of(), draws=draws, checkpoint=tmp_path)
     number, state = next(iter(states_in(tmp_path).items()))
-    file = state if "state" in damage else tmp_path / f"{number}-1.log"
+    file = state if "state" in damage else tmp_path / f"nnmcmc-{number}-1.log"
     held = file.read_bytes()
     file.write_bytes(held[: len(held) // 2] if "cut" in damage else held[:-1] + bytes([held[-1] ^ 1]))
     if "missing" in damage:

@@ -154,6 +154,16 @@ def test_a_change_is_refused_by_name_and_a_move_is_not(tmp_path):
     assert draws_of("elsewhere").shape[1] == 110
 
 
+def test_an_overwritten_run_is_not_found_again(tmp_path, monkeypatch):
+    nnmcmc("run", "mine.toml", "--out", "run", "--seed", 0)
+    with monkeypatch.context() as patched:
+        stop_at(patched, lambda *now: True)
+        nnmcmc("run", "mine.toml", "--out", "run", "--seed", 1, "--overwrite")
+    assert summary_of(tmp_path / "run")["seed"] == 0
+    nnmcmc("run", "mine.toml", "--out", "run", "--resume")
+    assert summary_of(tmp_path / "run")["seed"] == 1
+
+
 @pytest.mark.parametrize("arguments", ["--resume", "--resume --overwrite --out run", "--resume --out ."])
 def test_resume_without_a_folder_of_its_own(arguments):
     assert nnmcmc("run", "mine.toml", *arguments.split()).exit_code == 2
@@ -187,7 +197,10 @@ def test_a_live_run_is_locked_can_be_reported_on_and_saves_at_sigterm(tmp_path):
 
 def phases_saved(folder):
     try:
-        return [json.loads(path.read_text())["state"]["costs"]["phase"] for path in folder.glob("checkpoint/state-*")]
+        return [
+            json.loads(path.read_text())["state"]["costs"]["phase"]
+            for path in folder.glob("checkpoint/nnmcmc-[0-9]*.json")
+        ]
     except FileNotFoundError:
         return []
 

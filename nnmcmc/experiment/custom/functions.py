@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from nnmcmc.errors import InputError, suggest
+from nnmcmc.io.text import size_of
 
 
 class Named:
@@ -24,6 +25,9 @@ class Named:
                 f'of an installed module, as "package.module:forward". It is {name!r}.'
             )
         self._key, self._file, self._module, self._name = key, file, module, function
+        if not module:  # Read once, so that an edit during a run reaches no new process or worker.
+            size_of(Path(str(file)), "file of model.file,")
+        self._source = b"" if module else Path(str(file)).read_bytes()
         self._function: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -42,7 +46,7 @@ class Named:
         if self._function is None:
             where = self._module or str(self._file)
             try:
-                module = importlib.import_module(where) if self._module else _module_in(Path(where))
+                module = importlib.import_module(where) if self._module else _module_in(Path(where), self._source)
             except (Exception, SystemExit) as error:
                 lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == where]
                 place = f"{where}, line {lines[-1]}" if lines else where
@@ -54,9 +58,8 @@ class Named:
         return self._function
 
 
-def _module_in(path: Path) -> ModuleType:
-    """It may import the modules beside it. Python's own cache is passed by, since it can miss a quick edit."""
-    source = path.read_bytes()
+def _module_in(path: Path, source: bytes) -> ModuleType:
+    """It may import the modules beside it."""
     name = f"_nnmcmc_model_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
     if name not in sys.modules:
         if str(path.parent) not in sys.path:

@@ -106,7 +106,9 @@ def _first_fits(experiment: Experiment, likelihood: GaussianLikelihood, starts: 
         if not table.iterations:
             return fits
         bounds = cells(experiment, earth.low), cells(experiment, earth.high)
-        best = fit_map(target, table.bands, table.iterations, bounds, generator)
+        best = ledger.journal.once(
+            lambda: fit_map(target, table.bands, table.iterations, bounds, generator), experiment.device
+        )
         shots = torch.arange(len(likelihood.data), device=experiment.device)
         return fits._replace(best=best, by_shot=target.fine.by_rows(best.parameters[None], shots)[0].cpu().numpy())
 
