@@ -110,7 +110,10 @@ class Journal:
                 stop.add_note(str(error))
 
     def call(self, job: str, inputs: Sequence[Tensor | None], work: Callable[[], _Value]) -> _Value:
-        """What ``work`` gives. It must depend on ``inputs`` alone, and leave them as they are."""
+        """What ``work`` gives. It must depend on ``inputs`` alone, and leave them as they are.
+
+        It may make such calls itself. That serves where they give much, and it little.
+        """
         if (section := self.current) is None:
             return work()
         number, section.count = section.count, section.count + 1

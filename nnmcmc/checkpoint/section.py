@@ -66,7 +66,7 @@ class Section:
 
     def record(self, number: int, digest: str, result: tuple[Any, list[Tensor]]) -> None:
         tensors = [flat(tensor) for tensor in result[1]]
-        self._pending.append(([number, digest, result[0]], tensors))
+        self._pending.append(([number, digest, result[0], self.count], tensors))
         self.pending_bytes += sum(tensor.nbytes for tensor in tensors)
 
     def recorded(self, number: int, digest: Callable[[], str], device: torch.device) -> Any:
@@ -75,8 +75,9 @@ class Section:
             self._replay = {tree[0]: (tree, tensors) for tree, tensors in self.folder.records(self._log("solves"))}
         if number not in self._replay:
             return None
-        (_, before, tree), tensors = self._replay.pop(number)
+        (_, before, tree, count), tensors = self._replay.pop(number)
         if before == digest():
+            self.count = count  # Past any solves within it.
             return decode(tree, tensors, device)
         self._replay = {}
         return None

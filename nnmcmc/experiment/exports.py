@@ -37,11 +37,19 @@ def write_exports(folder: Path, summary: dict[str, Any], groups: dict[str, "Data
     else:
         setup, rows = groups["constant_data"], summary["parameters"]
         edges = np.append(setup["layer_top"], setup.attrs["bottom"])
+        rows, interfaces = rows[: len(edges) - 1], rows[len(edges) - 1 :]
+        edges[1 : 1 + len(interfaces)] = [row["median"] for row in interfaces]
         with replacing(folder / run_folder.LAYERS) as partial:
             write_layers(partial, rows, edges, setup.attrs.get("data_name", ""), setup.attrs.get("log_name", ""))
         top, step, x = edges[0], 10.0 ** math.floor(math.log10(np.ptp(edges) / SAMPLES)), np.zeros(1)
-        layer = np.searchsorted(edges[:-1], top + step * np.arange(int(np.ptp(edges) / step) + 1), side="right") - 1
+        depths = top + step * np.arange(int(np.ptp(edges) / step) + 1)
+        layer = np.searchsorted(edges[:-1], depths, side="right") - 1
         sections = {name: np.array([row[name] or 0.0 for row in rows])[layer, None] for name in ("mean", "sd")}
+        if interfaces:
+            from nnmcmc.report.interface_figures import at_depths
+
+            profiles = at_depths(groups["posterior"]["parameters"].to_numpy(), depths)
+            sections = {"mean": profiles.mean(0)[:, None], "sd": profiles.std(0)[:, None]}
     for name, values in sections.items():
         with replacing(folder / f"{name}.sgy") as partial:
             write_section(partial, values, top, step, x, TITLES[name])

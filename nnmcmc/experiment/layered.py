@@ -16,6 +16,7 @@ from nnmcmc.experiment.settings import LayerPrior
 from nnmcmc.likelihoods import Likelihood
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
+from nnmcmc.seismic.ordered_prior import OrderedUniform
 
 if TYPE_CHECKING:
     import xarray
@@ -25,7 +26,10 @@ ROUND = 250.0  # m/s. Default bounds are rounded outward to this.
 
 @dataclass(frozen=True)
 class Experiment(base.Experiment):
-    """``low``, ``high`` and ``start`` have one for each layer. ``edges`` are the tops and the bottom, as shown."""
+    """``low``, ``high`` and ``start`` have one for each layer, and then for each interface if those are sought.
+
+    ``edges`` are the tops and the bottom, as shown.
+    """
 
     low: np.ndarray
     high: np.ndarray
@@ -35,15 +39,19 @@ class Experiment(base.Experiment):
 
     @property
     def names(self) -> list[str]:
-        return [layer_name(layer) for layer in range(len(self.start))]
+        count = len(self.edges) - 1
+        return [*map(layer_name, range(count)), *(f"z{layer + 2}" for layer in range(len(self.start) - count))]
 
     def posterior(self, fine: Likelihood, coarse: Likelihood | None = None, start: Any = None) -> Posterior:
         on_device = partial(torch.tensor, device=self.device)
-        prior = Uniform(on_device(self.low), on_device(self.high), validate_args=False)
+        bounds, count = (on_device(self.low), on_device(self.high)), len(self.edges) - 1
+        prior = Uniform(*bounds, validate_args=False) if len(self.start) == count else OrderedUniform(*bounds, count)
         return Posterior(prior, fine, coarse, names=self.names, start=on_device(self.start) if start is None else start)
 
     def described(self) -> dict[str, str]:
-        return {"prior": f"uniform, {self.low.min():g} to {self.high.max():g} m/s"}
+        count = len(self.edges) - 1
+        depths = f", and {len(self.start) - count} interfaces" * (len(self.start) > count)
+        return {"prior": f"uniform, {self.low[:count].min():g} to {self.high[:count].max():g} m/s{depths}"}
 
     def record_run(
         self, result: Result, variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]
@@ -52,15 +60,16 @@ class Experiment(base.Experiment):
         import xarray
 
         rows, edges = result.summary["parameters"], self.edges.tolist()
-        for row, top, bottom in zip(rows, edges, edges[1:], strict=False):
+        for row, top, bottom in zip(rows if len(rows) < len(edges) else (), edges, edges[1:], strict=False):
             row |= {"top": top, "bottom": bottom}
-        by_layer = {"layer_top": self.edges[:-1], "start": self.start, "prior_low": self.low, "prior_high": self.high}
+        variables = variables | {"layer_top": ("parameter" if len(rows) < len(edges) else "layer", self.edges[:-1])}
+        by_layer = {"start": self.start, "prior_low": self.low, "prior_high": self.high}
         variables = variables | {name: ("parameter", values) for name, values in by_layer.items()}
         coordinates, attributes = coordinates | {"parameter": self.names}, attributes | {"bottom": edges[-1]}
         if self.log is not None:
             variables["log_velocity"], coordinates["log_depth"] = ("log_depth", self.log.velocity), self.log.depth
             attributes["log_name"] = self.log.name
-            for row, velocity in zip(rows, self.log.blocked(self.edges).tolist(), strict=True):
+            for row, velocity in zip(rows, self.log.blocked(self.edges).tolist(), strict=False):
                 if "truth" not in row and math.isfinite(velocity):
                     row["log_velocity"] = velocity
         return result._groups() | {"constant_data": xarray.Dataset(variables, coordinates, attributes)}

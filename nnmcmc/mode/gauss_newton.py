@@ -58,6 +58,16 @@ class GaussNewton:
         parameters, log_prior = self.target.prior.evaluate(position[None])
         return self.score(position, solve(parameters)[0]) if log_prior > -math.inf else None
 
+    def approach(self, fit: Fit, solve: Solve) -> Fit:
+        """A rough descent, which a checkpoint holds as one result. It gives ``fit`` itself if it made no step."""
+
+        def work() -> tuple[Tensor, Tensor | None, Tensor]:
+            end = self.descend(fit, solve, iterations=8, rough=True)[0]
+            return end.position, None if end is fit else end.raw, self._probe
+
+        position, raw, self._probe = self.target.ledger.journal.call("descent", (fit.position, self._probe), work)
+        return fit if raw is None else self.score(position, raw)
+
     def descend(self, fit: Fit, solve: Solve, iterations: int, rough: bool) -> tuple[Fit, Mode]:
         """The best fit reached, and the Gaussian there.
 

@@ -132,7 +132,7 @@ def _fit_residuals(target: Target, starts: Tensor, scale: Tensor, coarse: Model 
         if coarse:
             fits = [_descend_coarse(view, fit, coarse, fine, passes=1) for fit in fits]
         else:
-            fits = [view.descend(fit, fine, iterations=8, rough=True)[0] for fit in fits]
+            fits = [view.approach(fit, fine) for fit in fits]
         fits = _merge(target, fits, view.data_norm)
         target.ledger.show((done + 1) / (len(views) + 1))
     fits = [final.score(fit.position, fit.raw) for fit in fits]
@@ -154,7 +154,7 @@ def _descend_coarse(view: GaussNewton, fit: Fit, coarse: Model, fine: Solve, pas
         offset = fit.raw - coarse.residual(parameters)[0]
         if not offset.sum().isfinite():
             break
-        end = view.descend(fit, _shifted(coarse, offset), iterations=8, rough=True)[0]
+        end = view.approach(fit, _shifted(coarse, offset))
         trial = None if end is fit else view.fit(end.position, fine)
         if trial is None or trial.log_density <= fit.log_density:
             break

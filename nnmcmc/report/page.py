@@ -34,6 +34,7 @@ CAPTIONS = {
         "The source that fits the median model, as a line source within the band; and the spectra of all traces.",
     ),
     "densities": ("Densities by layer", "Each layer's marginal posterior, from all chains."),
+    "depth_density": ("Velocity against depth", "Each depth's histogram of the draws. The interfaces are sought too."),
     "parameters": ("Densities", "Each parameter's marginal posterior, from all chains."),
     "fit": ("Data fit", "The data in their order, and what the posterior median predicts."),
     "intervals": ("90% HPD intervals by layer", "The shortest intervals that hold 90% of the draws."),
@@ -137,18 +138,25 @@ def _custom_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> It
 
 
 def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, earth_figures
+    from nnmcmc.report import chain_figures, earth_figures, interface_figures
 
     setup, rows = groups["constant_data"], summary["parameters"]
     draws = groups["posterior"]["parameters"].to_numpy()
     median, low, high = (np.array([row[key] for row in rows]) for key in ("median", "hpd_low", "hpd_high"))
-    yield "log", earth_figures.blocked_log(setup)
-    yield "survey", earth_figures.survey(setup)
-    yield "models", earth_figures.models(setup, median)
-    yield "densities", chain_figures.densities(draws, rows)
-    yield "intervals", earth_figures.intervals(setup, median, low, high)
+    layers = setup.isel(parameter=slice(setup["layer_top"].size))
+    yield "log", earth_figures.blocked_log(layers)
+    yield "survey", earth_figures.survey(layers)
+    if "layer" in setup.dims:
+        label = "velocity v, m/s; depth z of a layer's top, m"
+        yield "depth_density", interface_figures.density(setup, draws)
+        yield "parameters", chain_figures.densities(draws, rows, label)
+    else:
+        label = earth_figures.VELOCITY
+        yield "models", earth_figures.models(setup, median)
+        yield "densities", chain_figures.densities(draws, rows)
+        yield "intervals", earth_figures.intervals(setup, median, low, high)
     yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
-    yield "traces", chain_figures.traces(draws, rows, thin=summary.get("thin", 1))
+    yield "traces", chain_figures.traces(draws, rows, label, summary.get("thin", 1))
     yield "data_fit", earth_figures.data_fit(setup) if "fitted" in setup else None
 
 

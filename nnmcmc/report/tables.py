@@ -123,6 +123,8 @@ def parameters(summary: dict[str, Any]) -> Table:
     custom = summary.get("kind") == "custom"
     if "fwi" in summary:
         title, what = "Velocity at the chosen points, m/s", "cell"
+    elif listed[-1]["name"].startswith("z") and "points" not in summary and not custom:
+        title, what = "Layer velocities v, m/s, and tops z, m", "name"
     elif custom:
         title, what = "Parameters", "name"
     elif "points" in summary:

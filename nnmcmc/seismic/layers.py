@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 @dataclass(frozen=True)
@@ -19,14 +20,19 @@ class Layers:
         return np.append(self.tops, self.thickness)
 
     def cell_shares(self, depths: Tensor, spacing: float) -> Tensor:
-        """``(nodes, layers)``: how much of each node's cell lies in each layer. The outer layers go on for ever."""
-        edges = depths.new_tensor([-np.inf, *self.tops[1:], np.inf])
-        return ((edges - depths[:, None]) / spacing).clamp(-0.5, 0.5).diff(dim=1)
+        return cell_shares(depths.new_tensor(self.tops[1:]), depths, spacing)
+
+
+def cell_shares(interfaces: Tensor, depths: Tensor, spacing: float) -> Tensor:
+    """``(..., nodes, layers)``: how much of each node's cell lies in each layer. The outer layers go on for ever."""
+    above = ((interfaces[..., None, :] - depths[:, None]) / spacing + 0.5).clamp(0, 1)
+    return pad(pad(above, (1, 0)), (0, 1), value=1.0).diff(dim=-1)
 
 
 def on_nodes(velocities: Tensor, shares: Tensor) -> Tensor:
     """``(n, layers)`` to ``(n, nodes)``. Averaging 1/v^2 makes the data continuous in an interface's depth."""
-    return (velocities.to(shares.dtype) ** -2 @ shares.T).rsqrt()
+    squares = velocities.to(shares.dtype) ** -2
+    return (squares @ shares.T if shares.ndim == 2 else (squares[:, None] * shares).sum(-1)).rsqrt()
 
 
 def bounded_profile(velocities: Tensor, shares: Tensor, highest: float) -> Tensor:

@@ -10,14 +10,17 @@ from torch import Tensor
 
 from nnmcmc.likelihoods import Function, ResidualLikelihood
 from nnmcmc.seismic.grid import Axis, Discretisation, locate
-from nnmcmc.seismic.layers import Layers, bounded_profile
+from nnmcmc.seismic.layers import Layers, bounded_profile, cell_shares
 from nnmcmc.seismic.solvers.choice import Factory
 from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.survey import Survey, low_pass
 
 
 class VSP:
-    """Simulates a survey over flat layers whose interfaces are known.
+    """Simulates a survey over flat layers.
+
+    Its parameters are the layers' velocities. With ``top``, the depths of their interfaces follow, on a scale on which
+    the model's top is at that depth.
 
     Flat layers look the same from every source, so one shot at the well, recorded under each source's
     position, gives all the data. ``one_shot=False`` fires every source instead. ``wavelet``, a function of time,
@@ -34,14 +37,16 @@ class VSP:
         device: torch.device,
         one_shot: bool = True,
         wavelet: Callable[[np.ndarray], np.ndarray] | None = None,
+        top: float | None = None,
     ) -> None:
-        self.survey = survey
+        self.survey, self._top = survey, top
         depths = (survey.source_depth, *survey.receiver_depths)
         self.z = Axis.covering(0, layers.thickness, depths, grid.spacing, grid.free_surface)
         # x is measured from the well, which puts the well on a node.
         offsets = tuple(x - survey.well_x for x in survey.source_x)
         self.x = Axis.covering(-survey.well_x, width - survey.well_x, offsets, grid.spacing)
         self._shares = layers.cell_shares(self.z.positions, grid.spacing).to(device)
+        self._depths = self.z.positions.to(device)
         fired, recorded = ((0.0,), offsets) if one_shot else (offsets, (0.0,))
         rows, down = _used(self.z.weights(survey.receiver_depths))
         columns, across = _used(self.x.weights(recorded))
@@ -72,7 +77,11 @@ class VSP:
         ``reduce`` takes the recorded rows to another basis. A model that the time step cannot carry gives NaN,
         and does not disturb the others.
         """
-        profile = bounded_profile(velocities, self._shares, self.plan.max_velocity)
+        shares, count = self._shares, self._shares.shape[1]
+        if self._top is not None:
+            velocities, interfaces = velocities[:, :count], velocities[:, count:].double() - self._top
+            shares = cell_shares(interfaces, self._depths, self.plan.spacing)
+        profile = bounded_profile(velocities, shares, self.plan.max_velocity)
         recorded = self.solver(profile[:, :, None].expand(-1, -1, self.x.count)).unflatten(-1, self._recorded)
         if self._across is not None:
             recorded = self._across @ recorded

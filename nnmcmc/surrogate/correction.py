@@ -74,6 +74,10 @@ class ShiftedCoarse:
     offset: Tensor
 
     def __call__(self, parameters: Tensor) -> Tensor:
+        """A checkpoint holds the misfits, where the residuals would be too large."""
+        return self.target.ledger.journal.call("shifted", (parameters,), lambda: self._misfit(parameters))
+
+    def _misfit(self, parameters: Tensor) -> Tensor:
         coarse, likelihood = self.target.coarse, self.target.likelihood
         assert coarse is not None
         assert isinstance(likelihood, ResidualLikelihood)

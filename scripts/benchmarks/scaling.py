@@ -108,7 +108,7 @@ def workers(benchmark: Benchmark) -> None:
     def oscillator(rates: np.ndarray) -> np.ndarray:
         from scipy.integrate import solve_ivp
 
-        return solve_ivp(lambda t, y: [y[1], rates[0] * (1 - y[0] ** 2) * y[1] - y[0]], (0, 90), [2, 0], rtol=1e-8).y[
+        return solve_ivp(lambda t, y: [y[1], rates[0] * (1 - y[0] ** 2) * y[1] - y[0]], (0, 150), [2, 0], rtol=1e-8).y[
             :, -1
         ]
 

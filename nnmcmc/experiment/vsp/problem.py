@@ -34,10 +34,10 @@ class Problem(base.Problem):
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         experiment = self.experiment
         earth, survey, shown = experiment.earth, experiment.survey, len(self.data) // 2
-        for row, truth in zip(result.summary["parameters"], earth.layers.velocities, strict=True):
+        for row, truth in zip(result.summary["parameters"], truth_of(experiment), strict=True):
             row["truth"] = float(truth)
         variables: dict[str, Any] = {
-            "truth": ("parameter", earth.layers.velocities),
+            "truth": ("parameter", truth_of(experiment)),
             "source_x": ("source", np.array(survey.source_x)),
             "receiver_depth": ("receiver", earth.top + np.array(survey.receiver_depths)),
             "observed": (("receiver", "time"), self.data[shown].cpu().numpy()),
@@ -62,7 +62,12 @@ class Problem(base.Problem):
 def forward_models(experiment: Experiment) -> list[VSP]:
     """The fine one, then the coarse one."""
     layers, width = experiment.earth.layers, experiment.settings.model.width
-    return [VSP(layers, width, experiment.survey, *level, experiment.device) for level in experiment.levels]
+    top = experiment.earth.top if experiment.settings.prior.interfaces else None
+    return [VSP(layers, width, experiment.survey, *level, experiment.device, top=top) for level in experiment.levels]
+
+
+def truth_of(experiment: Experiment) -> np.ndarray:
+    return np.r_[experiment.earth.layers.velocities, experiment.edges[1:-1]][: len(experiment.start)]
 
 
 def simulate(fine: VSP, velocities: Tensor, ledger: Ledger) -> Tensor:
@@ -82,7 +87,7 @@ def white_noise(shape: tuple[int, ...], seed: int) -> Tensor:
 def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
     """The truth is used here once, to make the data. The posterior holds no trace of it."""
     settings, (fine, coarse) = experiment.settings, forward_models(experiment)
-    data = simulate(fine, torch.tensor(experiment.earth.layers.velocities, device=experiment.device), ledger)
+    data = simulate(fine, torch.tensor(truth_of(experiment), device=experiment.device), ledger)
     clean, noise, sigma = rms(data), settings.data.noise or 0.0, settings.likelihood.sigma
     if noise:
         data = data + noise * clean * white_noise(data.shape, settings.data.seed).to(data)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnmcmc.errors import InputError
 from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.vsp.acquisition import build_grids, build_survey
 from nnmcmc.experiment.vsp.earth import Earth, build_earth
@@ -49,6 +50,10 @@ def checked_settings(common: base.Experiment) -> Settings:
     settings = common.settings
     assert isinstance(settings, Settings)
     kind_on(settings.solver.kind, common.device)
+    if settings.prior.interfaces and settings.data.file:
+        raise InputError(
+            "prior.interfaces is for simulated data so far. With data.file the tops are fixed: leave it out."
+        )
     if settings.compare:
         by_name(settings.compare.method)
     return settings
@@ -71,6 +76,8 @@ def complete(common: base.Experiment) -> Experiment:
     survey = build_survey(settings, earth.layers, cautions)
     fine, coarse = build_grids(settings, earth.layers, survey, float(max(prior["high"].max(), truth.max())), cautions)
 
+    if settings.prior.interfaces:
+        prior = _with_interfaces(prior, earth, settings.prior.interfaces)
     model, edges = settings.model, earth.top + earth.layers.edges
     model.top, model.layers, model.tops = float(earth.top), len(truth), edges[:-1].tolist()
     settings.survey.well_x, settings.survey.sample_interval = survey.well_x, survey.sample_interval
@@ -80,3 +87,12 @@ def complete(common: base.Experiment) -> Experiment:
     return Experiment(
         **vars(common), **prior, edges=edges, log=earth.log, fine=fine, coarse=coarse, earth=earth, survey=survey
     )
+
+
+def _with_interfaces(prior: dict[str, np.ndarray], earth: Earth, reach: float) -> dict[str, np.ndarray]:
+    """Their bounds stop at the model's top and bottom."""
+    blocked = earth.top + earth.layers.tops[1:]
+    if not len(blocked):
+        raise InputError("prior.interfaces needs two layers or more. Raise model.layers, or leave it out.")
+    low, high = (blocked - reach).clip(min=earth.top), (blocked + reach).clip(max=earth.top + earth.layers.thickness)
+    return {key: np.r_[prior[key], depths] for key, depths in {"low": low, "high": high, "start": blocked}.items()}

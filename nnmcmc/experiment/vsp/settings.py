@@ -95,6 +95,10 @@ class Likelihood(Table):
     noise: Literal["unknown", "before", "sigma"] | None = Field(default=None, description="unknown, before or sigma")
 
 
+class Prior(LayerPrior):
+    interfaces: MaybePositive = None
+
+
 class Simulate(Table):
     blocked: bool = Field(default=True, description="true or false, in lower case")
     wavelet: Literal["ricker", "berlage", "file"] = Field(default="ricker", description="ricker, berlage or file")
@@ -135,7 +139,7 @@ class Settings(settings.Settings):
     data: Data = Field(default_factory=Data)
     wavelet: Wavelet = Field(default_factory=Wavelet)
     likelihood: Likelihood = Field(default_factory=Likelihood)
-    prior: LayerPrior = Field(default_factory=LayerPrior)
+    prior: Prior = Field(default_factory=Prior)
     compare: Compare | None = None
     simulate: Simulate | None = None
 
