@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from nnmcmc.samplers import filter_adaptation, filter_chain
-from nnmcmc.surrogate import plain_filter, quadratic_filter
+from nnmcmc.surrogate import plain_filter, quadratic_filter, residual_filter
 
 
 @pytest.fixture(scope="session")
@@ -22,7 +22,7 @@ def public_data():
 @pytest.fixture
 def brief_training(monkeypatch):
     """For tests to which a filter's quality does not matter."""
-    for module in (plain_filter, quadratic_filter):
+    for module in (plain_filter, quadratic_filter, residual_filter):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
     monkeypatch.setattr(filter_adaptation, "ROUNDS", 2)
     monkeypatch.setattr(filter_chain, "WALKERS", 64)

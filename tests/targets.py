@@ -62,7 +62,7 @@ def skewed(coarse="right"):
 
 
 def curved(coarse="right"):
-    """x is standard normal within +-1.5, and y is x^2 / 2 with noise. For longer arms, see docs/samplers.md."""
+    """x is standard normal within +-1.5, and y is x^2 / 2 with noise. test_nnmcmc.py has longer arms."""
 
     def forward(m):
         return torch.stack([m[:, 0], 2 * (m[:, 1] - m[:, 0] ** 2 / 2)], dim=1)

@@ -44,6 +44,7 @@ class Learner:
         coarse_examples, fine_examples: every solve so far that can teach the filter.
         typical: draws from the filter's posterior.
         acceptances: what each finished round of warm-up saw.
+        final: whether the filter has learnt the residual, and is not refitted.
         adopted: whether the filter came from a file. It then has no examples, and is not refitted.
     """
 
@@ -56,6 +57,7 @@ class Learner:
     coarse_examples: tuple[Point, ...] = ()
     fine_examples: tuple[Point, ...] = ()
     acceptances: tuple[float, ...] = ()
+    final: bool = False
     adopted: bool = False
 
     @staticmethod
@@ -88,9 +90,11 @@ class Learner:
         with self.target.ledger.phase("training"):
             return refit_quadratic(self.target, trained, concatenate(list(self.fine_examples)))
 
-    def explore(self, trained: QuadraticFilter, generator: Generator) -> tuple["Learner", FilterChain]:
+    def explore(
+        self, trained: Function, generator: Generator, start: Tensor | None = None
+    ) -> tuple["Learner", FilterChain]:
         with self.target.ledger.phase("training"):
-            chain, draws = tune_filter_chain(self.target, trained, self._laplace(), generator)
+            chain, draws = tune_filter_chain(self.target, trained, self._laplace(), generator, start)
         # Half stay with the mode's Gaussian, in case the filter has strayed.
         typical = self.mode.position + normal(generator, *draws.shape) @ self.mode.factor.T
         return replace(self, typical=torch.cat([draws, typical])), chain

@@ -8,12 +8,17 @@ from torch import Generator, Tensor
 
 from nnmcmc.codec import storable
 from nnmcmc.likelihoods import Function
-from nnmcmc.randomness import accept, normal, uniform
+from nnmcmc.randomness import normal, uniform
 from nnmcmc.samplers.student import StudentT
-from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, best_step, blend
+from nnmcmc.samplers.walk_adaptation import blend
 from nnmcmc.target import Target
 
 CANDIDATES = 256
+NEARBY = 24  # Candidates in a step of the walk.
+MOVING = 0.8  # The share of those steps that should move.
+STAGE = 4  # Steps between two adjustments of the walk.
+MOST_STEPS, STAYING = 25, 0.03  # The walk is long enough to leave about this correlation with its start,
+MARGIN = 1.5  # times this, for the tails.
 SAFETY = 0.01  # The Student-t's share of the filter's posterior.
 WALKERS = 512
 
@@ -28,7 +33,7 @@ class FilterChain:
 
     Attributes:
         log_mass: an estimate of the log integral of prior x filter, which sets the two parts' shares.
-        walk_steps: random-walk steps on each side of the resampling; none where resampling is enough.
+        walk_steps: steps of the walk on each side of the resampling; none where resampling is enough.
     """
 
     target: Target
@@ -54,25 +59,27 @@ class FilterChain:
         This is iterated sampling-importance-resampling. It does the work of hundreds of random-walk steps
         in one batched call of the filter.
         """
-        chains = len(position)
-        fresh = self.envelope.draw(chains * candidates, generator).reshape(chains, candidates, -1)
-        pool = torch.cat([position[:, None], fresh], dim=1)
-        log_weights = self.log_weight(pool.flatten(0, 1)).reshape(chains, -1)
-        gumbel = -(-uniform(generator, *log_weights.shape).log()).log()
-        return pool[torch.arange(chains, device=pool.device), (log_weights + gumbel).argmax(1)]
+        fresh = self.envelope.draw(len(position) * candidates, generator).reshape(len(position), candidates, -1)
+        return self._chosen(position, fresh, generator)[0]
 
     def walk(self, position: Tensor, steps: int, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Metropolis steps on p_F: the end points, and each chain's number of moves."""
+        """The same among nearby points: the end points, and each chain's number of moves.
+
+        The candidates and the current point are all one step from a common pivot, which makes them exchangeable
+        (Tjelmeland, 2004). Sizes vary, since a narrow tail needs shorter steps than the bulk.
+        """
         moves = torch.zeros_like(position[:, 0])
-        if not steps:
-            return position, moves
-        density = self.log_density(position)
-        for jump in self.step_size * normal(generator, steps, *position.shape) @ self.envelope.factor.T:
-            trial_density = self.log_density(position + jump)
-            accepted = accept(trial_density - density, generator)
-            position = position + jump * accepted[:, None]
-            density, moves = trial_density.where(accepted, density), moves + accepted
+        for size in min(self.step_size, 1.0) * (1 - uniform(generator, steps, len(position), 1, 1) ** 2 * 0.9):
+            pivot = self.envelope.near(position, 1, size, generator)[:, 0]
+            position, moved = self._chosen(position, self.envelope.near(pivot, NEARBY, size, generator), generator)
+            moves = moves + moved
         return position, moves
+
+    def _chosen(self, position: Tensor, candidates: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        pool = torch.cat([position[:, None], candidates], dim=1)
+        log_weights = self.log_weight(pool.flatten(0, 1)).reshape(len(pool), -1)
+        choice = (log_weights - (-uniform(generator, *log_weights.shape).log()).log()).argmax(1)
+        return pool[torch.arange(len(pool), device=pool.device), choice], choice > 0
 
     def log_weight(self, position: Tensor) -> Tensor:
         density, _, envelope = self._densities(position)
@@ -94,24 +101,41 @@ class FilterChain:
 
 
 def tune_filter_chain(
-    target: Target, misfit: Function, guess: StudentT, generator: Generator
+    target: Target,
+    misfit: Function,
+    guess: StudentT,
+    generator: Generator,
+    start: Tensor | None = None,
+    for_sampling: bool = True,
 ) -> tuple[FilterChain, Tensor]:
     """Fit the envelope and the walk to the filter's posterior, with no solves. Also returns draws from it."""
-    chain = FilterChain(target, misfit, guess, 0.0, best_step(target.dim))
-    walkers = guess.centre + normal(generator, WALKERS, target.dim) @ guess.factor.T
+    chain = FilterChain(target, misfit, guess, 0.0, 0.5)
+    if start is None:
+        start = guess.centre + normal(generator, WALKERS, target.dim) @ guess.factor.T
+    walkers = start[torch.arange(max(WALKERS, len(start)), device=start.device) % len(start)]
     for _ in range(4):
         chain = chain.measure_mass(generator)
-        walkers, moves = chain.walk(chain.resample(walkers, 16, generator), 10, generator)
-        step_size = chain.step_size * math.exp(2 * (float(moves.mean()) / 10 - ACCEPTANCE))
+        walkers, moves = chain.walk(chain.resample(walkers, 16, generator), STAGE, generator)
+        step_size = min(chain.step_size * math.exp(2 * (float(moves.mean()) / STAGE - MOVING)), 1.0)
         bulk = _bulk(chain, walkers)
         factor = blend(chain.envelope.factor, bulk, len(bulk) / (len(bulk) + 5 * target.dim))
         chain = replace(chain, envelope=StudentT(bulk.mean(0), factor), step_size=step_size)
     chain = chain.measure_mass(generator)
-    # Where the envelope fits badly, resampling often keeps the current point, and the walk must do the rest.
+    if for_sampling:
+        chain = replace(chain, walk_steps=_steps_needed(chain, walkers, generator))
+    return chain, _bulk(chain, walkers)
+
+
+def _steps_needed(chain: FilterChain, walkers: Tensor, generator: Generator) -> int:
+    """Where the envelope fits badly, resampling often keeps the current point, and the walk must do the rest."""
     rivals = chain.log_weight(chain.envelope.draw(WALKERS * 16, generator)).reshape(-1, CANDIDATES).logsumexp(1)
     stay = float(torch.sigmoid(chain.log_weight(walkers)[:, None] - rivals).nanmean().nan_to_num(1.0))
-    walk_steps = 0 if stay < 0.05 else min(150, math.ceil(8 * stay * target.dim))
-    return replace(chain, walk_steps=walk_steps), _bulk(chain, walkers)
+    if stay < STAYING:
+        return 0
+    moved = chain.walk(walkers, STAGE, generator)[0]
+    memory = 1 - (moved - walkers).var(0) / (moved.var(0) + walkers.var(0))  # Each coordinate's correlation.
+    rate = -math.log(float(memory.max().nan_to_num(0.99).clamp(0.05, 0.99))) / STAGE
+    return min(MOST_STEPS, math.ceil(MARGIN * math.log(stay / STAYING) / rate / 2) + 1)
 
 
 def _bulk(chain: FilterChain, walkers: Tensor) -> Tensor:

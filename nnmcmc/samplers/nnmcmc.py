@@ -15,9 +15,11 @@ from nnmcmc.samplers.filter_adaptation import Learner
 from nnmcmc.samplers.filter_chain import FilterChain
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
 from nnmcmc.samplers.random_walk import second_stage
+from nnmcmc.samplers.residual_rounds import can_learn_residual, learn_residual
 from nnmcmc.samplers.walk_adaptation import best_step
 from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 from nnmcmc.surrogate.regression import check_regressor
+from nnmcmc.surrogate.residual_filter import ResidualFilter
 from nnmcmc.surrogate.saved import adopt, check_filter, discard
 from nnmcmc.target import Target
 
@@ -30,7 +32,7 @@ POOR = 0.3  # An acceptance at which a saved filter is given up.
 class FilterState(State):
     """``plain_share`` of the steps ignore the filter. ``round`` holds this round of warm-up's steps."""
 
-    filter: QuadraticFilter
+    filter: QuadraticFilter | ResidualFilter
     chain: FilterChain
     learner: Learner
     plain_share: float = LEAST_PLAIN_SHARE
@@ -94,6 +96,10 @@ class NNMCMC(Sampler):
         info = Info(proposal, solved, accepted, probability, predicted)
         return replace(state, point=proposal.where(accepted, current)), info
 
+    def tuned(self, state: FilterState) -> dict[str, Any]:
+        learnt = "residual" if isinstance(state.filter, ResidualFilter) else "misfit"
+        return {"filter": learnt, "walk_steps": 2 * state.chain.walk_steps}
+
     def adapt(self, state: FilterState, info: Info, generator: Generator) -> FilterState:
         steps, learner = (*state.round, info), state.learner
         length = learner.round_steps(len(info.accepted))
@@ -102,7 +108,7 @@ class NNMCMC(Sampler):
         filtered = torch.cat([step.probability[~step.predicted.isnan()] for step in steps])
         acceptance = float(filtered.mean().nan_to_num(0.0))
         plain_share = max(LEAST_PLAIN_SHARE, 0.5 * (1 - acceptance) ** 2)
-        if learner.adopted and acceptance >= POOR:
+        if learner.final or (learner.adopted and acceptance >= POOR):
             return replace(state, plain_share=plain_share, round=(), phase=SAMPLING)
         if learner.adopted:
             discard(self.filter, f"had only {acceptance:.0%} of its proposals accepted", state.target)
@@ -112,7 +118,12 @@ class NNMCMC(Sampler):
             fine_examples=(*learner.fine_examples, *(step.proposal for step in steps)),
             acceptances=(*learner.acceptances, acceptance),
         )
-        trained = state.filter
+        trained, target = cast(QuadraticFilter, state.filter), state.target
+        curved = not learner.finished() and self.regressor is None and can_learn_residual(target)
+        if curved and (learnt := learn_residual(target, learner.mode, generator)):
+            learner = replace(learner, final=True, coarse=None, coarse_examples=(), fine_examples=(), acceptances=())
+            learner, chain = learner.explore(learnt[0], generator, learnt[1])
+            return replace(state, filter=learnt[0], chain=chain, learner=learner, round=())
         if not learner.finished():
             learner, trained = learner.audit_coarse(trained).train(generator)
         trained = learner.refit(trained)

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.codec import storable
-from nnmcmc.randomness import normal
+from nnmcmc.randomness import normal, quick_normal
 
 FREEDOM = 5  # Tails heavier than exponential, which is as heavy as a posterior's usually get.
 
@@ -24,6 +24,17 @@ class StudentT:
     def draw(self, count: int, generator: Generator) -> Tensor:
         stretch = normal(generator, count, FREEDOM).square().mean(1, keepdim=True).rsqrt()
         return self.centre + stretch * normal(generator, count, len(self.centre)) @ self.factor.T
+
+    def near(self, position: Tensor, count: int, size: Tensor, generator: Generator) -> Tensor:
+        """``(n, count, dim)`` Crank-Nicolson steps of ``(n, 1, 1)`` sizes up to 1, reversible for this distribution.
+
+        It is a mixture of Gaussians over their scale, so each step first draws that scale given the position.
+        """
+        offset, (rows, dim) = (position - self.centre)[:, None], position.shape
+        noise = quick_normal(generator, rows, count, 2 * dim + FREEDOM)
+        distance = (offset @ self._whitening).square().sum(2, keepdim=True)
+        stretch = ((FREEDOM + distance) / noise[..., dim:].square().sum(2, keepdim=True)).sqrt()
+        return self.centre + (1 - size**2).sqrt() * offset + size * stretch * noise[..., :dim] @ self.factor.T
 
     def log_prob(self, position: Tensor) -> Tensor:
         distance = ((position - self.centre) @ self._whitening).square().sum(1)

@@ -1,5 +1,6 @@
 """The filter of ``nnmcmc``: a quadratic in whitened coordinates, and an MLP for what that misses."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -64,14 +65,26 @@ def coordinates_for(prior: Prior) -> Prior | None:
     return None if prior.bounds() else prior
 
 
+def whitening_of(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Their mean, the matrix that whitens their offsets from it, and their deviations."""
+    deviation = points.std(0).clamp(min=1e-30)
+    values, vectors = torch.linalg.eigh(torch.cov((points / deviation).T).reshape(len(deviation), -1))
+    return points.mean(0), (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / deviation[:, None], deviation
+
+
 def monomials(z: Tensor) -> Tensor:
     """1, each z_i, and each z_i z_j with i <= j (only the squares, above ``FULL_QUADRATIC`` parameters)."""
     if z.shape[1] > FULL_QUADRATIC:
         products = z * z
     else:
-        first, second = torch.triu_indices(z.shape[1], z.shape[1], device=z.device)
-        products = z[:, first] * z[:, second]
+        first, second = _pairs(z.shape[1], z.device)
+        products = (z.T.index_select(0, first) * z.T.index_select(0, second)).T
     return torch.cat([torch.ones_like(z[:, :1]), z, products], dim=1)
+
+
+@cache
+def _pairs(dim: int, device: torch.device) -> tuple[Tensor, ...]:
+    return torch.triu_indices(dim, dim, device=device).unbind()
 
 
 def monomial_count(dim: int) -> int:
@@ -93,14 +106,12 @@ def fit_quadratic_filter(
 ) -> QuadraticFilter:
     """Fit to solved examples. ``typical`` holds free coordinates spread as the posterior is thought to be."""
     prior = coordinates_for(target.prior)
-    spread = typical if prior else target.prior.transform(typical)
-    deviation = spread.std(0).clamp(min=1e-30)
-    values, vectors = torch.linalg.eigh(torch.cov((spread / deviation).T).reshape(len(deviation), -1))
-    one = deviation.new_ones(())
+    centre, whitening, _ = whitening_of(typical if prior else target.prior.transform(typical))
+    one = centre.new_ones(())
     fitted = QuadraticFilter(
         prior,
-        centre=spread.mean(0),
-        whitening=(vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / deviation[:, None],
+        centre=centre,
+        whitening=whitening,
         base=least_misfit * one,
         unit=one / target.likelihood.weight(least_misfit, target.dim),
     )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Generator, Tensor, nn
@@ -19,16 +19,24 @@ ACTIVATIONS = {"ReLU": nn.ReLU, "SiLU": nn.SiLU}
 
 @storable
 class Perceptron(nn.Sequential):
-    """From ``(n, k)`` to ``(n,)``. ``sizes`` are those of its input and its hidden layers."""
+    """From ``(n, k)`` to ``(n,)``, or to ``(n, outputs)``. ``sizes`` are those of its input and its hidden layers."""
 
-    def __init__(self, sizes: Sequence[int], activation: str, device: torch.device | str) -> None:
+    def __init__(self, sizes: Sequence[int], activation: str, device: torch.device | str, outputs: int = 1) -> None:
         layers: list[nn.Module] = []
-        for before, after in pairwise((*sizes, 1)):
+        for before, after in pairwise((*sizes, outputs)):
             layers += [nn.Linear(before, after, device=device, dtype=torch.float32), ACTIVATIONS[activation]()]
-        super().__init__(*layers[:-1], nn.Flatten(0))
+        super().__init__(*layers[:-1], nn.Flatten(0) if outputs == 1 else nn.Identity())
         # It starts as the zero function, so a network that learns nothing does no harm.
-        for values in self[-2].parameters():
+        for values in self.last_layer.parameters():
             nn.init.zeros_(values)
+
+    @property
+    def last_layer(self) -> nn.Linear:
+        return cast(nn.Linear, self[-2])
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        """What the last layer takes."""
+        return nn.Sequential(*list(self)[:-2])(inputs)
 
     def stored(self) -> dict[str, Any]:
         return {"weights": dict(self.state_dict()), "activation": type(self[1]).__name__}
@@ -36,7 +44,9 @@ class Perceptron(nn.Sequential):
     @classmethod
     def restored(cls, weights: dict[str, Tensor], activation: str) -> "Perceptron":
         sizes = [weights[f"{2 * layer}.weight"].shape[1] for layer in range(len(weights) // 2)]
-        module = cls(sizes, activation, "meta")  # There, it draws no random numbers.
+        module = cls(
+            sizes, activation, "meta", len(weights[f"{2 * len(sizes) - 2}.bias"])
+        )  # There, it draws no random numbers.
         module.load_state_dict(weights, assign=True)
         return module.requires_grad_(False).eval()
 

@@ -17,6 +17,7 @@ from nnmcmc.model import Witness
 from nnmcmc.priors import Prior
 from nnmcmc.surrogate import plain_filter, quadratic_filter
 from nnmcmc.surrogate.regression import Estimator, Perceptron
+from nnmcmc.surrogate.residual_filter import ResidualFilter
 from nnmcmc.target import Optimum, Target
 
 FORMAT_VERSION = 1
@@ -62,8 +63,9 @@ class SavedFilter:
         buffers = {name: values for name, values in self.weights.items() if not name.startswith("network.")}
         if self.method == CLASSIC:
             return plain_filter.PlainFilter(Perceptron.restored(layers, plain_filter.NETWORK.activation), **buffers)
-        network = Perceptron.restored(layers, quadratic_filter.NETWORK.activation)
-        return quadratic_filter.QuadraticFilter(prior and quadratic_filter.coordinates_for(prior), network, **buffers)
+        network = Perceptron.restored(layers, quadratic_filter.NETWORK.activation) if layers else None
+        kind = ResidualFilter if "remainder" in buffers else quadratic_filter.QuadraticFilter
+        return kind(prior and quadratic_filter.coordinates_for(prior), network, **buffers)
 
 
 def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilter:

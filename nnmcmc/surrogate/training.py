@@ -18,7 +18,9 @@ from torch import Tensor, nn
 from nnmcmc.ledger import Ledger
 
 if TYPE_CHECKING:
-    from nnmcmc.surrogate.regression import Network
+    from nnmcmc.surrogate.regression import Network, Perceptron
+
+PENALTY = 3e-4
 
 Examples = tuple[Tensor, ...]  # inputs, targets, weights
 
@@ -69,6 +71,29 @@ class _Task(lightning.LightningModule):
         return [optimiser], [torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)]
 
 
+class _BesideTask(lightning.LightningModule):
+    """It holds nothing out, since each example is a fine solve. A penalty keeps each unit to a few inputs instead."""
+
+    def __init__(self, module: "Perceptron", examples: Examples, network: "Network", ledger: Ledger) -> None:
+        super().__init__()
+        self.module, self.examples, self.network, self.ledger = module, examples, network, ledger
+
+    def training_step(self, step: int, index: int) -> Tensor:
+        inputs, targets, weights, basis = self.examples
+        errors = self.module(inputs).view_as(targets) * weights - targets
+        errors = errors - basis @ (basis.T @ errors)
+        first = next(self.module.parameters())
+        self.ledger.show(step / self.network.epochs, f"epoch {step + 1}")
+        return errors.square().sum(1).mean() + PENALTY * (
+            first.abs().sum() + self.module.last_layer.weight.square().sum()
+        )
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate, fused=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)
+        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+
+
 @contextmanager
 def _contained() -> Iterator[None]:
     """Keep Lightning's banners, tips and handling of Ctrl-C out of the caller's program."""
@@ -94,15 +119,26 @@ def _contained() -> Iterator[None]:
 
 def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", ledger: Ledger) -> None:
     """Train in place, and keep the weights that did best on the held-out examples."""
-    device = fitted[0].device
     task = _Task(module, held_out, network, ledger)
+    _fit(task, _Batches(fitted, network.batch_size), network.epochs, fitted[0].device)
+    module.load_state_dict(task.best_weights)
+
+
+def train_beside(module: "Perceptron", examples: Examples, network: "Network", ledger: Ledger) -> None:
+    """Train in place, on what a linear fit leaves.
+
+    ``examples`` are the inputs, the weighted targets, the weights' roots, and an orthonormal basis of that fit.
+    """
+    _fit(_BesideTask(module, examples, network, ledger), range(network.epochs), 1, examples[0].device)
+
+
+def _fit(task: lightning.LightningModule, batches: Any, epochs: int, device: torch.device) -> None:
     with _contained():
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=1 if device.index is None or device.type == "cpu" else [device.index],
             plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
-            max_epochs=network.epochs,
+            max_epochs=epochs,
             barebones=True,
         )
-        trainer.fit(task, _Batches(fitted, network.batch_size))
-    module.load_state_dict(task.best_weights)
+        trainer.fit(task, batches)

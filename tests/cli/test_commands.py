@@ -87,6 +87,7 @@ def test_a_runs_experiment_file_gives_the_same_draws(finished, tmp_path):
     np.testing.assert_array_equal(draws_of(again), draws_of(finished[0])[:, :10])
 
 
+@pytest.mark.rendered
 def test_report_is_drawn_again_from_the_folder(stored):
     shutil.rmtree(stored / "figures")
     (stored / "report.html").unlink()
@@ -179,8 +180,10 @@ def test_a_solver_that_raises_leaves_the_draws_so_far(tmp_path, monkeypatch):
     assert "stopped early" in (tmp_path / "run/report.html").read_text()
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_classic_reports_the_papers_table(tmp_path):
     short = ["sampler.trials=300", "sampler.training_trials=100", "sampler.chains=2", "compare.draws=10"]
+    short += ["solver.kind=native"]
     outcome = nnmcmc("run", "midland-classic", "--out", "run", "--seed", 0, settings=SMALL + short)
     summary = summary_of(tmp_path / "run")
     assert (summary["trials"], summary["draws"]) == (300, 75)

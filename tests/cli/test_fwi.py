@@ -29,6 +29,7 @@ def figures(folder):
     return {path.stem for path in (folder / "figures").iterdir()}
 
 
+@pytest.mark.rendered
 def test_the_six_steps_with_subsets(small, tmp_path):
     settings = "prior.kind=gaussian", "prior.sd=100", "sampler.method=subsampled-mh", "sampler.batch=2"
     summary, tree = run(small, tmp_path / "a", *settings)

@@ -36,6 +36,7 @@ def test_boreas_agrees_with_its_sonic_log(public_data):
         assert row["log_velocity"] == pytest.approx(sonic, rel=0.005)
 
 
+@pytest.mark.rendered
 def test_bent_rays_with_an_inferred_error():
     def fermat(depth):
         if depth <= 400:
@@ -68,6 +69,7 @@ def test_a_given_error_gives_the_least_squares_deviation_and_names_stay_text():
             assert file.trace[0] == pytest.approx(row[statistic])
 
 
+@pytest.mark.rendered
 def test_a_rough_log_simulated_on_another_grid_is_recovered_from_its_file():
     rng, depths = np.random.default_rng(0), np.arange(0.5, 256)
     slowness = np.where(depths < 120, 330, 270) * (1 + 0.06 * rng.normal(size=32).repeat(8))

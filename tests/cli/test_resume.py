@@ -72,11 +72,10 @@ def stop_at(monkeypatch, wanted):
     return counts
 
 
-@pytest.mark.rendered
 @pytest.mark.parametrize(
     "settings",
     [
-        ["model.function=rows", "model.batched=true", "sampler.method=hmc"],
+        pytest.param(["model.function=rows", "model.batched=true", "sampler.method=hmc"], marks=pytest.mark.rendered),
         ["model.function=log_likelihood", "likelihood.kind=own", "likelihood.sigma=", "data.file=", "data.column="],
     ],
 )

@@ -23,6 +23,7 @@ def run(experiment, folder, *settings):
     return summary_of(folder), xarray.load_datatree(folder / "posterior.nc"), outcome.output
 
 
+@pytest.mark.rendered
 def test_stages_from_a_weak_prior(small, tmp_path):
     last = "sampler.iterations=30", "sampler.batch=2"
     summary, tree, output = run(small, tmp_path / "a", *PARTICLES, *WEAK, *TIME_DOMAIN, *STAGE, *last)

@@ -20,6 +20,7 @@ def run(folder, *settings, experiment="tomography"):
     return json.loads((folder / "summary.json").read_text()), xarray.load_datatree(folder / "posterior.nc"), outcome
 
 
+@pytest.mark.rendered
 def test_the_default_run_matches_the_closed_form(tmp_path):
     summary, tree, _ = run(tmp_path)
     maps = tree["maps"]

@@ -131,6 +131,7 @@ def test_moments_with_a_wrong_coarse_model(name, target):
 @targets
 @pytest.mark.parametrize("name", ["nnmcmc", "nnmcmc-classic", "two-stage"])
 def test_a_bad_filter_is_exact_only_thanks_to_the_second_stage(name, target, monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.ROUNDS", 1)  # No further round can mend it.
     known = target("wrong" if name == "two-stage" else "right")
     spoil_filters(monkeypatch, known)
     longer = 3 if name == "nnmcmc" else 1
@@ -142,4 +143,4 @@ def test_a_bad_filter_is_exact_only_thanks_to_the_second_stage(name, target, mon
 
     for module in ("random_walk", "nnmcmc"):
         monkeypatch.setattr(f"nnmcmc.samplers.{module}.second_stage", no_second_stage)
-    assert error_of(badly_filtered(name), known, longer) > 2 * LIMIT
+    assert error_of(badly_filtered(name), known) > 2 * LIMIT

@@ -6,10 +6,17 @@ import numpy as np
 import pytest
 import torch
 from sklearn.ensemble import ExtraTreesRegressor
-from targets import CHAINS, DATA, LIMIT, SIGMA, Known, gaussian, largest_error, linear, vector
+from targets import CHAINS, DATA, LIMIT, MATRIX, SIGMA, Known, gaussian, largest_error, linear, vector
 from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
 
 import nnmcmc
+from nnmcmc.ledger import Ledger
+from nnmcmc.samplers.filter_chain import FilterChain
+from nnmcmc.samplers.student import StudentT
+from nnmcmc.surrogate.residual_filter import Compression
+from nnmcmc.target import Target
+
+COVARIANCE = torch.linalg.inv(MATRIX.T @ MATRIX / SIGMA**2 + torch.eye(3) / 4)
 
 
 def error_of(known, method="nnmcmc", draws=150):
@@ -70,3 +77,46 @@ def test_a_scikit_learn_regressor_stands_in_and_is_left_unfitted():
     trees = ExtraTreesRegressor(5)
     assert error_of(gaussian("wrong"), nnmcmc.NNMCMC(regressor=trees)) < LIMIT
     assert not hasattr(trees, "estimators_")
+
+
+def banana(m):
+    """x is standard normal, and y is x^2 with noise of 0.3."""
+    return torch.stack([m[:, 0], (m[:, 1] - m[:, 0] ** 2) / 0.3], dim=1)
+
+
+BANANA = Known(
+    nnmcmc.Posterior(Uniform(vector(-7, -5), vector(7, 55)), nnmcmc.GaussianLikelihood(banana, vector(0, 0), 1.0)),
+    vector(0, 1),
+    vector(1, 2.09),
+)
+
+
+def test_long_curved_arms_are_learnt_as_a_residual():
+    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=250, seed=1, progress=False)
+    assert result.summary["tuned"]["filter"] == "residual"
+    assert result.summary["acceptance"] > 0.9
+    assert largest_error(result.draws, BANANA) < LIMIT
+
+
+@pytest.mark.parametrize("pivot", [True, False])
+def test_the_walk_keeps_exact_draws_exact_but_only_with_its_pivot(pivot, monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.filter_chain.SAFETY", 1e-300)
+    if not pivot:
+        real = StudentT.near
+        monkeypatch.setattr(StudentT, "near", lambda t, x, n, *rest: x[:, None] if n == 1 else real(t, x, n, *rest))
+    known, generator = gaussian(), torch.Generator().manual_seed(0)
+    target, root = Target(known.posterior, Ledger()), torch.linalg.cholesky(COVARIANCE)
+    start = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
+    chain = FilterChain(target, target.likelihood.misfit, StudentT(known.mean + 0.5, torch.eye(3).double()), 0.0, 0.3)
+    end, moves = chain.walk(start, 8, generator)
+    assert moves.mean() > 4
+    assert (largest_error(end.view(CHAINS, -1, 3), known) < LIMIT) == pivot
+
+
+def test_compression_keeps_the_misfit_under_noise_that_is_far_larger():
+    generator = torch.Generator().manual_seed(0)
+    noise, modes = torch.randn(20_000, generator=generator), torch.randn(150, 20_000, generator=generator) / 140
+    residuals = noise + (torch.randn(300, 150, generator=generator) * 0.95 ** torch.arange(150)) @ modes
+    parts = Compression.of(residuals[0], residuals[:200])(residuals[200:])
+    assert parts.shape[1] < 100
+    torch.testing.assert_close(parts.square().sum(1), residuals[200:].double().square().sum(1), rtol=0, atol=0.05)

@@ -15,8 +15,8 @@ from command_line import nnmcmc as command
 import nnmcmc
 from nnmcmc.checkpoint import journal
 from nnmcmc.driver import Driver
-from nnmcmc.samplers import filter_adaptation
-from nnmcmc.surrogate import quadratic_filter
+from nnmcmc.samplers import filter_adaptation, residual_rounds
+from nnmcmc.surrogate import quadratic_filter, residual_filter
 
 # Between them, they hold every class of state. Each is stopped after so many steps.
 STOPS = {"nnmcmc": 5, "nnmcmc-classic": 30, "two-stage": 20, "laplace-mh": 20, "manifold-mala": 3}
@@ -41,6 +41,10 @@ for method, steps in STOPS.items():
     with suppress(KeyboardInterrupt):
         brief(method, posterior_of(), checkpoint=f"checkpoints/{method}")
 Driver._step = real
+filter_adaptation.ROUNDS, filter_adaptation.GOOD, residual_rounds.ACCURATE = 2, 2, 0
+residual_filter.NETWORK = replace(residual_filter.NETWORK, hidden=(8, 8))
+brief("nnmcmc", posterior_of(), draws=10, checkpoint="checkpoints/nnmcmc.residual")
+nnmcmc.train(posterior_of(), "filter.residual.safetensors", seed=0, progress=False)
 
 # It has no input file, so it names no path.
 keys = ["model.thickness=256", "model.width=256", "model.layers=2", "survey.sources=2", "survey.receivers=4"]

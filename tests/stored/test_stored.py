@@ -43,7 +43,7 @@ def test_a_run_is_reported_and_extended(stored, tmp_path):
 def test_a_checkpoint_goes_on(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "checkpoint")
     before = Journal(folder).spent["phases"]
-    result = brief(stored.name, posterior_of(), checkpoint=folder)
+    result = brief(stored.stem, posterior_of(), checkpoint=folder)
     assert result.draws.isfinite().all()
     assert result.summary["phases"].get("mode search") == before.get("mode search")
     assert result.summary["fine_solves"] > sum(phase["fine_solves"] for phase in before.values())
@@ -52,8 +52,9 @@ def test_a_checkpoint_goes_on(stored, tmp_path):
 @pytest.mark.parametrize("stored", SETS, ids=lambda path: path.name)
 def test_a_filter_is_used(stored, tmp_path):
     file, options = stored / "filter.safetensors", {"draws": 30, "seed": 0, "progress": False}
-    result = nnmcmc.sample(posterior_of(), nnmcmc.NNMCMC(filter=file), **options)
-    assert "training" not in result.summary["phases"]
+    for each in stored.glob("filter*.safetensors"):
+        result = nnmcmc.sample(posterior_of(), nnmcmc.NNMCMC(filter=each), **options)
+        assert "training" not in result.summary["phases"]
 
     weights = {name: values for name, values in load_file(file).items() if not name.startswith("search.")}
     save_file(weights, bare := tmp_path / "bare.safetensors", {"format_version": "1", "method": "nnmcmc"})
