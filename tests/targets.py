@@ -9,8 +9,8 @@ from torch.distributions import Normal, Uniform
 import nnmcmc
 
 CHAINS = 64
-# Chains are independent, so each score follows Student's t with 63 degrees of freedom, and passes 5 by chance
-# once in 200,000.
+# Chains are independent, so each score follows Student's t with 63 degrees of freedom or more, and passes 5 by
+# chance at most once in 200,000.
 LIMIT = 5.0
 
 

@@ -29,7 +29,7 @@ class RayPool:
     def solve(self, likelihood: Likelihood, job: str, *arguments: Any) -> Any:
         """``getattr(likelihood, job)(*arguments)``, whose first argument is ``(n, dim)``."""
         parameters, *rest = arguments
-        if len(parameters) < self.count and job != "residual" and _splits_rows(likelihood):
+        if 2 * len(parameters) <= self.count and job != "residual" and _splits_rows(likelihood):
             spread: Any = copy.copy(likelihood)
             spread.parts = partial(self._parts, likelihood)
             with torch.no_grad():
@@ -43,9 +43,9 @@ class RayPool:
     def _parts(
         self, likelihood: Any, parameters: Tensor, rows: Tensor | None, gradient: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """Fewer models than workers, so each model's shots are shared out too. They are summed in their order."""
+        """There are workers to spare, so each model's shots are shared out too. They are summed in their order."""
         chosen = torch.arange(len(likelihood.data), device=parameters.device) if rows is None else rows
-        groups = chosen.tensor_split(min(len(chosen), self.count))
+        groups = chosen.tensor_split(min(len(chosen), self.count // len(parameters)))
         tasks = [(model, group, gradient) for model in parameters.split(1) for group in groups]
         misfits, slopes = zip(*self._run(likelihood, worker.ROW_BY_ROW, tasks), strict=True)
         shape, total = (len(parameters), len(chosen)), None

@@ -14,7 +14,7 @@ from nnmcmc.errors import InputError, ModelError, Unavailable
 from nnmcmc.likelihoods import ResidualLikelihood
 from nnmcmc.memory import BUDGET
 from nnmcmc.separable import Separable
-from nnmcmc.target import Point, Target, concatenate
+from nnmcmc.target import BATCH, Point, Target, concatenate
 
 SCATTER = 0.1  # Particles that share a start are moved apart by this share of the prior's width.
 AGREED = 1e-9  # A spread, as a share of the prior's, that is only rounding.
@@ -87,11 +87,11 @@ def probing() -> Iterator[None]:
 
 
 def chunk_for(target: Target) -> int:
-    """A ``Separable`` model splits its own work further."""
+    """A ``Separable`` model splits its own work further. Many workers each get a particle."""
     likelihood, numbers = target.likelihood, target.prior.dim
     if isinstance(likelihood, ResidualLikelihood) and not isinstance(likelihood.forward, Separable):
         numbers += likelihood.data.numel()
-    return max(1, int(BUDGET / 4 / (8 * COPIES * numbers)))
+    return max(target.batch if target.batch > BATCH else 1, int(BUDGET / 4 / (8 * COPIES * numbers)))
 
 
 def first_particles(solves: Solves, count: int, generator: Generator) -> tuple[Point, Tensor]:

@@ -81,7 +81,7 @@ def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilt
         saved = SavedFilter(metadata["method"], tensors, search, dict(json.loads(metadata.get("fingerprint", "{}"))))
         saved.module()(tensors["centre"][None])
         if saved.problem:
-            _modes(saved), _witness(saved), saved.search["several_optima"]
+            _modes(saved), _witness(saved, torch.float64), saved.search["several_optima"]
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError):
@@ -111,6 +111,7 @@ def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, list[Mode]
     target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in modes]
     target.several_optima = bool(saved.search["several_optima"])
     target.fine.least_misfit = min(target.fine.least_misfit, modes[0].misfit)
+    target.fine.witness = _witness(saved, target.prior.dtype)
     return saved.module(target.prior), modes
 
 
@@ -126,15 +127,14 @@ def _mismatch(saved: SavedFilter, method: str, target: Target) -> str | None:
         return "does not say what problem it was trained for"
     changed = fingerprint.differences(saved.problem, fingerprint.of_problem(target.prior, target.likelihood))
     if not changed:
-        parameters, misfits = _witness(saved)
         with target.ledger.phase("warm-up"):
-            same = target.fine.agrees_with(Witness(parameters.to(target.prior.dtype), misfits))
+            same = target.fine.agrees_with(_witness(saved, target.prior.dtype))
         changed = [] if same else ["the forward model"]
     return f"was trained for a different problem, which differs in {' and '.join(changed)}" if changed else None
 
 
-def _witness(saved: SavedFilter) -> Witness:
-    return Witness(saved.search["witnesses"], saved.search["witness_misfits"])
+def _witness(saved: SavedFilter, dtype: torch.dtype) -> Witness:
+    return Witness(saved.search["witnesses"].to(dtype), saved.search["witness_misfits"])
 
 
 def _modes(saved: SavedFilter) -> list[Mode]:

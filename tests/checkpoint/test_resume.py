@@ -29,6 +29,14 @@ def _as_if_solves_were_slow(monkeypatch):
         monkeypatch.setattr(journal, name, value)
 
 
+@pytest.fixture(autouse=True)
+def _as_in_a_terminal():
+    """A shell's background job ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 class Stopping:
     """Counts the calls of both models, and stops the run at the chosen ones."""
 

@@ -39,6 +39,7 @@ def stored(finished, tmp_path):
     return shutil.copytree(finished[0], tmp_path / "copy")
 
 
+@pytest.mark.usefixtures("brief_training")
 @pytest.mark.parametrize("coarse", ["upscaling", "plain"])
 def test_the_native_solver_under_a_free_surface(tmp_path, coarse):
     settings = ["solver.kind=auto", "solver.free_surface=true", "survey.source_depth=30", f"coarse.kind={coarse}"]

@@ -1,5 +1,7 @@
 """Every sampler gives the right moments, whatever its filter; and none does with a wrong test."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from sklearn.linear_model import Ridge
@@ -7,6 +9,7 @@ from targets import CHAINS, LIMIT, MATRIX, SIGMA, Known, by_rows, curved, gaussi
 
 import nnmcmc
 from nnmcmc.samplers import METHODS, mala, manifold, random_walk
+from nnmcmc.surrogate import plain_filter, quadratic_filter, residual_filter
 from nnmcmc.surrogate.plain_filter import PlainFilter
 from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
@@ -22,18 +25,29 @@ BIAS = {
 }  # Twice what their steps aim at.
 BIAS["subsampled-mh"] = 0  # On all rows; test_subsampled.py shows what a subset does.
 LONGER = {("stochastic-svgd", skewed): 2, ("stochastic-svgd", curved): 6, ("laplace-mh", curved): 4}
+# Their steps grow with the chains, or they need long ones to reach a curved tail.
+NARROW = ("nnmcmc", "stochastic-svgd", "laplace-mh", "subsampled-mh", "subsampled-two-stage")
 BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
 
 
+@pytest.fixture(autouse=True)
+def _shorter_training(monkeypatch):
+    """Exactness does not depend on it."""
+    for module, epochs in ((plain_filter, 20), (quadratic_filter, 40), (residual_filter, 200)):
+        monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=epochs))
+
+
 def sampler(name, **settings):
-    if name == "nnmcmc-classic":  # With 64 chains, the paper's 37,000 trials would be a short burn-in.
-        settings = {"trials": 80_000, "training_trials": 2000} | settings
+    if name == "nnmcmc-classic":  # With so many chains, the paper's 37,000 trials would be a short burn-in.
+        settings = {"trials": 200_000, "training_trials": 4000} | settings
     return METHODS[name](**settings)
 
 
 def error_of(method, known, longer=1):
-    draws = longer * DRAWS.get(method.name, 1500)
-    result = nnmcmc.sample(known.posterior, method, chains=CHAINS, draws=draws, seed=0, progress=False)
+    """A cheap step takes hardly longer for more chains, so most methods make their draws in more and shorter ones."""
+    wider = 1 if method.name in NARROW else 3
+    draws = longer * DRAWS.get(method.name, 1500) // wider
+    result = nnmcmc.sample(known.posterior, method, chains=wider * CHAINS, draws=draws, seed=0, progress=False)
     assert result.summary["exact"] == method.exact == (result.summary["converged"] is not None)
     return largest_error(result.draws, known, 0 if method.exact else BIAS[method.name])
 

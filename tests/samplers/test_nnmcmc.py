@@ -66,6 +66,7 @@ def test_parameters_that_sum_to_one():
     assert error_of(Known(posterior, exact.mean, exact.variance)) < LIMIT
 
 
+@pytest.mark.usefixtures("brief_training")
 @pytest.mark.parametrize("dim", [1, 20])
 def test_float32_in_one_and_many_dimensions(dim):
     likelihood = nnmcmc.GaussianLikelihood(lambda m: m, torch.ones(dim), 1.0)

@@ -73,7 +73,7 @@ def test_more_shots_do_not_put_more_in_hand(monkeypatch):
     def most_in_hand(shots):
         model, sizes = survey(source_x=np.linspace(50, 240, shots), memory=5e6), []
         solve = model._solver.solve
-        monkeypatch.setattr(model._solver, "solve", lambda v, s: sizes.append(len(v) * len(s)) or solve(v, s))
+        monkeypatch.setattr(model._solver, "solve", lambda v, s: sizes.append(s.numel()) or solve(v, s))
         likelihood = nnmcmc.GaussianLikelihood(model, torch.zeros(model.data_shape), 1.0)
         likelihood(models(model, 1.0, 1.1).requires_grad_()).sum().backward()
         assert sum(sizes) == 2 * shots
@@ -162,7 +162,7 @@ def test_a_dense_method_refuses_a_grid_too_large_for_it():
 def test_marmousi_data_and_gradient_match_deepwave(public_data):
     true = np.loadtxt(public_data / "models" / "marmousi_small.txt")
     marmousi = {
-        "source_x": np.arange(200, 4000, 400),
+        "source_x": [600, 2200],  # The benchmark takes all ten.
         "source_depth": 20,
         "receiver_x": 20 * np.arange(200),
         "receiver_depth": 360,
