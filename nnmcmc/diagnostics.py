@@ -4,6 +4,8 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
+from tempfile import TemporaryDirectory
 from types import ModuleType
 
 import numpy as np
@@ -18,9 +20,13 @@ def arviz() -> ModuleType:
     """ArviZ, imported late and without its notice of coming changes."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+        try:
+            return import_module("arviz")
+        except OSError:  # It notes the day of that notice in the user's cache, which may be read-only.
+            from unittest.mock import patch
 
-    return arviz
+            with TemporaryDirectory() as cache, patch("platformdirs.user_cache_dir", return_value=cache):
+                return import_module("arviz")
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,12 @@
 """A run that cannot be trusted says so."""
 
 import math
+import os
 import re
+import subprocess
+import sys
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
@@ -92,3 +96,11 @@ def test_constant_draws_are_not_effective():
     mixing = diagnostics.mixing(np.ones((4, 500, 1)))
     assert mixing.ess[0] == 1
     assert not mixing.converged
+
+
+def test_arviz_loads_without_a_cache_to_write_to(tmp_path):
+    (tmp_path / "file").touch()
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file"), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    subprocess.run(
+        [sys.executable, "-c", "from nnmcmc.diagnostics import arviz; arviz().ess"], env=environment, check=True
+    )

@@ -53,7 +53,7 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal
         if not left and not journal.has_saved:
             (folder / run_folder.EXPERIMENT).unlink(missing_ok=True)
         if isinstance(stop, OSError) and not isinstance(stop, DiskError) and stop.errno:
-            raise DiskError(f"The run could not write to {folder}: {cause_of(stop)}.") from stop
+            raise DiskError(f"The run could not write {stop.filename or folder}: {cause_of(stop)}.") from stop
         raise
 
 

@@ -43,6 +43,8 @@ def read_matrix(path: Path, what: str) -> np.ndarray:
     first = next((at for at, (_, line) in enumerate(lines) if _is_numeric(line)), None)
     if first is None:
         raise InputError(f"The {what} {path} holds no row of plain numbers.")
+    if first and _is_spoilt_row(lines[first - 1][1], lines[first][1]):
+        first -= 1
     rows: list[np.ndarray] = []
     decimal_commas = _has_decimal_commas([line for _, line in lines[first : first + 200]])
     for number, line in lines[first:]:
@@ -61,6 +63,13 @@ def _is_numeric(line: str) -> bool:
     """A row with one bad cell is no title."""
     cells = [cell for cell in re.split(r"[\s,;]+", line[:400]) if cell][:12]
     return sum(bool(NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells) >= 0.75 * len(cells)
+
+
+def _is_spoilt_row(line: str, below: str) -> bool:
+    """In a narrow table, one bad cell is much of a row."""
+    cells = re.split(r"\s*[,;\t]\s*", line[:400])
+    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return 2 * numbers >= len(cells) == len(re.split(r"\s*[,;\t]\s*", below[:400])) < 4
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:

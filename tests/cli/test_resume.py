@@ -37,7 +37,7 @@ def log_likelihood(m):
 EXPERIMENT = """
 kind = "custom"
 model = { file = "model.py", function = "forward" }
-data = { file = "data.csv", column = 2 }
+data = { file = "data.csv", column = "value" }
 likelihood = { sigma = 0.05 }
 prior = { names = ["size", "rate"], low = 0, high = [5, 3e-5] }
 sampler = { method = "adaptive-metropolis", warmup = 20, draws = 100 }
@@ -96,6 +96,7 @@ def test_a_function_in_an_experiment_is_sampled(settings, tmp_path):
         ("model.function=", "either model.function"),
         ("model.parallel=2", "does not go with"),
         ("data.column=", "must return (4, 30, 2)"),
+        ("data.column=height", "headed 'height'"),
         ("data.column=3", "counted from 1"),
         ("likelihood.sigma=[1, 2]", "likelihood.sigma has shape"),
         ("prior.low=[0, 0, 0]", "prior.low gives 3"),
@@ -109,6 +110,11 @@ def test_bad_keys_are_named_and_leave_nothing(setting, words, tmp_path):
     assert outcome.exit_code == 2
     assert words in outcome.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_a_bad_cell_in_the_first_row_is_no_title(tmp_path):
+    (tmp_path / "data.csv").write_text("time,value\nn/a,2.0\n1,1.5\n")
+    assert "line 2" in nnmcmc("check", "mine.toml", settings=["data.column=2"]).stderr
 
 
 def test_a_job_script_can_always_pass_resume(tmp_path, monkeypatch):

@@ -16,7 +16,9 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.custom.functions import Named
 from nnmcmc.experiment.custom.settings import Model, Prior, Settings
 from nnmcmc.experiment.earlier_run import check_count
+from nnmcmc.io.headings import Heading, heading_of
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
+from nnmcmc.io.table import read_table
 from nnmcmc.likelihoods import Function, GaussianLikelihood, RelativeResidual
 from nnmcmc.posterior import Posterior
 
@@ -98,8 +100,10 @@ def _likelihoods(settings: Settings, models: list[Function], device: torch.devic
         raise InputError(f"likelihood.{error}") from None
 
 
-def _read_data(path: Path, column: int | None) -> np.ndarray:
+def _read_data(path: Path, column: int | str | None) -> np.ndarray:
     """A text file's single row or column is a vector."""
+    if isinstance(column, str):
+        return _named_column(path, column)
     from_text = not is_npy(path, "data file")
     data = read_matrix(path, "data file") if from_text else np.array(open_npy(path), dtype=float)
     if column is not None:
@@ -109,6 +113,22 @@ def _read_data(path: Path, column: int | None) -> np.ndarray:
     data = data.ravel() if from_text and 1 in data.shape else data
     for place in np.argwhere(~np.isfinite(data))[:1]:
         raise InputError(f"{path} has no finite number at {', '.join(map(str, place + 1))}, counted from 1.")
+    return data
+
+
+def _named_column(path: Path, name: str) -> np.ndarray:
+    def places(headings: list[Heading]) -> list[int]:
+        wanted = heading_of(name)
+        same = [at for at, one in enumerate(headings) if one.name == wanted.name]
+        return [at for at in same if headings[at].unit == wanted.unit] or same
+
+    table = read_table(path, "data file", lambda headings: len(places(headings)))
+    if len(found := places(table.headings)) != 1 or not table.rows:
+        raise InputError(f"{path} has no single column of numbers headed {name!r}. Check it, or count it from 1.")
+    for row in np.flatnonzero(np.isnan(data := table.column(found[0])))[:1]:
+        raise InputError(f"{path}, line {table.lines[row]}: {name} is missing.")
+    for line in table.hidden[:1]:  # The model's output is matched by position, so no row may drop out unseen.
+        raise InputError(f"{path}, line {line} is neither data nor a plain comment. Mend or remove it.")
     return data
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from nnmcmc.experiment import settings
-from nnmcmc.experiment.settings import Flag, MaybeCount, MaybePositive, Numbers, Table, Text
+from nnmcmc.experiment.settings import Flag, From1, MaybeCount, MaybePositive, Numbers, Table, Text
 
 Values = Annotated[float | Numbers | None, Field(description="a number, or a list with one for each parameter")]
 Config = Annotated[dict[str, Any] | None, Field(description="a table, such as { level = 2 }")]
@@ -28,7 +28,7 @@ class Model(Table):
 
 class Data(Table):
     file: Text = None
-    column: MaybeCount = None
+    column: From1 | str | None = Field(default=None, description="a heading in quotes, or a number from 1")
 
 
 class Likelihood(Table):
