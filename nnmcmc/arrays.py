@@ -10,9 +10,14 @@ from nnmcmc.errors import InputError, require_count, require_positive
 
 
 def tensor_of(value: Any) -> Tensor:
-    """Through a numpy copy, which keeps Python's floats in float64 and takes any stride or byte order."""
+    """Through a numpy copy, which keeps Python's floats in float64 and takes any stride or byte order.
+
+    What is masked becomes NaN.
+    """
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind != "b" and np.ma.is_masked(value):
+        value = (value + 0.0).filled(np.nan)
     array = np.array(value, order="C")
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
 

@@ -29,7 +29,7 @@ def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str =
         raise InputError(f"{out} already exists. Give another {called}{other_way}.")
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out) as file:
+        with replacing(out.absolute()) as file:
             file.touch()
             yield file
     except DiskError:

@@ -43,6 +43,7 @@ class Ledger:
         self.pool: Pool | None = None
         self._part = self._shown = 0.0
         self._phase, self._whole = "set-up", False
+        self._working = self._phase  # The last to have begun or solved. It outlasts a stop.
         self._since = time.perf_counter() if since is None else since
         self._tasks: dict[str, TaskID] = {}
         self._notes: dict[str, str] = {}
@@ -67,7 +68,7 @@ class Ledger:
         journal.costs = lambda: {
             "phases": {name: asdict(cost) for name, cost in self.settle().items()},
             "part": self._part,
-            "phase": self._phase,
+            "phase": self._working,
         }
 
     def warn(self, sentence: str) -> None:
@@ -86,6 +87,7 @@ class Ledger:
             return
         outer, self._whole = self._phase, whole
         self._switch(name)
+        self._working = name
         if name not in self._tasks:
             self._tasks[name] = self.bars.add_task(name, total=None, status="")
         self.bars.update(self._tasks[name], total=None)
@@ -100,7 +102,7 @@ class Ledger:
     def charge(self, level: str, share: float, seconds: float) -> None:
         """Count solves of the ``"fine"`` or ``"coarse"`` model. Parts of solves are counted once they add up."""
         cost, solves = self._current(), int(self._part + share + 1e-9)
-        self._part += share - solves
+        self._part, self._working = self._part + share - solves, self._phase
         if level == "fine":
             cost.fine_solves += solves
             cost.fine_seconds += seconds

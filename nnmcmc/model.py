@@ -1,7 +1,10 @@
 """The way of every solve: recorded or replayed, sent to the workers, counted, and guarded."""
 
 import math
+import sysconfig
 import time
+import traceback
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -143,6 +146,12 @@ class Model:
     def _failure(self, error: BaseException | None, culprits: Tensor) -> ModelError:
         described = "; or ".join(self._describe(row) for row in culprits[:4])
         message = f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}."
+        own = [
+            frame
+            for frame in traceback.extract_tb(getattr(error, "__traceback__", None))
+            if not _is_library(frame.filename)
+        ]
+        message += f" It was at {own[-1].filename}, line {own[-1].lineno}." if own else ""
         return ModelError(message, culprits)
 
     def _culprits(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
@@ -174,3 +183,7 @@ class Model:
                 witness.parameters[0], witness.misfits[0] = self.witness.parameters[0], self.witness.misfits[0]
             self.witness = witness
         return misfit
+
+
+def _is_library(file: str) -> bool:
+    return file.startswith((str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib"))))

@@ -85,7 +85,7 @@ def sample(
     """
     sampler, chains = _method_for(posterior, method, chains, "sample")
     require_count("thin", thin)
-    path, ledger = None if file is None else Path(file), Ledger(progress)
+    path, ledger = None if file is None else Path(file).absolute(), Ledger(progress)
     with supervised(ledger, posterior, checkpoint, checkpoint_every, workers):
         facts = {"the method": sampler.name, "chains": chains, "thin": int(thin)} | fingerprint.of_settings(sampler)
         seed = recognise(ledger.journal, posterior, facts, seed)
@@ -189,7 +189,7 @@ def _driving(
             others = ", ".join(name for name, other in METHODS.items() if not other.needs_gradient)
             raise InputError(
                 f"{sampler.name} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "
-                f"Write the model in torch, or use a method that needs none: {others}."
+                f"Write the model in torch, give its NumPyModel a gradient, or use a method that needs none: {others}."
             ) from reason.__cause__
         except ModelError as error:
             journal.save_for(error)

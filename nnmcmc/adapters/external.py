@@ -1,6 +1,7 @@
 """What the adapters share: one parameter vector at a time, bounded retries, and a gradient for autograd."""
 
 import time
+import traceback
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.arrays import tensor_of
 from nnmcmc.errors import InputError, Unavailable, require_count, require_positive
 from nnmcmc.separable import refuse_second_pass
 
@@ -51,6 +53,11 @@ class External:
                 return work(*(np.array(value) if isinstance(value, np.ndarray) else value for value in arguments))
             except InputError:
                 raise
+            except SystemExit as error:  # It would end the run with no word, and perhaps with status 0.
+                *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+                if frame.f_globals.get("__name__", "").startswith("ray."):  # That is how Ray takes SIGTERM.
+                    raise
+                failure: Exception = RuntimeError(f"it called sys.exit({error.code!r})")
             except Exception as error:
                 failure = error
         if not isinstance(failure, NoAnswer):
@@ -87,7 +94,7 @@ def _stacked(outputs: Iterable[Any], who: str) -> Tensor:
     arrays = []
     for output in outputs:
         try:
-            array = np.array(output)
+            array = tensor_of(output).detach().cpu().numpy()
         except (TypeError, ValueError, RuntimeError):
             array = np.array(None)
         if array.dtype.kind not in "fiu":

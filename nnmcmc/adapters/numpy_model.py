@@ -12,7 +12,7 @@ from nnmcmc.adapters import child
 from nnmcmc.adapters.external import External, NoAnswer
 from nnmcmc.errors import InputError
 
-IDLE = 60  # Seconds after which the function's process ends, even if this one was killed.
+IDLE = 60  # Seconds after which the function's process ends, if it is not called.
 
 
 class NumPyModel(External):
@@ -77,7 +77,7 @@ class NumPyModel(External):
         import loky
 
         if self._process is not None:
-            with suppress(BrokenExecutor):  # Ctrl-C in a terminal ends an idle one too.
+            with suppress(BrokenExecutor):  # Something may have ended it while it was idle.
                 self._process.submit(int).result()
                 return self._process
         try:

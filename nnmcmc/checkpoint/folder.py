@@ -71,7 +71,7 @@ def states_in(path: Path) -> dict[int, Path]:
 
 
 class Folder:
-    """It keeps the last two states, and removes only files that are named like its own.
+    """It keeps the last state and the last one with other logs, and removes only files that are named like its own.
 
     Args:
         shared: a run may be saving here meanwhile. Logs are then held open, which keeps them readable once removed.
@@ -82,7 +82,7 @@ class Folder:
         self._held: dict[str, BinaryIO] = {}
         weakref.finalize(self, self._files.close)
         self.path, self._number, self._made = path, max(states_in(path), default=0) + 1, 0
-        self._last: set[str] = set()
+        self._kept: dict[str, list[Log]] = {}  # By the names of their files, the newest first.
 
     def load(self) -> tuple[dict[str, Any] | None, str | None]:
         """The newest whole state, if there is one; and a sentence if a newer one is damaged."""
@@ -95,14 +95,17 @@ class Folder:
                     return self.load()
                 faults.append((number, str(fault)))
                 continue
-            self._last = {file.name, *(log.name for log in logs)}
+            self._kept = {file.name: logs}
+            for older in (other for earlier, other in states.items() if earlier < number):
+                with suppress(Damaged):
+                    self._kept[older.name] = self._parsed(older)[1]
             if not faults:
                 return state, None
             return state, f"The last checkpoint is damaged ({faults[0][1]}), so the run goes on from the one before."
-        if faults and faults[0][0] > 1:
+        if len(faults) > 1:
             raise InputError(
                 f"The checkpoint in {self.path} is damaged ({faults[0][1]}), and no earlier one is whole. Restore it "
-                "from a copy, or remove that folder to start again."
+                "from a copy, or start again: with --overwrite, or in Python with another folder."
             )
         return None, f"The only checkpoint is damaged ({faults[0][1]}), so the run starts afresh." if faults else None
 
@@ -149,9 +152,11 @@ class Folder:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
-        before, self._last = self._last, {name, *(log.name for log in logs)}
+        others = [(other, theirs) for other, theirs in self._kept.items() if set(theirs) != set(logs)]
+        self._kept = dict([(name, logs), *others[:1]])
+        needed = {*self._kept, *(log.name for theirs in self._kept.values() for log in theirs)}
         for entry in os.listdir(self.path):
-            if (_STATE.fullmatch(entry) or _LOG.fullmatch(entry)) and entry not in before | self._last:
+            if (_STATE.fullmatch(entry) or _LOG.fullmatch(entry)) and entry not in needed:
                 (self.path / entry).unlink(missing_ok=True)
 
     def abandon(self) -> None:
@@ -168,7 +173,7 @@ class Folder:
         self._held[log.name].seek(0)
         return nullcontext(self._held[log.name])
 
-    def _verified(self, file: Path) -> tuple[dict[str, Any], list[Log]]:
+    def _parsed(self, file: Path) -> tuple[dict[str, Any], list[Log]]:
         try:
             whole = json.loads(file.read_bytes())
             if whole["format_version"] > FORMAT_VERSION:
@@ -182,6 +187,10 @@ class Folder:
             sound = False
         if not sound:
             raise Damaged(f"{file.name} is cut short or altered")
+        return whole["state"], logs
+
+    def _verified(self, file: Path) -> tuple[dict[str, Any], list[Log]]:
+        state, logs = self._parsed(file)
         for log in logs:
             checksum, left = 0, log.size
             with suppress(FileNotFoundError), self._reading(log) as opened:
@@ -189,7 +198,7 @@ class Folder:
                     checksum, left = zlib.crc32(piece, checksum), left - len(piece)
             if left or checksum != log.checksum:
                 raise Damaged(f"{log.name} is {'missing or cut short' if left else 'altered'}")
-        return whole["state"], logs
+        return state, logs
 
 
 def _digest(body: dict[str, Any]) -> str:

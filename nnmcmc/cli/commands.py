@@ -104,7 +104,8 @@ def run(
         experiment = None if resume else _prepare(settings, device)
         out = out or (Path(name).parent if resume else None)
         folder = stack.enter_context(claim_folder(out, Path(name).stem, overwrite, resume))
-        journal = Journal(folder.absolute() / CHECKPOINT, settings.run.checkpoint_every, resume)
+        place = folder.absolute()  # A model may change the working folder.
+        journal = Journal(place / CHECKPOINT, settings.run.checkpoint_every, resume)
         if experiment is None:
             warn(filter(None, [journal.caution]))
             check_resumable(folder, journal)
@@ -113,12 +114,14 @@ def run(
         doing = "Resuming" if journal.resumed else "Running"
         typer.echo(f"{doing} {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
         try:
-            summary = run_experiment(experiment, folder, Ledger(progress=True, since=began), journal)
+            summary = run_experiment(experiment, place, Ledger(progress=True, since=began), journal)
         except STOPS as stop:
             if journal.has_saved:
                 words = ["nnmcmc", "run", name, *(word for text in assignments or () for word in ("--set", text))]
                 words += ["--seed", str(seed)] * (seed is not None) + ["--device", device] * (device != "cpu")
-                stop.add_note(f"\nIt is saved. To go on: {shlex.join([*words, '--out', str(folder), '--resume'])}")
+                stop.add_note(
+                    f"\nTo go on from its checkpoint: {shlex.join([*words, '--out', str(folder), '--resume'])}"
+                )
             raise
         show_summary(summary)
         print(f"Report: {folder / REPORT}")

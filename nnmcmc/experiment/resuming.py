@@ -58,7 +58,7 @@ def file_job(
     experiment: Experiment, out: Path, endings: tuple[str, ...], overwrite: bool, resume: bool, ledger: Ledger
 ) -> Iterator[Path]:
     """For a command that writes one file. Its checkpoint lies beside that until it is done."""
-    path = out.with_name(f"{out.name}.checkpoint")
+    path = out.absolute().with_name(f"{out.name}.checkpoint")
     with new_file(out, endings, overwrite) as file, locked(path, out):
         if states_in(path) and not (resume or overwrite):
             raise InputError(f"{path} holds unfinished work. Give --resume to go on, or --overwrite to start anew.")
@@ -89,6 +89,7 @@ def _facts(settings: Settings) -> dict[str, Any]:
         facts |= {f"{name}.{key}": value for key, value in table.items()} if isinstance(table, dict) else {name: table}
     for key, name in settings.FILES:
         if facts.pop(key, None) is not None:
-            facts[f"the contents of {key}"] = {"sha256": settings.provenance["sha256"].get(name)}
+            known = name != "filter"  # That is read once, and the run may have written its own over it.
+            facts[f"the contents of {key}"] = {"sha256": known and settings.provenance["sha256"].get(name)}
     facts.setdefault("sampler.thin", 1)
     return {key: value for key, value in facts.items() if not key.startswith(FREE) and key not in FREE_KEYS}

@@ -31,12 +31,14 @@ def write_unfinished_report(folder: Path) -> str | None:
         if has_results:
             return None
         raise
-    if has_results and journal.notes.get("stage") != RUNNING:
+    replacing = has_results and journal.notes.get("replacing", False)
+    if (has_results and journal.notes.get("stage") != RUNNING) or (replacing and not journal.has_mark(MAIN)):
         return None
     (ledger := Ledger()).keep_in(journal)
     spent, cautions = costs(ledger), list(filter(None, [journal.caution]))
     where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
     status = f"The run is unfinished, and {where}."
+    cautions += ["The folder's other results are those of the run that this one will replace."] * replacing
     if journal.has_mark(MAIN):
         try:
             settings = noted_settings(journal)

@@ -63,8 +63,8 @@ def claim_folder(folder: Path | None, name: str, overwrite: bool, resume: bool =
             if not (folder / CHECKPOINT / LOCK).exists():  # If it is in use, that is what to say.
                 _check_folder(folder, overwrite, resume)
             if made:
-                stack.callback(_remove_if_empty, folder)
-            stack.enter_context(locked(folder / CHECKPOINT, folder))
+                stack.callback(_remove_if_empty, folder.absolute())
+            stack.enter_context(locked(folder.absolute() / CHECKPOINT, folder))
             _check_folder(folder, overwrite, resume)
             tempfile.TemporaryFile(dir=folder).close()
             for path in folder.iterdir():
@@ -113,7 +113,8 @@ def read_run(folder: Path) -> tuple[dict[str, Any], dict[str, "xarray.Dataset"]]
     import xarray
 
     if not (folder / SUMMARY).is_file():
-        raise InputError(f"{folder} is not a finished run: it has no {SUMMARY}. Give a folder that `run` wrote.")
+        fault = f"is not a finished run: it has no {SUMMARY}" if folder.exists() else "does not exist"
+        raise InputError(f"{folder} {fault}. Give a folder that `run` wrote.")
     text = read_text(folder / SUMMARY, "summary")
     try:
         summary = json.loads(text)

@@ -33,6 +33,7 @@ def test_one_number_is_a_log_likelihood_and_one_nan_a_failure():
     torch.testing.assert_close(posterior.likelihood(POINTS), -POINTS.double().square().sum(1))
     failing = nnmcmc.GaussianLikelihood(nnmcmc.NumPyModel(lambda v: np.nan if v[0] < 0 else ARRAY @ v), DATA, 1)
     assert failing(POINTS).isnan().tolist() == [False, True]
+    assert nnmcmc.NumPyModel(np.ma.log)(POINTS).isnan().equal(POINTS <= 0)
     never = nnmcmc.GaussianLikelihood(nnmcmc.NumPyModel(lambda v: np.nan, gradient=lambda v, w: v), DATA, 1)
     assert all(part.isnan().all() for part in never.misfit_and_gradient(POINTS))
 

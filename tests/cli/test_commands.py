@@ -176,7 +176,7 @@ def test_a_solver_that_raises_leaves_the_draws_so_far(tmp_path, monkeypatch):
     monkeypatch.setattr(VSP, "compact", failing)
     outcome = nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*SMALL, *BRIEF, "sampler.chains=5"])
     assert outcome.exit_code == 1
-    assert re.search(r"raised MemoryError: no room. Parameters: v1=\d+.*so far are in run", outcome.stderr)
+    assert re.search(r"raised MemoryError: no room. Parameters: v1=\d+.*so far are in \S*run", outcome.stderr)
     assert 5 < draws_of(tmp_path / "run").shape[1] < 20
     assert "stopped early" in (tmp_path / "run/report.html").read_text()
 

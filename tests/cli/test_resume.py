@@ -31,6 +31,13 @@ def forward(m):
 def rows(m):
     return m[:, :1] * (-1e5 * m[:, 1:] * m.new_tensor(TIMES)).exp()
 
+def wandering(m):
+    os.chdir("/")
+    return np.ma.masked_invalid(forward(m))[:, None]
+
+def leaving(m):
+    raise SystemExit(0)
+
 def log_likelihood(m):
     return -0.5 * np.sum((forward(m) - forward([2, 7e-6])) ** 2) / 0.05**2
 """
@@ -95,13 +102,14 @@ def test_a_function_in_an_experiment_is_sampled(settings, tmp_path):
         ("model.function=model.py:forward", 'file = "model.py"'),
         ("model.function=", "either model.function"),
         ("model.parallel=2", "does not go with"),
-        ("data.column=", "must return (4, 30, 2)"),
+        ("data.column=", "the data have (30, 2)"),
         ("data.column=height", "headed 'height'"),
         ("data.column=3", "counted from 1"),
         ("likelihood.sigma=[1, 2]", "likelihood.sigma has shape"),
         ("prior.low=[0, 0, 0]", "prior.low gives 3"),
         ("prior.low=4", "parameter 2"),
         ("prior.kind=gaussian", "prior.mean and prior.sd"),
+        ("sampler.method=hmc", "model.gradient"),
         ("run.address=auto", "Set run.workers"),
     ],
 )
@@ -110,6 +118,13 @@ def test_bad_keys_are_named_and_leave_nothing(setting, words, tmp_path):
     assert outcome.exit_code == 2
     assert words in outcome.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_a_model_may_change_folder_but_not_exit(tmp_path):
+    outcome = nnmcmc("run", "mine.toml", "--out", "run", settings=["model.function=leaving"])
+    assert (outcome.exit_code, "sys.exit(0)" in outcome.stderr) == (1, True)
+    nnmcmc("run", "mine.toml", "--out", "run", settings=["model.function=wandering"])
+    assert (tmp_path / "run/report.html").exists()
 
 
 def test_a_bad_cell_in_the_first_row_is_no_title(tmp_path):
@@ -124,10 +139,10 @@ def test_a_job_script_can_always_pass_resume(tmp_path, monkeypatch):
             stop_at(patched, lambda *now, then=(phase, count): now == then)
             stopped = nnmcmc(*command)
         assert stopped.exit_code == 1
-        assert stopped.stderr.endswith("To go on: nnmcmc run mine.toml --out run --resume\n")
+        assert stopped.stderr.endswith("To go on from its checkpoint: nnmcmc run mine.toml --out run --resume\n")
         report = nnmcmc("report", "run")
         assert report.exit_code == 0
-        assert ("unfinished" in report.stdout) == (phase != "sampling")
+        assert (f"saved in the phase {phase}" in report.stdout) == (phase != "sampling")
     assert nnmcmc(*command).exit_code == 3
     summary = summary_of(tmp_path / "run")
     assert "finished already" in nnmcmc(*command).stderr
@@ -193,7 +208,7 @@ def test_a_live_run_is_locked_can_be_reported_on_and_saves_at_sigterm(tmp_path):
         finally:
             process.terminate()
             process.send_signal(signal.SIGCONT)
-        advice = process.stderr.read().split("To go on: nnmcmc")[1]
+        advice = process.stderr.read().split("its checkpoint: nnmcmc")[1]
     assert process.returncode == 1
     nnmcmc(*shlex.split(advice))
     nnmcmc("run", "mine.toml", "--out", "whole", *keys)

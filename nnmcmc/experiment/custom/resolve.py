@@ -11,6 +11,7 @@ from torch.distributions import Distribution, LogNormal, Normal, Uniform
 
 from nnmcmc.adapters.numpy_model import NumPyModel
 from nnmcmc.adapters.umbridge import UMBridgeModel
+from nnmcmc.arrays import tensor_of
 from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
 from nnmcmc.experiment.custom.functions import Named
@@ -42,9 +43,34 @@ class _Squeezed:
         return values[:, 0] if values.shape[1:] == (1,) else values
 
 
+@dataclass(frozen=True)
+class _LikeData:
+    """Axes of length one may differ."""
+
+    model: Function
+    shape: tuple[int, ...]
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        values = tensor_of(self.model(parameters))
+        if [size for size in values.shape[1:] if size > 1] == [size for size in self.shape if size > 1]:
+            return values.reshape(-1, *self.shape)
+        if values.ndim == 1 and values.isnan().all():
+            return values
+        raise InputError(
+            f"The model gives shape {tuple(values.shape[1:])} for one vector, and the data have {self.shape}."
+            + " If only one column holds the data, set data.column." * (len(self.shape) == 2)
+        )
+
+
 def complete(common: base.Experiment) -> Experiment:
     settings = common.settings
     assert isinstance(settings, Settings)
+    table = settings.model
+    if common.sampler.needs_gradient and table.function and not (table.gradient or table.batched):
+        raise InputError(
+            f"{common.sampler.name} needs a gradient. Give model.gradient, or write the function in torch and set "
+            "model.batched; or use a method that needs none, such as nnmcmc."
+        )
     models, (prior, start) = _models(settings.model), _prior(settings.prior, common.device)
     posterior = Posterior(
         prior, *_likelihoods(settings, models, common.device), names=settings.prior.names, start=start
@@ -92,6 +118,7 @@ def _likelihoods(settings: Settings, models: list[Function], device: torch.devic
         )
     data = torch.tensor(_read_data(Path(settings.data.file), settings.data.column), device=device)
     data = data.flatten() if settings.model.url else data
+    models = [_LikeData(model, tuple(data.shape)) for model in models]
     try:
         if kind == "gaussian":
             return [GaussianLikelihood(model, data, data.new_tensor(sigma)) for model in models]
