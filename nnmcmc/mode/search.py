@@ -13,6 +13,7 @@ from nnmcmc.memory import require, size
 from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.mode.laplace import Mode
 from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
+from nnmcmc.mode.scouting import SCOUTS, is_uphill, unexplained
 from nnmcmc.model import Model
 from nnmcmc.priors import median_and_width
 from nnmcmc.randomness import normal
@@ -29,15 +30,21 @@ def find_mode(target: Target, generator: Generator) -> list[Mode]:
     with target.ledger.phase("mode search"):
         draws = target.prior.draw(256, generator)
         median, scale = median_and_width(draws)
-        starts = _starts(target, median, _spread_out(draws, scale))
+        starts, smoothed = _starts(target, median, _spread_out(draws, scale)), False
         if isinstance(target.likelihood, ResidualLikelihood):
             coarse = target.coarse if target.coarse_matches else None
-            modes = _fit_residuals(target, starts, scale, coarse)
+            modes, smoothed = _fit_residuals(target, starts, scale, coarse), bool(target.likelihood.smoothers)
             if coarse and target.likelihood.poor_fit(min(mode.misfit for mode in modes), target.dim):
                 target.ledger.show(note="poor fit: again, on the fine model")
                 modes += _fit_residuals(target, starts, scale, None)
         else:
             modes = _climb(target, starts, scale)
+        # Smoothing has already led every start out of its side valley.
+        if not smoothed and not target.is_gaussian and len(strays := unexplained(target, modes, draws[-SCOUTS:])):
+            if isinstance(target.likelihood, ResidualLikelihood):
+                modes += _fit_residuals(target, strays, scale, None)
+            else:
+                modes = _climb_fine(target, strays, scale, modes)
         distinct: list[Mode] = []
         for mode in sorted(modes, key=lambda mode: -mode.log_density):
             if not any(other.holds(mode.position) for other in distinct):
@@ -179,13 +186,18 @@ def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     if target.coarse:
         rough = QuasiNewton(target, target.coarse, scale)
         starts = torch.stack([_if_uphill(target, start, rough.climb(start)) for start in starts])
+    return _climb_fine(target, starts, scale, [])
+
+
+def _climb_fine(target: Target, starts: Tensor, scale: Tensor, known: list[Mode]) -> list[Mode]:
+    """``known``, and the other modes that the starts lead to."""
     optimiser = QuasiNewton(target, target.fine, scale)
     peaks: list[Tensor] = []
     for index, start in enumerate(starts):
         if all(((start - other) / scale).abs().max() > 1e-2 for other in starts[:index]):
             peaks.append(optimiser.climb(start))
     heights = target.evaluate_many(torch.stack(peaks)).log_density
-    modes: list[Mode] = []
+    modes = list(known)
     for index in heights.argsort(descending=True).tolist():
         # Its width is not known yet. This allows twenty times the best one's, in every direction.
         near_enough = not modes or heights[index] > modes[0].log_density - RIVAL - 3 * target.dim
@@ -196,6 +208,4 @@ def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
 
 def _if_uphill(target: Target, start: Tensor, end: Tensor) -> Tensor:
     """The coarse model's optimum, unless the fine model puts a valley on the way: that is another mode's."""
-    shares = start.new_tensor([0, 0.2, 0.4, 0.6, 0.8, 1])[:, None]
-    heights = target.evaluate_many(start + shares * (end - start)).log_density
-    return end if (heights.diff() > -1).all() else start
+    return end if is_uphill(target, start, end) else start

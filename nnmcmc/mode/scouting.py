@@ -1,0 +1,38 @@
+"""Looking for modes that the search's few starts missed, at one solve for most of the places looked at."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nnmcmc.mode.laplace import Mode
+from nnmcmc.target import Target
+
+SCOUTS = 128  # Draws from the prior.
+TESTED, CLIMBED = 6, 3  # At most so many of them are tested for a valley, and returned.
+SURPRISE = 3.0  # In log density, over what the known modes' Gaussians predict.
+
+
+def unexplained(target: Target, modes: list[Mode], scouts: Tensor) -> Tensor:
+    """Of the scouts that the known modes do not explain, the most promising, and others with a valley on their way home.
+
+    A promising one is likely, and far from them. In many dimensions, a straight way out of another mode's basin often has
+    no valley.
+    """
+    heights = target.evaluate_many(scouts).log_density
+    offsets = torch.stack([torch.linalg.solve(mode.factor, (scouts - mode.position).T) for mode in modes])
+    expected, homes = (heights.new_tensor([[mode.log_density] for mode in modes]) - offsets.square().sum(1) / 2).max(0)
+    top = max(mode.log_density for mode in modes)
+    surprising = heights > expected + SURPRISE + 0.01 * (top - expected).abs()
+    promise = ((top - expected) / (top - heights).clamp(min=1).square()).where(surprising, -math.inf)
+    found: list[int] = []
+    for index in promise.argsort(descending=True)[: min(TESTED, int(surprising.sum()))].tolist():
+        home = modes[int(homes[index])].position
+        if not found or (len(found) < CLIMBED and not is_uphill(target, scouts[index], home)):
+            found.append(index)
+    return scouts[found]
+
+
+def is_uphill(target: Target, start: Tensor, end: Tensor) -> bool:
+    shares = start.new_tensor([0, 0.2, 0.4, 0.6, 0.8, 1])[:, None]
+    return bool((target.evaluate_many(start + shares * (end - start)).log_density.diff() > -1).all())
