@@ -65,7 +65,7 @@ class Driver:
 
     def draw(self, draws: int | None, max_draws: int | None) -> None:
         ledger, store, thin = self.target.ledger, self.store, self.store.thin
-        cap = min(self.sampler.cap, STORED / (8 * self.posterior.dim)) * thin
+        cap = min(self.sampler.cap_at(self.state), STORED / (8 * self.posterior.dim)) * thin
         limit = draws or max_draws or max(100, math.ceil(cap / self.chains))
         expected = draws or 1.5 * self.check_at
         with ledger.phase(SAMPLING):

@@ -29,7 +29,7 @@ class AdamLangevin(Unadjusted):
 
     lambda is the ``step_size``. mu lags, which widens the posterior, so by default lambda S is at most 1 - alpha
     times ``ula``'s step. The averages never stop moving. Unlike in the paper, the first step counts no g as under a
-    tenth of their median. For the other settings, see docs/gradients.md.
+    tenth of their median. For the other settings, see docs/settings.md.
     """
 
     name = "adam-langevin"

@@ -24,6 +24,7 @@ from nnmcmc.surrogate.quadratic_filter import (
 from nnmcmc.target import Point, Target, concatenate
 
 GOOD = 0.85  # A filter whose proposals are accepted this often is left as it is.
+HOPELESS = 0.05
 ROUNDS = 4
 
 
@@ -46,6 +47,7 @@ class Learner:
         acceptances: what each finished round of warm-up saw.
         final: whether the filter has learnt the residual, and is not refitted.
         adopted: whether the filter came from a file. It then has no examples, and is not refitted.
+        rivals: the other modes. The filter leaves them to Student-t proposals.
     """
 
     target: Target
@@ -59,13 +61,27 @@ class Learner:
     acceptances: tuple[float, ...] = ()
     final: bool = False
     adopted: bool = False
+    rivals: tuple[Mode, ...] = ()
 
     @staticmethod
-    def begin(target: Target, mode: Mode, regressor: Any, points: int | None, generator: Generator) -> "Learner":
+    def begin(target: Target, modes: list[Mode], regressor: Any, points: int | None, generator: Generator) -> "Learner":
+        mode = modes[0]
         with target.ledger.phase("training set"):
             coarse = corrected_coarse(target, mode, "linear") if target.coarse else None
         typical = mode.position + normal(generator, max(512, 8 * target.dim), target.dim) @ mode.factor.T
-        return Learner(target, mode, regressor, points, coarse, typical)
+        return Learner(target, mode, regressor, points, coarse, typical, rivals=tuple(modes[1:]))
+
+    def at_home(self, position: Tensor) -> Tensor:
+        """Whether each point belongs to the filter's mode, and not to a rival."""
+        if not self.rivals:
+            return torch.ones_like(position[:, 0], dtype=torch.bool)
+        claims = [_student(mode).log_prob(position) + mode.log_mass for mode in (self.mode, *self.rivals)]
+        return torch.stack(claims).argmax(0) == 0
+
+    def taught(self, *points: Point) -> "Learner":
+        """With more fine solves. Those of rivals are kept as failures, from which nothing is learnt."""
+        own = (p._replace(log_density=p.log_density.where(self.at_home(p.position), -math.inf)) for p in points)
+        return replace(self, fine_examples=(*self.fine_examples, *own))
 
     def round_steps(self, chains: int) -> int:
         """The length of the next round of warm-up. It doubles each time the filter falls short."""
@@ -73,7 +89,7 @@ class Learner:
 
     def finished(self) -> bool:
         *earlier, last = self.acceptances
-        stalled = bool(earlier) and 0.6 < last < max(earlier) + 0.03
+        stalled = bool(earlier) and not HOPELESS < last <= 0.6 and last < max(earlier) + 0.03
         return last >= GOOD or stalled or len(self.acceptances) >= ROUNDS
 
     def train(self, generator: Generator) -> tuple["Learner", QuadraticFilter]:
@@ -94,7 +110,9 @@ class Learner:
         self, trained: Function, generator: Generator, start: Tensor | None = None
     ) -> tuple["Learner", FilterChain]:
         with self.target.ledger.phase("training"):
-            chain, draws = tune_filter_chain(self.target, trained, self._laplace(), generator, start)
+            chain, draws = tune_filter_chain(self.target, trained, _student(self.mode), generator, start)
+        if rivals := tuple((_student(mode), mode.log_mass - self.mode.log_mass) for mode in self.rivals):
+            chain = replace(chain, rivals=rivals, contrast=0.0)
         # Half stay with the mode's Gaussian, in case the filter has strayed.
         typical = self.mode.position + normal(generator, *draws.shape) @ self.mode.factor.T
         return replace(self, typical=torch.cat([draws, typical])), chain
@@ -113,13 +131,10 @@ class Learner:
             return self
         return replace(self, coarse=None, coarse_examples=())
 
-    def _laplace(self) -> StudentT:
-        return StudentT(self.mode.position, self.mode.factor)
-
     def _add_examples(self, generator: Generator) -> "Learner":
         target = self.target
         count = self.points or default_points(target.dim, self.coarse is not None)
-        position = self._laplace().draw(count, generator)
+        position = _student(self.mode).draw(count, generator)
         if self.acceptances:  # From the second round on, look where the filter thinks that the mass is.
             rows = torch.randint(len(self.typical), (count,), generator=generator, device=position.device)
             position = self.typical[rows] + 0.6 * (position - self.mode.position)
@@ -137,7 +152,11 @@ class Learner:
             )
         if self.coarse:
             return replace(self, coarse_examples=(*self.coarse_examples, *solved))
-        return replace(self, fine_examples=(*self.fine_examples, *solved))
+        return self.taught(*solved)
+
+
+def _student(mode: Mode) -> StudentT:
+    return StudentT(mode.position, mode.factor)
 
 
 def _spread(errors: Tensor) -> float:

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from nnmcmc.codec import storable
 from nnmcmc.likelihoods import Function
-from nnmcmc.randomness import normal, uniform
+from nnmcmc.randomness import accept, normal, uniform
 from nnmcmc.samplers.student import StudentT
 from nnmcmc.samplers.walk_adaptation import blend
 from nnmcmc.target import Target
@@ -21,6 +21,7 @@ MOST_STEPS, STAYING = 25, 0.03  # The walk is long enough to leave about this co
 MARGIN = 1.5  # times this, for the tails.
 SAFETY = 0.01  # The Student-t's share of the filter's posterior.
 WALKERS = 512
+CONTRARY = 0.2  # About how strongly a resampled point is anticorrelated with the one before.
 
 
 @storable
@@ -34,6 +35,8 @@ class FilterChain:
     Attributes:
         log_mass: an estimate of the log integral of prior x filter, which sets the two parts' shares.
         walk_steps: steps of the walk on each side of the resampling; none where resampling is enough.
+        contrast: how much resampling favours the far side of the envelope's centre; see ``cross``.
+        rivals: a Student-t at each other mode, with the log of its mass over the filter's. They are part of p_F.
     """
 
     target: Target
@@ -42,6 +45,8 @@ class FilterChain:
     log_mass: float
     step_size: float
     walk_steps: int = 0
+    contrast: float = 0.0
+    rivals: tuple[tuple[StudentT, float], ...] = ()
 
     def log_density(self, position: Tensor) -> Tensor:
         """log p_F, up to a constant."""
@@ -49,6 +54,8 @@ class FilterChain:
 
     def move(self, position: Tensor, generator: Generator) -> Tensor:
         """Walk, resample, walk. Each part is reversible and the order is a palindrome, so the whole is."""
+        if self.contrast:
+            return self.cross(position, generator)
         position = self.walk(position, self.walk_steps, generator)[0]
         position = self.resample(position, CANDIDATES, generator)
         return self.walk(position, self.walk_steps, generator)[0]
@@ -57,10 +64,35 @@ class FilterChain:
         """Choose among the current point and fresh draws from the envelope, by importance weight.
 
         This is iterated sampling-importance-resampling. It does the work of hundreds of random-walk steps
-        in one batched call of the filter.
+        in one batched call of the filter. With rivals, each draw is from one of all the Student-ts, at random.
         """
-        fresh = self.envelope.draw(len(position) * candidates, generator).reshape(len(position), candidates, -1)
-        return self._chosen(position, fresh, generator)[0]
+        parts, count = (self.envelope, *(rival for rival, _ in self.rivals)), len(position) * candidates
+        fresh = self.envelope.draw(count, generator)
+        for number, part in enumerate(parts[1:], 2):
+            fresh = part.draw(count, generator).where(uniform(generator, count, 1) < 1 / number, fresh)
+        return self._chosen(position, fresh.reshape(len(position), candidates, -1), generator, parts[1:])[0]
+
+    def cross(self, position: Tensor, generator: Generator) -> Tensor:
+        """Resampling that leans to the far side of the centre, so that successive errors of a mean partly cancel.
+
+        In the pool, i proposes j with probability w_j h_ij / Z_i, where h_ij = exp(-contrast cos(their angle)) is
+        symmetric. Accepting with min(1, Z_i / Z_j) then balances the weights w. Distances from the centre stay
+        independent, so variances are estimated nearly as well as without it.
+        """
+        rows = torch.arange(len(position), device=position.device)
+        fresh = self.envelope.draw(len(position) * CANDIDATES, generator).reshape(len(position), CANDIDATES, -1)
+        pool = torch.cat([position[:, None], fresh], dim=1)
+        log_weights = self.log_weight(pool.flatten(0, 1)).reshape(len(pool), -1)
+        directions = torch.nn.functional.normalize(self.envelope.whiten(pool), dim=2)
+
+        def seen_from(index: Tensor) -> Tensor:
+            cosines = (directions @ directions[rows, index, :, None])[..., 0]
+            return (log_weights - self.contrast * cosines).scatter(1, index[:, None], -math.inf)
+
+        onward = seen_from(torch.zeros_like(rows))
+        choice = _pick(onward, generator)
+        moved = accept(onward.logsumexp(1) - seen_from(choice).logsumexp(1), generator)
+        return pool[rows, choice].where(moved[:, None], position)
 
     def walk(self, position: Tensor, steps: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """The same among nearby points: the end points, and each chain's number of moves.
@@ -75,14 +107,18 @@ class FilterChain:
             moves = moves + moved
         return position, moves
 
-    def _chosen(self, position: Tensor, candidates: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def _chosen(
+        self, position: Tensor, candidates: Tensor, generator: Generator, others: tuple[StudentT, ...] = ()
+    ) -> tuple[Tensor, Tensor]:
         pool = torch.cat([position[:, None], candidates], dim=1)
-        log_weights = self.log_weight(pool.flatten(0, 1)).reshape(len(pool), -1)
-        choice = (log_weights - (-uniform(generator, *log_weights.shape).log()).log()).argmax(1)
+        choice = _pick(self.log_weight(pool.flatten(0, 1), others).reshape(len(pool), -1), generator)
         return pool[torch.arange(len(pool), device=pool.device), choice], choice > 0
 
-    def log_weight(self, position: Tensor) -> Tensor:
+    def log_weight(self, position: Tensor, others: tuple[StudentT, ...] = ()) -> Tensor:
+        """For draws from the envelope, or from an even mixture of it and ``others``."""
         density, _, envelope = self._densities(position)
+        for other in others:
+            envelope = envelope.logaddexp(other.log_prob(position))
         return density - envelope
 
     def measure_mass(self, generator: Generator) -> "FilterChain":
@@ -97,7 +133,14 @@ class FilterChain:
         learnt = learnt.nan_to_num(-math.inf, -math.inf, -math.inf)
         envelope = self.envelope.log_prob(position)
         density = (learnt - self.log_mass).logaddexp(envelope + math.log(SAFETY))
+        for rival, log_share in self.rivals:
+            density = density.logaddexp(rival.log_prob(position) + log_share)
         return density.where(log_prior > -math.inf, -math.inf), learnt, envelope
+
+
+def _pick(log_weights: Tensor, generator: Generator) -> Tensor:
+    """A column for each row, by Gumbel's trick."""
+    return (log_weights - (-uniform(generator, *log_weights.shape).log()).log()).argmax(1)
 
 
 def tune_filter_chain(
@@ -122,7 +165,9 @@ def tune_filter_chain(
         chain = replace(chain, envelope=StudentT(bulk.mean(0), factor), step_size=step_size)
     chain = chain.measure_mass(generator)
     if for_sampling:
-        chain = replace(chain, walk_steps=_steps_needed(chain, walkers, generator))
+        steps = _steps_needed(chain, walkers, generator)
+        contrast = min(CONTRARY * target.dim, 0.7 * math.sqrt(target.dim))  # More would leave few useful candidates.
+        chain = replace(chain, walk_steps=steps, contrast=0.0 if steps else contrast)
     return chain, _bulk(chain, walkers)
 
 

@@ -23,7 +23,7 @@ JITTER = 0.2  # Each chain's step size varies by up to this share, so that no or
 class HMC(Preconditioned):
     """Leapfrog steps from a fresh momentum, then a Metropolis test on the energy (Neal, 2011). Exact.
 
-    The preconditioner is the inverse mass. For the other settings, see docs/gradients.md.
+    The preconditioner is the inverse mass. For the other settings, see docs/settings.md.
 
     Args:
         leapfrog_steps: in a trajectory. By default they vary around a quarter of the period of the posterior's wide

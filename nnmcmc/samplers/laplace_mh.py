@@ -8,21 +8,24 @@ from torch import Generator, Tensor
 from nnmcmc.errors import InputError, suggest
 from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.pcn import PCN
+from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.preconditioning import LAPLACE, Outset
+from nnmcmc.samplers.student import log_kernel, stretches
 from nnmcmc.target import Target
 
-INDEPENDENT, CRANK_NICOLSON = PROPOSALS = "independent", "crank-nicolson"
+INDEPENDENT, STUDENT_T, CRANK_NICOLSON = PROPOSALS = "independent", "student-t", "crank-nicolson"
 
 
 @dataclass(frozen=True, kw_only=True)
 class LaplaceMH(PCN):
     """``pcn`` about the low-rank Laplace approximation (Martin, Wilcox, Burstedde and Ghattas, 2012). Exact.
 
-    For the other settings, see docs/gradients.md.
+    For the other settings, see docs/settings.md.
 
     Args:
-        proposal: ``"independent"`` draws each afresh, which is a ``step_size`` of 1. ``"crank-nicolson"`` takes the
-            step that warm-up finds, and so keeps moving where the approximation is poor.
+        proposal: ``"independent"`` draws each afresh, which is a ``step_size`` of 1. ``"student-t"`` does so with
+            heavier tails, for a posterior of few parameters. ``"crank-nicolson"`` takes the step that warm-up finds,
+            and so keeps moving where the approximation is poor.
     """
 
     name = "laplace-mh"
@@ -33,12 +36,18 @@ class LaplaceMH(PCN):
         super().__post_init__()
         if self.proposal not in PROPOSALS:
             raise InputError(f"There is no proposal {self.proposal!r}. {suggest(str(self.proposal), PROPOSALS)}")
-        if self.proposal == INDEPENDENT and self.step_size not in (None, 1):
+        if self.proposal != CRANK_NICOLSON and self.step_size not in (None, 1):
             raise InputError(f'Independent proposals take no step_size. Leave it out, or use "{CRANK_NICOLSON}".')
 
     @property
     def given_step(self) -> Any:
-        return 1.0 if self.proposal == INDEPENDENT else self.step_size
+        return self.step_size if self.proposal == CRANK_NICOLSON else 1.0
+
+    def propose(self, state: Chains, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+        if self.proposal != STUDENT_T:
+            return super().propose(state, generator)
+        white = stretches(len(state.force), generator) * quick_normal(generator, *state.force.shape)
+        return white, state.centre + state.factor.colour(white), log_kernel(state.force) - log_kernel(white)
 
     def first_position(self, target: Target, outset: Outset, generator: Generator) -> Tensor:
         """Independent proposals would never leave a start that is far likelier than they are."""

@@ -27,7 +27,7 @@ class LipschitzULA(Unadjusted):
 
     This is eq. 4 of Izzatullah, van Leeuwen and Peter (2020), where c, the ``step_size``, is 0.5. The chain lingers
     where tau is short, which is a bias that no c removes. So by default tau is also at most what ``ula`` would take,
-    and the rule acts only where the posterior is stiff. For the other settings, see docs/gradients.md.
+    and the rule acts only where the posterior is stiff. For the other settings, see docs/settings.md.
     """
 
     name = "lipschitz-ula"

@@ -16,7 +16,7 @@ class MALA(Preconditioned):
     """m' = m + tau C grad log p(m) + sqrt(2 tau) N(0, C), then a Metropolis test (Roberts and Tweedie, 1996). Exact.
 
     C is the preconditioner, and tau the ``step_size``. ``"hessian"`` gives the paper's 1 / sigma_1(H). For the
-    other settings, see docs/gradients.md.
+    other settings, see docs/settings.md.
     """
 
     name = "mala"

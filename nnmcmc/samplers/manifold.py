@@ -75,7 +75,7 @@ class _Curved(Preconditioned):
 class ManifoldMALA(_Curved):
     """MALA with the local metric G for its preconditioner: Girolami and Calderhead's (2011) simplified form. Exact.
 
-    G is minus the Hessian, with its eigenvalues made positive. For the other settings, see docs/gradients.md.
+    G is minus the Hessian, with its eigenvalues made positive. For the other settings, see docs/settings.md.
 
     Args:
         metric_rank: G differs from the preconditioner in this many directions, or in all if there are at most twice

@@ -11,6 +11,7 @@ from nnmcmc.codec import storable
 from nnmcmc.errors import require_count
 from nnmcmc.mode import find_mode, start_chains
 from nnmcmc.randomness import normal, uniform
+from nnmcmc.samplers.fallback import fall_back, method_of
 from nnmcmc.samplers.filter_adaptation import Learner
 from nnmcmc.samplers.filter_chain import FilterChain
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
@@ -24,7 +25,7 @@ from nnmcmc.surrogate.saved import adopt, check_filter, discard
 from nnmcmc.target import Target
 
 LEAST_PLAIN_SHARE = 0.02
-POOR = 0.3  # An acceptance at which a saved filter is given up.
+POOR = 0.3  # An acceptance below which a saved filter is given up, and a new one must beat the plain methods.
 
 
 @storable
@@ -46,7 +47,8 @@ class NNMCMC(Sampler):
     It finds the mode, corrects the coarse model there, and trains a filter on it (on the fine model, if there
     is no other). A step runs a reversible chain on the filter's posterior p_F from m to m', and accepts m'
     with probability min(1, p(m') p_F(m) / (p(m) p_F(m'))). A few steps, more if the filter is poor, are plain
-    Metropolis instead. Warm-up refits the filter on its fine solves; then it is frozen.
+    Metropolis instead. Warm-up refits the filter on its fine solves; then it is frozen. If it stays poor,
+    the run goes on as ``hmc`` or ``adaptive-metropolis``, and says so.
 
     Args:
         training_points: solves added to the training set in each round. By default 24 for each coefficient
@@ -72,17 +74,18 @@ class NNMCMC(Sampler):
             trained, modes = cast(QuadraticFilter, adopted[0]), adopted[1]
             with target.ledger.phase("warm-up", whole=True):
                 learner = Learner(target, modes[0], None, None, None, modes[0].position[None], adopted=True)
-                learner, chain = learner.explore(trained, generator)
+                learner, chain = replace(learner, rivals=tuple(modes[1:])).explore(trained, generator)
         else:
             modes = find_mode(target, generator)
-            learner = Learner.begin(target, modes[0], self.regressor, self.training_points, generator)
+            learner = Learner.begin(target, modes, self.regressor, self.training_points, generator)
             learner, trained = learner.train(generator)
             learner, chain = learner.explore(trained, generator)
         point = start_chains(target, modes, chains, generator)
-        learner = replace(learner, fine_examples=(*learner.fine_examples, point))
-        return FilterState(target=target, point=point, filter=trained, chain=chain, learner=learner)
+        return FilterState(target=target, point=point, filter=trained, chain=chain, learner=learner.taught(point))
 
-    def step(self, state: FilterState, generator: Generator) -> tuple[FilterState, Info]:
+    def step(self, state: State, generator: Generator) -> tuple[State, Info]:
+        if not isinstance(state, FilterState):
+            return method_of(state).step(state, generator)
         target, chain, current = state.target, state.chain, state.point
         here = current.position
         plain = uniform(generator, len(here)) < state.plain_share
@@ -92,15 +95,23 @@ class NNMCMC(Sampler):
         solved = (there != here).any(1)
         proposal = target.evaluate(there, rows=solved)
         accepted, probability = second_stage(current, proposal, (after - before).where(~plain, 0.0), generator)
-        predicted = chain.misfit(target.prior.to_parameters(there)).where(~plain, math.nan)
+        asked = ~plain & state.learner.at_home(here) & state.learner.at_home(there)
+        predicted = chain.misfit(target.prior.to_parameters(there)).where(asked, math.nan)
         info = Info(proposal, solved, accepted, probability, predicted)
         return replace(state, point=proposal.where(accepted, current)), info
 
-    def tuned(self, state: FilterState) -> dict[str, Any]:
+    def cap_at(self, state: State) -> int:
+        return self.cap if isinstance(state, FilterState) else method_of(state).cap
+
+    def tuned(self, state: State) -> dict[str, Any]:
+        if not isinstance(state, FilterState):
+            return {"fallback": method_of(state).name} | method_of(state).tuned(state)
         learnt = "residual" if isinstance(state.filter, ResidualFilter) else "misfit"
         return {"filter": learnt, "walk_steps": 2 * state.chain.walk_steps}
 
-    def adapt(self, state: FilterState, info: Info, generator: Generator) -> FilterState:
+    def adapt(self, state: State, info: Info, generator: Generator) -> State:
+        if not isinstance(state, FilterState):
+            return method_of(state).adapt(state, info, generator)
         steps, learner = (*state.round, info), state.learner
         length = learner.round_steps(len(info.accepted))
         if len(steps) < length:
@@ -109,15 +120,12 @@ class NNMCMC(Sampler):
         acceptance = float(filtered.mean().nan_to_num(0.0))
         plain_share = max(LEAST_PLAIN_SHARE, 0.5 * (1 - acceptance) ** 2)
         if learner.final or (learner.adopted and acceptance >= POOR):
-            return replace(state, plain_share=plain_share, round=(), phase=SAMPLING)
+            return _settled(replace(state, plain_share=plain_share, round=()), acceptance, generator)
         if learner.adopted:
             discard(self.filter, f"had only {acceptance:.0%} of its proposals accepted", state.target)
             return replace(self, filter=None).init(state.target, len(info.accepted), generator)
-        learner = replace(
-            learner,
-            fine_examples=(*learner.fine_examples, *(step.proposal for step in steps)),
-            acceptances=(*learner.acceptances, acceptance),
-        )
+        learner = learner.taught(*(step.proposal for step in steps))
+        learner = replace(learner, acceptances=(*learner.acceptances, acceptance))
         trained, target = cast(QuadraticFilter, state.filter), state.target
         curved = not learner.finished() and self.regressor is None and can_learn_residual(target)
         if curved and (learnt := learn_residual(target, learner.mode, generator)):
@@ -128,12 +136,11 @@ class NNMCMC(Sampler):
             learner, trained = learner.audit_coarse(trained).train(generator)
         trained = learner.refit(trained)
         learner, chain = learner.explore(trained, generator)
-        return replace(
-            state,
-            filter=trained,
-            chain=chain,
-            learner=learner,
-            plain_share=plain_share,
-            round=(),
-            phase=SAMPLING if learner.finished() else state.phase,
-        )
+        state = replace(state, filter=trained, chain=chain, learner=learner, plain_share=plain_share, round=())
+        return _settled(state, acceptance, generator) if learner.finished() else state
+
+
+def _settled(state: FilterState, acceptance: float, generator: Generator) -> State:
+    """The end of the filter's warm-up."""
+    plain = fall_back(state, state.learner.mode, acceptance, generator) if acceptance < POOR else None
+    return plain or replace(state, phase=SAMPLING)

@@ -15,7 +15,7 @@ class PCN(Preconditioned):
     """m' = c + sqrt(1 - b^2) (m - c) + b N(0, C), then a Metropolis test on p / N(c, C). Exact, with no gradient.
 
     b is the ``step_size``. With the preconditioner ``"prior"``, N(c, C) is the prior, as in Cotter, Roberts, Stuart
-    and White (2013). Otherwise c is the mode. For the other settings, see docs/gradients.md.
+    and White (2013). Otherwise c is the mode. For the other settings, see docs/settings.md.
     """
 
     name = "pcn"

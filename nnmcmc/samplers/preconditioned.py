@@ -94,6 +94,9 @@ class Preconditioned(Sampler):
 
     def init(self, target: Target, chains: int, generator: Generator) -> Chains:
         outset = prepare(target, self.preconditioner, self.rank, self.search, self.needs_gradient, chains, generator)
+        return self.start_from(target, outset, generator)
+
+    def start_from(self, target: Target, outset: Outset, generator: Generator) -> Chains:
         shapes: dict[str, Any] = dict(zip(Outset._fields[1:], outset[1:], strict=True))
         tuning = Tuning(WARMUP if self.warmup is None else self.warmup)
         with target.ledger.phase("warm-up"):

@@ -81,6 +81,10 @@ class Sampler:
         """The method's own keys of the summary, and its own warnings."""
         return {}, []
 
+    def cap_at(self, state: Any) -> int:
+        """``cap``, once warm-up has ended."""
+        return self.cap
+
     def chains_for(self, starts: int) -> int:
         """Chains when the user gives no number, for a posterior with so many starts."""
         return 4

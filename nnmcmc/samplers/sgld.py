@@ -16,7 +16,7 @@ class SGLD(Minibatched, Unadjusted):
     """ULA on the misfit of a fresh minibatch of rows, scaled up to all rows (Welling and Teh, 2011). Approximate.
 
     The forward model must be ``Separable``: its rows are shots or rays. The step is constant. By default it is
-    ``ula``'s, shortened for the minibatch's noise. For the other settings, see docs/gradients.md.
+    ``ula``'s, shortened for the minibatch's noise. For the other settings, see docs/settings.md.
 
     Args:
         batch: rows in a minibatch, which the chains share; by default a tenth of them.

@@ -13,6 +13,16 @@ from nnmcmc.randomness import normal, quick_normal
 FREEDOM = 5  # Tails heavier than exponential, which is as heavy as a posterior's usually get.
 
 
+def stretches(count: int, generator: Generator) -> Tensor:
+    """``(count, 1)`` factors that turn standard normal vectors into Student-t ones."""
+    return normal(generator, count, FREEDOM).square().mean(1, keepdim=True).rsqrt()
+
+
+def log_kernel(white: Tensor) -> Tensor:
+    """The log density at ``(n, dim)`` whitened offsets, up to a constant."""
+    return -(FREEDOM + white.shape[1]) / 2 * (white.square().sum(1) / FREEDOM).log1p()
+
+
 @storable
 @dataclass(frozen=True)
 class StudentT:
@@ -22,8 +32,7 @@ class StudentT:
     factor: Tensor
 
     def draw(self, count: int, generator: Generator) -> Tensor:
-        stretch = normal(generator, count, FREEDOM).square().mean(1, keepdim=True).rsqrt()
-        return self.centre + stretch * normal(generator, count, len(self.centre)) @ self.factor.T
+        return self.centre + stretches(count, generator) * normal(generator, count, len(self.centre)) @ self.factor.T
 
     def near(self, position: Tensor, count: int, size: Tensor, generator: Generator) -> Tensor:
         """``(n, count, dim)`` Crank-Nicolson steps of ``(n, 1, 1)`` sizes up to 1, reversible for this distribution.
@@ -36,9 +45,11 @@ class StudentT:
         stretch = ((FREEDOM + distance) / noise[..., dim:].square().sum(2, keepdim=True)).sqrt()
         return self.centre + (1 - size**2).sqrt() * offset + size * stretch * noise[..., :dim] @ self.factor.T
 
+    def whiten(self, position: Tensor) -> Tensor:
+        return (position - self.centre) @ self._whitening
+
     def log_prob(self, position: Tensor) -> Tensor:
-        distance = ((position - self.centre) @ self._whitening).square().sum(1)
-        return self._constant - (FREEDOM + len(self.centre)) / 2 * (distance / FREEDOM).log1p()
+        return self._constant + log_kernel(self.whiten(position))
 
     @cached_property
     def _whitening(self) -> Tensor:

@@ -22,7 +22,7 @@ class SubsampledMH(Minibatched, LaplaceMH):
     """Fang, Herrmann and Da Silva (2014): ``laplace-mh``, with each proposal scored on a fresh subset. Approximate.
 
     The subset's misfit is scaled up to all rows. A chain keeps the score that it accepted, so it sticks where a subset
-    was kind. For the other settings, see docs/gradients.md.
+    was kind. For the other settings, see docs/settings.md.
 
     Args:
         batch: rows in a subset, which the chains share; by default a tenth of them.
@@ -59,7 +59,7 @@ class SubsampledTwoStage(Minibatched, LaplaceMH):
 
     One subset S scores both the current and the proposed model, which gives the ratio r_S. A proposal that passes
     min(1, r_S) is solved for the other rows, and accepted with min(1, r / r_S). The chains keep each row's misfit, so
-    the current model costs nothing. For the other settings, see docs/gradients.md.
+    the current model costs nothing. For the other settings, see docs/settings.md.
 
     Args:
         batch: rows in a subset, which the chains share; by default a tenth of them.

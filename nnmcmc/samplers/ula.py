@@ -16,7 +16,7 @@ class ULA(Unadjusted):
 
     On a Gaussian, the variance along a direction of whitened curvature h is too large by 1 / (1 - tau h / 2).
     tau is the ``step_size``, and ``"hessian"`` gives the paper's 1 / sigma_1(H). For the other settings, see
-    docs/gradients.md.
+    docs/settings.md.
     """
 
     name = "ula"

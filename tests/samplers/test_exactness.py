@@ -25,6 +25,7 @@ BIAS = {
 }  # Twice what their steps aim at.
 BIAS["subsampled-mh"] = 0  # On all rows; test_subsampled.py shows what a subset does.
 LONGER = {("stochastic-svgd", skewed): 2, ("stochastic-svgd", curved): 6, ("laplace-mh", curved): 4}
+LONGER["nnmcmc", curved] = 2
 # Their steps grow with the chains, or they need long ones to reach a curved tail.
 NARROW = ("nnmcmc", "stochastic-svgd", "laplace-mh", "subsampled-mh", "subsampled-two-stage")
 BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
@@ -104,6 +105,11 @@ def test_moments_with_other_preconditioners(name, preconditioner):
     assert error_of(sampler(name, preconditioner=preconditioner, rank=2), gaussian(), longer) < LIMIT
 
 
+@pytest.mark.parametrize("target", [gaussian, skewed, curved])
+def test_moments_with_student_t_proposals(target):
+    assert error_of(sampler("laplace-mh", proposal="student-t"), target()) < LIMIT
+
+
 def test_moments_with_a_metric_of_low_rank():
     assert error_of(sampler("manifold-mala", metric_rank=1, preconditioner="diagonal"), gaussian(), 3) < LIMIT
 
@@ -145,7 +151,8 @@ def test_moments_with_a_wrong_coarse_model(name, target):
 @targets
 @pytest.mark.parametrize("name", ["nnmcmc", "nnmcmc-classic", "two-stage"])
 def test_a_bad_filter_is_exact_only_thanks_to_the_second_stage(name, target, monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.ROUNDS", 1)  # No further round can mend it.
+    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.ROUNDS", 1)  # No further round can mend it,
+    monkeypatch.setattr("nnmcmc.samplers.nnmcmc.POOR", 0)  # and no other method takes over.
     known = target("wrong" if name == "two-stage" else "right")
     spoil_filters(monkeypatch, known)
     longer = 3 if name == "nnmcmc" else 1

@@ -121,3 +121,26 @@ def test_compression_keeps_the_misfit_under_noise_that_is_far_larger():
     parts = Compression.of(residuals[0], residuals[:200])(residuals[200:])
     assert parts.shape[1] < 100
     torch.testing.assert_close(parts.square().sum(1), residuals[200:].double().square().sum(1), rtol=0, atol=0.05)
+
+
+@pytest.mark.parametrize("tested", [True, False])
+def test_crossing_keeps_exact_draws_exact_but_only_with_its_test(tested, monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.filter_chain.SAFETY", 1e-300)
+    monkeypatch.setattr("nnmcmc.samplers.filter_chain.CANDIDATES", 16)
+    if not tested:
+        monkeypatch.setattr("nnmcmc.samplers.filter_chain.accept", lambda ratio, generator: ratio == ratio)
+    known, generator = gaussian(), torch.Generator().manual_seed(0)
+    target, root = Target(known.posterior, Ledger()), torch.linalg.cholesky(COVARIANCE)
+    position = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
+    chain = FilterChain(target, target.likelihood.misfit, StudentT(known.mean + root[:, 0], root), 0.0, 0.3, contrast=1)
+    for _ in range(4):
+        position = chain.move(position, generator)
+    assert (largest_error(position.view(CHAINS, -1, 3), known) < LIMIT) == tested
+
+
+def test_successive_draws_are_anticorrelated_but_not_their_squares():
+    known = gaussian()
+    draws = nnmcmc.sample(known.posterior, chains=CHAINS, draws=100, seed=0, progress=False).draws
+    white = (draws - known.mean) / known.variance.sqrt()
+    assert (white[:, 1:] * white[:, :-1]).mean((0, 1)).max() < -0.05
+    assert ((white[:, 1:] ** 2 - 1) * (white[:, :-1] ** 2 - 1) / 2).mean((0, 1)).max() < 0.15
