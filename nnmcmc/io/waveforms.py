@@ -1,6 +1,5 @@
 """Recorded traces from SEG-Y, Seismic Unix or .npy: which are wanted, when they were sampled, and where."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,36 +10,20 @@ from nnmcmc.errors import InputError
 from nnmcmc.io.geometry import Geometry, apply_scalar, from_headers, read_positions
 from nnmcmc.io.numbers import is_npy, open_npy
 from nnmcmc.io.segy import Storage, open_traces
-from nnmcmc.io.trace_file import BLOCK, HEADER, Field, TraceFile
+from nnmcmc.io.trace_file import BLOCK, TraceFile
+from nnmcmc.io.trace_header import (
+    COMPONENTS,
+    NOT_SEISMIC,
+    PRECISE,
+    field_places,
+    from_neighbours,
+    no_interval,
+    of_component,
+    refine,
+    stated_interval,
+)
 from nnmcmc.io.units import METRES
 from nnmcmc.memory import require
-
-# The standard's places. It has none for a receiver's depth.
-FIELDS: dict[str, Field] = {
-    "shot": (9, "i4"),
-    "trace_kind": (29, "i2"),
-    "offset": (37, "i4"),
-    "receiver_elevation": (41, "i4"),
-    "receiver_depth": (0, "i4"),
-    "source_elevation": (45, "i4"),
-    "source_depth": (49, "i4"),
-    "elevation_scalar": (69, "i2"),
-    "coordinate_scalar": (71, "i2"),
-    "source_x": (73, "i4"),
-    "source_y": (77, "i4"),
-    "receiver_x": (81, "i4"),
-    "receiver_y": (85, "i4"),
-    "coordinate_units": (89, "i2"),
-    "delay": (109, "i2"),
-    "sample_interval": (117, "u2"),
-    "time_scalar": (215, "i2"),
-}
-# Revision 2's first further header holds these as doubles, which need no scalar.
-PRECISE = {"receiver_elevation": 33, "source_elevation": 49, "source_depth": 57, "source_x": 97, "source_y": 105}
-PRECISE |= {"receiver_x": 113, "receiver_y": 121, "sample_interval": 145}
-COMPONENTS = {11: "pressure", 12: "vertical", 13: "cross-line", 14: "in-line"}
-COMPONENTS |= {15: "rotated vertical", 16: "transverse", 17: "radial"}
-NOT_SEISMIC = (*range(2, 11), *range(18, 23))  # Dead and dummy traces, time breaks, sweeps and the like.
 
 Blocks = Callable[[np.ndarray], Iterator[tuple[slice, np.ndarray]]]
 
@@ -151,7 +134,7 @@ def _of_array(path: Path, reading: WaveformReading, cautions: list[str]) -> Wave
     if len(shape) == 2 and geometry is not None:
         shots = _numbered(geometry.source_x, geometry.source_depth)
     chosen = _chosen(path, shots, reading.shots)
-    traces, faults = traces[chosen], [] if reading.sample_interval else [_no_interval(path)]
+    traces, faults = traces[chosen], [] if reading.sample_interval else [no_interval(path)]
     lengths, delays = np.full(len(traces), shape[-1]), np.full(len(traces), reading.delay or 0.0)
     return Waveforms(
         path, f".npy, {values.dtype.name}", count, traces, lengths, shots[chosen], delays,
@@ -161,7 +144,7 @@ def _of_array(path: Path, reading: WaveformReading, cautions: list[str]) -> Wave
 
 def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -> Waveforms:
     """The shots are chosen first, so that only their headers are kept."""
-    path, places = file.path, _places(file, reading.headers or {})
+    path, places = file.path, field_places(file, reading.headers or {})
     traces, geometry = _listed(path, len(file.starts), reading, cautions)
 
     def read(*names: str) -> dict[str, np.ndarray]:
@@ -175,18 +158,18 @@ def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -
         by_place = by_place if geometry is None else _numbered(geometry.source_x, geometry.source_depth)
         shots = by_place if by_place.max() > 1 or not shots.any() else shots
     chosen = _chosen(path, shots, reading.shots)
-    chosen = chosen[_component(path, kinds[chosen], reading.component, faults)]
+    chosen = chosen[of_component(path, kinds[chosen], reading.component, faults)]
     traces, shots, flagged = traces[chosen], shots[chosen], np.isin(kinds[chosen], NOT_SEISMIC)
     named = {COMPONENTS[code] for code in np.unique(kinds[chosen]).tolist() if code in COMPONENTS}
     require(400 * len(traces), f"Reading the headers of {path}", "Choose some shots in data.shots.")
     header = read(*places)
-    _refine(file, traces, header, reading.headers or {})
+    refine(file, traces, header, reading.headers or {})
     placed = np.any(
         [header[name] for name in PRECISE if name != "sample_interval"] + [header["receiver_depth"]], axis=0
     )
     if geometry is None and placed.mean() > 0.5 and header["source_x"][placed].all():
         flagged |= ~placed  # A blank header among filled ones.
-    header = _from_neighbours(header, flagged)
+    header = from_neighbours(header, flagged)
     if geometry is not None:
         geometry = geometry[chosen]
     else:
@@ -196,49 +179,11 @@ def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -
     delays = np.full(len(traces), reading.delay or 0.0)
     if reading.delay is None and header["delay"].any():
         delays = apply_scalar(path, header["delay"] / 1e3, header, "time_scalar", faults)
-    interval = reading.sample_interval or _interval(file, header["sample_interval"], faults)
+    interval = reading.sample_interval or stated_interval(file, header["sample_interval"], faults)
     return Waveforms(
         path, file.description, len(file.starts), traces, file.lengths[traces], shots, delays, flagged, interval,
         geometry, file.blocks, faults, component=next(iter(named)) if len(named) == 1 else None,
     )  # fmt: skip
-
-
-def _places(file: TraceFile, given: Mapping[str, int | str]) -> dict[str, Field]:
-    """Byte 0 stands for a field that is not read."""
-    places = FIELDS | ({"time_scalar": (0, "i2")} if file.revision is None else {})  # Seismic Unix has its own there.
-    for name, place in given.items():
-        parts = re.fullmatch(r"(\d{1,5})(?::([iu][1248]|f[48]))?", str(place))
-        if not parts or int(parts[1]) - 1 + np.dtype(parts[2] or FIELDS[name][1]).itemsize > file.header:
-            raise InputError(
-                f'data.headers.{name} must be a first byte such as 181, or one with a type such as "181:i2", within '
-                f"the header's {file.header} bytes; not {place!r}."
-            )
-        places[name] = int(parts[1]), parts[2] or FIELDS[name][1]
-    if places["receiver_depth"][0]:
-        places["receiver_elevation"] = 0, "i4"
-    return places
-
-
-def _refine(file: TraceFile, traces: np.ndarray, header: dict[str, np.ndarray], given: Mapping[str, object]) -> None:
-    """Take revision 2's doubles where they are filled in, and undo the scalar that will be applied to them."""
-    if file.header == HEADER:
-        return
-    wanted = {name: (HEADER + byte, "f8") for name, byte in PRECISE.items() if name not in given}
-    found = file.fields(wanted | {"name": (2 * HEADER - 7, "S8")}, traces)
-    named = found.pop("name") == b"SEG00001"
-    for name, values in found.items():
-        scalar = "coordinate_scalar" if name[-2:] in ("_x", "_y") else "elevation_scalar"
-        factor = 1 if name == "sample_interval" else apply_scalar(file.path, np.ones(len(traces)), header, scalar, [])
-        header[name] = np.where(named & (values != 0) & np.isfinite(values), values / factor, header[name])
-
-
-def _from_neighbours(header: dict[str, np.ndarray], flagged: np.ndarray) -> dict[str, np.ndarray]:
-    """Dead and auxiliary traces often have blank headers, which must not count. They get a live trace's."""
-    if flagged.all() or not flagged.any():
-        return header
-    blank = flagged & ~np.any([header[name] for name in ("receiver_x", "receiver_elevation", "receiver_depth")], axis=0)
-    donors = np.where(blank, np.argmin(flagged), np.arange(len(flagged)))
-    return {name: values[donors] for name, values in header.items()}
 
 
 def _listed(
@@ -276,30 +221,3 @@ def _chosen(path: Path, shots: np.ndarray, wanted: Sequence[int] | None) -> np.n
         has = ", ".join(map(str, present)) if len(present) < 12 else f"from {present[0]} to {present[-1]}"
         raise InputError(f"data.shots names {missing[0]}, but the shots of {path} are {has}.")
     return np.flatnonzero(np.isin(shots, wanted))
-
-
-def _component(path: Path, kinds: np.ndarray, wanted: str | None, faults: list[str]) -> np.ndarray:
-    present = {COMPONENTS[code]: code for code in np.unique(kinds).tolist() if code in COMPONENTS}
-    if wanted is not None and wanted not in present:
-        raise InputError(f"data.component is {wanted}, but the headers of {path} name {', '.join(present) or 'none'}.")
-    if wanted is None and len(present) > 1:
-        faults.append(f"{path.name} holds several components: {', '.join(present)}. Choose one in data.component.")
-    return np.ones(len(kinds), bool) if wanted is None else kinds == present[wanted]
-
-
-def _no_interval(path: Path) -> str:
-    return f"{path.name} gives no sample interval. Set data.sample_interval, in seconds."
-
-
-def _interval(file: TraceFile, microseconds: np.ndarray, faults: list[str]) -> float | None:
-    """The binary header's may be finer than the whole microseconds of a trace header."""
-    stated = sorted({*(np.unique(microseconds[microseconds > 0])[:5] / 1e6).tolist(), *filter(None, [file.interval])})
-    if stated and stated[-1] - stated[0] < 0.999e-6:
-        return round(file.interval or stated[0], 15)
-    faults.append(
-        f"The headers of {file.path.name} contradict each other: they give sample intervals of "
-        f"{' and '.join(f'{1e3 * value:g}' for value in stated)} ms. Set data.sample_interval, in seconds."
-        if stated
-        else _no_interval(file.path)
-    )
-    return None
