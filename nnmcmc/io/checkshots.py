@@ -1,49 +1,16 @@
 """Check shots and VSP first breaks: a table of depths in a well, and the times that reach them."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError, suggest
-from nnmcmc.io.headings import Heading, matching
-from nnmcmc.io.picks import ERROR
-from nnmcmc.io.table import Table, read_table
+from nnmcmc.errors import InputError
+from nnmcmc.io.checkshot_columns import find_columns, is_two_way, note_datum
+from nnmcmc.io.table import Table
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST
 
-_TVD = "(tvd|(true)?vert(ical)?depth|depthtvd)"
-_FROM = "(below|from)?"
-_SEA = "(ss|msl|subsea|sl|(mean)?sealevel)"
-_MEASURED = f"((depth)?md|measureddepth|ahd|alongholedepth){_FROM}(kb|rkb|rt|df)?"
-_PLAIN_DEPTH = f"(receiver|rec|geophone|tool)?(depth|dept|z|elevation|elev){_FROM}(kb|rkb|rt|df|gl|msl|srd|datum)?"
-_SUBSEA = f"{_TVD}{_FROM}{_SEA}|sstvd|subseadepth|depthss"
-_TIME = "(time|traveltime|transittime|t|tt)"
-_VERTICAL_TIME = ".*(vert|corr).*(time|owt|twt).*|(time|owt|twt|t|tt|traveltime)(vert.*|corr.*|v)"
-_ONE_WAY, _TWO_WAY = "owt|1wt|(one|1)way", "twt|2wt|(two|2)way"
-_FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed|raw){_TIME}?(pick)?|fbp"
-_PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
-_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|vel))"
-# In each list, the first that the table has is used.
-DEPTHS = (
-    f"{_TVD}{_FROM}(srd|sd|datum)",
-    _SUBSEA,
-    f"{_TVD}{_FROM}(kb|rkb|rt|df|gl)?",
-    f"(?!source|src|shot).*{_TVD}.*",
-    _PLAIN_DEPTH,
-    _MEASURED,
-)
-TIMES = (
-    f"{_NOT_A_TIME}(?!.*({_TWO_WAY}|uncorr))({_VERTICAL_TIME})",
-    f"{_NOT_A_TIME}.*({_ONE_WAY}).*",
-    f"{_NOT_A_TIME}.*({_TWO_WAY}).*",
-    _FIRST_BREAK,
-    _PLAIN_TIME,
-)
-_ERRORS = f"(pick|owt|twt|{_TIME})?{ERROR}|{ERROR}(owt|twt|{_TIME})"
-_OFFSET = "(source|src|shot|horizontal|sourcereceiver)?offset|(source|shot|horizontal)distance"
 WILD = 0.12  # A pick's average slowness is this far off its neighbours'.
-EXAMPLE = "tvd_m,owt_ms or depth_ft,twt_s"
 
 
 @dataclass(frozen=True)
@@ -81,41 +48,19 @@ class CheckShots:
         return np.unique(self.depths)
 
 
-def score(headings: list[Heading]) -> int:
-    return sum(bool(matching(headings, "|".join(patterns))) for patterns in (DEPTHS, TIMES))
-
-
 def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str]) -> CheckShots:
-    chosen = [name for name in (reading.depth_column, reading.time_column) if name]
-    table = read_table(
-        path, "table of check shots", lambda found: score(found) + 2 * sum(bool(_named(found, name)) for name in chosen)
-    )
-    table.require_one_well()
-    depth = _column(table, DEPTHS, reading.depth_column, "depth")
-    time = _column(table, TIMES, reading.time_column, "time")
-    names = table.headings[depth].name, table.headings[time].name
-    along = [at for at in matching(table.headings, _MEASURED) or matching(table.headings, "depth|dept") if at != depth]
-    # Beside an observed time, a one-way or two-way time is the corrected one.
-    derived = bool(re.search(f"{_ONE_WAY}|{_TWO_WAY}", names[1]))
-    vertical = bool(re.fullmatch(f"(?!uncorr)({_VERTICAL_TIME})", names[1]))
-    vertical |= derived and bool(matching(table.headings, _FIRST_BREAK))
-    offset = [] if vertical else _offset_column(table, time, derived, cautions)
-    error = matching(table.headings, _ERRORS)
-    lengths = {"depths": [depth], "measured": along[:1], "offsets": offset}
-    clocked = {"times": [time], "errors": error}
+    table, columns = find_columns(path, reading.depth_column, reading.time_column, cautions)
+    depth, time = table.headings[columns.depth], table.headings[columns.time]
+    lengths = {"depths": [columns.depth], "measured": columns.measured, "offsets": columns.offsets}
+    clocked = {"times": [columns.time], "errors": columns.errors}
     values: dict[str, np.ndarray] = {}
     for roles, scales, key in ((lengths, METRES, "length_unit"), (clocked, SECONDS, "time_unit")):
-        found = {role: table.only(columns, role) for role, columns in roles.items() if columns}
+        found = {role: table.only(places, role) for role, places in roles.items() if places}
         values |= zip(
             found, table.in_si(list(found.values()), scales, getattr(reading, key), f"data.{key}"), strict=True
         )
-    if re.fullmatch(_MEASURED, names[0]):
-        cautions.append(
-            f"{path.name} has only measured depths. They are taken as vertical, and from the source's datum."
-        )
-    elif re.search("(kb|rt|df)$", names[0]):
-        cautions.append(f"The depths of {path.name} are from the rig floor. Set survey.source_depth to the source's.")
-    if _is_two_way(table, time, reading.two_way, cautions):
+    note_datum(path, depth, cautions)
+    if is_two_way(table, columns.time, reading.two_way, cautions):
         values |= {role: values[role] / 2 for role in clocked if role in values}
     _turn_downward(values)
     table.note_hidden(cautions)
@@ -125,64 +70,14 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
         values["depths"],
         values["times"],
         np.array(table.lines)[kept],
-        (table.headings[depth].text, table.headings[time].text),
-        vertical,
-        bool(re.fullmatch(_SUBSEA, names[0])),
+        (depth.text, time.text),
+        columns.vertical,
+        columns.subsea,
         *(values.get(role) for role in ("measured", "offsets", "errors")),
     )
     _check_speed(path, shots)
     _note_wild_picks(path, shots, cautions)
     return shots
-
-
-def _named(headings: list[Heading], name: str) -> list[int]:
-    return [at for at, heading in enumerate(headings) if name.lower() in (heading.text.lower(), heading.name)]
-
-
-def _column(table: Table, patterns: tuple[str, ...], name: str | None, role: str) -> int:
-    found = _named(table.headings, name) if name else []
-    if name and not found and table.headings:
-        others = [heading.text for heading in table.headings]
-        raise InputError(f"data.{role}_column: {table.path} has no column {name}. {suggest(name, others)}")
-    for pattern in patterns:
-        found = found or matching(table.headings, pattern)
-    if not found:
-        raise table.lacks(
-            f"the {role}", "A table of check shots", EXAMPLE + f", or data.{role}_column" * bool(table.headings)
-        )
-    return table.only(found, role, f"Rename them, or name one in data.{role}_column")
-
-
-def _offset_column(table: Table, time: int, derived: bool, cautions: list[str]) -> list[int]:
-    found, name = matching(table.headings, _OFFSET), table.path.name
-    if found and derived and np.nan_to_num(table.column(found[0])).any():
-        cautions.append(
-            f"{table.headings[time].text} of {name} is taken as the time along a ray from the offset source. If it is "
-            "already vertical, set survey.offset = 0."
-        )
-    for other in [] if found else matching(table.headings, ".*(offset|distance).*")[:1]:
-        cautions.append(
-            f"{table.headings[other].text} of {name} is not used. If it is the source's offset, name it offset, or set "
-            "survey.offset."
-        )
-    return found
-
-
-def _is_two_way(table: Table, column: int, given: bool | None, cautions: list[str]) -> bool:
-    heading = table.headings[column]
-    stated = True if re.search(_TWO_WAY, heading.name) else None
-    if re.fullmatch(_FIRST_BREAK, heading.name) or re.search(_ONE_WAY, heading.name):
-        stated = False
-    if stated is not None and given not in (None, stated):
-        raise InputError(
-            f"data.two_way is {str(given).lower()}, but {table.path} says {heading.text}. Mend one of them."
-        )
-    if stated is None and given is None:
-        cautions.append(
-            f"{table.path.name} does not say whether {heading.text} is one-way or two-way. It is taken as one-way; "
-            "data.two_way settles it."
-        )
-    return bool(stated or given)
 
 
 def _turn_downward(values: dict[str, np.ndarray]) -> None:

@@ -11,7 +11,8 @@ from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.checkshot.settings import Model, Settings
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.logs import LogProfile
-from nnmcmc.io.checkshots import EXAMPLE, CheckShotReading, CheckShots, read_check_shots
+from nnmcmc.io.checkshot_columns import EXAMPLE
+from nnmcmc.io.checkshots import CheckShotReading, CheckShots, read_check_shots
 from nnmcmc.io.sonic import LogReading, SonicLog, read_sonic
 from nnmcmc.memory import require
 from nnmcmc.seismic.arrivals import fit_times
