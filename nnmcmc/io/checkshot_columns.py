@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmcmc.errors import InputError, suggest
-from nnmcmc.io.headings import Heading, matching
+from nnmcmc.io.headings import Heading, count_matched, matching
 from nnmcmc.io.picks import ERROR
 from nnmcmc.io.table import Table, read_table
 
@@ -57,7 +57,7 @@ class Columns(NamedTuple):
 
 
 def score(headings: list[Heading]) -> int:
-    return sum(bool(matching(headings, "|".join(patterns))) for patterns in (DEPTHS, TIMES))
+    return count_matched(headings, map("|".join, (DEPTHS, TIMES)))
 
 
 def find_columns(

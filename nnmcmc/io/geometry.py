@@ -8,7 +8,7 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.io import picks
-from nnmcmc.io.headings import Heading, matching
+from nnmcmc.io.headings import Heading, count_matched, matching
 from nnmcmc.io.table import read_table
 from nnmcmc.io.units import FASTEST, METRES
 
@@ -165,7 +165,7 @@ def _check_offsets(
 
 
 def score(headings: list[Heading]) -> int:
-    return sum(bool(matching(headings, pattern)) for pattern in COLUMNS.values())
+    return count_matched(headings, COLUMNS.values())
 
 
 def read_positions(

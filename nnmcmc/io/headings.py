@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +56,11 @@ def matching(headings: list[Heading], pattern: str) -> list[int]:
     ]
 
 
+def count_matched(headings: list[Heading], patterns: Iterable[str]) -> int:
+    """How many of the patterns fit some column."""
+    return sum(bool(matching(headings, pattern)) for pattern in patterns)
+
+
 def find_header(lines: list[str], score: Score) -> Header:
     """The line near the top, commented or not, that scores best: the first with as many cells as the rows below."""
     best, rank = Header(0, 0, SPACES, []), (0, True)
@@ -82,6 +87,10 @@ def stacked(header: Header, lines: list[str], score: Score) -> list[Heading]:
 def cells_in(line: str, separator: str) -> list[str]:
     if separator in (SPACES, ALIGNED):
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    return delimited(line, separator)
+
+
+def delimited(line: str, separator: str) -> list[str]:
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:

@@ -4,7 +4,6 @@ lasio parses the header's lines. The data are split here, since lasio reflows a 
 moves every later value to another curve.
 """
 
-import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.headings import NUMBER
+from nnmcmc.io.headings import NUMBER, delimited
 from nnmcmc.io.table import MISSING
 from nnmcmc.io.units import unit_of
 
@@ -121,24 +120,17 @@ def _item(line: str) -> Item:
 
 
 def _cells(line: str, delimiter: str | None, count: int, wrapped: bool) -> list[str]:
-    if delimiter and len(cells := _delimited(line, delimiter)) == count:
+    if delimiter and len(cells := delimited(line, delimiter)) == count:
         return cells
     if delimiter == ",":
-        return _delimited(line.rstrip(", "), ",")
+        return delimited(line.rstrip(", "), ",")
     cells = re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
     if len(cells) != count or cells[0][-1] in ",;":
         for mark in ";," if line.count(",") != len(cells) or len(cells) == 1 else ";":  # An undeclared delimiter.
-            if len(parts := _delimited(line.rstrip(mark + " "), mark)) == count and not (wrapped and len(cells) == 1):
+            if len(parts := delimited(line.rstrip(mark + " "), mark)) == count and not (wrapped and len(cells) == 1):
                 return parts
         return re.sub(r"(?<=\d)-(?=[\d.])", " -", line).split()  # Numbers that fill their width run together.
     return cells
-
-
-def _delimited(line: str, delimiter: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except csv.Error:
-        return [line]
 
 
 def _number(text: str) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.headings import Heading, matching
+from nnmcmc.io.headings import Heading, count_matched, matching
 from nnmcmc.io.table import Table, read_table
 from nnmcmc.io.units import METRES, SECONDS
 
@@ -99,7 +99,7 @@ def read_picks(
 
 
 def score(headings: list[Heading]) -> int:
-    return sum(bool(matching(headings, pattern)) for pattern in COLUMNS.values())
+    return count_matched(headings, COLUMNS.values())
 
 
 def write_picks(path: Path, picks: Picks) -> None:
