@@ -11,7 +11,7 @@ import torch
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.provenance import without_stale_values
-from nnmcmc.experiment.recorded.resolve import wavelet_of
+from nnmcmc.experiment.recorded.wavelet import wavelet_of
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.experiment.tomography import resolve as tomography

@@ -3,30 +3,28 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import torch
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.recorded.record import Record, read_record
 from nnmcmc.experiment.recorded.start import along_rays, along_the_surface, choose_tops, pick
+from nnmcmc.experiment.recorded.wavelet import known_wavelet, span_of
+from nnmcmc.experiment.recorded.windows import fitted_windows, quiet_windows
 from nnmcmc.experiment.vsp.acquisition import build_grids
 from nnmcmc.experiment.vsp.earth import log_profile, read_log, window_top
 from nnmcmc.experiment.vsp.resolve import Waves, checked_settings
 from nnmcmc.experiment.vsp.settings import Likelihood, Settings
 from nnmcmc.io.units import FASTEST
-from nnmcmc.io.wavelet import Wavelet, read_wavelet
+from nnmcmc.io.wavelet import Wavelet
 from nnmcmc.samplers import ClassicNNMCMC, TwoStage
 from nnmcmc.seismic.grid import LEAST_POINTS
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.processing import Windows, frequencies_in
 from nnmcmc.seismic.solvers.choice import kind_on
-from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, ricker
+from nnmcmc.seismic.survey import BANDWIDTH, Recording
 
-PERIODS, BEFORE = 5.0, 0.4  # An unknown wavelet's default length, and the share of it that precedes its peak.
-MOST_PERIODS = 40
 POINTS = 1.3  # The default grid has this many times the least points a wavelength.
 SOLVER_ERROR = 1e-3  # The bias of a velocity on that grid, at order 4, against data from far finer ones.
 BORDER = 20  # Cells.
@@ -80,7 +78,7 @@ def complete(common: base.Experiment) -> Experiment:
     model = settings.model
     _complete_likelihood(settings, cautions)
     record = _within_model(settings, read_record(settings, cautions), cautions)
-    wavelet = _known_wavelet(settings, record, cautions)
+    wavelet = known_wavelet(settings, record, cautions)
     sonic = read_log(model, cautions)
     top = window_top(model, sonic)
     if model.top is None and top and model.profile is None:
@@ -107,9 +105,9 @@ def complete(common: base.Experiment) -> Experiment:
     record = record.without(
         near, f"lie within {NEAR} cells of their source", "Lower solver.spacing to use them.", cautions
     )
-    span = _span(settings, record, wavelet, delay)
+    span = span_of(settings, record, wavelet, delay)
     times, spreading = along_rays(layers, record.geometry)
-    windows = _windows(settings, record, times + delay, times.max() + span[1] + 1 / band.peak, span[0])
+    windows = fitted_windows(settings, record, times + delay, times.max() + span[1] + 1 / band.peak, span[0])
     short = windows.length < 2 * windows.edge
     record = record.without(short, "have under a period in their window", "Check data.window and data.mute.", cautions)
     times, spreading, windows = times[~short], spreading[~short], windows[~short]
@@ -119,7 +117,7 @@ def complete(common: base.Experiment) -> Experiment:
     return Experiment(
         **vars(common), **prior, edges=top + layers.edges, log=log, fine=fine, coarse=coarse, record=record,
         layers=layers, times=times, spreading=spreading, wavelet=wavelet, span=span, windows=windows,
-        quiet=_quiet(record, times + onset) if settings.likelihood.noise == "before" else None,
+        quiet=quiet_windows(record, times + onset) if settings.likelihood.noise == "before" else None,
     )  # fmt: skip
 
 
@@ -164,46 +162,6 @@ def _rounded(value: float, direction: Callable[[float], int], digits: int = 2) -
     return round(direction(round(value / unit, 6)) * unit, 12)
 
 
-def _known_wavelet(settings: Settings, record: Record, cautions: list[str]) -> Wavelet | None:
-    table = settings.wavelet
-    table.kind = table.kind or ("file" if table.file else "unknown")
-    used = {"file": ("file", "sample_interval", "start"), "unknown": ("start", "length"), "ricker": ()}[table.kind]
-    if unused := [
-        key for key in ("file", "sample_interval", "start", "length") if key not in used and getattr(table, key)
-    ]:
-        cautions.append(f"wavelet.kind is {table.kind}, so wavelet.{unused[0]} is ignored.")
-    if table.kind == "file":
-        return wavelet_of(settings, cautions)
-    if table.kind == "unknown":
-        return None
-    frequency, band = settings.survey.frequency, record.band
-    if not 0.5 < frequency / band.peak < 2:
-        cautions.append(f"survey.frequency is {frequency:g} Hz, but the data are strongest at {band.peak:.3g} Hz.")
-    times = torch.linspace(0, 2 * DELAY / frequency, 121, dtype=torch.float64, device="cpu")
-    return Wavelet(ricker(times, frequency).numpy(), float(times[1]), 0.0)
-
-
-def wavelet_of(settings: Settings, cautions: list[str]) -> Wavelet:
-    table = settings.wavelet
-    if not table.file:
-        raise InputError("The wavelet is to come from a file, but wavelet.file is not set.")
-    return read_wavelet(Path(table.file), table.sample_interval, table.start, cautions)
-
-
-def _span(settings: Settings, record: Record, wavelet: Wavelet | None, delay: float) -> tuple[float, float]:
-    if wavelet is not None:
-        return wavelet.span
-    table, period = settings.wavelet, 1 / record.band.peak
-    table.length = table.length or float(f"{PERIODS * period:.3g}")
-    if table.length > MOST_PERIODS * period:
-        raise InputError(
-            f"wavelet.length is in seconds, and may be at most {MOST_PERIODS * period:.2g} for these data."
-        )
-    if table.start is None:
-        table.start = float(f"{delay - min(BEFORE * table.length, BEFORE * PERIODS * period):.3g}")
-    return table.start, table.start + table.length
-
-
 def _complete_grid(settings: Settings, record: Record, layers: Layers) -> None:
     model, solver, offset = settings.model, settings.solver, float(record.geometry.offset.max())
     if "spacing" not in solver.model_fields_set:
@@ -215,30 +173,3 @@ def _complete_grid(settings: Settings, record: Record, layers: Layers) -> None:
         solver.border = round(BORDER * solver.spacing, 9)
     given = model.width if "width" in model.model_fields_set else model.thickness / 4
     model.width = max(given, _rounded(offset + 8 * solver.spacing, math.ceil, 3))
-
-
-def _windows(settings: Settings, record: Record, arrivals: np.ndarray, end: float, onset: float) -> Windows:
-    data, tick = settings.data, record.band.interval
-    # The default is not written into the settings, since a given window also bounds the picking.
-    first, last = (np.full(len(arrivals), edge) for edge in data.window or (min(onset, 0.0), end))
-    if data.mute is not None:
-        if min(data.mute) < 0:
-            raise InputError(
-                f"data.mute is the seconds kept before and after the arrival, both above 0; not {data.mute}."
-            )
-        first, last = np.maximum(first, arrivals - data.mute[0]), np.minimum(last, arrivals + data.mute[1])
-    first, last = np.maximum(np.ceil(first / tick - 1e-3), record.first), np.minimum(last // tick, record.last)
-    return Windows.between(first.astype(int), last.astype(int), record.band)
-
-
-def _quiet(record: Record, onsets: np.ndarray) -> Windows:
-    """Those that are shorter than two periods have a length of zero."""
-    last = np.minimum(onsets // record.band.interval, record.last).astype(int)
-    windows = Windows.between(record.first, last, record.band)
-    length = np.where(windows.length >= 4 * windows.edge, windows.length, 0)
-    if length.sum() < 100 * windows.edge:
-        raise InputError(
-            f"{record.name} has too few samples before its first arrivals to measure the noise. Set likelihood.noise "
-            "to unknown."
-        )
-    return Windows(windows.first, length, windows.edge)
