@@ -14,12 +14,12 @@ from nnmcmc.experiment.provenance import without_stale_values
 from nnmcmc.experiment.recorded.wavelet import wavelet_of
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.experiment.synthetic import rms, white_noise
 from nnmcmc.experiment.tomography import resolve as tomography
 from nnmcmc.experiment.tomography import settings as tomography_keys
 from nnmcmc.experiment.vsp import resolve as vsp
 from nnmcmc.experiment.vsp import settings as vsp_keys
 from nnmcmc.experiment.vsp.acquisition import build_grids
-from nnmcmc.experiment.vsp.problem import rms, white_noise
 from nnmcmc.files import new_file
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.picks import write_picks

@@ -1,6 +1,5 @@
 """A full-waveform experiment's data, posterior, and what comes before its sampler."""
 
-import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,9 +16,9 @@ from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.record import Fits, groups_of
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.stages import regridded
-from nnmcmc.experiment.vsp.problem import rms, white_noise
+from nnmcmc.experiment.synthetic import rms, simulate, white_noise
 from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import Function, GaussianLikelihood
+from nnmcmc.likelihoods import GaussianLikelihood
 from nnmcmc.mode.bands import fit_map
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import Result
@@ -40,7 +39,7 @@ class Problem(base.Problem):
     def predict(self, result: Result, ledger: Ledger) -> Tensor:
         """Of the mean model, and of the first chain's last draw."""
         models = torch.stack([result.moments.mean.float(), result.draws[0, -1].to(self.experiment.device)])
-        return torch.stack([_solve(self.experiment.survey, model, ledger) for model in models])
+        return torch.stack([simulate(self.experiment.survey, model, ledger) for model in models])
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         return groups_of(self.experiment, self.fits, result, fitted)
@@ -72,7 +71,7 @@ def likelihood_of(
 ) -> GaussianLikelihood:
     """The truth is used here alone, to make the data. Each ``stream`` has its own noise."""
     table, survey = experiment.settings.data, survey or experiment.survey
-    clean = _solve(survey, cells(experiment, experiment.earth.truth), ledger)
+    clean = simulate(survey, cells(experiment, experiment.earth.truth), ledger)
     if not clean.isfinite().all():
         raise InputError(
             "The true model has under two nodes in a wavelength. Lower solver.spacing, or the frequencies."
@@ -125,8 +124,8 @@ def _through_stages(experiment: Experiment, fits: Fits, starts: Tensor | None, l
                 made = fits.likelihood.band(0, stage.frequency)
             data = made.data
             if stage.earth.spacing != experiment.earth.spacing:  # The grids' difference at the start is taken out.
-                own = _solve(stage.survey, _tensor(experiment, stage.earth.free(stage.earth.start)), ledger)
-                data = data + own - _solve(made.forward, cells(experiment, experiment.earth.start), ledger)
+                own = simulate(stage.survey, _tensor(experiment, stage.earth.free(stage.earth.start)), ledger)
+                data = data + own - simulate(made.forward, cells(experiment, experiment.earth.start), ledger)
             likelihood = GaussianLikelihood(stage.survey, data, made.sigma)
             first = None if grids is None else _tensor(experiment, regridded(grids, spacing, stage.earth))
             posterior, seed = posterior_of(experiment, stage.earth, likelihood, first), (settings.seed or 0) + number
@@ -141,11 +140,3 @@ def _through_stages(experiment: Experiment, fits: Fits, starts: Tensor | None, l
 
 def _tensor(experiment: Experiment, values: np.ndarray) -> Tensor:
     return torch.tensor(values, dtype=torch.float32, device=experiment.device)
-
-
-def _solve(survey: Function, model: Tensor, ledger: Ledger) -> Tensor:
-    began = time.perf_counter()
-    with torch.no_grad():
-        data = survey(model[None])[0]
-    ledger.charge("fine", 1, time.perf_counter() - began)
-    return data

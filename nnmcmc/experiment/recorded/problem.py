@@ -1,6 +1,5 @@
 """The posterior of recorded waveforms, and what its run records beside the draws."""
 
-import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from nnmcmc.experiment.layered import medians
 from nnmcmc.experiment.recorded.comparison import Comparison
 from nnmcmc.experiment.recorded.fitting import fit
 from nnmcmc.experiment.recorded.resolve import Experiment
+from nnmcmc.experiment.synthetic import simulate
 from nnmcmc.ledger import Ledger
 from nnmcmc.mode.search import STARTS
 from nnmcmc.result import Result
@@ -29,12 +29,12 @@ class Problem(base.Problem):
 
     def predict(self, result: Result, ledger: Ledger) -> Tensor:
         """The traces of the solver's own pulse."""
-        began, comparison = time.perf_counter(), self.comparison
-        with torch.no_grad():
-            cells = comparison.in_cells(medians(result, comparison.experiment.device)[None])
-            traces = comparison.forward(0).survey(cells)[0]
-        ledger.charge("fine", 1, time.perf_counter() - began)
-        return traces
+        comparison = self.comparison
+
+        def traces(velocities: Tensor) -> Tensor:
+            return torch.stack(comparison.forward(0).survey(comparison.in_cells(velocities)))
+
+        return simulate(traces, medians(result, comparison.experiment.device), ledger)
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         """The traces are those of one shot, as they are compared: within the band and their windows."""

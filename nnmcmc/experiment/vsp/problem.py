@@ -1,6 +1,5 @@
 """A VSP experiment's solvers, simulated data and posterior, and what its run records beside the draws."""
 
-import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from nnmcmc.experiment import base
 from nnmcmc.experiment.layered import medians
+from nnmcmc.experiment.synthetic import rms, simulate, white_noise
 from nnmcmc.experiment.vsp.resolve import Experiment
 from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import GaussianLikelihood, RelativeResidual, ResidualLikelihood
@@ -70,20 +70,6 @@ def truth_of(experiment: Experiment) -> np.ndarray:
     return np.r_[experiment.earth.layers.velocities, experiment.edges[1:-1]][: len(experiment.start)]
 
 
-def simulate(fine: VSP, velocities: Tensor, ledger: Ledger) -> Tensor:
-    """The traces of one ``(layers,)`` model, counted as a fine solve."""
-    began = time.perf_counter()
-    with torch.no_grad():
-        data = fine(velocities[None])[0]
-    ledger.charge("fine", 1, time.perf_counter() - began)
-    return data
-
-
-def white_noise(shape: tuple[int, ...], seed: int) -> Tensor:
-    """From a seed of its own, so that every run of an experiment samples the same posterior."""
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), device="cpu")
-
-
 def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
     """The truth is used here once, to make the data. The posterior holds no trace of it."""
     settings, (fine, coarse) = experiment.settings, forward_models(experiment)
@@ -99,7 +85,3 @@ def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
         return forward.fold(RelativeResidual(forward, data, sigma, noise=max(explained, 0.01)), fine)
 
     return Problem(experiment.posterior(likelihood(fine), likelihood(coarse)), experiment, fine, data)
-
-
-def rms(data: Tensor) -> float:
-    return float(data.double().square().mean().sqrt())
