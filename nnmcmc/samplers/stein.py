@@ -36,11 +36,3 @@ def stein_pull(white: Tensor, force: Tensor, narrow: bool, bandwidth: float | No
     weights = squares.div_(-2 * bandwidth).exp_()
     direction = weights @ torch.add(force, centred, alpha=-1 / bandwidth)
     return Pull(direction.addcmul_(centred, weights.sum(1, keepdim=True), value=1 / bandwidth), weights, bandwidth)
-
-
-def spread_of(position: Tensor, gradient: Tensor) -> float:
-    """Minus the covariance of each coordinate with its gradient, averaged. Stein's identity makes it 1 for true draws.
-
-    On a Gaussian it is the particles' variance as a share of the true one, averaged over the principal directions.
-    """
-    return -float(((position - position.mean(0)) * gradient).sum()) / position.numel()

@@ -13,10 +13,11 @@ from nnmcmc.factors import Diagonal
 from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
 from nnmcmc.randomness import normal, quick_normal
 from nnmcmc.samplers import svgd
+from nnmcmc.samplers.descent import COOLING, is_refit
 from nnmcmc.samplers.minibatch import gradient_noise
 from nnmcmc.samplers.protocol import SAMPLING, Info
 from nnmcmc.samplers.stein import Pull, stein_pull
-from nnmcmc.samplers.svgd import COOLING, DESCENT, HESSIAN, SVGD, VARIANCE, Swarm, is_refit
+from nnmcmc.samplers.svgd import DESCENT, HESSIAN, SVGD, VARIANCE, Swarm
 from nnmcmc.samplers.unadjusted import FALL, STEP
 
 TOGETHER = 0.4  # Times 1 / sigma_1(H): the longest step of the particles' common motion, which the kernel speeds up.

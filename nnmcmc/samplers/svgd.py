@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -13,24 +12,21 @@ from nnmcmc.errors import InputError, ModelError, require_count, require_positiv
 from nnmcmc.factors import Diagonal, Factor, Identity
 from nnmcmc.mode.spectrum import laplace_at
 from nnmcmc.priors import median_and_width
+from nnmcmc.samplers.descent import COOLING, is_level, is_refit, judge_spread, spread_of
 from nnmcmc.samplers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
 from nnmcmc.samplers.minibatch import require_rows
 from nnmcmc.samplers.particles import Solves, chunk_for, failure_sentences, first_particles, probing
 from nnmcmc.samplers.preconditioned import constants
 from nnmcmc.samplers.preconditioning import DENSE, RANK
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
-from nnmcmc.samplers.stein import spread_of, stein_pull
+from nnmcmc.samplers.stein import stein_pull
 from nnmcmc.target import Target
 
 VARIANCE, RBF, HESSIAN = KERNELS = "variance", "rbf", "hessian"
 DESCENT = "descent"
 STEP = 0.1
 MOMENTUM, MEMORY = 0.8, 0.85  # The decays of the direction's mean and mean square.
-COOLING = 0.25  # The last share of the iterations, in which the step falls to zero.
-WINDOW = 25  # The fewest iterations that the misfit is averaged over, and the first at which a Hessian is refitted.
-LEVEL = 0.02  # A change in the mean misfit that is none, as a share of the particles' scatter in it.
 FITS = 3  # Particles at which a Hessian is tried, the likeliest first.
-NARROW, WIDE = 0.8, 1.5  # Spreads that are warned of.
 
 
 @storable
@@ -138,7 +134,7 @@ class SVGD(Sampler):
         done, rows = len(misfits) - 1, state.target.likelihood.rows or 1
         state.target.ledger.show(note=f"fit {state.target.likelihood.score(state.point.misfit.mean()):.4g}")
         scatter = median_and_width(state.point.misfit)[1]
-        if not state.levelled and _is_level(misfits, rows // (self.batch or rows), float(scatter)):
+        if not state.levelled and is_level(misfits, rows // (self.batch or rows), float(scatter)):
             state, end = replace(state, levelled=True), min(end, math.ceil(done / (1 - COOLING)))
         state = replace(state, misfits=misfits, end=end, progress=done / end)
         if done >= end:
@@ -166,7 +162,7 @@ class SVGD(Sampler):
         sentences = failure_sentences(state.target)
         if not self.mixes:
             facts["spread"] = spread = spread_of(state.point.position, state.gradient)
-            sentences += _judge_spread(spread, count, dim)
+            sentences += judge_spread(spread, count, dim)
             if not state.levelled:
                 sentences.append(f"The mean misfit had not levelled off after {self.iterations:,} iterations.")
         return {"particles": facts}, sentences
@@ -212,9 +208,8 @@ class SVGD(Sampler):
         direction, weights, _ = stein_pull(
             white, factor.pull(state.gradient), self.mixes or len(white) <= white.shape[1]
         )
-        direction /= weights.sum(
-            1, keepdim=True
-        )  # Or a straggler, which feels only its own gradient, never catches up.
+        # Or a straggler, which feels only its own gradient, never catches up.
+        direction /= weights.sum(1, keepdim=True)
         square = direction.square().mean(0)
         drift, squares = state.memory or (torch.zeros_like(direction), square)
         drift, squares = direction.lerp_(drift, MOMENTUM), square.lerp(squares, MEMORY)
@@ -224,43 +219,6 @@ class SVGD(Sampler):
         return replace(state, memory=(drift.mul_(info.accepted[:, None]), squares)), info
 
 
-def is_refit(done: int, total: int) -> bool:
-    """After 25, 50, 100, ... steps, while enough are left to settle in."""
-    return done % WINDOW == 0 and (done // WINDOW).bit_count() == 1 and done <= (1 - COOLING) * total
-
-
 def _deviations(position: Tensor) -> Tensor:
     """Never zero, even where the particles agree."""
     return position.std(0).maximum(1e-12 * position[0].abs()).clamp(min=1e-30)
-
-
-def _is_level(misfits: tuple[float, ...], steps_a_pass: int, scatter: float) -> bool:
-    """Whether the last fifth of the run is no better than the fifth before. Only whole passes are compared."""
-    passes = (len(misfits) - 1) // steps_a_pass
-    window = max(passes // 5, math.ceil(WINDOW / steps_a_pass), 3)
-    if passes < 3 * window or (len(misfits) - 1) % steps_a_pass:
-        return False
-    means = np.reshape(misfits[-2 * window * steps_a_pass :], (2, window, steps_a_pass)).mean(2)
-    noise = np.diff(means[1]).std() / math.sqrt(window)
-    return bool(abs(means[0].mean() - means[1].mean()) <= LEVEL * scatter + noise)
-
-
-def _judge_spread(spread: float, count: int, dim: int) -> list[str]:
-    sentences, instead = [], "For error bars, use stochastic-svgd or an exact method."
-    if count <= dim:
-        sentences.append(
-            f"There are {count:,} particles for {dim:,} parameters. SVGD then underestimates the variance badly, and "
-            f"more so the longer it runs. {instead}"
-        )
-    if 0 <= spread < NARROW:
-        sentences.append(
-            f"By their own gradients, the particles hold about {100 * spread:.2g}% of the posterior's variance, "
-            "averaged over all directions, so the intervals are too narrow."
-            f"{f' Raise chains. {instead}' * (count > dim)}"
-        )
-    elif not NARROW <= spread <= WIDE:
-        sentences.append(
-            f"The particles have not settled: Stein's identity gives {spread:.3g}, where true draws give 1. Part of "
-            "their spread is left from where they began."
-        )
-    return sentences
