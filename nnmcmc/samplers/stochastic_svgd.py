@@ -18,7 +18,7 @@ from nnmcmc.samplers.minibatch import gradient_noise
 from nnmcmc.samplers.protocol import SAMPLING, Info
 from nnmcmc.samplers.stein import Pull, stein_pull
 from nnmcmc.samplers.svgd import DESCENT, HESSIAN, SVGD, VARIANCE, Swarm
-from nnmcmc.samplers.unadjusted import FALL, STEP
+from nnmcmc.samplers.unadjusted import STEP, floor_under
 
 TOGETHER = 0.4  # Times 1 / sigma_1(H): the longest step of the particles' common motion, which the kernel speeds up.
 WITHIN = 0.15  # Times the bandwidth: a longer step jumps across the kernel, and its repulsion then adds variance.
@@ -73,9 +73,7 @@ class StochasticSVGD(SVGD):
         return {"kernel": self.kernel, "step_size": state.memory.step_size, "bandwidth": state.memory.bandwidth}
 
     def after_descent(self, state: Swarm, generator: Generator) -> Swarm:
-        target, point = state.target, state.point
-        fall = FALL * (target.dim + 10 + float(target.likelihood.from_misfit(point.misfit).abs().max()))
-        noise = Noise(0.0, float(point.log_density.min()) - fall, point.position.var(0))
+        noise = Noise(0.0, floor_under(state.target, state.point), state.point.position.var(0))
         state = self._retuned(replace(state, phase="warm-up", memory=noise), generator)
         return state if self.warmup else replace(state, phase=SAMPLING)
 

@@ -9,7 +9,7 @@ from nnmcmc.errors import Diverged
 from nnmcmc.samplers.mala import adjusted_step
 from nnmcmc.samplers.preconditioned import HESSIAN, Chains, Preconditioned, constants, stiffness
 from nnmcmc.samplers.protocol import SAMPLING, Info
-from nnmcmc.target import Target
+from nnmcmc.target import Point, Target
 
 STEP = 0.1  # Times 1 / sigma_1(H). On a Gaussian, ULA's variance is then at most 5% too large.
 SHARE_OF_MALA = 0.2  # MALA's step also feels curvature that changes from place to place.
@@ -26,8 +26,7 @@ class Unadjusted(Preconditioned):
         state = super().init(target, chains, generator)
         if self.takes_hessian_step and self.step_size is not None:
             self._judge_step(state, 1.0 if self.step_size == HESSIAN else state.step_size * stiffness(state, generator))
-        fall = FALL * (target.dim + 10 + float(target.likelihood.from_misfit(state.point.misfit).abs().max()))
-        return replace(state, floor=float(state.point.log_density.min()) - fall)
+        return replace(state, floor=floor_under(target, state.point))
 
     def step(self, state: Chains, generator: Generator) -> tuple[Chains, Info]:
         if self.step_size is None and state.phase != SAMPLING:
@@ -79,3 +78,9 @@ class Unadjusted(Preconditioned):
             f"{state.kind}. Lower step_size{'' if self.step_size is None else ' or leave it out'}, or use mala, which "
             "rejects such moves."
         )
+
+
+def floor_under(target: Target, start: Point) -> float:
+    """The log density below which chains from ``start`` have diverged."""
+    fall = FALL * (target.dim + 10 + float(target.likelihood.from_misfit(start.misfit).abs().max()))
+    return float(start.log_density.min()) - fall
