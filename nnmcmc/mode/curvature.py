@@ -40,6 +40,17 @@ def curvature_at(
     return product
 
 
+def curvature_in(target: Sloped, position: Tensor, base: Factor) -> Product:
+    """``curvature_at`` one ``(dim,)`` position, whose gradient is not yet known."""
+    return curvature_at(target, position, base.pull(target.gradients(position[None]))[0], base)
+
+
+def curvature_of(covariance: Dense, base: Factor) -> Product:
+    """That of a Gaussian, in ``base``'s whitened coordinates."""
+    white = torch.linalg.inv(base.whiten(covariance.matrix.T))
+    return lambda vectors: vectors @ white @ white.T
+
+
 def largest_eigenvalue(product: Product, start: Tensor) -> Tensor:
     """In size, for each ``(..., 1, dim)`` start, by power iteration."""
     vectors, value = start, start.new_zeros(())
@@ -64,6 +75,14 @@ def leading_part(product: Product, probes: Tensor) -> tuple[Tensor, Tensor]:
     return vectors.mT @ basis, values
 
 
+def ranked_part(product: Product, probes: Tensor, rank: int | None = None) -> tuple[Tensor, Tensor]:
+    """The first ``rank`` of ``leading_part``, with the curvatures kept positive and those furthest from 1 first."""
+    directions, values = leading_part(product, probes)
+    values = values.clamp(min=FLATTEST)
+    kept = values.log().abs().argsort(descending=True)[:rank]
+    return directions[kept], values[kept]
+
+
 def probes_for(rank: int, dim: int, generator: Generator) -> Tensor:
     """For ``leading_part``: all the axes where that costs no more."""
     if 2 * rank >= dim:
@@ -79,7 +98,5 @@ def dense_covariance(product: Product, base: Factor, dim: int, device: torch.dev
 
 def low_rank_covariance(product: Product, base: Factor, dim: int, rank: int, generator: Generator) -> LowRank:
     """The same, but equal to ``base`` in all but the ``rank`` directions where they differ most."""
-    directions, values = leading_part(product, probes_for(rank + OVERSAMPLING, dim, generator))
-    values = values.clamp(min=FLATTEST)
-    kept = values.log().abs().argsort(descending=True)[:rank]
-    return LowRank(base, directions[kept], values[kept].rsqrt())
+    directions, values = ranked_part(product, probes_for(rank + OVERSAMPLING, dim, generator), rank)
+    return LowRank(base, directions, values.rsqrt())

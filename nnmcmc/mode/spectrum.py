@@ -11,8 +11,15 @@ from nnmcmc.errors import InputError
 from nnmcmc.factors import Dense, Factor
 from nnmcmc.likelihoods import ResidualLikelihood
 from nnmcmc.memory import require
-from nnmcmc.mode.curvature import OVERSAMPLING, Product, curvature_at, leading_part, probes_for
-from nnmcmc.mode.gauss_newton import FLATTEST, PROBE
+from nnmcmc.mode.curvature import (
+    OVERSAMPLING,
+    Product,
+    curvature_in,
+    curvature_of,
+    probes_for,
+    ranked_part,
+)
+from nnmcmc.mode.gauss_newton import PROBE
 from nnmcmc.separable import Separable
 from nnmcmc.target import BATCH, Target
 
@@ -32,7 +39,7 @@ def laplace_at(
         if by_residual := isinstance(target.likelihood, ResidualLikelihood) and dim == target.prior.dim:
             product = gauss_newton_at(target, position, base)
         else:
-            product = curvature_at(target, position, base.pull(target.gradients(position[None]))[0], base)
+            product = curvature_in(target, position, base)
         for tried in RANKS if rank is None else (rank,):
             probes = [probes_for(tried + OVERSAMPLING, dim, generator)]  # In a list, so that they can be freed.
             directions, values = (_nystrom if by_residual else _beyond_prior)(product, probes.pop())
@@ -45,8 +52,8 @@ def laplace_at(
 
 def laplace_of(target: Target, position: Tensor, base: Factor, known: Dense, rank: int | None) -> LaplaceApproximation:
     """The same, from a dense covariance."""
-    white = torch.linalg.inv(base.whiten(known.matrix.T))
-    directions, values = _beyond_prior(lambda rows: rows @ white @ white.T, torch.diag(white.new_ones(len(white))))
+    axes = torch.diag(known.matrix.new_ones(len(known.matrix)))
+    directions, values = _beyond_prior(curvature_of(known, base), axes)
     return LaplaceApproximation(target.prior, position, base, directions[:rank], values[:rank])
 
 
@@ -140,7 +147,5 @@ def _nystrom(product: Product, basis: Tensor) -> tuple[Tensor, Tensor]:
 
 def _beyond_prior(product: Product, probes: Tensor) -> tuple[Tensor, Tensor]:
     """For the whole posterior's curvature, which may be under the prior's."""
-    directions, values = leading_part(product, probes)
-    values = values.clamp(min=FLATTEST)
-    order = values.log().abs().argsort(descending=True)
-    return directions[order], values[order] - 1
+    directions, values = ranked_part(product, probes)
+    return directions, values - 1

@@ -12,7 +12,7 @@ from nnmcmc.errors import InputError, suggest
 from nnmcmc.factors import Dense, Diagonal, Factor, Identity
 from nnmcmc.mode import find_mode, scatter, start_chains
 from nnmcmc.mode.climb import climb
-from nnmcmc.mode.curvature import curvature_at, dense_covariance, low_rank_covariance
+from nnmcmc.mode.curvature import curvature_in, curvature_of, dense_covariance, low_rank_covariance
 from nnmcmc.mode.spectrum import laplace_at, laplace_of
 from nnmcmc.randomness import normal
 from nnmcmc.target import Target
@@ -80,7 +80,7 @@ def prepare(
             target.laplace = None  # Its memory is needed.
             target.laplace = laplace_at(target, position, prior, rank, generator)
             return target.laplace._factor
-        product = curvature_at(target, position, prior.pull(target.gradients(position[None]))[0], prior)
+        product = curvature_in(target, position, prior)
         if kind == "low-rank" or (kind == "diagonal" and dim > DENSE):
             return low_rank_covariance(product, prior, dim, rank or RANK, generator)
         return dense_covariance(product, prior, dim, centre.device)
@@ -121,8 +121,7 @@ def prepare(
         draws = shape.matrix.T if isinstance(shape, Dense) else shape.colour(normal(generator, 400, dim)) / 20
         factor = Diagonal(draws.norm(dim=0))
     elif kind == "low-rank" and isinstance(shape, Dense):
-        white = torch.linalg.inv(prior.whiten(shape.matrix.T))
-        factor = low_rank_covariance(lambda vectors: vectors @ white @ white.T, prior, dim, rank or RANK, generator)
+        factor = low_rank_covariance(curvature_of(shape, prior), prior, dim, rank or RANK, generator)
     return Outset(position, factor, kind, centre if kind == "prior" else peak, shape)
 
 
