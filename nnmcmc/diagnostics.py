@@ -10,6 +10,8 @@ from types import ModuleType
 
 import numpy as np
 
+from nnmcmc.errors import listed
+
 LEAST_ESS = 400
 GREATEST_RHAT = 1.01
 HPD = 0.9
@@ -135,9 +137,8 @@ def pressed_bounds(draws: np.ndarray, names: list[str], low: np.ndarray, high: n
     for side, (gap, bound) in gaps.items():
         pressed = [f"{names[i]} ({bound[i]:g})" for i in np.flatnonzero(gap <= reach)]
         if pressed:
-            listed = ", ".join(pressed[:10]) + (f" and {len(pressed) - 10} more" if len(pressed) > 10 else "")
             sentences.append(
-                f"The posterior presses on the prior's {side} bound for {listed}. The bound, not the data, "
-                "limits it there. Widen the prior unless the bound is physical."
+                f"The posterior presses on the prior's {side} bound for {listed(pressed, 10)}. The bound, not the "
+                "data, limits it there. Widen the prior unless the bound is physical."
             )
     return sentences

@@ -3,7 +3,7 @@
 import difflib
 import errno
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -47,6 +47,16 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     folded = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word.lower(), folded, n=1, cutoff=0.7)
     return f"Did you mean {folded[near[0]]}?" if near else f"Choose from: {', '.join(folded.values())}."
+
+
+def listed(items: Sequence[object], most: int) -> str:
+    """The first ``most``, and how many more there are."""
+    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (len(items) > most)
+
+
+def require_choice(what: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"There is no {what} {value!r}. {suggest(str(value), choices)}")
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

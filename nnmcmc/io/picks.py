@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
+from nnmcmc.errors import InputError, listed
 from nnmcmc.io.headings import Heading, count_matched, matching
 from nnmcmc.io.table import Table, read_table
 from nnmcmc.io.units import METRES, SECONDS
@@ -51,8 +51,7 @@ class Picks:
     def name(self, rays: np.ndarray) -> str:
         """For a message."""
         numbers = rays if self.lines is None else self.lines[rays]
-        more = f" and {len(rays) - 5} more" if len(rays) > 5 else ""
-        return f"{'ray' if self.lines is None else 'line'} {', '.join(map(str, numbers[:5]))}{more}"
+        return f"{'ray' if self.lines is None else 'line'} {listed(numbers.tolist(), 5)}"
 
 
 def read_picks(

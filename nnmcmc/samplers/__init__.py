@@ -1,6 +1,6 @@
 """The sampling methods, by name."""
 
-from nnmcmc.errors import InputError, suggest
+from nnmcmc.errors import require_choice
 from nnmcmc.samplers.adam_langevin import AdamLangevin
 from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
 from nnmcmc.samplers.classic import ClassicNNMCMC
@@ -31,6 +31,5 @@ METHODS: dict[str, type[Sampler]] = {
 
 
 def by_name(name: str) -> type[Sampler]:
-    if name not in METHODS:
-        raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
+    require_choice("method", name, METHODS)
     return METHODS[name]

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, ModelError, Unavailable
+from nnmcmc.errors import InputError, ModelError, Unavailable, listed
 from nnmcmc.likelihoods import ResidualLikelihood
 from nnmcmc.memory import BUDGET
 from nnmcmc.separable import Separable
@@ -27,9 +27,9 @@ def failure_sentences(target: Target) -> list[str]:
     if not target.failed:
         return []
     names = sorted(target.failed)
-    listed = ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+    which = listed(names, LISTED)
     return [
-        f"{sum(target.failed.values()):,} solves failed, of particle{'s' * (len(names) > 1)} {listed}. Each stayed "
+        f"{sum(target.failed.values()):,} solves failed, of particle{'s' * (len(names) > 1)} {which}. Each stayed "
         f"where it last worked, or began beside another. {target.failure or 'The misfit or its gradient was NaN.'}"
     ]
 

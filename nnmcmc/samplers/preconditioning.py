@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from nnmcmc.approximation import LaplaceApproximation
 from nnmcmc.arrays import numbers
-from nnmcmc.errors import InputError, suggest
+from nnmcmc.errors import InputError, require_choice
 from nnmcmc.factors import Dense, Diagonal, Factor, Identity
 from nnmcmc.mode import find_mode, scatter, start_chains
 from nnmcmc.mode.climb import climb
@@ -36,8 +36,8 @@ class Outset(NamedTuple):
 
 
 def check_kind(kind: Any) -> None:
-    if isinstance(kind, str) and kind not in KINDS:
-        raise InputError(f"There is no preconditioner {kind!r}. {suggest(kind, KINDS)}")
+    if isinstance(kind, str):
+        require_choice("preconditioner", kind, KINDS)
 
 
 def prepare(

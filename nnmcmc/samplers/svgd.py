@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, ModelError, require_count, require_positive, suggest
+from nnmcmc.errors import InputError, ModelError, require_choice, require_count, require_positive
 from nnmcmc.factors import Diagonal, Factor, Identity
 from nnmcmc.mode.spectrum import laplace_at
 from nnmcmc.priors import median_and_width
@@ -83,8 +83,7 @@ class SVGD(Sampler):
     chunk: int | None = None
 
     def __post_init__(self) -> None:
-        if self.kernel not in KERNELS:
-            raise InputError(f"There is no kernel {self.kernel!r}. {suggest(str(self.kernel), KERNELS)}")
+        require_choice("kernel", self.kernel, KERNELS)
         require_count("iterations", self.iterations)
         for name in ("batch", "rank", "chunk"):
             if getattr(self, name) is not None:

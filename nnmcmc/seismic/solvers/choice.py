@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from nnmcmc.errors import InputError, suggest
+from nnmcmc.errors import InputError, require_choice
 from nnmcmc.seismic.solvers.fine import Deepwave
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.solver import Solver
@@ -17,8 +17,7 @@ Factory = Callable[[Plan], Solver]
 
 def kind_on(kind: str, device: torch.device) -> str:
     """deepwave or native."""
-    if kind not in KINDS:
-        raise InputError(f"There is no solver {kind!r}. {suggest(str(kind), KINDS)}")
+    require_choice("solver", kind, KINDS)
     if kind == "native" and device.type != "cpu":
         raise InputError(f"The native solver runs on a CPU only, not on {device}. Choose auto or deepwave.")
     return kind if kind != "auto" else "native" if device.type == "cpu" else "deepwave"
