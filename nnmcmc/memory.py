@@ -31,6 +31,11 @@ def installed(device: "torch.device | None" = None) -> float:
     return min(limits)
 
 
+def budget(device: "torch.device") -> float:
+    """Bytes for a solver's wavefields, by default."""
+    return BUDGET if device.type == "cpu" else installed(device) / 2
+
+
 def size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nnmcmc import memory as room
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Axis, Discretisation
+from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Axis, Discretisation, steps_across
 from nnmcmc.seismic.solvers.choice import finite_differences
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.seismic.solvers.stencils import stable_step
@@ -80,7 +80,7 @@ class AcousticGrid(VelocityGrid):
         spacing, max_velocity, device = float(spacing), float(max_velocity), self._velocity.device
         factory = finite_differences(solver, device)
         recording = checked_recording(frequency, sample_interval and float(sample_interval), duration)
-        substeps = max(1, math.ceil(recording.sample_interval / stable_step(spacing, max_velocity, order) - 1e-6))
+        substeps = steps_across(recording.sample_interval, stable_step(spacing, max_velocity, order))
         border = BORDER * spacing if border is None else float(border)
         if border < LEAST_BORDER * spacing:
             warnings.warn(f"border = {border:g} m is under {LEAST_BORDER} cells, so it will reflect.", stacklevel=2)

@@ -59,6 +59,11 @@ class Axis:
         return torch.zeros(len(points), self.count, dtype=torch.float64, device="cpu").scatter(1, *self.around(points))
 
 
+def steps_across(length: float, step: float) -> int:
+    """The fewest that cover it, in space or in time: at least one, and none more for rounding."""
+    return max(1, math.ceil(length / step - 1e-6))
+
+
 def _sinc(distance: Tensor) -> Tensor:
     window = torch.i0(KAISER * (1 - (distance / HALF_WIDTH) ** 2).clamp(min=0).sqrt())
     value = distance.sinc() * window / torch.i0(distance.new_tensor(KAISER)) * (distance.abs() < HALF_WIDTH)
@@ -92,7 +97,7 @@ class Discretisation:
         return Plan(
             shape=(z.count, x.count),
             spacing=self.spacing,
-            border=max(1, math.ceil(self.border / self.spacing - 1e-6)),
+            border=steps_across(self.border, self.spacing),
             time_step=time_step,
             substeps=self.substeps,
             max_velocity=self.max_velocity,

@@ -12,7 +12,7 @@ from torch import Tensor
 from nnmcmc import memory
 from nnmcmc.arrays import numbers
 from nnmcmc.errors import InputError, require_positive
-from nnmcmc.seismic.grid import LEAST_BORDER
+from nnmcmc.seismic.grid import LEAST_BORDER, steps_across
 from nnmcmc.seismic.solvers.born import Born
 from nnmcmc.seismic.solvers.helmholtz import Helmholtz
 from nnmcmc.seismic.solvers.nine_point import LEAST_POINTS
@@ -66,7 +66,7 @@ class HelmholtzGrid(VelocityGrid):
         spacing, device, shape = float(spacing), self._velocity.device, (self._z.count, self._x.count)
         self.frequencies = _checked(frequencies, float(self._velocity.min()) / spacing).to(device)
         self.data_shape = len(self._sources.nodes), len(self._receivers.nodes), len(self.frequencies), 2
-        cells = BORDER if border is None else max(1, math.ceil(float(border) / spacing - 1e-6))
+        cells = BORDER if border is None else steps_across(float(border), spacing)
         if cells < LEAST_BORDER:
             warnings.warn(f"border = {border:g} m is under {LEAST_BORDER} cells, so it will reflect.", stacklevel=2)
         nodes, (shots, receivers, count, _) = math.prod(side + 2 * cells for side in shape), self.data_shape
@@ -106,8 +106,7 @@ class HelmholtzGrid(VelocityGrid):
         if gradient:
             each += int(self._solver.gradient_bytes())
             memory.require(each, "A gradient", "Use a coarser grid, or fewer shots or frequencies.", device)
-        budget = memory.BUDGET if device.type == "cpu" else memory.installed(device) / 2
-        return self.data_shape[0] * max(1, int(budget / each))
+        return self.data_shape[0] * max(1, int(memory.budget(device) / each))
 
     def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[Born, float] | None:
         """Where the weights vary only with frequency."""

@@ -8,11 +8,16 @@ WATER_LEVEL = 1e-3  # No frequency counts as quieter than this share of the loud
 PERIODOGRAMS = 100  # With fewer traces than this, neighbouring frequencies are pooled.
 
 
+def mean_power(coefficients: np.ndarray, fill: float) -> np.ndarray:
+    """At each frequency of ``(traces, cosines and sines)``, for windows that are worth ``fill`` whole ones."""
+    return np.square(coefficients).sum(0).reshape(2, -1).mean(0) / fill
+
+
 def spectrum(coefficients: np.ndarray, fill: float) -> np.ndarray:
-    """The variance of each of ``(traces, cosines and sines)``, for windows that are worth ``fill`` whole ones."""
+    """The variance of each coefficient: ``mean_power``, smoothed and kept above the water level."""
     from scipy.ndimage import uniform_filter1d
 
-    power = np.square(coefficients).sum(0).reshape(2, -1).mean(0) / fill
+    power = mean_power(coefficients, fill)
     power = uniform_filter1d(power, 2 * math.ceil((PERIODOGRAMS / len(coefficients) - 1) / 2) + 1, mode="reflect")
     return np.tile(np.maximum(power, WATER_LEVEL * power.max()), 2)
 

@@ -16,6 +16,7 @@ from nnmcmc.experiment.synthetic import simulate
 from nnmcmc.ledger import Ledger
 from nnmcmc.mode.search import STARTS
 from nnmcmc.result import Result
+from nnmcmc.seismic.noise import mean_power
 
 if TYPE_CHECKING:
     import xarray
@@ -89,7 +90,7 @@ class Problem(base.Problem):
         return experiment.record_run(result, variables, coordinates, attributes)
 
     def _amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.square(coefficients).sum(0).reshape(2, -1).mean(0) / self.comparison.experiment.windows.fill)
+        return np.sqrt(mean_power(coefficients, self.comparison.experiment.windows.fill))
 
     def _facts(self) -> dict[str, Any]:
         comparison, settings = self.comparison, self.comparison.experiment.settings

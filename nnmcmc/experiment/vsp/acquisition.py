@@ -6,7 +6,7 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.vsp.settings import Settings
-from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Discretisation
+from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Discretisation, steps_across
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers import upscaling
 from nnmcmc.seismic.solvers.plan import Order
@@ -123,8 +123,8 @@ def build_grids(
         )
 
     def grid(spacing: float, border: float, order: Order, step: float | None) -> Discretisation:
-        substeps = math.ceil(survey.sample_interval / (step or stable_step(spacing, max_velocity, order)) - 1e-6)
-        return Discretisation(spacing, border, max(1, substeps), max_velocity, order, solver.free_surface)
+        substeps = steps_across(survey.sample_interval, step or stable_step(spacing, max_velocity, order))
+        return Discretisation(spacing, border, substeps, max_velocity, order, solver.free_surface)
 
     coarse_border = COARSE_BORDER * coarse_spacing * max(block, 2)
     fine = grid(solver.spacing, solver.border, solver.order, solver.time_step)

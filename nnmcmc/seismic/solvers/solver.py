@@ -58,7 +58,7 @@ class Solver:
         """How many shots, of whichever models, fit the memory budget. Every thread gets the same number."""
         device = self.plan.wavelet.device
         threads = torch.get_num_threads() if device.type == "cpu" else 1
-        budget = self.plan.memory or (memory.BUDGET if device.type == "cpu" else memory.installed(device) / 2)
+        budget = self.plan.memory or memory.budget(device)
         each = COPIES * self._record_bytes() + 4 * FIELDS * math.prod(self.plan.bordered_shape)
         if gradient:
             each += self.gradient_bytes()
