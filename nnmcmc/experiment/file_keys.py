@@ -5,7 +5,16 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field
 
-from nnmcmc.experiment.settings import Above0, Flag, From1, MaybeCount, MaybePositive, Number, Table, Text
+from nnmcmc.experiment.settings import (
+    Flag,
+    From1,
+    Lengths,
+    MaybeCount,
+    MaybePositive,
+    Number,
+    Table,
+    Text,
+)
 from nnmcmc.io.units import unit_of
 
 _Reading = TypeVar("_Reading")
@@ -81,9 +90,7 @@ class LogKeys(Table):
 class GridKeys(Table):
     file: Text = None
     unit: Text = None
-    spacing: Above0 | Annotated[list[Above0], Field(min_length=2, max_length=2)] | None = Field(
-        default=None, description="a length above zero in metres, or a list of one for depth and one for x"
-    )
+    spacing: Lengths = None
     shape: Annotated[list[From1], Field(min_length=2, max_length=2)] | None = Field(
         default=None, description="a list of two counts, [nz, nx]"
     )

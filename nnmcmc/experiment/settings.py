@@ -17,7 +17,13 @@ Count = Annotated[From1, Field(description="a whole number of at least 1")]
 MaybeCount = Annotated[From1 | None, Field(description="a whole number of at least 1")]
 Text = Annotated[str | None, Field(description="text in quotes")]
 Flag = Annotated[bool | None, Field(description="true or false, in lower case")]
+Switch = Annotated[bool, Field(description="true or false, in lower case")]
 Numbers = Annotated[list[float], Field(min_length=1)]
+Tops = Annotated[Numbers | None, Field(description="a list of depths in metres")]
+Lengths = Annotated[
+    Above0 | Annotated[list[Above0], Field(min_length=2, max_length=2)] | None,
+    Field(description="a length above zero in metres, or a list of one for depth and one for x"),
+]
 Velocities = Annotated[
     Above0 | list[Above0] | None,
     Field(description="a velocity above zero in m/s, or a list with one for each layer"),
@@ -83,6 +89,10 @@ class LayerPrior(Table):
     low: Velocities = None
     high: Velocities = None
     start: Velocities = None
+
+
+class TimeLikelihood(Table):
+    kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for travel times")
 
 
 class Settings(Table):

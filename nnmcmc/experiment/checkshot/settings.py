@@ -1,28 +1,22 @@
 """The keys of a check-shot experiment."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import CheckShotKeys, LogKeys
-from nnmcmc.experiment.settings import Flag, LayerPrior, MaybeCount, Numbers, Table
+from nnmcmc.experiment.settings import Flag, LayerPrior, MaybeCount, Switch, Table, TimeLikelihood, Tops
 
 
 class Model(LogKeys):
     layers: MaybeCount = None
-    tops: Numbers | None = Field(default=None, description="a list of depths in metres")
+    tops: Tops = None
     tops_measured: Flag = None
-    roughness: bool = Field(default=True, description="true or false, in lower case")
+    roughness: Switch = True
 
 
 class Survey(Table):
     offset: float | None = Field(default=None, ge=0, le=1e6, description="a distance of at least zero, in metres")
     source_depth: float = Field(default=0.0, ge=-1e5, le=1e5, description="a depth in metres")
-
-
-class Likelihood(Table):
-    kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for travel times")
 
 
 class Settings(settings.Settings):
@@ -32,5 +26,5 @@ class Settings(settings.Settings):
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)
     data: CheckShotKeys = Field(default_factory=CheckShotKeys)
-    likelihood: Likelihood = Field(default_factory=Likelihood)
+    likelihood: TimeLikelihood = Field(default_factory=TimeLikelihood)
     prior: LayerPrior = Field(default_factory=LayerPrior)

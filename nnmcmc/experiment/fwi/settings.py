@@ -17,6 +17,7 @@ from nnmcmc.experiment.settings import (
     Points,
     Positions,
     Seed,
+    Switch,
     Table,
     Text,
 )
@@ -64,7 +65,7 @@ class Solver(Table):
     spacing: MaybePositive = None
     order: Literal[4, 8] | None = Field(default=None, description="4 or 8")
     border: MaybePositive = None
-    free_surface: bool = Field(default=False, description="true or false, in lower case")
+    free_surface: Switch = False
 
 
 class Data(Table):

@@ -1,12 +1,12 @@
 """The keys of a tomography experiment."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import GridKeys, LengthUnit, PickError, TimeUnit
-from nnmcmc.experiment.settings import Above0, MaybeCount, MaybePositive, Points, Seed, Table, Text
+from nnmcmc.experiment.settings import Lengths, MaybeCount, MaybePositive, Points, Seed, Table, Text, TimeLikelihood
 
 
 class Model(GridKeys):
@@ -28,17 +28,11 @@ class Data(Table):
     seed: Seed = 0
 
 
-class Likelihood(Table):
-    kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for travel times")
-
-
 class Prior(Table):
     kind: Literal["laplacian", "matern"] | None = Field(default=None, description="laplacian or matern")
     velocity: MaybePositive = None
     spread: float = Field(default=0.1, ge=1e-6, le=0.5, description="a share of the mean slowness, from 1e-6 to 0.5")
-    length: Above0 | Annotated[list[Above0], Field(min_length=2, max_length=2)] | None = Field(
-        default=None, description="a length above zero in metres, or a list of one for depth and one for x"
-    )
+    length: Lengths = None
     smoothness: MaybePositive = None
 
 
@@ -53,6 +47,6 @@ class Settings(settings.Settings):
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)
     data: Data = Field(default_factory=Data)
-    likelihood: Likelihood = Field(default_factory=Likelihood)
+    likelihood: TimeLikelihood = Field(default_factory=TimeLikelihood)
     prior: Prior = Field(default_factory=Prior)
     report: Report = Field(default_factory=Report)

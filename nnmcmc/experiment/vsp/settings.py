@@ -19,8 +19,10 @@ from nnmcmc.experiment.settings import (
     Positions,
     Positive,
     Seed,
+    Switch,
     Table,
     Text,
+    Tops,
 )
 
 _Band = Annotated[Pair | None, Field(description="a list of two frequencies in Hz, such as [5, 60]")]
@@ -37,7 +39,7 @@ class Model(GridKeys, LogKeys):
     width: Positive = 1024.0
     layers: MaybeCount = None
     min_thickness: Positive = 24.0
-    tops: Numbers | None = Field(default=None, description="a list of depths in metres")
+    tops: Tops = None
     roughness: Flag = None
     profile: Profile | None = None
 
@@ -57,7 +59,7 @@ class Solver(Table):
     order: Literal[4, 8] = Field(default=4, description="4 or 8")
     spacing: Positive = 8.0
     border: Positive = 160.0
-    free_surface: bool = Field(default=False, description="true or false, in lower case")
+    free_surface: Switch = False
     time_step: MaybePositive = None
 
 
@@ -100,7 +102,7 @@ class Prior(LayerPrior):
 
 
 class Simulate(Table):
-    blocked: bool = Field(default=True, description="true or false, in lower case")
+    blocked: Switch = True
     wavelet: Literal["ricker", "berlage", "file"] = Field(default="ricker", description="ricker, berlage or file")
     noise_band: _Band = None
 
