@@ -36,3 +36,8 @@ def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str =
         raise
     except OSError as error:
         raise InputError(f"Cannot write {out}: {error.strerror}. Give another {called}.") from None
+
+
+def checkpoint_beside(out: Path) -> Path:
+    """The folder that holds the work on a file until that is written."""
+    return out.with_name(f"{out.name}.checkpoint")

@@ -10,6 +10,7 @@ import typer
 
 from nnmcmc._version import __version__
 from nnmcmc.errors import InputError, suggest
+from nnmcmc.files import checkpoint_beside
 
 if TYPE_CHECKING:
     from nnmcmc.experiment.base import Experiment
@@ -47,10 +48,10 @@ def nnmcmc(
     """
 
 
-def _load(name: str, assignments: list[str] | None, seed: int | None = None) -> "Settings":
+def _load(name: str, assignments: list[str] | None, seed: int | None = None, seed_key: str = "seed") -> "Settings":
     from nnmcmc.experiment.loading import load
 
-    return load(name, [*(assignments or ()), *([] if seed is None else [f"seed={seed}"])])
+    return load(name, [*(assignments or ()), *([] if seed is None else [f"{seed_key}={seed}"])])
 
 
 def _prepare(settings: "Settings", device: str) -> "Experiment":
@@ -66,7 +67,7 @@ def _prepare(settings: "Settings", device: str) -> "Experiment":
 
 def _is_written(out: Path, resume: bool) -> bool:
     """So that a job script can always pass --resume."""
-    if done := resume and out.is_file() and not out.with_name(f"{out.name}.checkpoint").exists():
+    if done := resume and out.is_file() and not checkpoint_beside(out).exists():
         print(f"{out} has been written already.")
     return done
 
@@ -207,10 +208,9 @@ def simulate(
 ) -> None:
     """Write an experiment's simulated data to a file."""
     from nnmcmc.cli.output import plain_errors, warn
-    from nnmcmc.experiment.loading import load
 
     with plain_errors():
-        settings = load(name, [*(assignments or ()), *([] if seed is None else [f"data.seed={seed}"])])
+        settings = _load(name, assignments, seed, "data.seed")
 
         from nnmcmc.experiment.simulation import write_simulation
 

@@ -44,6 +44,11 @@ def on_nodes(values: np.ndarray, steps: np.ndarray, shape: tuple[int, ...], spac
     return np.ascontiguousarray(values)
 
 
+def cell_names(depths: np.ndarray, xs: np.ndarray) -> list[str]:
+    """Row by row."""
+    return [f"x={x:.10g} z={z:.10g}" for z in depths for x in xs]
+
+
 def maps_of(result: Result) -> dict[str, np.ndarray]:
     """Each statistic of all parameters, flat."""
     maps = {key: np.array([row[key] for row in result.summary["parameters"]], dtype=float) for key in STATISTICS}

@@ -14,7 +14,7 @@ from nnmcmc.errors import InputError
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.loading import SCHEMAS
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.files import new_file
+from nnmcmc.files import checkpoint_beside, new_file
 from nnmcmc.fingerprint import differences
 from nnmcmc.ledger import Ledger
 from nnmcmc.supervision import STOPS, attended
@@ -58,7 +58,7 @@ def file_job(
     experiment: Experiment, out: Path, endings: tuple[str, ...], overwrite: bool, resume: bool, ledger: Ledger
 ) -> Iterator[Path]:
     """For a command that writes one file. Its checkpoint lies beside that until it is done."""
-    path = out.absolute().with_name(f"{out.name}.checkpoint")
+    path = checkpoint_beside(out.absolute())
     with new_file(out, endings, overwrite) as file, locked(path, out):
         if states_in(path) and not (resume or overwrite):
             raise InputError(f"{path} holds unfinished work. Give --resume to go on, or --overwrite to start anew.")
@@ -78,7 +78,7 @@ def file_job(
 
 def noted_seed(out: Path) -> int | None:
     """That of a ``file_job`` which is to be resumed."""
-    journal = Journal(out.with_name(f"{out.name}.checkpoint"), writable=False)
+    journal = Journal(checkpoint_beside(out), writable=False)
     return noted_settings(journal).seed if journal.resumed else None
 
 

@@ -16,6 +16,7 @@ from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.record import Fits, groups_of
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.stages import regridded
+from nnmcmc.experiment.grids import cell_names
 from nnmcmc.experiment.synthetic import rms, simulate, white_noise
 from nnmcmc.ledger import Ledger
 from nnmcmc.likelihoods import GaussianLikelihood
@@ -89,7 +90,7 @@ def posterior_of(
     table = experiment.settings.prior
     start, low, high = (_tensor(experiment, earth.free(grid)) for grid in (earth.start, earth.low, earth.high))
     prior = Normal(start, float(table.sd or 0)) if table.kind == "gaussian" else Uniform(low, high, validate_args=False)
-    names = [f"x={x:.10g} z={z:.10g}" for z in earth.nodes(0)[earth.water :] for x in earth.nodes(1)]
+    names = cell_names(earth.nodes(0)[earth.water :], earth.nodes(1))
     return Posterior(prior, likelihood, names=names, start=starts)
 
 

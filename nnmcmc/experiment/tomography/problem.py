@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from nnmcmc.experiment import base
-from nnmcmc.experiment.grids import maps_of
+from nnmcmc.experiment.grids import cell_names, maps_of
 from nnmcmc.experiment.tomography.resolve import Experiment
 from nnmcmc.grid_priors import GaussianField, LaplacianPrior, MaternPrior
 from nnmcmc.ledger import Ledger
@@ -100,7 +100,7 @@ def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
     """The start is the prior's mean, which is constant."""
     picks, prior = experiment.picks, _prior(experiment)
     times, errors = (torch.tensor(values, device=experiment.device) for values in (picks.times, picks.errors))
-    names = [f"x={x:.10g} z={z:.10g}" for z in _rounded(experiment, 0) for x in _rounded(experiment, 1)]
+    names = cell_names(_rounded(experiment, 0), _rounded(experiment, 1))
     likelihood = GaussianLikelihood(experiment.rays, times, errors)
     return Problem(Posterior(prior, likelihood, names=names, start=prior.mean), experiment)
 
