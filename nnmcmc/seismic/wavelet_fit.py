@@ -63,11 +63,11 @@ class WaveletFit:
             self._places = torch.tensor(np.where((places >= 0) & (places < samples), places, samples), device=device)
         self._slice = slice(int(places[0, 0]), int(places[0, -1]) + 1)
         lags = np.arange(windows.size)[:, None] + (taps - 1) - span
-        self._filters = np.where((lags >= 0) & (lags < taps), source.filters[:, lags.clip(0, taps - 1)], 0)
+        filters = np.where((lags >= 0) & (lags < taps), source.filters[:, lags.clip(0, taps - 1)], 0)
         self._groups, tapers = [], windows.tapers
         for length in np.unique(windows.length):
             alike = windows.length == length
-            maps = torch.tensor(transform * tapers[alike.argmax()] @ self._filters, device=device)
+            maps = torch.tensor(transform * tapers[alike.argmax()] @ filters, device=device)
             for wavelet in np.unique(wavelets[alike]).tolist():
                 traces = torch.tensor(np.flatnonzero(alike & (wavelets == wavelet)), device=device)
                 self._groups.append(_Group(wavelet, traces, maps, data[traces].double()))

@@ -107,10 +107,10 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
     }
 
 
-def error_cut(earth: Earth, model: np.ndarray, depth: float | None = None) -> float:
-    """The share of the start's RMS error that the free cells above ``depth`` have lost; by default the upper half."""
+def error_cut(earth: Earth, model: np.ndarray) -> float:
+    """The share of the start's RMS error that the free cells of the upper half have lost."""
     depths = earth.free(earth.nodes(0)[:, None])
-    above = depths <= max(depths[-1] / 2 if depth is None else depth, depths[0])
+    above = depths <= max(depths[-1] / 2, depths[0])
     before, after = (
         np.linalg.norm((cells - earth.free(earth.truth))[above]) for cells in (earth.free(earth.start), model)
     )
