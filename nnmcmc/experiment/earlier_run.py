@@ -13,6 +13,7 @@ from nnmcmc.mode.bands import INSIDE
 from nnmcmc.posterior import Posterior
 
 MOST = 16  # Starts for a method that may search from each.
+LAYERED = {"vsp", "recorded", "checkshot"}  # Runs of layer velocities. A vsp with a file is stored as "recorded".
 
 
 class Earlier(NamedTuple):
@@ -35,7 +36,7 @@ def read_earlier(settings: Settings, particles: bool) -> Earlier | None:
         raise InputError(f"start.run: {error}") from None
     except KeyError:
         raise InputError(f"start.run: {folder} holds no draws.") from None
-    if kind != settings.kind and not {kind, settings.kind} <= {"vsp", "checkshot"}:
+    if kind != settings.kind and not {kind, settings.kind} <= LAYERED:
         raise InputError(f"start.run is a run of kind {kind}, whose parameters are not those of kind {settings.kind}.")
     (chains, length, dim), count = stored.shape, count if particles else min(count, MOST)
     steps = np.unique(np.linspace(length - 1, length // 2, -(-count // chains)).astype(int))[::-1]

@@ -116,6 +116,15 @@ def test_an_experiment_inverts_the_file_that_it_simulated(file, keys):
         assert row["median"] == pytest.approx(row["log_velocity"], rel=0.01)
 
 
+def test_a_run_on_recorded_waveforms_starts_another():
+    nnmcmc("simulate", "midland", "--out", "a.sgy", settings=NATIVE)
+    recorded = [*NATIVE, "data.file=a.sgy", "wavelet.kind=ricker", "model.roughness=false"]
+    brief = ["sampler.method=metropolis", "sampler.warmup=2", "sampler.draws=5"]
+    nnmcmc("run", "midland", "--out", "first", settings=[*recorded, *brief])
+    again = nnmcmc("run", "midland", "--out", "second", settings=[*recorded, *brief, "start.run=first"])
+    assert Path("second/summary.json").exists(), again.output
+
+
 def test_a_simulated_file_reads_back_to_its_survey_and_is_not_overwritten():
     nnmcmc("simulate", "midland", "--out", "a.sgy", settings=NATIVE)
     facts = json.loads(nnmcmc("inspect", "a.sgy", "--json").stdout)
