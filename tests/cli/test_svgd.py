@@ -74,7 +74,7 @@ def test_any_kind_of_run_starts_another(tmp_path):
         ([*PARTICLES, "stages.frequency=[4]", "stages.batch=[9]"], "Stage 1: batch is 9"),
         ([*PARTICLES[:-1], "sampler.chains=1"], "needs 2 or more"),
         (["sampler.particles=9"], "set sampler.chains"),
-        (["start.run=nowhere"], "not a finished run"),
+        (["start.run=nowhere"], "nowhere does not exist"),
     ],
 )
 def test_bad_settings(small, settings, message):
