@@ -14,10 +14,10 @@ SURPRISE = 3.0  # In log density, over what the known modes' Gaussians predict.
 
 
 def unexplained(target: Target, modes: list[Mode], scouts: Tensor) -> Tensor:
-    """Of the scouts that the known modes do not explain, the most promising, and others with a valley on their way home.
+    """Of the scouts that the known modes do not explain: the most promising, and others beyond a valley.
 
-    A promising one is likely, and far from them. In many dimensions, a straight way out of another mode's basin often has
-    no valley.
+    A promising one is likely, and far from them. It needs no valley, since in many dimensions a straight way out of
+    another mode's basin often has none.
     """
     heights = target.evaluate_many(scouts).log_density
     offsets = torch.stack([torch.linalg.solve(mode.factor, (scouts - mode.position).T) for mode in modes])

@@ -79,7 +79,8 @@ def filter_fit(stats: Dataset, name: str) -> Figure | None:
         limits = (low - 0.05 * (high - low), high + 0.05 * (high - low))
         axes.set(xlim=limits, ylim=limits)
     axes.set(xlabel=f"true {name} (fine solver)", ylabel=f"predicted {name} (filter)")
-    axes.locator_params(nbins=5)
+    axes.locator_params(nbins=4)
+    axes.ticklabel_format(useOffset=False)  # An offset would overprint the label.
     axes.legend(frameon=False)
     return figure
 

@@ -3,13 +3,13 @@
 import runpy
 
 import numpy as np
-import xarray
 
 import nnmcmc
 from benchmarks.harness import HERE, Benchmark
-from nnmcmc.diagnostics import arviz
+from benchmarks.moments import log_deviation, mean, square_ess
 from nnmcmc.report import tables
 
+REFERENCE = "solver.kind=native", "sampler.method=hmc", "sampler.draws=1000"
 TIGHT = [2, 3, 4, 5, 6, 9, 10, 15, 16, 17, 23, 24, 31, 32, 39, 40, 47, 48, 55, 57, 58, 59, 60, 61, 62, 63]
 
 
@@ -19,17 +19,34 @@ def interfaces(benchmark: Benchmark) -> None:
     met = all(run["converged"] for run in runs) and min(rates) >= 0.15
     measured = f"{sum(run['converged'] for run in runs)} converged, at {', '.join(f'{rate:.2f}' for rate in rates)}"
     benchmark.target("three seeds converge at 0.15 ESS a fine solve", measured, met)
+    benchmark.run("interfaces-hmc", "midland-interfaces", 100, *REFERENCE)
+    for name, statistic in (("means", mean), ("deviations", log_deviation)):
+        reference, error = statistic(benchmark.draws("interfaces-hmc"))
+        own = [statistic(benchmark.draws(f"interfaces-{seed}")) for seed in range(3)]
+        scores = np.array([(values - reference) / np.hypot(errors, error) for values, errors in own])
+        measured = f"at worst {np.abs(scores).max():.1f} errors, RMS {np.sqrt(np.mean(scores**2)):.2f}"
+        benchmark.target(f"their {name} agree with a long run of hmc", measured, np.abs(scores).max() < 4)
+
+
+def long_midland(benchmark: Benchmark) -> None:
+    runs = [benchmark.run(f"long-{seed}", "midland", seed, "sampler.draws=500") for seed in range(3)]
+    rates = [run["ess_min"] / run["fine_solves"] for run in runs]
+    squares = [square_ess(benchmark.draws(f"long-{seed}")).min() / runs[seed]["fine_solves"] for seed in range(3)]
+    measured = "{}; for the variances {}".format(
+        *(", ".join(f"{rate:.2f}" for rate in row) for row in (rates, squares))
+    )
+    benchmark.target("0.7 ESS a fine solve in 2,000 draws", measured, min(rates) >= 0.7)
 
 
 def aristoff_bangerth(benchmark: Benchmark) -> None:
     folder, example = benchmark.data / "aristoff-bangerth", HERE.parents[1] / "examples" / "aristoff_bangerth.py"
     posterior = runpy.run_path(str(example))["posterior_of"](np.loadtxt(folder / "z_hat.txt"))
-    result = nnmcmc.sample(posterior, "hmc", draws=1000, seed=0, progress=False)
+    result = nnmcmc.sample(posterior, "hmc", draws=4000, seed=0, progress=False)
     print(tables.verdict(result.summary), tables.spending(result.summary), result.summary["tuned"])
-    draws = xarray.Dataset({"theta": (("chain", "draw", "k"), result.draws.numpy()[..., TIGHT])})
+    means, own = mean(result.draws.numpy()[..., TIGHT])
     _, published, two_sigma = np.loadtxt(folder / "posterior_mean.csv", delimiter=",", skiprows=1)[TIGHT].T
-    errors = np.hypot(arviz().mcse(draws)["theta"].to_numpy(), two_sigma / 2)
-    scores = (result.moments.mean.numpy()[TIGHT] - published) / errors
+    errors = np.hypot(own, two_sigma / 2)
+    scores = (means - published) / errors
     measured = (
         f"at worst {np.abs(scores).max():.1f} errors, RMS {np.sqrt(np.mean(scores**2)):.2f}; the errors are "
         f"{(errors / published).min():.2%} to {(errors / published).max():.2%} of the means"

@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import xarray
 
 from nnmcmc.report import tables
 
@@ -55,6 +56,9 @@ class Benchmark:
             self._runs[name] = summary | {"peak_bytes": peak, "wall_seconds": seconds}
             print(f"{name}: {tables.verdict(summary)}\n    {tables.spending(summary)}", flush=True)
         return self._runs[name]
+
+    def draws(self, name: str) -> np.ndarray:
+        return xarray.load_dataset(self.folder / name / "posterior.nc", group="posterior")["parameters"].to_numpy()
 
     def python_with(self, name: str, *requirements: str) -> Path:
         """The interpreter of an environment that holds only these, made if it is not there."""

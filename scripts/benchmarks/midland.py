@@ -1,10 +1,9 @@
 """The samplers on the midland experiment, each through the command line in a process of its own."""
 
 import numpy as np
-import xarray
 
 from benchmarks.harness import Benchmark, Summary, rate
-from nnmcmc.diagnostics import arviz
+from benchmarks.moments import log_deviation
 from nnmcmc.experiment.comparison import compare
 from nnmcmc.report import tables
 
@@ -27,8 +26,8 @@ def samplers(benchmark: Benchmark) -> None:
     runs, target = seeded(SEEDS), benchmark.target
     converged = sum(run["converged"] for run in runs)
     target("every seed converges", f"{converged} of {len(runs)}", converged == len(runs))
-    reference, error = _spread(benchmark, "adaptive-metropolis")
-    spreads = [_spread(benchmark, f"nnmcmc-{seed}") for seed in SEEDS]
+    reference, error = log_deviation(benchmark.draws("adaptive-metropolis"))
+    spreads = [log_deviation(benchmark.draws(f"nnmcmc-{seed}")) for seed in SEEDS]
     worst = max(np.abs((log_sd - reference) / np.hypot(own, error)).max() for log_sd, own in spreads)
     ratios = np.exp(np.mean([log_sd for log_sd, _ in spreads], axis=0) - reference)
     measured = f"worst {worst:.1f}; ratios over all seeds {ratios.min():.2f} to {ratios.max():.2f}"
@@ -64,13 +63,3 @@ def classic(benchmark: Benchmark) -> None:
 
 def _baseline(benchmark: Benchmark, method: str) -> Summary:
     return benchmark.run(method, "midland", 100, f"sampler.method={method}", f"sampler.draws={BASELINE_DRAWS[method]}")
-
-
-def _spread(benchmark: Benchmark, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's log sd, and its Monte Carlo error from the ESS of the squared deviations."""
-    draws = xarray.load_dataset(benchmark.folder / name / "posterior.nc", group="posterior")["parameters"].to_numpy()
-    squares = (draws - draws.mean((0, 1))) ** 2
-    variance = squares.mean((0, 1))
-    dataset = xarray.Dataset({"values": (("chain", "draw", "parameter"), squares)})
-    ess = arviz().ess(dataset, method="mean")["values"].to_numpy()
-    return np.log(variance) / 2, squares.std((0, 1)) / np.sqrt(ess) / variance / 2

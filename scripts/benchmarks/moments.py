@@ -1,0 +1,28 @@
+"""Moments of ``(chains, draws, dim)`` draws, each with its Monte Carlo error."""
+
+import numpy as np
+import xarray
+
+from nnmcmc.diagnostics import arviz
+
+
+def mean(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return draws.mean((0, 1)), draws.std((0, 1)) / np.sqrt(_ess(draws))
+
+
+def log_deviation(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    variance, error = mean(_squares(draws))
+    return np.log(variance) / 2, error / variance / 2
+
+
+def square_ess(draws: np.ndarray) -> np.ndarray:
+    return _ess(_squares(draws))
+
+
+def _squares(draws: np.ndarray) -> np.ndarray:
+    return (draws - draws.mean((0, 1))) ** 2
+
+
+def _ess(values: np.ndarray) -> np.ndarray:
+    dataset = xarray.Dataset({"values": (("chain", "draw", "parameter"), values)})
+    return arviz().ess(dataset, method="mean")["values"].to_numpy()

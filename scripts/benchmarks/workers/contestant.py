@@ -1,0 +1,90 @@
+"""One method on one problem for a fixed time. A peer runs in its own environment, and asks this process for solves."""
+
+import json
+import runpy
+import signal
+import subprocess
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import torch
+from serving import serve
+
+from nnmcmc.diagnostics import mixing
+from nnmcmc.experiment.kinds import problem_of
+from nnmcmc.experiment.loading import load
+from nnmcmc.experiment.resolve import resolve
+from nnmcmc.ledger import Ledger
+from nnmcmc.mode import find_mode, start_chains
+from nnmcmc.result import costs
+from nnmcmc.samplers import METHODS
+from nnmcmc.sampling import Interrupted, Request, run
+from nnmcmc.surrogate.correction import corrected_coarse
+from nnmcmc.target import Target
+
+HERE = Path(__file__).parent
+BURN_IN = 0.1  # Of a peer's draws. Its chains start near the posterior.
+
+
+class Contestant:
+    def __init__(self, problem: str, data: str) -> None:
+        if problem == "aristoff-bangerth":
+            example = runpy.run_path(str(HERE.parents[2] / "examples" / "aristoff_bangerth.py"))
+            self.posterior = example["posterior_of"](np.loadtxt(Path(data) / problem / "z_hat.txt"))
+        else:
+            self.posterior = problem_of(resolve(load(problem, ["solver.kind=native"])), Ledger()).posterior
+
+    def ours(self, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
+        ledger, draws = Ledger(), None
+        signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, budget)
+        try:
+            run(self.posterior, Request(METHODS[method](**settings), 4, seed, 200_000), ledger)
+        except Interrupted as stop:
+            draws, tuned = (stop.result.draws, stop.result.summary["tuned"]) if stop.result else (None, {})
+        return _score(draws, ledger) | {"tuned": tuned}
+
+    def peer(self, python: str, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
+        """It gets the mode, its covariance, the corrected coarse model and the starts that our methods have."""
+        ledger, pipe = Ledger(), subprocess.PIPE
+        target, generator = Target(self.posterior, ledger), torch.Generator().manual_seed(seed)
+        with TemporaryDirectory() as folder, torch.no_grad():
+            options = json.dumps([method, settings, seed, folder])
+            child = subprocess.Popen([python, HERE / "peer_samplers.py", options], stdin=pipe, stdout=pipe)
+            child.stdout.read(1)  # Its imports are not charged.
+            deadline = time.time() + budget
+            modes = find_mode(target, generator)
+            coarse = corrected_coarse(target, modes[0], "linear") if method == "tinyda" else None
+            starts = start_chains(target, modes, settings.get("walkers", 4), generator).position
+            given = {"centre": modes[0].position, "factor": modes[0].factor, "starts": starts, "deadline": deadline}
+            np.savez(Path(folder) / "given.npz", **given)
+            answer = b"!"
+            while True:
+                child.stdin.write(answer)
+                child.stdin.flush()
+                if not (header := child.stdout.read(16)):
+                    break
+                is_fine, rows = np.frombuffer(header, np.int64)
+                position = torch.frombuffer(bytearray(child.stdout.read(8 * rows * target.dim)), dtype=torch.float64)
+                point = target.evaluate_many(position.view(rows, -1), None if is_fine else coarse)
+                answer = point.log_density.numpy().tobytes()
+            if child.wait():
+                raise RuntimeError(f"{method} failed.")
+            free = torch.from_numpy(np.load(Path(folder) / "draws.npy"))
+        free = free[:, int(BURN_IN * free.shape[1]) :]
+        return _score(target.prior.to_parameters(free.flatten(0, 1)).view_as(free), ledger)
+
+
+def _score(draws: torch.Tensor | None, ledger: Ledger) -> dict[str, Any]:
+    spent = {key: costs(ledger)[key] for key in ("fine_solves", "coarse_solves")}
+    if draws is None or draws.shape[1] < 4:
+        return spent | {"ess_min": 0.0, "ess_median": 0.0, "rhat_max": np.inf, "draws": 0}
+    ess, rhat = (mixed := mixing(draws.numpy())).ess, mixed.rhat
+    return spent | {"ess_min": ess.min(), "ess_median": np.median(ess), "rhat_max": rhat.max(), "draws": draws.shape[1]}
+
+
+serve(Contestant)
