@@ -150,7 +150,7 @@ def _unvisited_modes(target: Target, draws: Tensor) -> list[str]:
         return []
     return [
         f"The posterior has several modes, and the chains never reached about {missed:.0%} of its mass. "
-        "Do not rely on the intervals. Narrow the prior to one mode at a time."
+        "Do not rely on the intervals. Use nnmcmc, which crosses between modes, or narrow the prior to one."
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Generator, Tensor
 
-from nnmcmc.errors import InputError, suggest
+from nnmcmc.errors import InputError, require_choice
 from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.pcn import PCN
 from nnmcmc.samplers.preconditioned import Chains
@@ -34,8 +34,7 @@ class LaplaceMH(PCN):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.proposal not in PROPOSALS:
-            raise InputError(f"There is no proposal {self.proposal!r}. {suggest(str(self.proposal), PROPOSALS)}")
+        require_choice("proposal", self.proposal, PROPOSALS)
         if self.proposal != CRANK_NICOLSON and self.step_size not in (None, 1):
             raise InputError(f'Independent proposals take no step_size. Leave it out, or use "{CRANK_NICOLSON}".')
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, suggest
+from nnmcmc.errors import require_choice
 from nnmcmc.likelihoods import Function, ResidualLikelihood
 from nnmcmc.mode import Mode
 from nnmcmc.target import Target
@@ -17,8 +17,7 @@ GREATEST_GAIN = 4.0  # Where the coarse model hardly responds, its curvature is 
 
 
 def check_correction(correction: str) -> None:
-    if correction not in get_args(Correction):
-        raise InputError(f"There is no correction {correction!r}. {suggest(str(correction), get_args(Correction))}")
+    require_choice("correction", correction, get_args(Correction))
 
 
 def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Function:
