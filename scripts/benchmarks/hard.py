@@ -1,15 +1,21 @@
-"""Posteriors that are far from Gaussian: unknown interfaces, and the Aristoff-Bangerth benchmark."""
+"""Posteriors that are far from Gaussian: unknown interfaces, two modes, and the Aristoff-Bangerth benchmark."""
 
+import itertools
 import runpy
 
 import numpy as np
+import torch
+from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal, Uniform
 
 import nnmcmc
 from benchmarks.harness import HERE, Benchmark
 from benchmarks.moments import log_deviation, mean, square_ess
 from nnmcmc.report import tables
 
-REFERENCE = "solver.kind=native", "sampler.method=hmc", "sampler.draws=1000"
+REFERENCES = {
+    "nnmcmc": (101, 3000),
+    "hmc": (100, 600),
+}  # Seeds, and draws a chain. hmc mixes slowly, but has no filter.
 TIGHT = [2, 3, 4, 5, 6, 9, 10, 15, 16, 17, 23, 24, 31, 32, 39, 40, 47, 48, 55, 57, 58, 59, 60, 61, 62, 63]
 
 
@@ -19,13 +25,15 @@ def interfaces(benchmark: Benchmark) -> None:
     met = all(run["converged"] for run in runs) and min(rates) >= 0.15
     measured = f"{sum(run['converged'] for run in runs)} converged, at {', '.join(f'{rate:.2f}' for rate in rates)}"
     benchmark.target("three seeds converge at 0.15 ESS a fine solve", measured, met)
-    benchmark.run("interfaces-hmc", "midland-interfaces", 100, *REFERENCE)
-    for name, statistic in (("means", mean), ("deviations", log_deviation)):
-        reference, error = statistic(benchmark.draws("interfaces-hmc"))
+    for method, (seed, draws) in REFERENCES.items():
+        settings = "solver.kind=native", f"sampler.method={method}", f"sampler.draws={draws}"
+        benchmark.run(f"interfaces-{method}", "midland-interfaces", seed, *settings)
+    for method, statistic in itertools.product(REFERENCES, (mean, log_deviation)):
+        reference, error = statistic(benchmark.draws(f"interfaces-{method}"))
         own = [statistic(benchmark.draws(f"interfaces-{seed}")) for seed in range(3)]
         scores = np.array([(values - reference) / np.hypot(errors, error) for values, errors in own])
         measured = f"at worst {np.abs(scores).max():.1f} errors, RMS {np.sqrt(np.mean(scores**2)):.2f}"
-        benchmark.target(f"their {name} agree with a long run of hmc", measured, np.abs(scores).max() < 4)
+        benchmark.target(f"each {statistic.__name__} agrees with a long {method}", measured, np.abs(scores).max() < 4)
 
 
 def long_midland(benchmark: Benchmark) -> None:
@@ -52,3 +60,16 @@ def aristoff_bangerth(benchmark: Benchmark) -> None:
         f"{(errors / published).min():.2%} to {(errors / published).max():.2%} of the means"
     )
     benchmark.target("the 26 tight means agree within 4 Monte Carlo errors", measured, np.abs(scores).max() < 4)
+
+
+def two_modes(benchmark: Benchmark) -> None:
+    """Gaussians of weights 0.3 and 0.7, six apart, in a box of side 14."""
+    for dim, widths in ((2, (0.3, 0.3)), (2, (0.2, 0.6)), (10, (0.3, 0.3)), (5, (0.3, 0.5))):
+        parts = Normal(torch.tensor([[-3.0], [3.0]]) * torch.eye(dim)[0], torch.tensor(widths)[:, None])
+        density = MixtureSameFamily(Categorical(torch.tensor([0.3, 0.7])), Independent(parts, 1))
+        posterior = nnmcmc.Posterior(Uniform(torch.full((dim,), -7.0), 7), density.log_prob)
+        runs = [nnmcmc.sample(posterior, seed=seed, progress=False) for seed in range(10)]
+        shares = [float((run.draws[..., 0] < 0).double().mean()) for run in runs if run.summary["converged"]]
+        both = [share for share in shares if 0 < share < 1]
+        measured = f"{len(shares)} of 10 converged, {len(shares) - len(both)} on one mode; weights {np.round(both, 2)}"
+        benchmark.target(f"two modes of widths {widths} in {dim} dimensions", measured, both == shares)

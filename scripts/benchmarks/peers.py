@@ -8,10 +8,52 @@ from benchmarks.harness import Benchmark, Summary, Worker
 REQUIREMENTS = "tinyDA==0.9.21", "emcee==3.1.6", "numpy<2", "matplotlib<3.9", "scipy<1.13", "ray"
 PEERS, SEEDS = ("tinyda", "emcee"), range(3)
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-BUDGETS = {"midland": 75, "midland-interfaces": 270, "aristoff-bangerth": 75}  # Seconds.
+BUDGETS = {"midland": 75, "midland-interfaces": 240, "aristoff-bangerth": 75}  # Seconds.
 Entry = tuple[str, dict[str, Any]]
 STUDENT: Entry = "laplace-mh", {"proposal": "student-t", "warmup": 10}
-ENTRIES: dict[str, list[Entry]] = {}
+NNMCMC: Entry = "nnmcmc", {}
+# Each peer has the best settings of a pilot run on another seed. The slow warm-ups are cut to suit the budget.
+ENTRIES: dict[str, list[Entry]] = {
+    "midland": [
+        ("tinyda", {"subchain": 3, "proposal": "student-t"}),
+        ("tinyda", {"subchain": 15, "proposal": "walk"}),
+        ("emcee", {"walkers": 24, "move": "de"}),
+        *(NNMCMC, STUDENT, ("adaptive-metropolis", {"warmup": 100}), ("hmc", {"warmup": 40})),
+    ],
+    "midland-interfaces": [
+        ("tinyda", {"subchain": 30, "proposal": "adaptive"}),
+        ("emcee", {"walkers": 36, "move": "de"}),
+        *(NNMCMC, STUDENT, ("adaptive-metropolis", {}), ("hmc", {"warmup": 40})),
+    ],
+    "aristoff-bangerth": [
+        ("tinyda", {"subchain": 20, "proposal": "walk"}),
+        ("emcee", {"walkers": 130, "move": "de"}),
+        *(NNMCMC, STUDENT, ("adaptive-metropolis", {}), ("hmc", {})),
+    ],
+}
+
+
+def peers(benchmark: Benchmark) -> None:
+    """Two run at a time, seed by seed, so that drift hits them all."""
+    benchmark.python_with("peers", *REQUIREMENTS)
+    jobs = [(name, entry, seed, BUDGETS[name]) for name in ENTRIES for seed in SEEDS for entry in ENTRIES[name]]
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(lambda job: contest(benchmark, *job), jobs))
+    for problem, entries in ENTRIES.items():
+        print(f"{problem}: ESS by seed, largest R-hat, ESS a second, ESS a fine solve")
+        best: dict[str, float] = {}
+        for entry in entries:
+            own = [run for run, job in zip(runs, jobs, strict=True) if job[:2] == (problem, entry)]
+            best[entry[0]] = max(best.get(entry[0], 0), speed := rate(own, "seconds"))
+            sizes, rhat = [round(run["ess_min"]) for run in own], max(run["rhat_max"] for run in own)
+            print(f"    {entry}: {sizes}, {rhat:.2f}, {speed:.3g}, {rate(own, 'fine_solves'):.2g}")
+        ours = best.pop("nnmcmc")
+        wanted = [(peer, 5) for peer in PEERS if problem.startswith("midland")]
+        if problem == "midland-interfaces":
+            wanted.append((max(set(best) - set(PEERS), key=best.get), 3))
+        for rival, least in wanted:
+            ratio = ours / best[rival]
+            benchmark.target(f"{problem}: {least} times the ESS a second of {rival}", f"{ratio:.1f}", ratio >= least)
 
 
 def contest(benchmark: Benchmark, problem: str, entry: Entry, seed: int, budget: float) -> Summary:
