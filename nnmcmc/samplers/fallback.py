@@ -1,5 +1,6 @@
 """What ``nnmcmc`` turns to when its filter does not pay: the plain method that does best in a short trial."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from nnmcmc.factors import Dense
 from nnmcmc.mode import Mode
 from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
 from nnmcmc.samplers.hmc import HMC
-from nnmcmc.samplers.preconditioning import Outset
+from nnmcmc.samplers.preconditioning import FEW, Outset
 from nnmcmc.samplers.protocol import Sampler, State
 from nnmcmc.samplers.random_walk import WalkState
 from nnmcmc.samplers.walk_adaptation import best_step
@@ -30,15 +31,8 @@ def fall_back(state: State, mode: Mode, acceptance: float, generator: Generator)
     walk = WalkState(target=target, point=state.point, factor=mode.factor, step_size=best_step(target.dim))
     trials = [_trial(walk, WALK_TRIAL, 1.0, mode, generator)]
     if not target.lacks_gradient(state.point.position[:1]):
-        shape = Dense(mode.factor)
-        try:
-            start = HMC().start_from(
-                target, Outset(state.point.position, shape, "dense", mode.position, shape), generator
-            )
-        except InputError:  # The gradient is not finite.
-            pass
-        else:
-            trials.append(_trial(start, HMC_TRIAL, GRADIENT, mode, generator))
+        with suppress(InputError):  # The gradient is not finite.
+            trials.append(_trial(_hmc(state, mode, generator), HMC_TRIAL, GRADIENT, mode, generator))
     rate, best = max(trials, key=lambda trial: trial[0])
     # Rejections of independent proposals come in long runs, which leaves about the acceptance squared.
     pays = acceptance**2 > rate
@@ -52,6 +46,14 @@ def fall_back(state: State, mode: Mode, acceptance: float, generator: Generator)
         f"{name}, which is exact too. Ask for {name} next time, to save the training."
     )
     return replace(best, filter=state.filter)
+
+
+def _hmc(state: State, mode: Mode, generator: Generator) -> State:
+    """As it would begin by itself. With few parameters, that is from the search which has already been made."""
+    position, shape = state.point.position, Dense(mode.factor)
+    if state.target.dim > FEW:
+        return HMC().init(state.target, len(position), generator)
+    return HMC().start_from(state.target, Outset(position, shape, "dense", mode.position, shape), generator)
 
 
 def _trial(state: Any, steps: int, cost: float, mode: Mode, generator: Generator) -> tuple[float, State]:

@@ -1,9 +1,10 @@
 """nnmcmc against tinyDA, emcee and our methods without a network, each with one core and the same seconds."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from benchmarks.harness import Benchmark, Summary, Worker
+from benchmarks.harness import Benchmark, Summary, Worker, rate
 
 REQUIREMENTS = "tinyDA==0.9.21", "emcee==3.1.6", "numpy<2", "matplotlib<3.9", "scipy<1.13", "ray"
 PEERS, SEEDS = ("tinyda", "emcee"), range(3)
