@@ -12,7 +12,8 @@ from nnmcmc.errors import InputError
 from nnmcmc.likelihoods import Function
 from nnmcmc.mode import Mode
 from nnmcmc.randomness import normal
-from nnmcmc.samplers.filter_chain import FilterChain, tune_filter_chain
+from nnmcmc.samplers.filter_chain import FilterChain
+from nnmcmc.samplers.filter_tuning import tune_filter_chain, with_transport
 from nnmcmc.samplers.student import StudentT
 from nnmcmc.surrogate.correction import corrected_coarse
 from nnmcmc.surrogate.quadratic_filter import (
@@ -21,6 +22,7 @@ from nnmcmc.surrogate.quadratic_filter import (
     monomial_count,
     refit_quadratic,
 )
+from nnmcmc.surrogate.residual_filter import ResidualFilter
 from nnmcmc.target import Point, Target, concatenate
 
 GOOD = 0.85  # A filter whose proposals are accepted this often is left as it is.
@@ -111,6 +113,8 @@ class Learner:
     ) -> tuple["Learner", FilterChain]:
         with self.target.ledger.phase("training"):
             chain, draws = tune_filter_chain(self.target, trained, _student(self.mode), generator, start)
+            if isinstance(trained, ResidualFilter):
+                chain = with_transport(chain, draws, generator)
         if rivals := tuple((_student(mode), mode.log_mass - self.mode.log_mass) for mode in self.rivals):
             chain = replace(chain, rivals=rivals, contrast=0.0)
         # Half stay with the mode's Gaussian, in case the filter has strayed.

@@ -2,26 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Generator, Tensor
 
 from nnmcmc.codec import storable
 from nnmcmc.likelihoods import Function
-from nnmcmc.randomness import accept, normal, uniform
+from nnmcmc.randomness import accept, uniform
 from nnmcmc.samplers.student import StudentT
-from nnmcmc.samplers.walk_adaptation import blend
+from nnmcmc.samplers.transport import TransportMap
 from nnmcmc.target import Target
 
-CANDIDATES = 256
+CANDIDATES, MAPPED = 256, 1024  # In resampling: from the envelope, and from a transport map.
 NEARBY = 24  # Candidates in a step of the walk.
-MOVING = 0.8  # The share of those steps that should move.
-STAGE = 4  # Steps between two adjustments of the walk.
-MOST_STEPS, STAYING = 25, 0.03  # The walk is long enough to leave about this correlation with its start,
-MARGIN = 1.5  # times this, for the tails.
 SAFETY = 0.01  # The Student-t's share of the filter's posterior.
-WALKERS = 512
-CONTRARY = 0.2  # About how strongly a resampled point is anticorrelated with the one before.
+
+Sources = tuple[StudentT | TransportMap, ...]
 
 
 @storable
@@ -37,6 +34,7 @@ class FilterChain:
         walk_steps: steps of the walk on each side of the resampling; none where resampling is enough.
         contrast: how much resampling favours the far side of the envelope's centre; see ``cross``.
         rivals: a Student-t at each other mode, with the log of its mass over the filter's. They are part of p_F.
+        transport: draws the candidates of resampling, where it fits p_F better than the envelope.
     """
 
     target: Target
@@ -47,6 +45,11 @@ class FilterChain:
     walk_steps: int = 0
     contrast: float = 0.0
     rivals: tuple[tuple[StudentT, float], ...] = ()
+    transport: TransportMap | None = None
+
+    @property
+    def candidates(self) -> int:
+        return MAPPED if self.transport else CANDIDATES
 
     def log_density(self, position: Tensor) -> Tensor:
         """log p_F, up to a constant."""
@@ -57,20 +60,23 @@ class FilterChain:
         if self.contrast:
             return self.cross(position, generator)
         position = self.walk(position, self.walk_steps, generator)[0]
-        position = self.resample(position, CANDIDATES, generator)
+        position = self.resample(position, self.candidates, generator)
         return self.walk(position, self.walk_steps, generator)[0]
 
     def resample(self, position: Tensor, candidates: int, generator: Generator) -> Tensor:
-        """Choose among the current point and fresh draws from the envelope, by importance weight.
+        """Choose among the current point and fresh draws from the envelope or the map, by importance weight.
 
         This is iterated sampling-importance-resampling. It does the work of hundreds of random-walk steps
-        in one batched call of the filter. With rivals, each draw is from one of all the Student-ts, at random.
+        in one batched call of the filter. With rivals, each has an equal share of the draws.
         """
-        parts, count = (self.envelope, *(rival for rival, _ in self.rivals)), len(position) * candidates
-        fresh = self.envelope.draw(count, generator)
+        parts, count = (
+            (self.transport or self.envelope, *(rival for rival, _ in self.rivals)),
+            len(position) * candidates,
+        )
+        fresh = parts[0].draw(count, generator)
         for number, part in enumerate(parts[1:], 2):
             fresh = part.draw(count, generator).where(uniform(generator, count, 1) < 1 / number, fresh)
-        return self._chosen(position, fresh.reshape(len(position), candidates, -1), generator, parts[1:])[0]
+        return self._chosen(position, fresh.reshape(len(position), candidates, -1), generator, parts)[0]
 
     def cross(self, position: Tensor, generator: Generator) -> Tensor:
         """Resampling that leans to the far side of the centre, so that successive errors of a mean partly cancel.
@@ -108,18 +114,17 @@ class FilterChain:
         return position, moves
 
     def _chosen(
-        self, position: Tensor, candidates: Tensor, generator: Generator, others: tuple[StudentT, ...] = ()
+        self, position: Tensor, candidates: Tensor, generator: Generator, sources: Sources = ()
     ) -> tuple[Tensor, Tensor]:
         pool = torch.cat([position[:, None], candidates], dim=1)
-        choice = _pick(self.log_weight(pool.flatten(0, 1), others).reshape(len(pool), -1), generator)
+        choice = _pick(self.log_weight(pool.flatten(0, 1), sources).reshape(len(pool), -1), generator)
         return pool[torch.arange(len(pool), device=pool.device), choice], choice > 0
 
-    def log_weight(self, position: Tensor, others: tuple[StudentT, ...] = ()) -> Tensor:
-        """For draws from the envelope, or from an even mixture of it and ``others``."""
+    def log_weight(self, position: Tensor, sources: Sources = ()) -> Tensor:
+        """For draws from an even mixture of ``sources``; by default, from the envelope."""
         density, _, envelope = self._densities(position)
-        for other in others:
-            envelope = envelope.logaddexp(other.log_prob(position))
-        return density - envelope
+        proposed = [envelope if source is self.envelope else source.log_prob(position) for source in sources]
+        return density - reduce(torch.logaddexp, proposed or [envelope])
 
     def measure_mass(self, generator: Generator) -> "FilterChain":
         _, learnt, envelope = self._densities(self.envelope.draw(2048, generator))
@@ -141,48 +146,3 @@ class FilterChain:
 def _pick(log_weights: Tensor, generator: Generator) -> Tensor:
     """A column for each row, by Gumbel's trick."""
     return (log_weights - (-uniform(generator, *log_weights.shape).log()).log()).argmax(1)
-
-
-def tune_filter_chain(
-    target: Target,
-    misfit: Function,
-    guess: StudentT,
-    generator: Generator,
-    start: Tensor | None = None,
-    for_sampling: bool = True,
-) -> tuple[FilterChain, Tensor]:
-    """Fit the envelope and the walk to the filter's posterior, with no solves. Also returns draws from it."""
-    chain = FilterChain(target, misfit, guess, 0.0, 0.5)
-    if start is None:
-        start = guess.centre + normal(generator, WALKERS, target.dim) @ guess.factor.T
-    walkers = start[torch.arange(max(WALKERS, len(start)), device=start.device) % len(start)]
-    for _ in range(4):
-        chain = chain.measure_mass(generator)
-        walkers, moves = chain.walk(chain.resample(walkers, 16, generator), STAGE, generator)
-        step_size = min(chain.step_size * math.exp(2 * (float(moves.mean()) / STAGE - MOVING)), 1.0)
-        bulk = _bulk(chain, walkers)
-        factor = blend(chain.envelope.factor, bulk, len(bulk) / (len(bulk) + 5 * target.dim))
-        chain = replace(chain, envelope=StudentT(bulk.mean(0), factor), step_size=step_size)
-    chain = chain.measure_mass(generator)
-    if for_sampling:
-        steps = _steps_needed(chain, walkers, generator)
-        contrast = min(CONTRARY * target.dim, 0.7 * math.sqrt(target.dim))  # More would leave few useful candidates.
-        chain = replace(chain, walk_steps=steps, contrast=0.0 if steps else contrast)
-    return chain, _bulk(chain, walkers)
-
-
-def _steps_needed(chain: FilterChain, walkers: Tensor, generator: Generator) -> int:
-    """Where the envelope fits badly, resampling often keeps the current point, and the walk must do the rest."""
-    rivals = chain.log_weight(chain.envelope.draw(WALKERS * 16, generator)).reshape(-1, CANDIDATES).logsumexp(1)
-    stay = float(torch.sigmoid(chain.log_weight(walkers)[:, None] - rivals).nanmean().nan_to_num(1.0))
-    if stay < STAYING:
-        return 0
-    moved = chain.walk(walkers, STAGE, generator)[0]
-    memory = 1 - (moved - walkers).var(0) / (moved.var(0) + walkers.var(0))  # Each coordinate's correlation.
-    rate = -math.log(float(memory.max().nan_to_num(0.99).clamp(0.05, 0.99))) / STAGE
-    return min(MOST_STEPS, math.ceil(MARGIN * math.log(stay / STAYING) / rate / 2) + 1)
-
-
-def _bulk(chain: FilterChain, walkers: Tensor) -> Tensor:
-    """The walkers without the lowest 2%, where the heavy-tailed part would distort a covariance."""
-    return walkers[chain.log_density(walkers).argsort(descending=True)[: int(0.98 * len(walkers))]]

@@ -107,7 +107,7 @@ class NNMCMC(Sampler):
         if not isinstance(state, FilterState):
             return {"fallback": method_of(state).name} | method_of(state).tuned(state)
         learnt = "residual" if isinstance(state.filter, ResidualFilter) else "misfit"
-        return {"filter": learnt, "walk_steps": 2 * state.chain.walk_steps}
+        return {"filter": learnt, "walk_steps": 2 * state.chain.walk_steps, "map": bool(state.chain.transport)}
 
     def adapt(self, state: State, info: Info, generator: Generator) -> State:
         if not isinstance(state, FilterState):

@@ -10,7 +10,7 @@ from nnmcmc.likelihoods import ResidualLikelihood
 from nnmcmc.memory import BUDGET
 from nnmcmc.mode import Mode
 from nnmcmc.randomness import normal
-from nnmcmc.samplers.filter_chain import tune_filter_chain
+from nnmcmc.samplers.filter_tuning import tune_filter_chain
 from nnmcmc.samplers.student import StudentT
 from nnmcmc.surrogate.quadratic_filter import FULL_QUADRATIC, monomial_count
 from nnmcmc.surrogate.residual_filter import Compression, ResidualFilter, fit_residual_filter

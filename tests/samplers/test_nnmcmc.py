@@ -13,6 +13,7 @@ import nnmcmc
 from nnmcmc.ledger import Ledger
 from nnmcmc.samplers.filter_chain import FilterChain
 from nnmcmc.samplers.student import StudentT
+from nnmcmc.samplers.transport import TransportMap
 from nnmcmc.surrogate.residual_filter import Compression
 from nnmcmc.target import Target
 
@@ -144,3 +145,22 @@ def test_successive_draws_are_anticorrelated_but_not_their_squares():
     white = (draws - known.mean) / known.variance.sqrt()
     assert (white[:, 1:] * white[:, :-1]).mean((0, 1)).max() < -0.05
     assert ((white[:, 1:] ** 2 - 1) * (white[:, :-1] ** 2 - 1) / 2).mean((0, 1)).max() < 0.15
+
+
+def test_a_transport_map_follows_a_bend_and_draws_from_its_own_density():
+    generator = torch.Generator().manual_seed(0)
+    x, noise = torch.randn(2, 4000, generator=generator, dtype=torch.float64)
+    fitted = TransportMap.fit(torch.stack([x, x**2 + 0.3 * noise], dim=1))
+    draws = fitted.draw(20_000, generator)
+    weights = (-banana(draws).square().sum(1) / 2 - math.log(2 * math.pi * 0.3) - fitted.log_prob(draws)).exp()
+    assert weights.std() < 0.5
+    assert weights.mean() == pytest.approx(1, abs=LIMIT * float(weights.std()) / math.sqrt(len(weights)))
+
+
+def test_a_chain_with_a_transport_map_is_exact(monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.filter_tuning.LONG", -1)
+    monkeypatch.setattr("nnmcmc.samplers.filter_chain.MAPPED", 64)
+    monkeypatch.setattr("nnmcmc.samplers.filter_chain.CANDIDATES", 16)
+    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=250, seed=2, progress=False)
+    assert result.summary["tuned"]["map"]
+    assert largest_error(result.draws, BANANA) < LIMIT
