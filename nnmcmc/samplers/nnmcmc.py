@@ -26,6 +26,10 @@ from nnmcmc.target import Target
 
 LEAST_PLAIN_SHARE = 0.02
 POOR = 0.3  # An acceptance below which a saved filter is given up, and a new one must beat the plain methods.
+FAR_FROM_GAUSSIAN = (
+    "The posterior is far from Gaussian, and this filter can miss long, curved tails, which narrows the intervals. "
+    "Check them against adaptive-metropolis. A built-in likelihood with no regressor gets a filter that follows them."
+)
 
 
 @storable
@@ -127,8 +131,14 @@ class NNMCMC(Sampler):
         learner = learner.taught(*(step.proposal for step in steps))
         learner = replace(learner, acceptances=(*learner.acceptances, acceptance))
         trained, target = cast(QuadraticFilter, state.filter), state.target
-        curved = not learner.finished() and self.regressor is None and can_learn_residual(target)
-        if curved and (learnt := learn_residual(target, learner.mode, generator)):
+        # A filter that leaves out a tail never proposes it, so its acceptance alone cannot clear it.
+        curved = not learner.finished() or (trained.bend() > 1 and len(learner.acceptances) == 1)
+        if (
+            curved
+            and self.regressor is None
+            and can_learn_residual(target)
+            and (learnt := learn_residual(target, learner.mode, generator))
+        ):
             learner = replace(learner, final=True, coarse=None, coarse_examples=(), fine_examples=(), acceptances=())
             learner, chain = learner.explore(learnt[0], generator, learnt[1])
             return replace(state, filter=learnt[0], chain=chain, learner=learner, round=())
@@ -143,4 +153,6 @@ class NNMCMC(Sampler):
 def _settled(state: FilterState, acceptance: float, generator: Generator) -> State:
     """The end of the filter's warm-up."""
     plain = fall_back(state, state.learner.mode, acceptance, generator) if acceptance < POOR else None
+    if plain is None and isinstance(state.filter, QuadraticFilter) and state.filter.bend() > 2:
+        state.target.cautions.append(FAR_FROM_GAUSSIAN)
     return plain or replace(state, phase=SAMPLING)

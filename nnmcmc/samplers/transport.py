@@ -10,6 +10,7 @@ from nnmcmc.randomness import quick_normal
 
 FREEDOM = 6
 REACH = 4.0  # Deviations. Beyond them, a coordinate bends the later ones no further.
+WIDTH = 0.33  # The log of the scale over the median error.
 RIDGE = 1e-3
 
 
@@ -34,13 +35,14 @@ class TransportMap:
         inputs, bends, log_scales = _inputs(z), z.new_zeros(dim, dim, dim), z.new_zeros(dim, dim)
         for k in range(dim):
             u, (first, second) = inputs[:, : k + 1], torch.triu_indices(k + 1, k + 1, device=z.device)
-            terms, scale = u[:, first] * u[:, second], torch.ones_like(z[:, 0])
-            for _ in range(2):
-                bend = _regress(terms / scale[:, None], z[:, k] / scale)
+            terms, weights = u[:, first] * u[:, second], torch.ones_like(z[:, 0])
+            for _ in range(3):
+                bend = _regress(terms * weights[:, None], z[:, k] * weights)
                 errors = (z[:, k] - terms @ bend).abs()
-                slopes = _regress(u, (errors + 0.1 * errors.mean()).log())
-                slopes[0] += (errors / (u @ slopes).exp()).mean().log() + 0.1
+                slopes = _regress(u, (errors + 0.1 * errors.median()).log())
+                slopes[0] += (errors / (u @ slopes).exp()).median().log() + WIDTH
                 scale = (u @ slopes).exp()
+                weights = (scale.square() + errors.square() / FREEDOM).rsqrt()  # So that strays count for little.
             bends[k, first, second], log_scales[k, : k + 1] = bend, slopes
         return TransportMap(centre, spread, bends, log_scales)
 

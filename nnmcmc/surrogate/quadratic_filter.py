@@ -50,6 +50,10 @@ class QuadraticFilter(nn.Module):
     def stored(self) -> dict[str, Any]:
         return {"prior": self.prior, "network": self.network, **dict(self.named_buffers(recurse=False))}
 
+    def bend(self) -> float:
+        """What the quadratic missed of the training points. Above 1, the posterior may have long, curved tails."""
+        return float(self.amplitude) / (0.3 * len(self.centre) ** (1 / 3))
+
     def forward(self, parameters: Tensor) -> Tensor:
         z = self.whiten(parameters)
         distance = z.norm(dim=1)

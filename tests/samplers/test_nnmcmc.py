@@ -93,11 +93,19 @@ BANANA = Known(
 )
 
 
-def test_long_curved_arms_are_learnt_as_a_residual():
-    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=250, seed=1, progress=False)
+def test_long_curved_arms_are_learnt_as_a_residual(monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.GOOD", 0)  # Even if warm-up never meets them.
+    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=400, seed=1, progress=False)
     assert result.summary["tuned"]["filter"] == "residual"
     assert result.summary["acceptance"] > 0.9
     assert largest_error(result.draws, BANANA) < LIMIT
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_curved_arms_that_cannot_be_learnt_are_warned_of():
+    bare = nnmcmc.Posterior(BANANA.posterior.prior, lambda m: -banana(m).square().sum(1) / 2)
+    warnings = nnmcmc.sample(bare, draws=10, seed=0, progress=False).summary["warnings"]
+    assert any("far from Gaussian" in text or "fell back" in text for text in warnings)
 
 
 @pytest.mark.parametrize("pivot", [True, False])
@@ -159,8 +167,8 @@ def test_a_transport_map_follows_a_bend_and_draws_from_its_own_density():
 
 def test_a_chain_with_a_transport_map_is_exact(monkeypatch):
     monkeypatch.setattr("nnmcmc.samplers.filter_tuning.LONG", -1)
-    monkeypatch.setattr("nnmcmc.samplers.filter_chain.MAPPED", 64)
+    monkeypatch.setattr("nnmcmc.samplers.filter_chain.MAPPED", 128)
     monkeypatch.setattr("nnmcmc.samplers.filter_chain.CANDIDATES", 16)
-    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=250, seed=2, progress=False)
+    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=400, seed=2, progress=False)
     assert result.summary["tuned"]["map"]
     assert largest_error(result.draws, BANANA) < LIMIT
