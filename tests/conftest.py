@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 from matplotlib.figure import Figure
 
-from nnmcmc.samplers import filter_adaptation, filter_chain
+from nnmcmc.samplers import filter_adaptation, filter_tuning
 from nnmcmc.surrogate import plain_filter, quadratic_filter, residual_filter
 
 
@@ -25,7 +25,7 @@ def brief_training(monkeypatch):
     for module in (plain_filter, quadratic_filter, residual_filter):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
     monkeypatch.setattr(filter_adaptation, "ROUNDS", 2)
-    monkeypatch.setattr(filter_chain, "WALKERS", 64)
+    monkeypatch.setattr(filter_tuning, "WALKERS", 64)
 
 
 @pytest.fixture(autouse=True)
