@@ -9,7 +9,7 @@ from benchmarks.harness import Benchmark, Summary, Worker, rate
 REQUIREMENTS = "tinyDA==0.9.21", "emcee==3.1.6", "numpy<2", "matplotlib<3.9", "scipy<1.13", "ray"
 PEERS, SEEDS = ("tinyda", "emcee"), range(3)
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-BUDGETS = {"midland": 75, "midland-interfaces": 240, "aristoff-bangerth": 75}  # Seconds.
+BUDGETS = {"midland": 50, "midland-interfaces": 180, "aristoff-bangerth": 45}  # Seconds.
 Entry = tuple[str, dict[str, Any]]
 STUDENT: Entry = "laplace-mh", {"proposal": "student-t", "warmup": 10}
 NNMCMC: Entry = "nnmcmc", {}

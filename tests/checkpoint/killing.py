@@ -13,12 +13,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from brief_runs import bent, brief, cheap, posterior_of
 
 from nnmcmc.checkpoint.journal import Journal
-from nnmcmc.samplers import filter_adaptation, filter_chain
+from nnmcmc.samplers import filter_adaptation, filter_tuning
 from nnmcmc.surrogate import quadratic_filter
 
 folder = Path(sys.argv[1])
 quadratic_filter.NETWORK = replace(quadratic_filter.NETWORK, epochs=3)
-filter_adaptation.ROUNDS, filter_chain.WALKERS = 1, 64
+filter_adaptation.ROUNDS, filter_tuning.WALKERS = 1, 64
 calls = []
 
 

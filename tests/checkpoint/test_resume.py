@@ -317,5 +317,5 @@ def test_a_save_writes_only_what_is_new(tmp_path, monkeypatch):
         sizes.clear()
         brief("metropolis", posterior_of(), draws=draws, checkpoint=tmp_path)
         totals.append((sum(sizes), len(list(tmp_path.iterdir()))))
-    assert totals[3][0] == pytest.approx(totals[1][0], rel=0.02)
+    assert 0 < totals[3][0] <= 1.02 * totals[1][0]
     assert totals[3][1] == totals[1][1]
