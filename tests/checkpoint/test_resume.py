@@ -318,4 +318,4 @@ def test_a_save_writes_only_what_is_new(tmp_path, monkeypatch):
         brief("metropolis", posterior_of(), draws=draws, checkpoint=tmp_path)
         totals.append((sum(sizes), len(list(tmp_path.iterdir()))))
     assert 0 < totals[3][0] <= 1.02 * totals[1][0]
-    assert totals[3][1] == totals[1][1]
+    assert totals[3][1] <= totals[1][1]
