@@ -30,16 +30,17 @@ def find_mode(target: Target, generator: Generator) -> list[Mode]:
     with target.ledger.phase("mode search"):
         draws = target.prior.draw(256, generator)
         median, scale = median_and_width(draws)
-        starts, smoothed = _starts(target, median, _spread_out(draws, scale)), False
+        starts = _starts(target, median, _spread_out(draws, scale))
         if isinstance(target.likelihood, ResidualLikelihood):
             coarse = target.coarse if target.coarse_matches else None
-            modes, smoothed = _fit_residuals(target, starts, scale, coarse), bool(target.likelihood.smoothers)
+            modes = _fit_residuals(target, starts, scale, coarse)
             if coarse and target.likelihood.poor_fit(min(mode.misfit for mode in modes), target.dim):
                 target.ledger.show(note="poor fit: again, on the fine model")
                 modes += _fit_residuals(target, starts, scale, None)
         else:
             modes = _climb(target, starts, scale)
         # Smoothing has already led every start out of its side valley.
+        smoothed = isinstance(target.likelihood, ResidualLikelihood) and bool(target.likelihood.smoothers)
         if not smoothed and not target.is_gaussian and len(strays := unexplained(target, modes, draws[-SCOUTS:])):
             if isinstance(target.likelihood, ResidualLikelihood):
                 modes += _fit_residuals(target, strays, scale, None)
