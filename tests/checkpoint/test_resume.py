@@ -313,9 +313,9 @@ def test_a_save_writes_only_what_is_new(tmp_path, monkeypatch):
 
     monkeypatch.setattr(safetensors, "save", save)
     monkeypatch.setattr("nnmcmc.storage.BLOCK", 20)
-    for draws in (40, 80, 960, 1000):
+    for draws in (40, 80, 120, 960, 1000):  # The first resumption also rewrites one small record.
         sizes.clear()
         brief("metropolis", posterior_of(), draws=draws, checkpoint=tmp_path)
         totals.append((sum(sizes), len(list(tmp_path.iterdir()))))
-    assert 0 < totals[3][0] <= 1.02 * totals[1][0]
-    assert totals[3][1] <= totals[1][1]
+    assert totals[4][0] == pytest.approx(totals[2][0], rel=0.02)
+    assert totals[4][1] == totals[2][1]
