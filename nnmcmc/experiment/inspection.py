@@ -11,7 +11,7 @@ from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import CheckShotKeys, GridKeys, LogKeys, WaveformKeys, WaveletKeys, reading
 from nnmcmc.experiment.loading import checked
-from nnmcmc.io import checkshots, geometry, picks, sonic, velocity_model, waveforms, wavelet
+from nnmcmc.io import checkshots, geometry, picks, positions, sonic, velocity_model, waveforms, wavelet
 from nnmcmc.io.recognition import recognise
 from nnmcmc.io.text import size_of
 
@@ -105,7 +105,7 @@ def _places(found: geometry.Geometry) -> Facts:
 
 
 def _positions(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    traces, found = geometry.read_positions(path, keys.data.length_unit, keys.data.datum, cautions)
+    traces, found = positions.read_positions(path, keys.data.length_unit, keys.data.datum, cautions)
     return {"traces": len(traces)} | _places(found)
 
 

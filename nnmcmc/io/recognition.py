@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io import checkshot_columns, geometry, picks, sonic, wavelet
+from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet
 from nnmcmc.io.headings import find_header, lines_of
 from nnmcmc.io.las import is_las
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
@@ -16,7 +16,7 @@ from nnmcmc.io.velocity_model import is_hdf5
 # A header's score, and the one at which it is whole. Of two that are, the first wins.
 TABLES = {
     "picks": (picks.score, 5),
-    "positions": (geometry.score, 3),
+    "positions": (positions.score, 3),
     "checkshot": (checkshot_columns.score, 2),
     "log": (sonic.score, 2),
     "wavelet": (wavelet.score, 2),

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.geometry import Geometry, apply_scalar, from_headers, read_positions
+from nnmcmc.io.geometry import Geometry, apply_scalar, from_headers
 from nnmcmc.io.numbers import is_npy, open_npy
+from nnmcmc.io.positions import read_positions
 from nnmcmc.io.segy import Storage, open_traces
 from nnmcmc.io.trace_file import BLOCK, TraceFile
 from nnmcmc.io.trace_header import (
