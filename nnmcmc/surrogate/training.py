@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+import os
 import signal
 import threading
 import warnings
@@ -94,6 +95,28 @@ class _BesideTask(lightning.LightningModule):
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
 
+class _IsolatedTrainer(lightning.Trainer):
+    """A trainer that ignores the environment, the working folder and installed plug-ins, and leaves signals alone.
+
+    Lightning takes defaults from environment variables that are named after the trainer's class. So those that
+    are meant for the user's own trainers, such as ``PL_TRAINER_MAX_STEPS``, do not reach this subclass.
+    """
+
+    def __init__(self, epochs: int, device: torch.device) -> None:
+        super().__init__(
+            accelerator=device.type,
+            devices=1 if device.index is None or device.type == "cpu" else [device.index],
+            plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
+            max_epochs=epochs,
+            barebones=True,
+            default_root_dir=os.devnull,  # Under SLURM, it would resume from any hpc_ckpt_*.ckpt in this folder.
+        )
+        self.callbacks: list[lightning.Callback] = []  # Any installed package may have added its own.
+        # Lightning would answer SIGTERM by exiting with status 0. Afterwards it would set every signal's handler
+        # again, which removes those that were set outside Python. It has no public switch for either.
+        self._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+
+
 @contextmanager
 def _contained() -> Iterator[None]:
     """Keep Lightning's banners, tips and handling of Ctrl-C out of the caller's program."""
@@ -134,11 +157,4 @@ def train_beside(module: "Perceptron", examples: Examples, network: "Network", l
 
 def _fit(task: lightning.LightningModule, batches: Any, epochs: int, device: torch.device) -> None:
     with _contained():
-        trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=1 if device.index is None or device.type == "cpu" else [device.index],
-            plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
-            max_epochs=epochs,
-            barebones=True,
-        )
-        trainer.fit(task, batches)
+        _IsolatedTrainer(epochs, device).fit(task, batches)
