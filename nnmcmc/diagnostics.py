@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nnmcmc.errors import listed
 
@@ -24,10 +26,16 @@ def arviz() -> ModuleType:
         warnings.simplefilter("ignore", FutureWarning)
         try:
             return import_module("arviz")
-        except OSError:  # It notes the day of that notice in the user's cache, which may be read-only.
+        except (OSError, ValueError):
+            # It notes the day of that notice in the user's cache or, before 0.23.3, in the home folder. The place
+            # may be read-only, and the note may be half written by another process.
             from unittest.mock import patch
 
-            with TemporaryDirectory() as cache, patch("platformdirs.user_cache_dir", return_value=cache):
+            with (
+                TemporaryDirectory() as folder,
+                patch("platformdirs.user_cache_dir", return_value=folder),
+                patch.object(Path, "home", return_value=Path(folder)),
+            ):
                 return import_module("arviz")
 
 
@@ -43,13 +51,19 @@ class Mixing:
         return bool(self.ess.min() >= LEAST_ESS and self.rhat.max() <= GREATEST_RHAT)
 
 
-def _statistic(name: str, draws: np.ndarray, *arguments: float) -> np.ndarray:
-    import xarray
+def _two_of_each(statistics: Callable[[np.ndarray], ArrayLike], draws: np.ndarray) -> np.ndarray:
+    """Compute two statistics of each parameter, as ``(dim, 2)``. They are NaN if any of its draws is not finite.
 
-    dataset = xarray.Dataset({"m": (("chain", "draw", "parameter"), draws)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        return getattr(arviz(), name)(dataset, *arguments)["m"].transpose("parameter", ...).to_numpy()
+    ``statistics`` gets one parameter's ``(chains, draws)``. ArviZ reads such a plain array alike in every version,
+    whereas its reading of a dataset depends on the user's ``rcParams``.
+    """
+
+    def of_part(part: np.ndarray) -> np.ndarray:
+        columns = np.moveaxis(part, 2, 0)
+        return np.array([statistics(one) if np.isfinite(one).all() else (math.nan, math.nan) for one in columns])
+
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        return by_columns(of_part, draws)
 
 
 def by_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
@@ -61,17 +75,26 @@ def by_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) 
 
 def mixing(draws: np.ndarray) -> Mixing:
     """From ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
-    return Mixing(*by_columns(_ess_and_rhat, draws).T)
+    return Mixing(*_two_of_each(_ess_and_rhat, draws).T)
 
 
-def _ess_and_rhat(draws: np.ndarray) -> np.ndarray:
-    chains, length, dim = draws.shape
+def _ess_and_rhat(draws: np.ndarray) -> tuple[float, float]:
+    """Compute the bulk ESS and the R-hat of one parameter's ``(chains, draws)``."""
+    chains, length = draws.shape
     if length < (4 if chains > 1 else 8):
-        return np.full((dim, 2), math.nan)
-    split = draws if chains > 1 else draws[:, length % 2 :].reshape(2, -1, dim)
-    moved = np.ptp(draws, axis=(0, 1)) > 0  # ArviZ counts every draw of a constant as effective.
-    spread = np.where(moved, draws.std(axis=(0, 1)), 1.0)
-    return np.stack([np.where(moved, _statistic("ess", draws / spread), 1.0), _statistic("rhat", split)], axis=1)
+        return math.nan, math.nan
+    split = draws if chains > 1 else draws[:, length % 2 :].reshape(2, -1)
+    return float(np.minimum(arviz().ess(draws), _maximum_ess(draws))), float(arviz().rhat(split))
+
+
+def _maximum_ess(draws: np.ndarray) -> float:
+    """Bound the ESS by how often the parameter moved.
+
+    ArviZ counts every draw as effective if a parameter is constant, or constant but for a rare jump. It bounds the
+    ESS of n draws by n log10(n). This is the same bound, with a repeated draw counted once.
+    """
+    count = 1 + int(np.count_nonzero(np.diff(draws.ravel())))
+    return math.inf if count == draws.size else count * max(1.0, math.log10(count))
 
 
 def least_mixed(draws: np.ndarray, count: int) -> np.ndarray:
@@ -88,7 +111,7 @@ def least_mixed(draws: np.ndarray, count: int) -> np.ndarray:
 
 def intervals(draws: np.ndarray) -> np.ndarray:
     """``(dim, 2)``: each parameter's shortest interval that holds 90% of the draws."""
-    return by_columns(lambda part: _statistic("hdi", part, HPD), draws)
+    return _two_of_each(lambda one: arviz().hdi(one.ravel(), HPD), draws)
 
 
 def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:

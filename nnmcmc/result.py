@@ -63,7 +63,7 @@ class Result:
             "method": self.summary["method"],
             "exact": int(self.summary["exact"]),
         }
-        names = [row["name"] for row in self.summary["parameters"]]
+        names = [_netcdf_text(row["name"]) for row in self.summary["parameters"]]
         draws = {"parameters": ((*steps, "parameter"), self.draws.cpu().numpy())}
         stats = {name: (tuple(steps), values.cpu().numpy()) for name, values in self.stats.items()}
         groups = {
@@ -74,6 +74,11 @@ class Result:
             spectrum = {"eigenvalue": ("direction", self.laplace.eigenvalues.cpu().numpy())}
             groups["laplace"] = xarray.Dataset(spectrum, attrs=attributes)
         return groups
+
+
+def _netcdf_text(name: str) -> str:
+    """Write NUL and lone surrogates as Python's escapes. They are the only characters that netCDF cannot hold."""
+    return name.replace("\0", r"\x00").encode("utf-8", "backslashreplace").decode("utf-8")
 
 
 def judge(
