@@ -60,6 +60,29 @@ def test_nan_and_infinity_come_through(url):
     assert not nnmcmc.UMBridgeModel(url, "plain", config={"gain": "-inf"})(POINTS).isfinite().any()
 
 
+def test_a_name_is_not_taken_for_a_number(url):
+    torch.testing.assert_close(nnmcmc.UMBridgeModel(url, "the inf norm")(POINTS), linear(POINTS))
+
+
+def test_the_sizes_follow_the_config(url):
+    model = nnmcmc.UMBridgeModel(url, "copy", config={"size": 3})
+    assert model(POINTS).equal(POINTS)
+    model.config["size"] = 2
+    assert model(POINTS[:, :2]).equal(POINTS[:, :2])
+
+
+def test_what_json_cannot_hold_is_not_blamed_on_the_network(url):
+    points = POINTS.clone()
+    points[0, 0] = torch.inf
+    data = nnmcmc.UMBridgeModel(url, "smooth")(points.requires_grad_())
+    (gradient,) = torch.autograd.grad(data.sum(), points)
+    for values in (data, gradient):
+        assert values[0].isnan().all()
+        assert values[1].isfinite().all()
+    with pytest.raises(nnmcmc.InputError, match="JSON can hold"):
+        nnmcmc.UMBridgeModel(url, "plain", config={"tolerance": float("inf")})
+
+
 def test_retries_are_bounded_and_so_is_the_wait(url):
     with pytest.raises(RuntimeError, match="HTTP 500"):
         nnmcmc.UMBridgeModel(url, "plain", config={"failures": 3}, retries=1)(POINTS)

@@ -38,7 +38,22 @@ class Linear(umbridge.Model):
         return self.name == "smooth"
 
 
+class Copy(umbridge.Model):
+    """It returns its input, whose size is in the config."""
+
+    def get_input_sizes(self, config):
+        return [config["size"]]
+
+    get_output_sizes = get_input_sizes
+
+    def __call__(self, parameters, config):
+        return parameters
+
+    def supports_evaluate(self):
+        return True
+
+
 listener = socket.create_server(("127.0.0.1", 0))
 print(listener.getsockname()[1], flush=True)
 web.run_app = lambda app, port, real=web.run_app: real(app, sock=listener, print=None)  # It would take all interfaces.
-umbridge.serve_models([Linear("plain"), Linear("smooth")], max_workers=4)
+umbridge.serve_models([Linear("plain"), Linear("smooth"), Copy("copy"), Linear("the inf norm")], max_workers=4)
