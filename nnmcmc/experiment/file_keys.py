@@ -11,6 +11,7 @@ from nnmcmc.experiment.settings import (
     Lengths,
     MaybeCount,
     MaybePositive,
+    Name,
     Number,
     Table,
     Text,
@@ -23,6 +24,15 @@ _SPELT = BeforeValidator(lambda unit: unit_of(unit) or unit if isinstance(unit, 
 TimeUnit = Annotated[Literal["s", "ms", "us", "ns"] | None, _SPELT, Field(description="s, ms, us or ns")]
 LengthUnit = Annotated[Literal["m", "km", "cm", "mm", "ft"] | None, _SPELT, Field(description="m, km, cm, mm or ft")]
 PickError = Annotated[float | None, Field(ge=1e-15, le=1e9, description="a time above zero, in seconds")]
+_Mark = Annotated[
+    Literal["point", "comma"] | None,
+    BeforeValidator(lambda mark: {".": "point", ",": "comma"}.get(mark, mark) if isinstance(mark, str) else mark),
+    Field(description="point or comma"),
+]
+_Wells = Annotated[
+    Name | Annotated[list[Name], Field(min_length=1, max_length=1000)] | None,
+    Field(description="a name in quotes, or a list of up to 1,000"),
+]
 _Place = Annotated[int | str | None, Field(description='a first byte such as 181, or one with a type such as "181:i2"')]
 _ByteOrder = Annotated[Literal["big", "little"] | None, Field(description="big or little")]
 _Format = Annotated[
@@ -69,18 +79,31 @@ class WaveformKeys(Table):
     component: Text = None
 
 
-class CheckShotKeys(Table):
+class TableKeys(Table):
     file: Text = None
+    sheet: Text = None
+    decimal: _Mark = None
+
+
+class PickKeys(TableKeys):
+    columns: list[Name] | None = Field(
+        default=None, min_length=1, max_length=2000, description='a list of up to 2,000 headings, such as ["tvd_m", ""]'
+    )
     time_unit: TimeUnit = None
     length_unit: LengthUnit = None
+    error: PickError = None
+
+
+class CheckShotKeys(PickKeys):
     two_way: Flag = None
     depth_column: Text = None
     time_column: Text = None
-    error: PickError = None
+    well: _Wells = None
 
 
 class LogKeys(Table):
     well: Text = None
+    well_name: _Wells = None
     curve: Text = None
     unit: Text = None
     depth_unit: LengthUnit = None

@@ -13,6 +13,7 @@ from nnmcmc.experiment.file_keys import CheckShotKeys, GridKeys, LogKeys, Wavefo
 from nnmcmc.experiment.loading import checked
 from nnmcmc.io import checkshots, geometry, picks, positions, sonic, velocity_model, waveforms, wavelet
 from nnmcmc.io.recognition import recognise
+from nnmcmc.io.table import TableReading
 from nnmcmc.io.text import size_of
 
 Facts = dict[str, Any]
@@ -41,14 +42,14 @@ def inspect(path: Path, kind: str | None, assignments: Sequence[str]) -> Facts:
     if kind is not None and kind not in READERS:
         raise InputError(f"--as: there is no kind of file {kind!r}. {suggest(kind, READERS)}")
     size_of(path, "file")
-    kind = kind or _implied(keys) or recognise(path)
+    kind = kind or _implied(keys) or recognise(path, reading(TableReading, keys.data))
     return {"kind": kind} | READERS[kind](path, keys, cautions) | {"warnings": cautions}
 
 
 def _implied(keys: Keys) -> str | None:
-    if keys.model.curve:
+    if keys.model.curve or keys.model.well_name:
         return "log"
-    if keys.data.depth_column or keys.data.time_column:
+    if keys.data.depth_column or keys.data.time_column or keys.data.well or keys.data.two_way is not None:
         return "checkshot"
     if keys.data.sample_interval or keys.data.positions or keys.data.shots:
         return "seismic"
@@ -85,7 +86,7 @@ def _check_shots(path: Path, keys: Keys, cautions: list[str]) -> Facts:
 
 
 def _picks(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    found = picks.read_picks(path, keys.data.time_unit, keys.data.length_unit, keys.data.error, cautions)
+    found = picks.read_picks(path, reading(picks.PickReading, keys.data), cautions, needs_errors=False)
     ends = {"source": found.sources, "receiver": found.receivers}
     return {
         "picks": len(found.times),
@@ -95,7 +96,7 @@ def _picks(path: Path, keys: Keys, cautions: list[str]) -> Facts:
             for axis, name in ((1, "x"), (0, "depth"))
         },
         "time": _range(found.times),
-        "error": _range(found.errors),
+        "error": None if np.isnan(found.errors).any() else _range(found.errors),
         "median_velocity": float(np.median(found.distances / found.times)),
     }
 

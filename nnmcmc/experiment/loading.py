@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from nnmcmc.errors import InputError, suggest
@@ -113,9 +113,21 @@ def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
         value = tomllib.loads(f"value = {written}")["value"]
     except tomllib.TOMLDecodeError:
         value = written or None
+    if written and not isinstance(value, str) and _takes_only_as_text(_fields(schema)[key], value, written):
+        value = written  # A well may be called 7, or 2020-01-31.
     if key in dict(schema.FILES) and written:
         value = _absolute(value if isinstance(value, str) else written, Path.cwd())
     return key, value
+
+
+def _takes_only_as_text(field: FieldInfo, value: Any, written: str) -> bool:
+    def takes(value: Any) -> bool:
+        with suppress(ValidationError):
+            TypeAdapter(field.annotation).validate_python(value, strict=True)
+            return True
+        return False
+
+    return not isinstance(value, bool | list | dict) and not takes(value) and takes(written)
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:

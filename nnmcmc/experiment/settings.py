@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 Above0 = Annotated[float, Field(ge=1e-9, le=1e9)]  # Beyond these, squares and cell counts overflow.
+Name = Annotated[str, Field(max_length=4096)]
 From1 = Annotated[int, Field(ge=1)]
 
 Number = Annotated[float | None, Field(description="a number")]

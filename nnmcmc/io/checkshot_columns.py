@@ -1,15 +1,16 @@
 """What the header of a table of check shots says: which column is which, and from where and how each measures."""
 
 import re
-from pathlib import Path
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nnmcmc.errors import InputError, suggest
-from nnmcmc.io.headings import Heading, count_matched, matching
-from nnmcmc.io.picks import ERROR
-from nnmcmc.io.table import Table, read_table
+from nnmcmc.io.headings import Heading, count_matched, matching, named
+from nnmcmc.io.pick_errors import ERROR, error_pattern
+from nnmcmc.io.table import Table
+from nnmcmc.io.titles import ONE_WAY, TWO_WAY
 
 _TVD = "(tvd|(true)?vert(ical)?depth|depthtvd)"
 _FROM = "(below|from)?"
@@ -19,7 +20,6 @@ _PLAIN_DEPTH = f"(receiver|rec|geophone|tool)?(depth|dept|z|elevation|elev){_FRO
 _SUBSEA = f"{_TVD}{_FROM}{_SEA}|sstvd|subseadepth|depthss"
 _TIME = "(time|traveltime|transittime|t|tt)"
 _VERTICAL_TIME = ".*(vert|corr).*(time|owt|twt).*|(time|owt|twt|t|tt|traveltime)(vert.*|corr.*|v)"
-_ONE_WAY, _TWO_WAY = "owt|1wt|(one|1)way", "twt|2wt|(two|2)way"
 _FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed|raw){_TIME}?(pick)?|fbp"
 _PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
 _NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|vel))"
@@ -33,14 +33,16 @@ DEPTHS = (
     _MEASURED,
 )
 TIMES = (
-    f"{_NOT_A_TIME}(?!.*({_TWO_WAY}|uncorr))({_VERTICAL_TIME})",
-    f"{_NOT_A_TIME}.*({_ONE_WAY}).*",
-    f"{_NOT_A_TIME}.*({_TWO_WAY}).*",
+    f"{_NOT_A_TIME}(?!.*({TWO_WAY}|uncorr))({_VERTICAL_TIME})",
+    f"{_NOT_A_TIME}.*({ONE_WAY}).*",
+    f"{_NOT_A_TIME}.*({TWO_WAY}).*",
     _FIRST_BREAK,
     _PLAIN_TIME,
 )
-_ERRORS = f"(pick|owt|twt|{_TIME})?{ERROR}|{ERROR}(owt|twt|{_TIME})"
+_ERRORS = error_pattern(f"(pick(ing)?|timing|fb|firstbreak|{ONE_WAY}|{TWO_WAY}|{_TIME}){{0,3}}")
 _OFFSET = "(source|src|shot|horizontal|sourcereceiver)?offset|(source|shot|horizontal)distance"
+_WAVES = {"P": r"p|pp|pwave|compressional", "S": r"s|sh|sv|ps|swave|shear"}
+_WAVE_IN_A_WORD = re.compile(r"(?!times$)(?:([ps])(?:t|owt|twt|time)|(?:t|owt|twt|time)([ps]))")
 EXAMPLE = "tvd_m,owt_ms or depth_ft,twt_s"
 
 
@@ -57,83 +59,100 @@ class Columns(NamedTuple):
 
 
 def score(headings: list[Heading]) -> int:
-    return count_matched(headings, map("|".join, (DEPTHS, TIMES)))
+    return count_matched([_wave_of(heading)[1] for heading in headings], map("|".join, (DEPTHS, TIMES)))
 
 
-def find_columns(
-    path: Path, depth_name: str | None, time_name: str | None, cautions: list[str]
-) -> tuple[Table, Columns]:
+def find_columns(table: Table, depth_name: str | None, time_name: str | None) -> Columns:
     """The names, if given, choose the depth and the time."""
-    chosen = [name for name in (depth_name, time_name) if name]
-    table = read_table(
-        path, "table of check shots", lambda found: score(found) + 2 * sum(bool(_named(found, name)) for name in chosen)
-    )
-    table.require_one_well()
-    depth, time = _column(table, DEPTHS, depth_name, "depth"), _column(table, TIMES, time_name, "time")
-    names = table.headings[depth].name, table.headings[time].name
+    waves = [_wave_of(heading) for heading in table.headings]
+    depth = _column(table, table.headings, DEPTHS, depth_name, "depth")
+    time = _time_column(table, waves, time_name)
+    headings = _of_wave(waves, {None, waves[time][0] or "P"})
+    names = table.headings[depth].name, headings[time].name
     along = [at for at in matching(table.headings, _MEASURED) or matching(table.headings, "depth|dept") if at != depth]
     # Beside an observed time, a one-way or two-way time is the corrected one.
-    derived = bool(re.search(f"{_ONE_WAY}|{_TWO_WAY}", names[1]))
+    derived = bool(re.search(f"{ONE_WAY}|{TWO_WAY}", names[1]))
     vertical = bool(re.fullmatch(f"(?!uncorr)({_VERTICAL_TIME})", names[1]))
-    vertical |= derived and bool(matching(table.headings, _FIRST_BREAK))
-    offsets = [] if vertical else _offset_column(table, time, derived, cautions)
-    errors, subsea = matching(table.headings, _ERRORS), bool(re.fullmatch(_SUBSEA, names[0]))
-    return table, Columns(depth, time, along[:1], offsets, errors, vertical, subsea)
+    vertical |= derived and bool(matching(headings, _FIRST_BREAK))
+    offsets = [] if vertical else _offset_column(table, time, derived)
+    errors = matching(headings, _ERRORS)
+    errors = [at for at in errors if way_of(headings[at]) == way_of(headings[time])] or errors
+    return Columns(depth, time, along[:1], offsets, errors, vertical, bool(re.fullmatch(_SUBSEA, names[0])))
 
 
-def note_datum(path: Path, depth: Heading, cautions: list[str]) -> None:
-    if re.fullmatch(_MEASURED, depth.name):
-        cautions.append(
-            f"{path.name} has only measured depths. They are taken as vertical, and from the source's datum."
+def note_datum(table: Table, column: int) -> None:
+    name, file = table.headings[column].name, table.path.name
+    if re.fullmatch(_MEASURED, name):
+        table.caution(f"{file} has only measured depths. They are taken as vertical, and from the source's datum.")
+    elif re.search("(kb|rt|df)$", name):
+        table.caution(f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's.")
+
+
+def way_of(heading: Heading) -> int | None:
+    """1 or 2, if the heading says that its time is one-way or two-way."""
+    name = _wave_of(heading)[1].name
+    if re.fullmatch(_FIRST_BREAK, name) or re.search(ONE_WAY, name):
+        return 1
+    return 2 if re.search(TWO_WAY, name) else None
+
+
+def _wave_of(heading: Heading) -> tuple[str | None, Heading]:
+    """P or S, if the heading names the wave, and the heading without that."""
+    for at, word in enumerate(heading.words):
+        wave = next((wave for wave, pattern in _WAVES.items() if re.fullmatch(pattern, word)), None)
+        rest = ""
+        if joined := _WAVE_IN_A_WORD.fullmatch(word):
+            wave, rest = (joined[1] or joined[2]).upper(), word[1:] if joined[1] else word[:-1]
+        if wave:
+            words = tuple(word for word in (*heading.words[:at], rest, *heading.words[at + 1 :]) if word != "wave")
+            return wave, replace(heading, words=words if any(words) or not heading.unit else ("time",))
+    return None, heading
+
+
+def _of_wave(waves: list[tuple[str | None, Heading]], wanted: set[str | None]) -> list[Heading]:
+    """The headings without their waves. Those of another wave lose their names, and match nothing."""
+    return [heading if wave in wanted else replace(heading, words=()) for wave, heading in waves]
+
+
+def _time_column(table: Table, waves: list[tuple[str | None, Heading]], name: str | None) -> int:
+    """That of the P wave, or else one that names no wave, or else that of the S wave."""
+    timed = matching([heading for _, heading in waves], "|".join(TIMES))
+    present = {waves[at][0] for at in timed}
+    wave = next((wave for wave in ("P", None) if wave in present), "S")
+    found = _column(table, _of_wave(waves, {wave}), TIMES, name, "time")
+    if name is None and "S" in present:
+        shear = next(table.headings[at].text for at in timed if waves[at][0] == "S")
+        text, file = table.headings[found].text, table.path.name
+        table.caution(
+            f"{text} of {file} is taken as an S-wave time, so the velocities are those of S waves."
+            if wave == "S"
+            else f"The P-wave times of {file} are taken, from {text}, and not {shear}. data.time_column chooses."
         )
-    elif re.search("(kb|rt|df)$", depth.name):
-        cautions.append(f"The depths of {path.name} are from the rig floor. Set survey.source_depth to the source's.")
+    return found
 
 
-def is_two_way(table: Table, column: int, given: bool | None, cautions: list[str]) -> bool:
-    heading = table.headings[column]
-    stated = True if re.search(_TWO_WAY, heading.name) else None
-    if re.fullmatch(_FIRST_BREAK, heading.name) or re.search(_ONE_WAY, heading.name):
-        stated = False
-    if stated is not None and given not in (None, stated):
-        raise InputError(
-            f"data.two_way is {str(given).lower()}, but {table.path} says {heading.text}. Mend one of them."
-        )
-    if stated is None and given is None:
-        cautions.append(
-            f"{table.path.name} does not say whether {heading.text} is one-way or two-way. It is taken as one-way; "
-            "data.two_way settles it."
-        )
-    return bool(stated or given)
-
-
-def _named(headings: list[Heading], name: str) -> list[int]:
-    return [at for at, heading in enumerate(headings) if name.lower() in (heading.text.lower(), heading.name)]
-
-
-def _column(table: Table, patterns: tuple[str, ...], name: str | None, role: str) -> int:
-    found = _named(table.headings, name) if name else []
+def _column(table: Table, headings: list[Heading], patterns: tuple[str, ...], name: str | None, role: str) -> int:
+    found = named(table.headings, name) if name else []
     if name and not found and table.headings:
-        others = [heading.text for heading in table.headings]
+        others = [heading.text for heading in table.headings[:50]]
         raise InputError(f"data.{role}_column: {table.path} has no column {name}. {suggest(name, others)}")
     for pattern in patterns:
-        found = found or matching(table.headings, pattern)
+        found = found or matching(headings, pattern)
     if not found:
-        raise table.lacks(
-            f"the {role}", "A table of check shots", EXAMPLE + f", or data.{role}_column" * bool(table.headings)
-        )
-    return table.only(found, role, f"Rename them, or name one in data.{role}_column")
+        keys = "; or name two columns in data.depth_column and data.time_column" * table.is_headed
+        raise table.lacks(f"the {role}", "A table of check shots", EXAMPLE + keys)
+    return table.only(found, role, f"data.{role}_column")
 
 
-def _offset_column(table: Table, time: int, derived: bool, cautions: list[str]) -> list[int]:
+def _offset_column(table: Table, time: int, derived: bool) -> list[int]:
     found, name = matching(table.headings, _OFFSET), table.path.name
     if found and derived and np.nan_to_num(table.column(found[0])).any():
-        cautions.append(
+        table.caution(
             f"{table.headings[time].text} of {name} is taken as the time along a ray from the offset source. If it is "
             "already vertical, set survey.offset = 0."
         )
     for other in [] if found else matching(table.headings, ".*(offset|distance).*")[:1]:
-        cautions.append(
+        table.caution(
             f"{table.headings[other].text} of {name} is not used. If it is the source's offset, name it offset, or set "
             "survey.offset."
         )

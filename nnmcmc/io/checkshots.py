@@ -1,20 +1,29 @@
 """Check shots and VSP first breaks: a table of depths in a well, and the times that reach them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.checkshot_columns import find_columns, is_two_way, note_datum
-from nnmcmc.io.table import Table
-from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST
+from nnmcmc.io import sonic
+from nnmcmc.io.checkshot_columns import find_columns, note_datum, score, way_of
+from nnmcmc.io.headings import Heading, named
+from nnmcmc.io.las import is_las, parse_las
+from nnmcmc.io.pick_errors import times_and_errors
+from nnmcmc.io.table import LARGEST, Table, TableReading, read_table, renamed
+from nnmcmc.io.text import opening, read_text, size_of
+from nnmcmc.io.titles import says_two_way
+from nnmcmc.io.units import FASTEST, METRES, PERCENT, SLOWEST
+from nnmcmc.io.wells import one_well
 
+WHAT = "table of check shots"
 WILD = 0.12  # A pick's average slowness is this far off its neighbours'.
 
 
 @dataclass(frozen=True)
-class CheckShotReading:
+class CheckShotReading(TableReading):
     """The keys of ``[data]`` that settle what a table leaves open."""
 
     time_unit: str | None = None
@@ -22,6 +31,8 @@ class CheckShotReading:
     two_way: bool | None = None
     depth_column: str | None = None
     time_column: str | None = None
+    well: str | Sequence[str] | None = None
+    error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,21 +60,26 @@ class CheckShots:
 
 
 def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str]) -> CheckShots:
-    table, columns = find_columns(path, reading.depth_column, reading.time_column, cautions)
+    """From a table, or from the curves of a time-depth LAS file."""
+    table = _table(path, reading, cautions)
+    columns = find_columns(table, reading.depth_column, reading.time_column)
+    table = one_well(table, columns.depth, reading.well, "data.well", by_depth=not columns.offsets).valid_rows()
     depth, time = table.headings[columns.depth], table.headings[columns.time]
     lengths = {"depths": [columns.depth], "measured": columns.measured, "offsets": columns.offsets}
-    clocked = {"times": [columns.time], "errors": columns.errors}
-    values: dict[str, np.ndarray] = {}
-    for roles, scales, key in ((lengths, METRES, "length_unit"), (clocked, SECONDS, "time_unit")):
-        found = {role: table.only(places, role) for role, places in roles.items() if places}
-        values |= zip(
-            found, table.in_si(list(found.values()), scales, getattr(reading, key), f"data.{key}"), strict=True
-        )
-    note_datum(path, depth, cautions)
-    if is_two_way(table, columns.time, reading.two_way, cautions):
-        values |= {role: values[role] / 2 for role in clocked if role in values}
+    found = {role: table.only(places, role) for role, places in lengths.items() if places}
+    values = dict(
+        zip(found, table.in_si(list(found.values()), METRES, reading.length_unit, "data.length_unit"), strict=True)
+    )
+    error = table.only(columns.errors, "errors") if columns.errors and reading.error is None else None
+    times, errors = times_and_errors(table, columns.time, error, reading.time_unit)
+    note_datum(table, columns.depth)
+    way = _way(table, columns.time, reading.two_way, values["depths"], times)
+    values["times"] = times / way
+    if error is not None and errors is not None:
+        heading = table.headings[error]
+        values["errors"] = errors / (way if heading.unit == PERCENT else way_of(heading) or way)
     _turn_downward(values)
-    table.note_hidden(cautions)
+    table.note_left_out()
     kept = _usable_rows(table, values, cautions)
     values = {role: column[kept] for role, column in values.items()}
     shots = CheckShots(
@@ -78,6 +94,42 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
     _check_speed(path, shots)
     _note_wild_picks(path, shots, cautions)
     return shots
+
+
+def _table(path: Path, reading: CheckShotReading, cautions: list[str]) -> Table:
+    chosen = [name for name in (reading.depth_column, reading.time_column) if name]
+
+    def points(headings: list[Heading]) -> int:
+        return score(headings) + 2 * sum(bool(named(headings, name)) for name in chosen)
+
+    size_of(path, WHAT)
+    if is_las(opening(path) or ""):
+        text = read_text(path, WHAT, LARGEST)
+        las = parse_las(path, text, lambda curves: points([curve.heading for curve in curves]), cautions)
+        return renamed(las.table(reading, cautions))
+    wells = [reading.well] if isinstance(reading.well, str) else reading.well or []
+    return read_table(path, WHAT, points, cautions, reading, [*chosen, *wells])
+
+
+def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, times: np.ndarray) -> int:
+    """1 for one-way times and 2 for two-way: by the heading, the key, a sonic beside them, or the title."""
+    heading, given = table.headings[column], None if two_way is None else 1 + two_way
+    if (stated := way_of(heading)) and given not in (None, stated):
+        raise InputError(
+            f"data.two_way is {str(two_way).lower()}, but {table.path} says {heading.text}. Mend one of them."
+        )
+    if way := stated or given:
+        return way
+    way, why = 1, ""
+    if (ratio := sonic.time_ratio(table, depths, times)) and 2**-0.5 < ratio < 2**1.5:
+        way, why = 1 + (ratio > 2**0.5), f", since it grows {ratio:.2f} times as fast as the sonic's time"
+    elif (titled := says_two_way(table.body.titles)) is not None:
+        way, why = 1 + titled, ", as the text beside the table says"
+    table.caution(
+        f"{table.path.name} does not say in its header whether {heading.text} is one-way or two-way. It is taken as "
+        f"{'one' if way == 1 else 'two'}-way{why}; data.two_way settles it."
+    )
+    return way
 
 
 def _turn_downward(values: dict[str, np.ndarray]) -> None:

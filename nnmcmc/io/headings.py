@@ -1,36 +1,54 @@
 """Finding a table's header among titles and comments, and the names and units in it."""
 
-import csv
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from nnmcmc.io.units import unit_of
+from nnmcmc.io.cells import (
+    HEADER_WITHIN,
+    ONE_COLUMN,
+    Sheet,
+    cells_in,
+    has_numbers,
+    is_comment,
+    names_in,
+    separator_of,
+    without_comment,
+)
+from nnmcmc.io.notation import is_number
+from nnmcmc.io.units import PERCENT, unit_of
 
-HEADER_WITHIN = 200  # Lines.
-SPACES, ALIGNED = " ", "  "  # Any run of spaces; and the same, but for names that hold single ones.
-SEPARATORS = ("\t", ";", ",", "|", SPACES, ALIGNED)
-COMMENTS = ("#", "%", "!", "//")
-NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
-_DATA = re.compile(r"""(?![\s"]*[#%!/]).*\d["\s,;|]+[-+.]?\d""")  # A line with two numbers side by side.
+LONGEST = 50_000  # Characters in a header's line.
+MOST_COLUMNS = 2000
+MOST_LINES = 3  # That the names of one header stand on.
+
 _DATUM = r"(?:(?:below|from)\s*)?(?:tvd\s*)?(?:tvd|md|r?kb|rt|df|gl|ss|msl|srd)|twt|owt|(?:one|two)[- ]?way"
+_QUALIFIER = re.compile(r"\b(way|owt|twt|vertical|measured|corrected|observed|error|shear|wave|[ps])\b", re.IGNORECASE)
+_SYMBOLS = {"\N{GREEK SMALL LETTER SIGMA}": " sigma ", "\N{PLUS-MINUS SIGN}": " error ", "+/-": " error "}
 
 
 @dataclass(frozen=True)
 class Heading:
-    """``name`` is in lower case, without its unit and all but letters and digits. An unknown unit is as written."""
+    """``words`` are those of the name, in lower case and without the unit. An unknown unit is as written."""
 
     text: str
-    name: str
+    words: tuple[str, ...]
     unit: str | None
+
+    @cached_property
+    def name(self) -> str:
+        return "".join(self.words)
 
 
 Score = Callable[[list[Heading]], int]
 
 
 class Header(NamedTuple):
-    """``line`` counts from 0. A score of zero means that there is none."""
+    """``line`` is its last, counted from 0, or -1 if there is none. A score of zero means that no name is known."""
 
     score: int
     line: int
@@ -38,22 +56,10 @@ class Header(NamedTuple):
     headings: list[Heading]
 
 
-def lines_of(text: str) -> list[str]:
-    """Petrel lists its columns one to a line. They are put on the last of those lines."""
-    lines = text.replace("\N{NO-BREAK SPACE}", " ").split("\n")
-    marks = [line.strip().upper() for line in lines[:HEADER_WITHIN]]
-    if "BEGIN HEADER" in marks and "END HEADER" in marks[(first := marks.index("BEGIN HEADER")) :]:
-        last = marks.index("END HEADER", first)
-        names = " ".join(f'"{line.split(",")[-1].strip()}"' for line in lines[first + 1 : last])
-        lines[first : last + 1] = [*[""] * (last - first), names]
-    return lines
-
-
 def matching(headings: list[Heading], pattern: str) -> list[int]:
     """The columns whose whole name fits. One with a # counts something, and is passed over."""
-    return [
-        at for at, heading in enumerate(headings) if re.fullmatch(pattern, heading.name) and "#" not in heading.text
-    ]
+    fits = re.compile(pattern).fullmatch
+    return [at for at, heading in enumerate(headings) if fits(heading.name) and "#" not in heading.text]
 
 
 def count_matched(headings: list[Heading], patterns: Iterable[str]) -> int:
@@ -61,85 +67,126 @@ def count_matched(headings: list[Heading], patterns: Iterable[str]) -> int:
     return sum(bool(matching(headings, pattern)) for pattern in patterns)
 
 
-def find_header(lines: list[str], score: Score) -> Header:
-    """The line near the top, commented or not, that scores best: the first with as many cells as the rows below."""
-    best, rank = Header(0, 0, SPACES, []), (0, True)
+def named(headings: list[Heading], name: str) -> list[int]:
+    """The columns that a user's name for one fits best: as it is written, or else by its words and unit."""
+    wanted = heading_of(name)
+    same = [at for at, heading in enumerate(headings) if heading.name == wanted.name and wanted.name]
+    return (
+        [at for at, heading in enumerate(headings) if heading.text == name.strip()]
+        or [at for at in same if headings[at].unit == wanted.unit]
+        or same
+    )
+
+
+def find_header(sheet: Sheet, score: Score) -> Header | None:
+    """The line near the top, commented or not, that scores best. Of equals, the first that fits most rows below."""
+    best, rank = None, (0, 1.0)
+    lines = sheet.lines[: 2 * HEADER_WITHIN]
+    rows = [(at, without_comment(line[:LONGEST])) for at, line in enumerate(lines) if not is_comment(line)]
+    rows = [(at, line) for at, line in rows if has_numbers(line)] or [row for row in rows if re.search(r"\d", row[1])]
+    widths: dict[str, list[tuple[int, int]]] = {}
     for at, line in enumerate(lines[:HEADER_WITHIN]):
-        for separator in SEPARATORS if len(line) < 10_000 and re.search(r"[A-DF-Za-df-z]", line) else ():
-            headings = [heading_of(cell) for cell in names_in(line, separator)]
-            if (points := score(headings)) and (points, True) > rank:
-                row = next((row for row in lines[at + 1 : at + HEADER_WITHIN] if _DATA.match(row[:1000])), None)
-                count = len(headings if row is None else cells_in(row, separator))
-                if count > 1 and (found := (points, count == len(headings))) > rank:
+        for separator in sheet.separators if len(line) < LONGEST and re.search(r"[^\W\d_eE]", line) else ():
+            for headings in _readings(lines, at, separator):
+                if len(headings) < 2 or not (points := score(headings)) or points < rank[0]:
+                    continue
+                if separator not in widths:
+                    widths[separator] = [(number, len(cells_in(row, separator))) for number, row in rows]
+                below = [width for number, width in widths[separator] if number > at] or [len(headings)]
+                if max(below) > 1 and (found := (points, below.count(len(headings)) / len(below))) > rank:
                     best, rank = Header(points, at, separator, headings), found
     return best
 
 
-def stacked(header: Header, lines: list[str], score: Score) -> list[Heading]:
-    """Names that repeat, such as Depth and Depth, may begin on the line above."""
-    headings, above = header.headings, names_in(lines[header.line - 1], header.separator) if header.line else []
-    if len(above) == len(headings) > len({heading.name for heading in headings}):
-        joined = [heading_of(f"{top} {heading.text}".strip()) for top, heading in zip(above, headings, strict=True)]
-        return joined if score(joined) >= header.score else headings
-    return headings
+def plain_header(sheet: Sheet, decimal: str | None) -> Header:
+    """The header of a table whose names are not known: the nearest line above its rows that is as wide as they are."""
+    separator, lines = separator_of(sheet, decimal), sheet.lines[: 2 * HEADER_WITHIN]
+    cells = [[] if is_comment(line) else cells_in(without_comment(line[:LONGEST]), separator) for line in lines]
+    shapes = [tuple(at for at, cell in enumerate(row) if is_number(cell)) for row in cells]
+    if not any(shapes):
+        return Header(0, len(sheet.lines), separator, [])
+    usual = max(Counter(filter(None, shapes)).items(), key=lambda item: (item[1], len(item[0])))[0]
+    width = len(cells[first := shapes.index(usual)])
+    above = [at for at in range(first) if lines[at].strip() and not (shapes[at] and len(cells[at]) == width)]
+    for at in above[::-1][:MOST_LINES]:
+        for split in (separator, *["  "] * separator.isspace() * (separator != ONE_COLUMN)):
+            headings = [heading_of(name) for name in names_in(lines[at][:LONGEST], split)]
+            if len(headings) == width and not with_units([heading.text for heading in headings], headings):
+                return Header(0, at, separator, headings)
+    return Header(0, above[-1] if above else -1, separator, [heading_of(f"column {at + 1}") for at in range(width)])
 
 
-def cells_in(line: str, separator: str) -> list[str]:
-    if separator in (SPACES, ALIGNED):
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-    return delimited(line, separator)
-
-
-def delimited(line: str, separator: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
-    except csv.Error:
-        return [line]
-
-
-def names_in(line: str, separator: str) -> list[str]:
-    line = line.lstrip("#%!/ ")
-    if separator == SPACES:
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^\s)\]]*[)\]])?', line)]
-    return re.split(r"\s{2,}", line.strip()) if separator == ALIGNED else cells_in(line, separator)
-
-
+@lru_cache(maxsize=4096)
 def heading_of(text: str) -> Heading:
-    name = text.lower()[:200]
-    if bracketed := re.fullmatch(r"(.+?)[(\[]\s*([^()\[\]]*?)\s*[)\]]", name):
-        return _with_unit(Heading(text, _bare(bracketed[1]), None), bracketed[2], bracketed[2] or None)
+    name = unicodedata.normalize("NFKC", text[:200]).lower().strip()
+    if bracketed := re.fullmatch(r"(.+?)[(\[]\s*([^()\[\]]*?)\s*[)\]]([^()\[\]]*)", name):
+        heading = _with_unit(Heading(text, _words(f"{bracketed[1]} {bracketed[3]}"), None), bracketed[2])
+        if heading or not bracketed[3]:
+            return heading or Heading(text, _words(bracketed[1]), bracketed[2] or None)
+    if PERCENT in name[1:]:
+        return Heading(text, _words(name), PERCENT)
     for gap in re.finditer(r"(?<=.)(?:[\s_]in)?[\s_/.,-]+", name):
         # In x_s_m, the s is the source's.
         if (rest := name[gap.end() :]) != "s_m" and (unit := unit_of(rest)):
-            return Heading(text, _bare(name[: gap.start()]), unit)
-    return Heading(text, _bare(name), None)
+            return Heading(text, _words(name[: gap.start()]), unit)
+    return Heading(text, _words(name), None)
 
 
 def with_units(cells: list[str], headings: list[Heading]) -> list[Heading] | None:
     """The headings with their units, if this row holds those."""
-    if len(cells) != len(headings) or any(map(NUMBER.fullmatch, cells)):
+    if len(cells) != len(headings) or any(re.match(r"[-+.]?\d(?!.?way)", cell) for cell in cells):
         return None
-    found = [
-        _with_unit(Heading(old.text, old.name, None), cell.lower(), None)
-        for old, cell in zip(headings, cells, strict=True)
-    ]
+    found = []
+    for old, cell in zip(headings, cells, strict=True):
+        bare = replace(old, unit=None)
+        longer = heading_of(f"{old.text} {cell}") if cell != old.text and heading_of(cell).unit else bare
+        found.append(_with_unit(bare, cell.lower()) or longer)
     if not any(heading.unit for heading in found):
         return None
     return [old if old.unit else new for old, new in zip(headings, found, strict=True)]
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name)
+def _readings(lines: list[str], at: int, separator: str) -> Iterator[list[Heading]]:
+    """A line's headings by themselves and with those of the lines above, the likelier first.
+
+    The lines above are the likelier start of the names if they tell repeated ones apart, or say how a column measures.
+    """
+    names = names_in(lines[at], separator)
+    if len(names) > MOST_COLUMNS or 2 * sum(map(is_number, names)) >= len(names):
+        return
+    readings = [list(map(heading_of, names))]
+    for line in lines[max(at - MOST_LINES + 1, 0) : at][::-1]:
+        above = names_in(line[:LONGEST], separator)
+        if not any(above[1:]) or len(above) > len(names) or (len(above) < len(names) and separator.strip(" ") == ""):
+            break
+        repeated = {name for name, count in Counter(names).items() if name and count > 1}
+        above += [""] * (len(names) - len(above))
+        parted = repeated and all(top for top, name in zip(above, names, strict=True) if name in repeated)
+        for column in range(1, len(names)):  # A merged cell is saved in its first column alone.
+            above[column] = above[column] or above[column - 1] * (names[column] in repeated)
+        names = [f"{top} {name}".strip() for top, name in zip(above, names, strict=True)]
+        likelier = len(set(names)) == len(names) and (parted or _QUALIFIER.search(" ".join(above[1:])))
+        readings.insert(0 if likelier and not is_comment(line) else len(readings), list(map(heading_of, names)))
+    yield from readings
 
 
-def _with_unit(heading: Heading, written: str, otherwise: str | None) -> Heading:
-    """What stands beside a unit, as in ftKB or ms TWT, belongs to the name."""
-    written = written.strip("()[] ")
+def _words(name: str) -> tuple[str, ...]:
+    """Of a name in two alphabets, the Latin words."""
+    for symbol, word in _SYMBOLS.items():
+        name = name.replace(symbol, word)
+    words = re.findall(r"[^\W_]+", name)
+    latin = [word for word in words if word.isascii()]
+    return tuple(latin if any(word.isalpha() and len(word) > 1 for word in latin) else words)
+
+
+def _with_unit(heading: Heading, written: str) -> Heading | None:
+    """None if no unit or datum is written. What stands beside a unit, as in ftKB or ms TWT, belongs to the name."""
+    written = written[:50].strip("()[] ")
     if unit := unit_of(written):
-        return Heading(heading.text, heading.name, unit)
+        return replace(heading, unit=unit)
     for pattern in (rf"(?P<unit>\w*?)[\s,]*(?P<more>{_DATUM})", rf"(?P<more>{_DATUM})[\s,]+(?P<unit>\w+)"):
         if (parts := re.fullmatch(pattern, written)) and (not parts["unit"] or unit_of(parts["unit"])):
-            more = _bare(parts["more"])
-            name = more if more.startswith(heading.name) else heading.name + more * (more not in heading.name)
-            return Heading(heading.text, name, unit_of(parts["unit"]))
-    return Heading(heading.text, heading.name, otherwise)
+            more = "".join(words := _words(parts["more"]))
+            words = words if more.startswith(heading.name) else heading.words + words * (more not in heading.name)
+            return Heading(heading.text, words, unit_of(parts["unit"]))
+    return None

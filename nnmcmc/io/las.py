@@ -5,19 +5,28 @@ moves every later value to another curve.
 """
 
 import re
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.headings import NUMBER, delimited
-from nnmcmc.io.table import MISSING
+from nnmcmc.io.cells import cells_in
+from nnmcmc.io.headings import Heading, heading_of
+from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, sample_of
+from nnmcmc.io.rows import Body, Part
+from nnmcmc.io.table import Table, TableReading
+from nnmcmc.io.titles import says_two_way
 from nnmcmc.io.units import unit_of
 
+MOST_CURVES = 10_000
+
 Lines = list[tuple[int, str]]  # With their numbers in the file.
+Row = tuple[int, list[str]]  # The number of its first line, and a cell for each curve.
 
 
 class Item(NamedTuple):
@@ -26,83 +35,147 @@ class Item(NamedTuple):
     name: str
     unit: str
     value: str
+    description: str = ""
+
+    @property
+    def heading(self) -> Heading:
+        """A curve as a table's column. Its description may say whether a time is one-way or two-way."""
+        way = {None: "", False: " one way", True: " two way"}[says_two_way([self.description])]
+        plain = heading_of(self.name)
+        words = heading_of(self.name + way).words if says_two_way([self.name]) is None else plain.words
+        return Heading(self.name, words, unit_of(self.unit) or self.unit.lower() or plain.unit)
 
 
 @dataclass(frozen=True)
 class Las:
-    """``header`` holds the items of the version and well sections."""
+    """One set of curves. ``header`` holds the items of the version and well sections, and ``title`` names the set."""
 
     path: Path
     header: dict[str, Item]
+    title: str
     curves: list[Item]
     data: Lines
 
     def stated(self, name: str) -> float:
-        return _number(self.header[name].value) if name in self.header else np.nan
+        """A number of the header, or NaN."""
+        value = Notation(".").value(self.header[name].value) if name in self.header else None
+        return np.nan if value is None else value
 
     def columns(self, wanted: list[int], cautions: list[str]) -> np.ndarray:
         """``(wanted, rows)``, with NaN for the declared null and for text."""
-        rows, unread = [], []
-        for line, cells in self._rows():
-            rows.append(row := [_number(cells[index]) for index in wanted])
-            if any(value != value and cells[at].lower() not in MISSING for at, value in zip(wanted, row, strict=True)):
+        rows = [(line, [cells[at] for at in wanted]) for line, cells in self._rows(cautions)]
+        some = [cells for _, cells in sample_of(rows, SAMPLE // len(wanted))]
+        notations = notations_of(zip(*some, strict=True), " ")
+        # The standard has decimal points, and a log that has other marks shows them in most of its numbers.
+        notations = [Notation(notation.decimal or self._only_mark(some)) for notation in notations]
+        values, unread = np.full((len(rows), len(wanted)), np.nan), []
+        for at, (line, cells) in enumerate(rows):
+            values[at] = row = [notation.value(cell) for notation, cell in zip(notations, cells, strict=True)]
+            if any(value is None and cell.lower() not in MISSING for value, cell in zip(row, cells, strict=True)):
                 unread.append(line)
         if unread:
             cautions.append(
                 f"{len(unread)} rows of {self.path.name} hold text for a number, from line {unread[0]}; taken as null."
             )
-        values = np.array(rows).T
-        return np.where((values == self.stated("NULL")) | np.isinf(values), np.nan, values)
+        return np.where((values == self.stated("NULL")) | ~(np.abs(values) < 1e100), np.nan, values).T
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+    def table(self, reading: TableReading, cautions: list[str]) -> Table:
+        """The curves as a table, whose cells are empty where they hold the declared null."""
+        lines, rows = zip(*self._rows(cautions), strict=True)
+        null = self.stated("NULL")
+        cells = [["" if Notation(".").value(cell) == null else cell for cell in row] for row in rows]
+        well = Part("", self.header["WELL"].value or None if "WELL" in self.header else None)
+        body = Body([curve.heading for curve in self.curves], cells, list(lines), [0] * len(rows), [well])
+        return Table(self.path, body, ",", reading, cautions)
+
+    @staticmethod
+    def _only_mark(rows: list[list[str]]) -> str:
+        text = " ".join(cell for cells in rows for cell in cells)
+        return "," if "," in text and "." not in text else "."
+
+    def _rows(self, cautions: list[str]) -> Iterator[Row]:
+        """A row whose values do not match the curves is left out, since they cannot be told apart."""
         count, says = len(self.curves), {name: item.value.upper() for name, item in self.header.items()}
         wrapped, delimiter = says.get("WRAP") != "NO", {"COMMA": ",", "TAB": "\t"}.get(says.get("DLM", ""))
-        row: list[str] = []
-        opening = 0  # Values on a row's first line. A lost value shows as a change in it.
-        for number, line in self.data:
-            cells = _cells(line, delimiter, count, wrapped)
-            opening = opening or len(cells)
-            shifted = not row and len(cells) != opening
-            row += cells
-            if len(row) == count and not shifted:
-                yield number, row
-                row = []
-            elif len(row) > count or (number != self.data[-1][0] and (shifted or not wrapped)):
-                raise InputError(
-                    f"{self.path}, line {number}: the values do not match the {count} curves of its header, so the "
-                    "sonic cannot be told from the others. Export it again."
-                )
-        if row:
-            raise InputError(f"{self.path} is cut short: its last row has {len(row)} of {count} values. Copy it again.")
+        widths = [len(_cells(line, delimiter, count, wrapped)) for _, line in self.data]
+        spans = (
+            _wrapped_spans(widths, count) if wrapped else [(at, at + 1) for at, n in enumerate(widths) if n == count]
+        )
+        ends = [0, *(end for _, end in spans)]
+        bad = [
+            end for end, start in zip(ends, [*(start for start, _ in spans), len(widths)], strict=True) if end < start
+        ]
+        lost = len(widths) - sum(end - start for start, end in spans)
+        if 2 * lost >= len(widths):
+            raise InputError(
+                f"{self.path}, line {self.data[bad[0]][0]}: the values do not match the {count} curves of its header, "
+                f"here and on {lost - 1} more lines, so the curves cannot be told apart. Export it again."
+            )
+        if bad:
+            cut = " The file may be cut short." * (ends[-1] < len(widths))
+            cautions.append(
+                f"{lost} lines of {self.path.name} do not match its {count} curves, from line {self.data[bad[0]][0]}; "
+                f"left out.{cut}"
+            )
+        for start, end in spans:
+            cells = [cell for _, line in self.data[start:end] for cell in _cells(line, delimiter, count, wrapped)]
+            yield self.data[start][0], cells
 
 
 def is_las(text: str) -> bool:
     return bool(re.search(r"^[ \t]*~[VWC]", text[:100_000], re.MULTILINE | re.IGNORECASE))
 
 
-def parse_las(path: Path, text: str) -> Las:
-    sections: dict[str, Lines] = {"header": [], "curves": [], "data": [], "other": []}
-    section = "other"
-    for number, line in enumerate(text.split("\n"), 1):
-        if (bare := line.strip()).startswith("~"):
-            section = _section(bare[1:].lstrip().upper())
-            if section in ("curves", "data") and sections[section]:
-                raise InputError(f"{path}, line {number}: a second log begins. Split the file, one log in each.")
-        elif bare and not bare.startswith("#"):
-            sections[section].append((number, line))
-    curves = [_item(line) for _, line in sections["curves"]]
-    if len(curves) < 2 or not sections["data"]:
+def parse_las(path: Path, text: str, score: Callable[[list[Item]], int], cautions: list[str]) -> Las:
+    """Version 3 may hold several sets of curves, such as a log and cores. ``score`` chooses among them."""
+    header, definitions, data = _sections(path, text)
+    items = {item.name: item for item in (_item(line) for _, line in header[:MOST_CURVES])}
+    logs = []
+    for (title, definition), lines in data.items():
+        if len(curves := definitions[definition]) > MOST_CURVES:
+            raise InputError(f"The log {path} has {len(curves):,} curves, and the limit is {MOST_CURVES:,}.")
+        if len(curves) > 1 and lines:
+            logs.append(Las(path, items, title, [_item(line) for _, line in curves], lines))
+    if not logs:
         raise InputError(f"The log {path} has no curves with data. It needs a ~Curve and an ~ASCII section.")
-    header = {item.name: item for item in (_item(line) for _, line in sections["header"])}
-    return Las(path, header, curves, sections["data"])
+    ranks = [(score(log.curves), log.title == "LOG") for log in logs]
+    best = logs[ranks.index(max(ranks))]
+    runs = [log for log in logs if [curve[:2] for curve in log.curves] == [curve[:2] for curve in best.curves]]
+    for other in (log for log, rank in zip(logs, ranks, strict=True) if rank[0] == max(ranks)[0] and log not in runs):
+        cautions.append(f"The curves of {path.name} are taken from its {best.title} data, not its {other.title} data.")
+    return Las(path, items, best.title, best.curves, [line for run in runs for line in run.data])
 
 
-def _section(title: str) -> str:
-    """Version 3 has sections such as ~Core_Data, which the first letter would mistake."""
-    if named := re.match(r"([A-Z]+)_(DEFINITION|DATA|PARAMETER)", title):
-        kinds = {"DEFINITION": "curves", "DATA": "data"} if named[1] in ("LOG", "CURVE", "ASCII") else {}
-        return kinds.get(named[2], "other")
-    return {"V": "header", "W": "header", "C": "curves", "A": "data"}.get(title[:1], "other")
+def _sections(path: Path, text: str) -> tuple[Lines, dict[str, Lines], dict[tuple[str, str], Lines]]:
+    """The header's lines, each set's definition by its name, and the data by their name and their definition's."""
+    header: Lines = []
+    definitions: dict[str, Lines] = defaultdict(list)
+    data: dict[tuple[str, str], Lines] = defaultdict(list)
+    section: Lines = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not (bare := line.strip()).startswith("~"):
+            if bare and not bare.startswith("#"):
+                section.append((number, line))
+            continue
+        title, _, associated = bare[1:300].upper().partition("|")
+        kind, name = _title(title)
+        if kind == "DATA":
+            section = data[name, _title(associated)[1] if associated.strip() else name]
+        else:
+            section = definitions[name] if kind == "DEFINITION" else header if kind == "HEADER" else []
+        if section and section is not header:
+            raise InputError(f"{path}, line {number}: a second log begins. Split the file, one log in each.")
+        if len(data) > 100:
+            raise InputError(f"The log {path} has over 100 sections of data, which is the limit.")
+    return header, definitions, data
+
+
+def _title(title: str) -> tuple[str, str]:
+    """A section's kind and the name of its set. Version 3 has titles such as ~Core_Data[2]; others count one letter."""
+    title = title.strip()
+    if named := re.match(r"(\w+)_(DEFINITION|DATA|PARAMETER)\s*(\[\d+\])?", title):
+        return named[2], ("LOG" if named[1] in ("CURVE", "ASCII") else named[1]) + (named[3] or "")
+    return {"V": "HEADER", "W": "HEADER", "C": "DEFINITION", "A": "DATA"}.get(title[:1], "OTHER"), "LOG"
 
 
 def _item(line: str) -> Item:
@@ -116,23 +189,48 @@ def _item(line: str) -> Item:
     unit, value = parts["unit"].strip("[]()"), parts["value"]
     if not unit and value and unit_of(value.split()[0]):  # A space after the dot.
         unit = value.split()[0]
-    return Item(parts["name"].upper(), {"f": "ft"}.get(unit.lower(), unit), value)
+    return Item(parts["name"].upper(), {"f": "ft"}.get(unit.lower(), unit), value, parts["descr"])
 
 
 def _cells(line: str, delimiter: str | None, count: int, wrapped: bool) -> list[str]:
-    if delimiter and len(cells := delimited(line, delimiter)) == count:
+    if delimiter and len(cells := cells_in(line, delimiter)) == count:
         return cells
     if delimiter == ",":
-        return delimited(line.rstrip(", "), ",")
-    cells = re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
-    if len(cells) != count or cells[0][-1] in ",;":
-        for mark in ";," if line.count(",") != len(cells) or len(cells) == 1 else ";":  # An undeclared delimiter.
-            if len(parts := delimited(line.rstrip(mark + " "), mark)) == count and not (wrapped and len(cells) == 1):
-                return parts
-        return re.sub(r"(?<=\d)-(?=[\d.])", " -", line).split()  # Numbers that fill their width run together.
-    return cells
+        return cells_in(line.rstrip(", "), ",")
+    cells = cells_in(line, " ")
+    if len(cells) == count and not cells[0].endswith((",", ";")):
+        return cells
+    # An undeclared delimiter. Commas are none if they lie within numbers that spaces part.
+    within = all(map(is_number, cells)) and (len(cells) > 1 or wrapped) and not cells[0].endswith(",")
+    for mark in ";" if within else ";,":
+        if len(parts := cells_in(line.rstrip(mark + " "), mark)) == count:
+            return parts
+    if "\N{NO-BREAK SPACE}" in line or "\N{NARROW NO-BREAK SPACE}" in line:  # It sets off thousands.
+        return [cell for cell in re.split(r"[ \t]+", line) if cell]
+    return re.sub(r"(?<=\d)-(?=[\d.])", " -", line).split()  # Numbers that fill their width run together.
 
 
-def _number(text: str) -> float:
-    text = text.replace(",", ".").replace("D", "E").replace("\N{MINUS SIGN}", "-")
-    return float(text) if NUMBER.fullmatch(text) else np.nan
+def _wrapped_spans(widths: list[int], count: int) -> list[tuple[int, int]]:
+    """The first line of each sound row and the line after its last, from the count of values on each line."""
+    totals = np.array([0, *accumulate(widths)])
+    starts = np.flatnonzero(totals % count == 0)
+    whole = totals[-1] % count == 0 and len(starts) == totals[-1] // count + 1
+    if whole and len({widths[start] for start in starts[:-1]}) == 1:
+        return list(zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True))
+    # A value is lost or gained somewhere. Sound rows are then those that wrap as most do.
+    ends = np.searchsorted(totals, totals[:-1] + count).clip(max=len(widths))
+    fitting = [at for at in np.flatnonzero(totals[ends] - totals[:-1] == count)[:1000] if widths[at] == widths[0]]
+    if not fitting:
+        return []
+    usual = list(Counter(tuple(widths[at : ends[at]]) for at in fitting).most_common(1)[0][0])
+    spans, at = [], 0
+    while at < len(widths):
+        end = at + len(usual)
+        if widths[at:end] != usual:
+            at += 1
+            continue
+        # Where a whole line is lost, the ends of two rows may look like one, but for the line that follows.
+        if len(usual) == 1 or widths[end : end + 1] in ([], usual[:1]):
+            spans.append((at, end))
+        at = end
+    return spans

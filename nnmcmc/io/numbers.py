@@ -1,17 +1,30 @@
-"""Bare arrays of numbers, from .npy or text."""
+"""Bare arrays of numbers, from .npy, text or a workbook."""
 
 import math
-import re
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.headings import COMMENTS, NUMBER
-from nnmcmc.io.text import read_text, size_of
+from nnmcmc.io.cells import (
+    HEADER_WITHIN,
+    Sheet,
+    cells_in,
+    chosen_sheets,
+    is_comment,
+    read_sheets,
+    separator_of,
+    several_sheets,
+)
+from nnmcmc.io.notation import SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
+from nnmcmc.io.table import TableReading, settled
+from nnmcmc.io.text import LARGEST, size_of
 
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0|VALUE|REF|NUM|NAME)\b")
+GLANCE = 12  # The cells of a line that tell a row from a title.
+_NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
 
 def is_npy(path: Path, what: str) -> bool:
@@ -32,47 +45,101 @@ def open_npy(path: Path) -> np.ndarray:
     return values
 
 
-def read_matrix(path: Path, what: str) -> np.ndarray:
-    """Rows of equal length. Titles above them, comments and empty rows are passed over."""
-    lines = [
-        (number, line)
-        for number, whole in enumerate(read_text(path, what).split("\n"), 1)
-        if (line := whole.partition(" #")[0].replace('"', "").replace("\N{MINUS SIGN}", "-").strip()).strip(",; \t")
-        and (not line.startswith(COMMENTS) or _SPREADSHEET_ERROR.match(line))
-    ]
-    first = next((at for at, (_, line) in enumerate(lines) if _is_numeric(line)), None)
-    if first is None:
+def read_matrix(
+    path: Path, what: str, cautions: list[str], reading: TableReading | None = None, labelled: bool = False
+) -> np.ndarray:
+    """Rows of equal length. Titles above them, comments and empty rows are passed over.
+
+    With ``labelled``, columns of text may stand among the others, and are NaN.
+    """
+    keys = reading or TableReading()
+    sheets = chosen_sheets(path, read_sheets(path, what, LARGEST), keys.sheet)
+    found = [block for sheet in sheets if (block := _Block(sheet, keys.mark, labelled)).lines]
+    if not found:
         raise InputError(f"The {what} {path} holds no row of plain numbers.")
-    if first and _is_spoilt_row(lines[first - 1][1], lines[first][1]):
-        first -= 1
-    rows: list[np.ndarray] = []
-    decimal_commas = _has_decimal_commas([line for _, line in lines[first : first + 200]])
-    for number, line in lines[first:]:
-        line = line.rstrip(",; \t")
-        try:
-            row = np.array(re.split(r"\s*[,;]\s*|\s+", line.replace(",", ".") if decimal_commas else line), dtype=float)
-        except ValueError:
-            raise InputError(f"{path}, line {number}: {line[:40]!r} is not a row of plain numbers.") from None
-        if rows and len(row) != len(rows[0]):
-            raise InputError(f"{path}, line {number}: {len(row)} values, where the first row has {len(rows[0])}.")
-        rows.append(row)
-    return np.array(rows)
+    if len(found) > 1:
+        raise several_sheets(path, [block.sheet for block in found], reading is not None)
+    return found[0].values(path, reading, cautions)
 
 
-def _is_numeric(line: str) -> bool:
-    """A row with one bad cell is no title."""
-    cells = [cell for cell in re.split(r"[\s,;]+", line[:400]) if cell][:12]
-    return sum(bool(NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells) >= 0.75 * len(cells)
+class _Block:
+    """The lines of a sheet from its first row of numbers on, each with its number in the file."""
+
+    def __init__(self, sheet: Sheet, decimal: str | None, labelled: bool) -> None:
+        self.sheet, self.separator, self.margin = sheet, separator_of(sheet, decimal), 0
+        lines = [
+            (number, line)
+            for number, whole in enumerate(sheet.lines, 1)
+            if (line := whole.partition(" #")[0]).strip(',;`" \t') and not is_comment(line)
+        ]
+        some = [self._cells(line[:10_000]) for _, line in sample_of(lines, HEADER_WITHIN)]
+        shapes = Counter(shape for cells in some if any(shape := tuple(map(_is_value, cells))))
+        usual = max(shapes, key=lambda shape: (shapes[shape], sum(shape)), default=())
+        self.labels = {at for at, numeric in enumerate(usual) if not numeric} if labelled else set()
+        if not labelled:  # Empty columns to the left of the numbers.
+            self.margin = min((next((at for at, cell in enumerate(row) if cell), 0) for row in some), default=0)
+        first = next((at for at, (_, line) in enumerate(lines) if self._is_row(line)), len(lines))
+        if 0 < first < len(lines) and self._is_spoilt_row(lines[first - 1][1], lines[first][1]):
+            first -= 1
+        self.lines = lines[first:]
+
+    def values(self, path: Path, reading: TableReading | None, cautions: list[str]) -> np.ndarray:
+        width = len(self._numbers(self.lines[0][1]))
+        some = [self._numbers(line) for _, line in sample_of(self.lines, SAMPLE // max(width, 1))]
+        cells = [cell for row in some for cell in row]
+        columns = [[row[at] for row in some if at < len(row)] for at in range(width)] if len(some) > 2 else [cells]
+        notations = set(notations_of(columns, self.separator))
+        notation = notations.pop() if len(notations) == 1 else Notation(None)
+        notation = Notation(reading.mark) if reading and reading.mark else notation
+        rows: list[np.ndarray] = []
+        for number, line in self.lines:
+            cells = self._numbers(line)
+            if (notation.assumed or not notation.decimal) and (cell := next(filter(reads_two_ways, cells), None)):
+                where = f"{path}, line {number}: a value"
+                notation = Notation(settled(notation, reading, cell, where, path, cautions).decimal)
+            if (row := _row(cells, notation)) is None:
+                raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is not a row of plain numbers.")
+            if len(row) != width:
+                raise InputError(f"{path}, line {number}: {len(row)} values, where the first row has {width}.")
+            rows.append(row)
+        return np.array(rows)
+
+    def _cells(self, line: str) -> list[str]:
+        cells = cells_in(line, self.separator)[self.margin :]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def _numbers(self, line: str) -> list[str]:
+        """A row's cells, with NaN in place of its labels. It may lack those at its end."""
+        cells = self._cells(line)
+        for at in sorted(self.labels):
+            if at <= len(cells):
+                cells[at : at + 1] = ["nan"]
+        return cells
+
+    def _glance(self, line: str) -> list[bool]:
+        cells = self._cells(line[:10_000])
+        return [_is_value(cell) for at, cell in enumerate(cells) if at not in self.labels][:GLANCE]
+
+    def _is_row(self, line: str) -> bool:
+        """A row with one bad cell is no title."""
+        numeric = self._glance(line)
+        return bool(numeric) and sum(numeric) >= 0.75 * len(numeric)
+
+    def _is_spoilt_row(self, line: str, below: str) -> bool:
+        """In a narrow table, one bad cell is much of a row."""
+        numeric = self._glance(line)
+        return self.separator != " " and 2 * sum(numeric) >= len(numeric) == len(self._glance(below)) < 4
 
 
-def _is_spoilt_row(line: str, below: str) -> bool:
-    """In a narrow table, one bad cell is much of a row."""
-    cells = re.split(r"\s*[,;\t]\s*", line[:400])
-    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
-    return 2 * numbers >= len(cells) == len(re.split(r"\s*[,;\t]\s*", below[:400])) < 4
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in _NOT_FINITE
 
 
-def _has_decimal_commas(lines: list[str]) -> bool:
-    """Commas are decimal where something else separates."""
-    text = "\n".join(line[:2000] for line in lines)
-    return ", " not in text and bool(re.search(r"\d[ \t;]+[-+\d]", text))
+def _row(cells: list[str], notation: Notation) -> np.ndarray | None:
+    if notation.decimal != ",":
+        with suppress(ValueError):  # The usual case, which is many times faster.
+            return np.array(cells, dtype=float)
+    values = [_NOT_FINITE.get(cell.lower(), notation.value(cell)) for cell in cells]
+    return None if None in values else np.array(values, dtype=float)

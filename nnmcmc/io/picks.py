@@ -6,23 +6,37 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError, listed
+from nnmcmc.io.cells import lines_of
 from nnmcmc.io.headings import Heading, count_matched, matching
-from nnmcmc.io.table import Table, read_table
-from nnmcmc.io.units import METRES, SECONDS
+from nnmcmc.io.pick_errors import error_pattern, times_and_errors
+from nnmcmc.io.sgt import is_sgt, read_sgt
+from nnmcmc.io.table import LARGEST, Table, TableReading, read_table
+from nnmcmc.io.text import opening, read_text, size_of
+from nnmcmc.io.units import METRES
 
+WHAT = "table of picks"
 SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
 _DEPTH, _TIME = "(z|depth|elev|elevation)", "(t|tt|time|times|traveltime|onset|picktime|firstbreak|arrivaltime|tobs)"
-ERROR = "(std|sd|stdev|stddev|sigma|err|error|uncertainty)"
 COLUMNS = {
     "source depth": f"{SOURCE}{_DEPTH}|{_DEPTH}{SOURCE}",
     "source x": f"{SOURCE}x|x{SOURCE}",
     "receiver depth": f"{RECEIVER}{_DEPTH}|{_DEPTH}{RECEIVER}",
     "receiver x": f"{RECEIVER}x|x{RECEIVER}",
     "time": _TIME,
-    "error": f"{_TIME}?{ERROR}|{ERROR}{_TIME}",
+    "error": error_pattern(f"pick(ing)?|{_TIME}"),
 }
+_Y = {"source depth": f"{SOURCE}y|y{SOURCE}", "receiver depth": f"{RECEIVER}y|y{RECEIVER}"}
 OUT_OF_PLANE = f"({SOURCE}|{RECEIVER})(y|north|northing)|(y|north|northing)({SOURCE}|{RECEIVER})"
 EXAMPLE = "sx_m,sz_m,rx_m,rz_m,t_ms,std_ms"
+
+
+@dataclass(frozen=True)
+class PickReading(TableReading):
+    """The keys of ``[data]`` that settle what a table leaves open. ``error``, in s, replaces the file's."""
+
+    time_unit: str | None = None
+    length_unit: str | None = None
+    error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -54,16 +68,25 @@ class Picks:
         return f"{'ray' if self.lines is None else 'line'} {listed(numbers.tolist(), 5)}"
 
 
-def read_picks(
-    path: Path, time_unit: str | None, length_unit: str | None, error: float | None, cautions: list[str]
-) -> Picks:
-    """The units are for columns that state none. ``error``, in s, replaces the file's."""
-    table = read_table(path, "table of picks", score)
-    found = _columns(table, needs_error=error is None)
-    lengths = table.in_si(list(found.values())[:4], METRES, length_unit, "data.length_unit")
-    clocked = table.in_si([found["time"], *([] if error else [found["error"]])], SECONDS, time_unit, "data.time_unit")
-    times, errors = clocked[0], np.full(len(table.rows), error) if error else clocked[1]
-    _check_plane(table)
+def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_errors: bool = True) -> Picks:
+    """From a table or a .sgt file. Without ``needs_errors``, errors that the file lacks are NaN."""
+    table = _table(path, reading, cautions)
+    found, upward = _columns(table)
+    table = table.valid_rows()
+    lengths = table.in_si(list(found.values())[:4], METRES, reading.length_unit, "data.length_unit")
+    columns = [] if reading.error else matching(table.headings, COLUMNS["error"])
+    times, errors = times_and_errors(
+        table, found["time"], table.only(columns, "error") if columns else None, reading.time_unit
+    )
+    unknown = not reading.error and (errors is None or not (errors > 0).any())
+    if unknown:
+        lack = f"{path} gives no pick errors, in a column such as std_ms. Add one, or set data.error in seconds."
+        if needs_errors:
+            raise InputError(lack)
+        cautions.append(lack)
+    if errors is None or unknown:
+        errors = np.full(len(times), reading.error or np.nan)
+    _check_plane(table, found)
     picked = times > 0
     if not picked.any():
         raise InputError(f"{path} holds no time above zero.")
@@ -73,32 +96,33 @@ def read_picks(
     for wrong, what in (
         (np.isnan(lengths).any(0), "a position is missing"),
         ((lengths[:2] == lengths[2:]).all(0), "the source and the receiver are in one place"),
-        (~(errors > 0), "the error is missing or not above zero. Mend it, or set data.error"),
+        (~(errors > 0) & (not unknown), "the error is missing or not above zero. Mend it, or set data.error"),
     ):
         for row in np.flatnonzero(wrong & picked)[:1]:
             raise InputError(f"{path}, line {table.lines[row]}: {what}.")
-    lengths = lengths[:, picked]
-    upward = {"elev" in table.headings[found[f"{end} depth"]].name for end in ("source", "receiver")}
-    if len(upward) > 1:
+    if np.median(errors[picked]) > times[picked].max():
         raise InputError(
-            f"{path} gives one end of the rays as an elevation, and the other as a depth. Use one for both."
+            f"The pick errors of {path}, near {np.median(errors[picked]):.3g} s, exceed its longest time, "
+            f"{times[picked].max():.3g} s. Check their units, and any thousands separators. data.error is in s."
         )
-    if upward.pop() or (lengths[::2] <= 0).all():
+    lengths = lengths[:, picked]
+    if upward or (lengths[::2] <= 0).all():
         lengths[::2] = 0.0 - lengths[::2]
     elif (np.median(lengths[::2], axis=1) < 0).any():
         cautions.append(
             f"Many depths in {path.name} are negative, and are taken to lie above the datum. If z points up, name the "
             "columns source_elevation and receiver_elevation."
         )
-    table.note_hidden(cautions)
+    table.note_left_out()
     rows = np.column_stack([lengths.T, times[picked], errors[picked]])
-    if repeats := len(rows) - len(np.unique(rows, axis=0)):
+    if repeats := len(rows) - len(np.unique(np.nan_to_num(rows), axis=0)):
         cautions.append(f"{repeats} rows of {path.name} repeat another exactly. Each counts as a pick of its own.")
     return Picks(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], np.array(table.lines)[picked])
 
 
 def score(headings: list[Heading]) -> int:
-    return count_matched(headings, COLUMNS.values())
+    """It is 5 or more for a whole header."""
+    return count_matched(headings, (COLUMNS | _vertical_axis(headings)).values())
 
 
 def write_picks(path: Path, picks: Picks) -> None:
@@ -106,19 +130,45 @@ def write_picks(path: Path, picks: Picks) -> None:
     np.savetxt(path, rows, "%.12g", ",", header=EXAMPLE, comments="")
 
 
-def _columns(table: Table, needs_error: bool) -> dict[str, int]:
-    matches, path = {role: matching(table.headings, pattern) for role, pattern in COLUMNS.items()}, table.path
-    if missing := [role for role, found in matches.items() if not found and role != "error"]:
+def _table(path: Path, reading: PickReading, cautions: list[str]) -> Table:
+    size_of(path, WHAT)
+    if is_sgt(lines_of(opening(path) or "")) or path.suffix.lower() == ".sgt":
+        lines = lines_of(read_text(path, WHAT, LARGEST))
+        if is_sgt(lines):
+            return read_sgt(path, lines, reading.length_unit or "m", reading.time_unit or "s", cautions)
+    return read_table(path, WHAT, score, cautions, reading)
+
+
+def _vertical_axis(headings: list[Heading]) -> dict[str, str]:
+    """The patterns for y, in a table that has no depths. A section's two coordinates are often called x and y."""
+    return {} if any(matching(headings, COLUMNS[role]) for role in _Y) else _Y
+
+
+def _columns(table: Table) -> tuple[dict[str, int], bool]:
+    """The places of the positions and the time, and whether the vertical axis points up."""
+    path, by_y = table.path, _vertical_axis(table.headings)
+    patterns = {role: pattern for role, pattern in (COLUMNS | by_y).items() if role != "error"}
+    matches = {role: matching(table.headings, pattern) for role, pattern in patterns.items()}
+    if missing := [role for role, found in matches.items() if not found]:
         raise table.lacks(", ".join(missing), "A table of picks", EXAMPLE)
-    if needs_error and not matches["error"]:
-        raise InputError(f"{path} has no column of pick errors, such as std_ms. Add one, or set data.error in seconds.")
     if not table.rows:
         raise InputError(f"{path} has a header, but no rows of picks.")
-    return {role: table.only(found, role) for role, found in matches.items() if needs_error or role != "error"}
+    found = {role: table.only(columns, role) for role, columns in matches.items()}
+    if by_y:
+        table.caution(
+            f"{path.name} has no depths, so y is taken as the elevation. If it points down, call it z in the header "
+            "or in data.columns."
+        )
+    upward = {bool(by_y) or "elev" in table.headings[found[role]].name for role in _Y}
+    if len(upward) > 1:
+        raise InputError(
+            f"{path} gives one end of the rays as an elevation, and the other as a depth. Use one for both."
+        )
+    return found, upward.pop()
 
 
-def _check_plane(table: Table) -> None:
-    columns = matching(table.headings, OUT_OF_PLANE)
+def _check_plane(table: Table, used: dict[str, int]) -> None:
+    columns = [at for at in matching(table.headings, OUT_OF_PLANE) if at not in used.values()]
     values = np.array([table.column(index) for index in columns])
     if len(np.unique(values[np.isfinite(values)])) > 1:
         raise InputError(

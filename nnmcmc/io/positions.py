@@ -26,7 +26,7 @@ def read_positions(
     path: Path, unit: str | None, datum: float | None, cautions: list[str]
 ) -> tuple[np.ndarray, Geometry]:
     """The traces that the table lists, counted from 0, and their positions. A missing column is zero."""
-    table = read_table(path, "table of positions", score)
+    table = read_table(path, "table of positions", score, cautions)
     matches = {role: matching(table.headings, pattern) for role, pattern in COLUMNS.items()}
     found = {role: table.only(columns, role) for role, columns in matches.items() if columns}
     if "source x" not in found or not found.keys() & {"receiver x", "receiver depth"} or not table.rows:
@@ -37,7 +37,7 @@ def read_positions(
         raise InputError(f"{path}, line {table.lines[row]}: a position or the trace's number, from 1, is missing.")
     if len(np.unique(traces)) < len(traces):
         raise InputError(f"{path} lists a trace twice. Number the traces through the whole file, from 1.")
-    table.note_hidden(cautions)
+    table.note_left_out()
     if absent := [role for role in ("source depth", "receiver x", "receiver depth") if role not in found]:
         cautions.append(f"{path.name} has no column for the {' or the '.join(absent)}; taken as 0.")
     values = dict.fromkeys(COLUMNS, 0 * traces) | dict(zip(found, lengths, strict=True))

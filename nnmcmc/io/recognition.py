@@ -6,12 +6,16 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet
-from nnmcmc.io.headings import find_header, lines_of
-from nnmcmc.io.las import is_las
+from nnmcmc.io.cells import Sheet, chosen_sheets, lines_of, read_sheets
+from nnmcmc.io.headings import Score, find_header, heading_of
+from nnmcmc.io.las import Item, is_las, parse_las
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.segy_writer import is_section
-from nnmcmc.io.text import opening
+from nnmcmc.io.sgt import is_sgt
+from nnmcmc.io.table import LARGEST, TableReading
+from nnmcmc.io.text import opening, read_text
 from nnmcmc.io.velocity_model import is_hdf5
+from nnmcmc.io.workbook import is_workbook
 
 # A header's score, and the one at which it is whole. Of two that are, the first wins.
 TABLES = {
@@ -21,9 +25,9 @@ TABLES = {
     "log": (sonic.score, 2),
     "wavelet": (wavelet.score, 2),
 }
-SIGNATURES = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b\x08": "compressed with gzip"}
+SIGNATURES = {b"PK\x03\x04": "a zip archive, or a workbook other than .xlsx", b"\x1f\x8b\x08": "compressed with gzip"}
 SIGNATURES |= {
-    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     b"%PDF": "a PDF",
     b"MATLAB": "a MATLAB file",
     b"\x55\x3a": "SEG-2",
@@ -31,12 +35,14 @@ SIGNATURES |= {
 }
 
 
-def recognise(path: Path) -> str:
+def recognise(path: Path, reading: TableReading) -> str:
     """One of ``TABLES``, or seismic, section or model."""
     if is_npy(path, "file"):
         return _of_numbers(open_npy(path))
     if is_hdf5(path):
         return "model"
+    if is_workbook(path):
+        return _of_sheets(path, chosen_sheets(path, read_sheets(path, "file", LARGEST), reading.sheet), reading)
     with path.open("rb") as file:
         head = file.read(3200)
     for signature, what in SIGNATURES.items():
@@ -45,14 +51,34 @@ def recognise(path: Path) -> str:
     if (text := opening(path)) is None:
         return "section" if is_section(head) else "seismic"
     if is_las(text):
-        return "log"
+        return _of_las(path)
     lines = lines_of(text)
-    shares = {kind: min(find_header(lines, score).score / whole, 1) for kind, (score, whole) in TABLES.items()}
+    return "picks" if is_sgt(lines) else _of_sheets(path, [Sheet(None, lines)], reading)
+
+
+def _of_las(path: Path) -> str:
+    """A log, unless it has times and no sonic."""
+
+    def points(curves: list[Item]) -> int:
+        headings = [curve.heading for curve in curves]
+        return 2 if any(curve.name in sonic.SONIC for curve in curves) else checkshot_columns.score(headings) // 2
+
+    curves = parse_las(path, read_text(path, "well log"), points, []).curves
+    return "checkshot" if points(curves) == 1 else "log"
+
+
+def _of_sheets(path: Path, sheets: list[Sheet], reading: TableReading) -> str:
+    def points(score: Score) -> int:
+        if reading.columns:
+            return score(list(map(heading_of, reading.columns)))
+        return max((header.score for sheet in sheets if (header := find_header(sheet, score))), default=0)
+
+    shares = {kind: min(points(score) / whole, 1) for kind, (score, whole) in TABLES.items()}
     best = max(shares, key=shares.__getitem__)
     if shares[best] == 1:
         return best
     try:
-        values = read_matrix(path, "file")
+        values = read_matrix(path, "file", [], reading)
     except InputError:
         if shares[best]:
             return best
@@ -64,8 +90,9 @@ def recognise(path: Path) -> str:
     if shares[best]:
         return best
     raise InputError(
-        f"{path} has {values.shape[1]} columns, but no header that names them. Add one such as tvd_m,owt_ms for check "
-        "shots or depth_m,dt_us_ft for a log. For a narrow grid of velocities, set model.shape."
+        f"{path} has {values.shape[1]} columns, but no header whose names are known. Add one such as tvd_m,owt_ms for "
+        'check shots or depth_m,dt_us_ft for a log, or give the names as in data.columns = ["tvd_m", "owt_ms"]. For a '
+        "narrow grid of velocities, set model.shape."
     )
 
 

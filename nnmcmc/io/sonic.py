@@ -1,6 +1,7 @@
 """The compressional sonic of a well log, from a LAS file or a table."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -8,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.headings import Heading, matching
-from nnmcmc.io.las import Las, is_las, parse_las
-from nnmcmc.io.table import read_table
-from nnmcmc.io.text import read_text
+from nnmcmc.io.headings import Heading, matching, named
+from nnmcmc.io.las import Item, is_las, parse_las
+from nnmcmc.io.table import Table, read_table
+from nnmcmc.io.text import opening, read_text, size_of
+from nnmcmc.io.titles import stated_units
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST, unit_of
+from nnmcmc.io.wells import one_well
 
 SONIC = (
     *("DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "DTL", "DT35", "AC", "ACTC", "SONIC"),
@@ -32,6 +35,7 @@ class LogReading:
     unit: str | None = None
     depth_unit: str | None = None
     despike: bool = True
+    well_name: str | Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,8 @@ def score(headings: list[Heading]) -> int:
 
 def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog:
     """The named curve or, by default, the first of ``SONIC`` that holds values."""
-    text = read_text(path, "well log")
-    index, *curves = (
-        _of_las(parse_las(path, text), reading, cautions) if is_las(text) else _of_table(path, reading, cautions)
-    )
+    size_of(path, "well log")
+    index, *curves = (_of_las if is_las(opening(path) or "") else _of_table)(path, reading, cautions)
     sonics = [curve for curve in curves if curve.name not in VERTICAL]
     if not (usable := [curve for curve in sonics if _given(curve.values).sum() > 1]):
         raise InputError(f"The sonic curve {sonics[0].name} of {path} holds no values. Use another log.")
@@ -97,6 +99,22 @@ def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog
     return SonicLog(depth, slowness, sonic.name, along, along is not None or index.name.startswith("TVD"))
 
 
+def time_ratio(table: Table, depths: np.ndarray, times: np.ndarray) -> float | None:
+    """How many times as fast ``times`` grow with depth as the time of the table's own sonic does, if it has one."""
+    names = [heading.name.upper() for heading in table.headings]
+    for at in (names.index(name) for name in SONIC if name in names and "V" not in name):
+        try:
+            values = table.column(at)
+            slowness = _slowness(table.path, _Curve(names[at], table.headings[at].unit or "", values), values, None)
+        except InputError:
+            continue
+        with np.errstate(all="ignore"):
+            ratios = np.abs(np.diff(times) / np.diff(depths)) / slowness[1:]
+        if (known := np.isfinite(ratios) & _given(values[1:])).any():
+            return float(np.median(ratios[known]))
+    return None
+
+
 def _wanted(path: Path, names: list[str], curve: str | None) -> list[int]:
     """The sonic's candidates, the best first, and any vertical depth. A repeated name is told apart as DT:2."""
     numbered = [f"{name}:{names[: at + 1].count(name)}" for at, name in enumerate(names)]
@@ -111,7 +129,12 @@ def _wanted(path: Path, names: list[str], curve: str | None) -> list[int]:
     return found + [at for at, name in enumerate(names) if name in VERTICAL]
 
 
-def _of_las(las: Las, reading: LogReading, cautions: list[str]) -> list[_Curve]:
+def _of_las(path: Path, reading: LogReading, cautions: list[str]) -> list[_Curve]:
+    def has_sonic(curves: list[Item]) -> bool:
+        sonics = SONIC if reading.curve is None else (reading.curve.upper().partition(":")[0],)
+        return any(curve.name in sonics for curve in curves)
+
+    las = parse_las(path, read_text(path, "well log"), has_sonic, cautions)
     names = [curve.name for curve in las.curves]
     depths = [at for at, name in enumerate(names) if name in ("DEPT", "DEPTH", "MD")]
     counted = depths and unit_of(las.curves[0].unit) not in METRES  # The first curve is a row's number, or a time.
@@ -132,21 +155,23 @@ def _of_las(las: Las, reading: LogReading, cautions: list[str]) -> list[_Curve]:
 
 
 def _of_table(path: Path, reading: LogReading, cautions: list[str]) -> list[_Curve]:
-    name = reading.curve and re.sub(r"[^a-z0-9:]", "", reading.curve.lower())
+    def chosen(headings: list[Heading]) -> list[int]:
+        return named(headings, reading.curve) if reading.curve else []
 
-    def named(headings: list[Heading]) -> list[Heading]:
-        return [heading for heading in headings if name == heading.name or reading.curve == heading.text]
-
-    table = read_table(path, "well log", lambda headings: score(headings) + len(named(headings)))
+    words = [reading.curve, *([reading.well_name] if isinstance(reading.well_name, str) else reading.well_name or [])]
+    table = read_table(path, "well log", lambda found: score(found) + bool(chosen(found)), cautions, words=words)
     depths = [at for pattern in _DEPTH.split("|") for at in matching(table.headings, pattern)]
     if not depths or not table.rows:
         raise table.lacks("the depth" if table.rows else "data", "A log that is not LAS", "depth_m,dt_us_ft")
     names = [heading.name.upper() for heading in table.headings]
-    curve = next((heading.name for heading in named(table.headings)), name)
-    table.require_one_well()
-    table.note_hidden(cautions)
+    curve = next((names[at] for at in chosen(table.headings)), reading.curve and re.sub(r"[^\w:]|_", "", reading.curve))
+    table = one_well(table, depths[0], reading.well_name, "model.well_name")
+    table.note_left_out()
     wanted = [depths[0], *(at for at in _wanted(path, names, curve) if at != depths[0])]
-    return [_Curve(names[at], table.headings[at].unit or "", table.column(at)) for at in wanted]
+    units = {at: table.headings[at].unit or "" for at in wanted}
+    if not units[depths[0]] and len(titled := stated_units(table.body.titles, table.headings[depths[0]], METRES)) == 1:
+        units[depths[0]] = titled.pop()
+    return [_Curve(names[at], units[at], table.column(at)) for at in wanted]
 
 
 def _given(values: np.ndarray) -> np.ndarray:

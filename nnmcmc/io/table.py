@@ -1,161 +1,265 @@
-"""Tables of numbers as people save or type them: any usual separator, decimal commas, titles and comments."""
+"""Tables of numbers as people save or type them, in a text file or a workbook."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.headings import (
-    COMMENTS,
-    NUMBER,
-    Heading,
-    Score,
-    cells_in,
-    find_header,
-    heading_of,
-    lines_of,
-    matching,
-    names_in,
-    stacked,
-    with_units,
-)
-from nnmcmc.io.text import read_text, size_of
+from nnmcmc.io.cells import Sheet, chosen_sheets, read_sheets, several_sheets
+from nnmcmc.io.headings import MOST_COLUMNS, Header, Heading, Score, find_header, heading_of, matching, plain_header
+from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
+from nnmcmc.io.rows import Body, read_body
+from nnmcmc.io.text import size_of
+from nnmcmc.io.titles import stated_units
+from nnmcmc.io.units import PERCENT, unit_of
 from nnmcmc.memory import require
 
 LARGEST = 200e6  # Bytes: some millions of rows.
 GROWTH = 20  # Bytes of memory for each of the file.
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 NULL = -999.25  # That of well logs, which finds its way into tables.
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+MARKS = {".": "point", ",": "comma"}
+_VALID = {"true": True, "yes": True, "y": True, "t": True, "false": False, "no": False, "n": False, "f": False}
+
+
+@dataclass(frozen=True)
+class TableReading:
+    """The keys of ``[data]`` that settle what any table leaves open."""
+
+    sheet: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    columns: Sequence[str] | None = None
+
+    @property
+    def mark(self) -> str | None:
+        return {name: mark for mark, name in MARKS.items()}.get(self.decimal or "")
 
 
 @dataclass(frozen=True)
 class Table:
-    """``lines`` are the rows' numbers in the file, and ``hidden`` those of footers, and of comments like rows."""
+    """``reading`` is None for a file that no keys describe. What is assumed in reading it goes into ``cautions``."""
 
     path: Path
-    headings: list[Heading]
-    rows: list[list[str]]
-    lines: list[int]
-    hidden: list[int]
+    body: Body
     separator: str
+    reading: TableReading | None
+    cautions: list[str]
+
+    @property
+    def headings(self) -> list[Heading]:
+        return self.body.headings
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return self.body.rows
+
+    @property
+    def lines(self) -> list[int]:
+        """The rows' numbers in the file."""
+        return self.body.lines
+
+    @property
+    def is_headed(self) -> bool:
+        return any(heading.text != f"column {at + 1}" for at, heading in enumerate(self.headings))
 
     def column(self, index: int) -> np.ndarray:
-        """NaN where a value is missing."""
-        values = np.full(len(self.rows), np.nan)
-        for at, row in enumerate(self.rows):
-            text = row[index].replace("\N{MINUS SIGN}", "-").replace(",", ".")
-            if NUMBER.fullmatch(text) and np.isfinite(float(text)):
-                values[at] = np.nan if float(text) == NULL else float(text)
-                if (grouped := _GROUPED.fullmatch(row[index])) and not self._marks_decimals(grouped[1]):
-                    raise InputError(
-                        f"{self.path}, line {self.lines[at]}: {self.headings[index].text} is {row[index]}, which may "
-                        "hold a thousands separator. Save the table with decimal points, and no such separators."
-                    )
-            elif text.lower() not in MISSING:
-                where = f"{self.path}, line {self.lines[at]}: {self.headings[index].text}"
-                raise InputError(f"{where} is {row[index][:40]!r}, which is not a plain number.")
+        """NaN where a value is missing. The column's own unit may follow each number."""
+        heading, values = self.headings[index], np.full(len(self.rows), np.nan)
+        cells = [_without_unit(row[index], heading.unit) for row in self.rows]
+        notation = self._notation(index, cells)
+        for at, cell in enumerate(cells):
+            if (value := notation.value(cell)) is not None and abs(value) < 1e100:
+                values[at] = np.nan if value == NULL else value
+            elif cell.lower() not in MISSING:
+                where = f"{self.path}, line {self.lines[at]}: {heading.text}"
+                raise InputError(f"{where} is {cell[:40]!r}, which is not a plain number of a sensible size.")
         return values
 
     def in_si(self, columns: list[int], scales: dict[str, float], given: str | None, key: str) -> np.ndarray:
-        """A column without a unit takes the given one, which ``key`` sets, or else the one that the others state."""
-        headings = [self.headings[index] for index in columns]
-        stated = {heading.unit for heading in headings if heading.unit}
-        for heading in headings:
-            if heading.unit and heading.unit not in scales:
-                raise InputError(
-                    f"{self.path}: the unit of {heading.text} is none of {', '.join(scales)}. Mend the heading."
-                )
-        if given and all(heading.unit for heading in headings) and stated != {given}:
-            raise InputError(f"{key} is {given}, but {self.path} says {', '.join(sorted(stated))}. Mend one of them.")
-        usual = given or (next(iter(stated)) if len(stated) == 1 else None)
-        for heading in headings:
-            if not (heading.unit or usual):
-                raise InputError(f"{self.path}: {heading.text} has no unit. Set {key} to one of {', '.join(scales)}.")
-        return np.array([self.column(at) * scales[str(self.headings[at].unit or usual)] for at in columns])
+        """Columns of one kind, such as lengths, whose units are among ``scales``.
 
-    def only(self, columns: list[int], role: str, fix: str = "Remove or rename one") -> int:
+        A unit comes from the heading; or else from ``given``, which ``key`` sets; or the title; or the other columns.
+        """
+        headings = [self.headings[index] for index in columns]
+        stated = {heading.unit for heading in headings if heading.unit in scales}
+        if given and all(heading.unit in scales for heading in headings) and stated != {given}:
+            says = ", ".join(sorted(map(str, stated)))
+            raise InputError(f"{key} is {given}, but {self.path} says {says}. Mend one of them.")
+        units = [self._unit(heading, scales, given, key) for heading in headings]
+        if len(others := set(filter(None, units))) != 1 and None in units:
+            text = headings[units.index(None)].text
+            raise InputError(f"{self.path}: {text} has no unit. Set {key} to one of {', '.join(scales)}.")
+        return np.array(
+            [self.column(at) * scales[unit or min(others)] for at, unit in zip(columns, units, strict=True)]
+        )
+
+    def only(self, columns: list[int], role: str, key: str | None = None) -> int:
+        """The one column for a role. ``key`` is any setting that chooses it by name."""
         if len(columns) > 1:
-            names = " and ".join(self.headings[index].text for index in columns)
-            raise InputError(f"{self.path} has two columns for the {role}: {names}. {fix}.")
+            names = [self.headings[index].text for index in columns]
+            fix = f"Name one in {key}" if key and len(set(names)) == len(names) else "Remove or rename one"
+            raise InputError(
+                f"{self.path} has two columns for the {role}: {' and '.join(names[:5])}. {fix}{self._renaming}."
+            )
         return columns[0]
 
     def lacks(self, roles: str, what: str, example: str) -> InputError:
-        seen = ", ".join(heading.text[:20] for heading in self.headings[:12])
+        seen = ", ".join(heading.text[:20] for heading in self.headings[:12]) * self.is_headed
         among = seen and f" among {seen}"
-        return InputError(f"{self.path} has no column for {roles}{among}. {what} needs a header such as {example}.")
+        return InputError(
+            f"{self.path} has no column for {roles}{among}. {what} needs a header such as {example}{self._renaming}."
+        )
 
-    def require_one_well(self) -> None:
-        for column in matching(self.headings, "well|wellname|wellid|wellbore|borehole|uwi|api"):
-            if len(wells := sorted({row[column] for row in self.rows} - {""})) > 1:
-                raise InputError(f"{self.path} holds {len(wells)} wells, such as {wells[0][:30]}. Export one of them.")
+    def where(self, kept: Sequence[bool] | np.ndarray) -> "Table":
+        """The table of some of its rows."""
+        places, body = np.flatnonzero(kept), self.body
+        rows, lines, parts = ([items[at] for at in places] for items in (body.rows, body.lines, body.parts))
+        table = replace(self, body=replace(body, rows=rows, lines=lines, parts=parts))  # type: ignore[arg-type]
+        vars(table)["_notations"] = self._notations  # The whole file decides them.
+        return table
 
-    def note_hidden(self, cautions: list[str]) -> None:
-        if self.hidden:
-            count, first = len(self.hidden), self.hidden[0]
-            cautions.append(f"{count} rows of {self.path.name} are comments or text, from line {first}; left out.")
+    def valid_rows(self) -> "Table":
+        """The table without the rows that a column named valid marks with 0, false or no."""
+        if not (found := matching(self.headings, "(is)?valid")):
+            return self
+        column, kept = self.only(found, "validity"), []
+        for row, line in zip(self.rows, self.lines, strict=True):
+            text = row[column].lower()
+            if not (is_number(text) or text in _VALID or text in MISSING):
+                raise InputError(f"{self.path}, line {line}: valid is {text[:40]!r}. Write 1 or 0.")
+            kept.append(_VALID.get(text, Notation(".").value(text) != 0))
+        if not any(kept) and kept:
+            raise InputError(f"Every row of {self.path} is marked as not valid. Mend or remove that column.")
+        if not all(kept):
+            first = self.lines[kept.index(False)]
+            self.caution(f"{kept.count(False)} rows of {self.path.name} are not valid, from line {first}; left out.")
+        return self.where(kept)
 
-    def _marks_decimals(self, mark: str) -> bool:
-        if self._plain_marks:
-            return self._plain_marks == {mark}
-        return mark == "." or self.separator == ";"
+    def note_left_out(self) -> None:
+        if lines := self.body.left_out:
+            self.caution(f"{len(lines)} rows of {self.path.name} are comments or text, from line {lines[0]}; left out.")
+
+    def caution(self, text: str) -> None:
+        if text not in self.cautions:
+            self.cautions.append(text)
+
+    @property
+    def _renaming(self) -> str:
+        wanted = self.reading is not None and self.headings
+        return f", or give the names of all {len(self.headings)} columns in the list data.columns" if wanted else ""
 
     @cached_property
-    def _plain_marks(self) -> set[str]:
-        """Those of the numbers in which the mark can only be a decimal one."""
-        cells = (cell for row in self.rows for cell in row if not _GROUPED.fullmatch(cell))
-        return {found[1] for cell in cells if (found := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
+    def _notations(self) -> list[Notation]:
+        rows = sample_of(self.rows, SAMPLE // len(self.headings))
+        columns = ([_without_unit(row[at], one.unit) for row in rows] for at, one in enumerate(self.headings))
+        return notations_of(columns, self.separator)
 
+    def _notation(self, index: int, cells: list[str]) -> Notation:
+        if (at := next((at for at, cell in enumerate(cells) if reads_two_ways(cell)), None)) is None:
+            return Notation(None)
+        where = f"{self.path}, line {self.lines[at]}: {self.headings[index].text}"
+        return settled(self._notations[index], self.reading, cells[at], where, self.path, self.cautions)
 
-def read_table(path: Path, what: str, score: Score) -> Table:
-    """The header is the one that ``score`` likes best. Without any, the table is empty."""
-    require(GROWTH * min(size_of(path, what), LARGEST), f"Reading {path}", "Export a part of it.")
-    lines = lines_of(read_text(path, what, LARGEST))
-    best, top, separator, headings = found = find_header(lines, score)
-    if not best:
-        return Table(path, [], [], [], [], separator)
-    header, headings = [heading.text for heading in headings], stacked(found, lines, score)
-    rows: list[list[str]] = []
-    numbers, hidden = [], []
-    for number, line in enumerate(lines[top + 1 :], top + 2):
-        cells = cells_in(re.sub(r"\s+#\s.*", "", line), separator)
-        if not any(cells):
-            continue
-        if not _is_number(cells[0]):
-            if (names := names_in(line, separator)) == header:
-                continue
-            count = sum(map(_is_number, cells_in(line.lstrip("#%!/ "), separator)))
-            if len(names) > 1 and not count and score(other := list(map(heading_of, names))) >= best:
-                if rows:
-                    raise InputError(f"{path}, line {number}: a second, different header. Split the table, or mend it.")
-                if not line.lstrip().startswith(COMMENTS):
-                    headings, header = other, names
-                continue
-            if cells[0].startswith(COMMENTS) and cells[0].lower() not in MISSING:
-                hidden += [number] * (count >= best)
-                continue
-            if all(re.fullmatch(r"[-=:_*` ]*", cell) for cell in cells):  # A rule.
-                continue
-            if not rows and (units := with_units(cells, headings) or with_units(names, headings)):
-                headings = units
-                continue
-            if rows and count < 2 and _is_number(rows[-1][0]) and cells[0].lower() not in MISSING:  # A footer.
-                hidden.append(number)
-                continue
-        while len(cells) > len(header) and not cells[-1]:
-            cells.pop()
-        if len(cells) > len(header) or any(header[len(cells) :]):
+    def _unit(self, heading: Heading, scales: dict[str, float], given: str | None, key: str) -> str | None:
+        """None if it is left to the other columns."""
+        if heading.unit in scales:
+            return heading.unit
+        if heading.unit and (not given or unit_of(heading.unit)):
+            fix = "Mend the heading" + (self._renaming if unit_of(heading.unit) else f", or set {key}")
+            raise InputError(f"{self.path}: the unit of {heading.text} is none of {', '.join(scales)}. {fix}.")
+        titled = sorted(stated_units(self.body.titles, heading, scales))
+        if given and titled and given not in titled:
+            self.caution(f"{key} is {given}, and is used, though the text of {self.path.name} says {titled[0]}.")
+        if not given and len(titled) > 1:
             raise InputError(
-                f"{path}, line {number}: {len(cells)} values under {len(header)} headings: {line[:60]!r}. Give each "
-                "heading a value, or NaN; or begin the line with #."
+                f"{self.path}: {heading.text} has no unit, and the text above or below names {' and '.join(titled)}. "
+                f"Set {key} to the right one."
             )
-        rows.append(cells)
-        numbers.append(number)
-    return Table(path, headings, rows, numbers, hidden, separator)
+        if not given and titled:
+            self.caution(
+                f"{heading.text} of {self.path.name} is taken in {titled[0]}, as the text beside the table says."
+            )
+        return given or next(iter(titled), None)
 
 
-def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell.replace("\N{MINUS SIGN}", "-").replace(",", ".")))
+def settled(
+    notation: Notation, reading: TableReading | None, cell: str, where: str, path: Path, cautions: list[str]
+) -> Notation:
+    """The notation for ``cell``, which reads two ways. An assumption is noted, and an open question refused."""
+    if reading and reading.mark:
+        return Notation(reading.mark)
+    if notation.decimal is None and reading is None and "." in cell:  # No key could settle it.
+        notation = Notation(".", assumed=True)
+    if notation.decimal is None:
+        fix = 'Set data.decimal to "point" or "comma", the mark before the decimals; or save' if reading else "Save"
+        raise InputError(
+            f"{where} is {cell}, which may hold a thousands separator, and the other numbers do not settle it. {fix} "
+            "the file with decimal points, and no such separators."
+        )
+    start = f"In {path.name}, a number such as "
+    if notation.assumed and not any(text.startswith(start) for text in cautions):
+        fix = " If its mark sets off thousands" if notation.decimal in cell else " If its mark is a decimal one"
+        fix += ", set data.decimal." if reading else ", save the file without thousands separators, with more decimals."
+        cautions.append(f"{start}{cell} is read as {notation.value(cell):g}.{fix}")
+    return notation
+
+
+def read_table(
+    path: Path,
+    what: str,
+    score: Score,
+    cautions: list[str],
+    reading: TableReading | None = None,
+    words: Sequence[str | None] = (),
+) -> Table:
+    """The header is the one that ``score`` likes best. ``words`` are expected in it, and may tell its code page."""
+    require(GROWTH * min(size_of(path, what), LARGEST), f"Reading {path}", "Export a part of it.")
+    keys = reading or TableReading()
+    sheets = chosen_sheets(path, read_sheets(path, what, LARGEST, list(filter(None, words))), keys.sheet)
+    headers = [header_of(sheet, score, keys) for sheet in sheets]
+    ranks = [(header.score, bool(header.headings)) for header in headers]
+    best = [at for at, rank in enumerate(ranks) if rank == max(ranks)]
+    if len(best) > 1 and max(ranks)[0]:
+        raise several_sheets(path, [sheets[at] for at in best], reading is not None)
+    header, lines = headers[best[0]], sheets[best[0]].lines
+    if len(header.headings) > MOST_COLUMNS:
+        raise InputError(f"{path} has {len(header.headings):,} columns, and the limit for a table is {MOST_COLUMNS:,}.")
+    if not header.score and not keys.columns:  # Its rows are of no use, and their faults would hide the cause.
+        return Table(path, Body(header.headings), header.separator, reading, cautions)
+    return renamed(Table(path, read_body(path, lines, header, score), header.separator, reading, cautions))
+
+
+def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:
+    """By its names or, if they are unknown or ``data.columns`` replaces them, by its place."""
+    found = None if reading.columns else find_header(sheet, score)
+    if found:
+        return found
+    plain = plain_header(sheet, reading.mark)
+    names = list(map(heading_of, reading.columns)) if reading.columns and plain.headings else plain.headings
+    return plain._replace(score=score(names))
+
+
+def renamed(table: Table) -> Table:
+    """The table under the names of ``data.columns``. A new name without a unit keeps that of the old."""
+    if table.reading is None or not (names := table.reading.columns) or not table.headings:
+        return table
+    old = table.headings
+    if len(names) > len(old) or any(row[at] for at in range(len(names), len(old)) for row in table.rows):
+        raise InputError(
+            f'data.columns has {len(names)} names, and {table.path} has {len(old)} columns. Give one for each, with "" '
+            "for a column that is not used."
+        )
+    new = [heading_of(name) for name in (*names, *[""] * (len(old) - len(names)))]
+    new = [replace(one, unit=one.unit or (was.unit and unit_of(was.unit))) for one, was in zip(new, old, strict=True)]
+    return replace(table, body=replace(table.body, headings=new))
+
+
+def _without_unit(cell: str, unit: str | None) -> str:
+    if unit and cell and not cell[-1].isdigit():
+        number = cell.rstrip("abcdefghijklmnopqrstuvwxyz/\N{MICRO SIGN}" + PERCENT)
+        if unit_of(cell[len(number) :]) == unit:
+            return number.strip()
+    return cell

@@ -2,6 +2,7 @@
 
 import codecs
 import stat
+from collections.abc import Sequence
 from pathlib import Path
 
 from nnmcmc.errors import InputError
@@ -9,6 +10,8 @@ from nnmcmc.memory import require, size
 
 LARGEST = 1e9  # Bytes.
 GROWTH = 6  # Bytes of memory that a byte of text takes while it is parsed.
+CODE_PAGES: tuple[str, ...] = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874")
+CODE_PAGES += ("gb18030", "cp932", "cp949", "cp950", "koi8-r", "cp866", "cp850", "mac-roman")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,28 +35,37 @@ def size_of(path: Path, what: str) -> int:
     return status.st_size
 
 
-def read_text(path: Path, what: str, largest: float = LARGEST) -> str:
-    """The file's text with ``\\n`` line endings."""
+def read_text(path: Path, what: str, largest: float = LARGEST, words: Sequence[str] = ()) -> str:
+    """The file's text with ``\\n`` line endings. If it is not Unicode, its code page is one that spells ``words``."""
     if (count := size_of(path, what)) > largest:
         raise InputError(f"The {what} {path} has {size(count)}, and the limit is {size(largest)}. Export a part of it.")
     require(GROWTH * count, f"Reading {path}", "Export a part of it.")
-    return decoded(path.read_bytes(), f"The {what} {path}")
+    return decoded(path.read_bytes(), f"The {what} {path}", words)
 
 
-def decoded(raw: bytes, subject: str) -> str:
+def decoded(raw: bytes, subject: str, words: Sequence[str] = ()) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode(_code_page(raw, words), errors="replace")
     text = text.rstrip("\x00\x1a\r\n")  # Padding, and the end-of-file mark of DOS.
     if "\x00" in text:
         raise InputError(f"{subject} is not a text file. Unpack or convert it first.")
     if not text.strip():
         raise InputError(f"{subject} is empty.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _code_page(raw: bytes, words: Sequence[str]) -> str:
+    wanted = [word.casefold() for word in words if not word.isascii()]
+    for name in CODE_PAGES if wanted else ():
+        text = raw[: 2**22].decode(name, errors="replace").casefold()
+        if any(word in text for word in wanted):
+            return name
+    return CODE_PAGES[0]
 
 
 def is_text(path: Path) -> bool:

@@ -4,18 +4,20 @@ import re
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+PERCENT = "%"
 SLOWEST, FASTEST = 300.0, 9000.0  # m/s: air, and beyond any rock that a well reaches.
 
-_SPELLINGS = {
-    "s": "s sec secs second seconds",
-    "ms": "ms msec msecs millisec millisecond milliseconds",
-    "us": "us usec usecs microsec microsecond microseconds",
-    "ns": "ns nsec nanosecond nanoseconds",
-    "m": "m metre metres meter meters",
-    "km": "km",
-    "cm": "cm",
-    "mm": "mm",
+_SPELLINGS = {  # The escapes are Cyrillic letters, some of which look like Latin ones.
+    "s": "s sec secs second seconds \u0441 \u0441\u0435\u043a 秒",
+    "ms": "ms msec msecs millisec millisecs millisecond milliseconds \u043c\u0441 毫秒",
+    "us": "us usec usecs microsec microsecs microsecond microseconds \u043c\u043a\u0441 微秒",
+    "ns": "ns nsec nanosecond nanoseconds \u043d\u0441",
+    "m": "m metre metres meter meters \u043c 米",
+    "km": "km kilometre kilometres kilometer kilometers \u043a\u043c",
+    "cm": "cm centimetre centimetres centimeter centimeters \u0441\u043c",
+    "mm": "mm millimetre millimetres millimeter millimeters \u043c\u043c",
     "ft": "ft feet foot",
+    PERCENT: "% pct percent",
     "us/ft": "uspf usf usft uspft",
     "us/m": "uspm usm",
     "m/s": "mps",
@@ -27,7 +29,7 @@ _MICRO = str.maketrans("\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}", "uu")
 
 
 def unit_of(text: str) -> str | None:
-    """A time, a length or a ratio of the two, in its usual spelling, such as ``us/ft``."""
+    """A time, a length, a ratio of the two or a percentage, in its usual spelling, such as ``us/ft``."""
     text = text.lower().translate(_MICRO).strip(" .")
     if text in _UNITS:
         return _UNITS[text]

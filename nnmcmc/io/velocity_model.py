@@ -15,6 +15,7 @@ from nnmcmc.io.segy import NotSeismic, Storage, open_traces
 from nnmcmc.io.segy_writer import written_grid
 from nnmcmc.io.text import is_text, size_of
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST, unit_of
+from nnmcmc.io.workbook import is_workbook
 from nnmcmc.memory import require
 
 MOST_CELLS = 500_000_000
@@ -66,8 +67,8 @@ def read_velocity_model(path: Path, reading: ModelReading, cautions: list[str]) 
             cautions.append(
                 f"The dataset m of {path.name} is taken as squared slowness, in s2/km2. model.unit settles it."
             )
-    elif is_text(path):
-        values, description = read_matrix(path, "velocity model"), "text"
+    elif is_text(path) or is_workbook(path):
+        values, description = read_matrix(path, "velocity model", cautions), "text"
         if 1 < values.shape[1] < 5 < len(values) and not reading.shape:
             raise InputError(
                 f"{path} has {values.shape[1]} columns, like a list of positions and velocities. A model holds only "

@@ -12,6 +12,7 @@ from nnmcmc.io.table import read_table
 from nnmcmc.io.text import is_text
 from nnmcmc.io.units import SECONDS
 from nnmcmc.io.waveforms import WaveformReading, open_waveforms
+from nnmcmc.io.workbook import is_workbook
 
 _TIME, _AMPLITUDE = "t|time", "a|amp|amplitude|wavelet|value|signature|pressure"
 MOST_SAMPLES = 100_000
@@ -71,16 +72,16 @@ def read_wavelet(path: Path, interval: float | None, start: float | None, cautio
 def _contents(path: Path, interval: float | None, cautions: list[str]) -> tuple[np.ndarray, float | None, float]:
     if is_npy(path, "wavelet"):
         return open_npy(path), None, 0.0
-    if not is_text(path):
+    if not is_text(path) and not is_workbook(path):
         traces = open_waveforms(path, WaveformReading(sample_interval=interval), [])
         if len(traces.traces) > 1:
             raise InputError(f"The wavelet {path} has {len(traces.traces):,} traces. Export one.")
         return next(traces.scan())[1], traces.interval, float(traces.delays[0])
-    table = read_table(path, "wavelet", score)
+    table = read_table(path, "wavelet", score, cautions)
     if len(table.rows) < 2:
-        return read_matrix(path, "wavelet"), None, 0.0
+        return read_matrix(path, "wavelet", cautions), None, 0.0
     time, amplitude = (table.only(matching(table.headings, name), "wavelet") for name in (_TIME, _AMPLITUDE))
-    table.note_hidden(cautions)
+    table.note_left_out()
     if interval and not table.headings[time].unit:  # It settles the unit.
         times = table.column(time)
         times *= interval * (len(times) - 1) / (np.ptp(times) or 1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nnmcmc import InputError
-from nnmcmc.io.picks import read_picks
+from nnmcmc.io.picks import PickReading, read_picks
 
 HEADER, ROWS = "sx_m,sz_m,rx_m,rz_m,t_ms,std_ms\n", "0,2,5,1.5,39.5,0.8\n0,3.25,5,4,41,0.5\n"
 CLEAN = HEADER + ROWS
@@ -10,9 +10,9 @@ CLEAN = HEADER + ROWS
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, encoding="utf-8", time_unit=None, length_unit=None, error=None, cautions=None):
+    def read(text, encoding="utf-8", cautions=None, **keys):
         (tmp_path / "picks.csv").write_bytes(text.encode(encoding))
-        picks = read_picks(tmp_path / "picks.csv", time_unit, length_unit, error, [] if cautions is None else cautions)
+        picks = read_picks(tmp_path / "picks.csv", PickReading(**keys), [] if cautions is None else cautions)
         return np.column_stack([picks.sources, picks.receivers, picks.times, picks.errors])
 
     return read
@@ -73,15 +73,19 @@ def test_rows_that_begin_as_comments_and_depths_that_may_point_up_are_reported(r
         (CLEAN.replace("rz_m", "other"), {}, "no column for receiver depth among sx_m"),
         (CLEAN.replace("_ms", ""), {}, "Set data.time_unit"),
         (CLEAN.replace("_m,", ","), {}, "Set data.length_unit"),
-        (CLEAN.replace("std_ms", "std (%)"), {}, r"unit of std \(%\) is none of"),
+        (CLEAN.replace("std_ms", "std (samples)"), {}, "neither a time nor a percentage"),
         (CLEAN, {"time_unit": "s"}, "says ms"),
         (CLEAN.replace("std_ms", "quality"), {}, "set data.error"),
         (CLEAN.replace("std_ms", "time_ms"), {"error": 1}, "two columns for the time"),
         (CLEAN + "0,2,5\n", {}, "line 4: 3 values under 6"),
         (CLEAN + "0,2,5,1,39,5,0,8\n", {}, "line 4: 8 values"),
         (CLEAN + "0,2,5,x,40,1\n", {}, "line 4: rz_m is 'x'"),
-        (CLEAN + '0,"1,200",5,1,40,1\n', {}, "line 4: sz_m is 1,200, which may hold a thousands"),
-        ("sx_m;sz_m;rx_m;rz_m;t_ms;sd\n1.250;100;0;0;625,5;1\n", {}, "thousands"),
+        (
+            "sx_m;sz_m;rx_m;rz_m;t_us;sd\n0;5;50;2;25.040;100\n",
+            {},
+            "line 2: t_us is 25.040, which may hold a thousands",
+        ),
+        ("sx_m\tsz_m\trx_m\trz_m\tt_us\tsd\n0\t5\t50\t2\t25.040\t100\n", {}, "exceed its longest time"),
         (CLEAN + "# " + CLEAN.replace("ms", "us"), {}, "line 4: a second, different header"),
         (CLEAN.replace("t_ms", "Pick #"), {}, "no column for time"),
         ("sx_m,s_northing,sz,rx,r_northing,rz,t_s,sd\n0,0,2,5,3,1,1,1\n", {}, "model is 2-D"),

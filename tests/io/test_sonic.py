@@ -12,7 +12,8 @@ ROWS = [(100, 250), (101, 400), (102, 500)]
 def read(tmp_path):
     def read(text, encoding="utf-8", **settings):
         (tmp_path / "well.las").write_bytes(text.encode(encoding))
-        return read_sonic(tmp_path / "well.las", LogReading(**settings), [])
+        read.cautions = []
+        return read_sonic(tmp_path / "well.las", LogReading(**settings), read.cautions)
 
     return read
 
@@ -118,3 +119,51 @@ def test_other_forms_of_one_log(read, text):
     log = read(text)
     assert log.depth == pytest.approx([100, 101, 102])
     assert 1 / log.slowness == pytest.approx([4000, 2500, 2000])
+
+
+LONG = [(998 + at, 40 + at, 60, 250, 2.3) for at in range(7)]
+CURVES = ["GR.API", "CALI.MM", "DT.US/M", "RHOB.G/C3"]
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["{0:,} {1} {2} {3:.3f} {4}", "{0:,.1f} {1} {2} {3} {4}", "{0:,} {1} {2} {3} 2", "{0:_.0f} {1} {2} {3},0 2,3"],
+)
+def test_thousands_marks(read, form):
+    log = read(las([[form.format(*row).replace("_", ".")] for row in LONG], curves=CURVES))
+    assert log.depth.tolist() == list(range(998, 1005))
+
+
+@pytest.mark.parametrize(
+    "form", ["{} {} {} {} {}", "{}\n{} {} {} {}", "{}\n{} {} {}\n{}"], ids=["plain", "wrapped", "twice"]
+)
+@pytest.mark.parametrize("lost", range(5))
+@pytest.mark.parametrize("bad", [1, 3, 6])
+def test_a_row_that_has_lost_a_value_is_left_out_and_moves_no_other(read, form, lost, bad):
+    rows = [
+        [form.format(*(cell if (at, place) != (bad, lost) else "" for place, cell in enumerate(row)))]
+        for at, row in enumerate(LONG)
+    ]
+    log = read(las(rows, curves=CURVES).replace("WRAP. NO", "WRAP. YES" if "\n" in form else "WRAP. NO"))
+    assert len(log.depth) >= 5
+    assert set(log.depth) <= set(range(998, 1005)) - {998 + bad}
+    assert 1 / log.slowness == pytest.approx(4000)
+    assert "do not match its 5 curves" in read.cautions[0]
+
+
+def test_version_3_names_its_sections_and_may_hold_several_runs(read):
+    top = las([]).partition("~Curve")[0].replace("2.0 :", "3.0 :\nDLM. COMMA :")
+    text = top + (
+        "~Log_Definition\nDEPT.M :\nGR.API :\n~Log_Data | Log_Definition\n5,40\n6,41\n"
+        "~Sonic_Parameter\nTOOL. A :\n~Sonic_Definition\nDEPT.M :\nDT.US/M :\n"
+        "~Sonic_Data[1] | Sonic_Definition\n100,250\n101,400\n~Sonic_Data[2] | Sonic_Definition\n102,500\n"
+    )
+    assert 1 / read(text).slowness == pytest.approx([4000, 2500, 2000])
+
+
+def test_a_table_of_two_wells_needs_a_key(read):
+    text = "Depths in feet\nUWI,depth,dt_us_m\nA,100,250\nA,101,250\nB,100,500\nB,101,500\n"
+    with pytest.raises(InputError, match=r'model.well_name = "A"'):
+        read(text)
+    log = read(text, well_name="B")
+    assert (log.depth[0], 1 / log.slowness[0]) == pytest.approx((30.48, 2000))

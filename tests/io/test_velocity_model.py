@@ -49,7 +49,7 @@ def test_one_model_in_many_forms(tmp_path, write, keys):
         (lambda path: path.write_text("1500 1600\n1700\n"), "line 2"),
         (lambda path: np.savetxt(path, MODEL.reshape(-1, 3), header="x z vp"), "like a list of positions"),
         (lambda path: path.write_text("#N/A,1500,1500,1500\n1600,1600,1600,1600\n"), "line 1"),
-        (lambda path: path.write_text("1.500,5;1.500,5\n1.600,5;1.600,5\n"), "line 1"),
+        (lambda path: path.write_text("1.500,5;1.500,5\n1.600,5;1.60.0,5\n"), "line 2"),
         (lambda path: hdf5(path, a=MODEL, b=MODEL), "Set model.dataset to one of a, b"),
     ],
 )

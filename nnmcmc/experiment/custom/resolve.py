@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, Uniform
@@ -17,9 +16,9 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.custom.functions import Named
 from nnmcmc.experiment.custom.settings import Model, Prior, Settings
 from nnmcmc.experiment.earlier_run import check_count
-from nnmcmc.io.headings import Heading, heading_of
-from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
-from nnmcmc.io.table import read_table
+from nnmcmc.experiment.file_keys import reading
+from nnmcmc.io.observations import read_observations
+from nnmcmc.io.table import TableReading
 from nnmcmc.likelihoods import Function, GaussianLikelihood, RelativeResidual
 from nnmcmc.posterior import Posterior
 
@@ -73,7 +72,7 @@ def complete(common: base.Experiment) -> Experiment:
         )
     models, (prior, start) = _models(settings.model), _prior(settings.prior, common.device)
     posterior = Posterior(
-        prior, *_likelihoods(settings, models, common.device), names=settings.prior.names, start=start
+        prior, *_likelihoods(settings, models, common.device, common.cautions), names=settings.prior.names, start=start
     )
     check_count(common.earlier, posterior.dim)
     return Experiment(**vars(common), posterior=posterior)
@@ -103,7 +102,7 @@ def _models(table: Model) -> list[Function]:
     return [NumPyModel(named["function"], gradient=named.get("gradient"), **limits), *coarse]
 
 
-def _likelihoods(settings: Settings, models: list[Function], device: torch.device) -> list[Any]:
+def _likelihoods(settings: Settings, models: list[Function], device: torch.device, cautions: list[str]) -> list[Any]:
     kind, sigma = settings.likelihood.kind, settings.likelihood.sigma
     if kind == "own":
         if settings.data.file or sigma is not None:
@@ -116,7 +115,10 @@ def _likelihoods(settings: Settings, models: list[Function], device: torch.devic
             "Give data.file, and likelihood.sigma for its noise. For a model that gives its own log-likelihood, set "
             'likelihood.kind = "own".'
         )
-    data = torch.tensor(_read_data(Path(settings.data.file), settings.data.column), device=device)
+    keys = reading(TableReading, settings.data)
+    data = torch.tensor(
+        read_observations(Path(settings.data.file), settings.data.column, keys, cautions), device=device
+    )
     data = data.flatten() if settings.model.url else data
     models = [_LikeData(model, tuple(data.shape)) for model in models]
     try:
@@ -125,38 +127,6 @@ def _likelihoods(settings: Settings, models: list[Function], device: torch.devic
         return [RelativeResidual(model, data, sigma) for model in models]  # type: ignore[arg-type]
     except InputError as error:
         raise InputError(f"likelihood.{error}") from None
-
-
-def _read_data(path: Path, column: int | str | None) -> np.ndarray:
-    """A text file's single row or column is a vector."""
-    if isinstance(column, str):
-        return _named_column(path, column)
-    from_text = not is_npy(path, "data file")
-    data = read_matrix(path, "data file") if from_text else np.array(open_npy(path), dtype=float)
-    if column is not None:
-        if data.ndim != 2 or column > data.shape[1]:
-            raise InputError(f"data.column is {column}, counted from 1, and {path} has shape {data.shape}.")
-        data = data[:, column - 1]
-    data = data.ravel() if from_text and 1 in data.shape else data
-    for place in np.argwhere(~np.isfinite(data))[:1]:
-        raise InputError(f"{path} has no finite number at {', '.join(map(str, place + 1))}, counted from 1.")
-    return data
-
-
-def _named_column(path: Path, name: str) -> np.ndarray:
-    def places(headings: list[Heading]) -> list[int]:
-        wanted = heading_of(name)
-        same = [at for at, one in enumerate(headings) if one.name == wanted.name]
-        return [at for at in same if headings[at].unit == wanted.unit] or same
-
-    table = read_table(path, "data file", lambda headings: len(places(headings)))
-    if len(found := places(table.headings)) != 1 or not table.rows:
-        raise InputError(f"{path} has no single column of numbers headed {name!r}. Check it, or count it from 1.")
-    for row in np.flatnonzero(np.isnan(data := table.column(found[0])))[:1]:
-        raise InputError(f"{path}, line {table.lines[row]}: {name} is missing.")
-    for line in table.hidden[:1]:  # The model's output is matched by position, so no row may drop out unseen.
-        raise InputError(f"{path}, line {line} is neither data nor a plain comment. Mend or remove it.")
-    return data
 
 
 def _prior(table: Prior, device: torch.device) -> tuple[Distribution, Tensor | None]:

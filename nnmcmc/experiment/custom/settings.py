@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from nnmcmc.experiment import settings
+from nnmcmc.experiment.file_keys import TableKeys
 from nnmcmc.experiment.settings import Flag, From1, MaybeCount, MaybePositive, Numbers, Table, Text
 
 Values = Annotated[float | Numbers | None, Field(description="a number, or a list with one for each parameter")]
@@ -26,8 +27,7 @@ class Model(Table):
     retries: int | None = Field(default=None, ge=0, description="a whole number of at least 0")
 
 
-class Data(Table):
-    file: Text = None
+class Data(TableKeys):
     column: From1 | str | None = Field(default=None, description="a heading in quotes, or a number from 1")
 
 

@@ -116,7 +116,7 @@ def _of_survey(settings: Settings, found: Waveforms) -> Geometry | None:
 
 def _weights(path: Path, found: Waveforms) -> np.ndarray:
     """One for each trace of the file."""
-    values = np.array(open_npy(path) if is_npy(path, "list of weights") else read_matrix(path, "list of weights"))
+    values = np.array(open_npy(path) if is_npy(path, "list of weights") else read_matrix(path, "list of weights", []))
     if values.size != found.count:
         raise InputError(f"{path} has {values.size:,} weights, but {found.path} has {found.count:,} traces.")
     if not ((values >= 0) & (values < 1e30)).all():

@@ -9,9 +9,10 @@ import torch
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
+from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.grids import averaged, read_grid
 from nnmcmc.experiment.tomography.settings import Settings
-from nnmcmc.io.picks import Picks, read_picks
+from nnmcmc.io.picks import PickReading, Picks, read_picks
 from nnmcmc.memory import require
 from nnmcmc.seismic.rays import StraightRays
 
@@ -77,7 +78,7 @@ def _field_survey(settings: Settings, cautions: list[str]) -> tuple[Picks, np.nd
         for key in keys:
             if getattr(getattr(settings, table), key) is not None:
                 cautions.append(f"{table}.{key} is ignored, since data.file gives the geometry.")
-    picks = read_picks(Path(str(data.file)), data.time_unit, data.length_unit, data.error, cautions)
+    picks = read_picks(Path(str(data.file)), reading(PickReading, data), cautions)
     if picks.wild.any():
         cautions.append(
             f"Some picks' apparent velocity is far from the rest: {picks.name(np.flatnonzero(picks.wild))}. One wrong "

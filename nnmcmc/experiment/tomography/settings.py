@@ -5,8 +5,8 @@ from typing import Literal
 from pydantic import Field
 
 from nnmcmc.experiment import settings
-from nnmcmc.experiment.file_keys import GridKeys, LengthUnit, PickError, TimeUnit
-from nnmcmc.experiment.settings import Lengths, MaybeCount, MaybePositive, Points, Seed, Table, Text, TimeLikelihood
+from nnmcmc.experiment.file_keys import GridKeys, PickKeys
+from nnmcmc.experiment.settings import Lengths, MaybeCount, MaybePositive, Points, Seed, Table, TimeLikelihood
 
 
 class Model(GridKeys):
@@ -20,11 +20,7 @@ class Survey(Table):
     receivers: MaybeCount = None
 
 
-class Data(Table):
-    file: Text = None
-    time_unit: TimeUnit = None
-    length_unit: LengthUnit = None
-    error: PickError = None
+class Data(PickKeys):
     seed: Seed = 0
 
 

@@ -1,0 +1,45 @@
+"""The data of an experiment on the user's own model: an array, or one column of a table."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nnmcmc.errors import InputError, suggest
+from nnmcmc.io.headings import named
+from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
+from nnmcmc.io.table import TableReading, read_table
+from nnmcmc.memory import require
+
+WHAT = "data file"
+
+
+def read_observations(path: Path, column: int | str | None, reading: TableReading, cautions: list[str]) -> np.ndarray:
+    """``column`` is a heading, or counts from 1. A table's single row or column is a vector."""
+    if isinstance(column, str):
+        return _named_column(path, column, reading, cautions)
+    from_table = not is_npy(path, WHAT)
+    data = read_matrix(path, WHAT, cautions, reading, labelled=column is not None) if from_table else open_npy(path)
+    if column is not None:
+        if data.ndim != 2 or column > data.shape[1]:
+            raise InputError(f"data.column is {column}, counted from 1, and {path} has shape {data.shape}.")
+        data = data[:, column - 1]
+    require(16 * data.size, f"Reading {path}", "Use fewer data.")
+    data = np.array(data.ravel() if from_table and 1 in data.shape else data, dtype=float)
+    for place in np.argwhere(~np.isfinite(data))[:1]:
+        raise InputError(f"{path} has no finite number at {', '.join(map(str, place + 1))}, counted from 1.")
+    return data
+
+
+def _named_column(path: Path, name: str, reading: TableReading, cautions: list[str]) -> np.ndarray:
+    table = read_table(path, WHAT, lambda headings: bool(named(headings, name)), cautions, reading, [name])
+    if len(found := named(table.headings, name)) != 1 or not table.rows:
+        others = [heading.text for heading in table.headings[:50]] * table.is_headed
+        fix = f"{suggest(name, others)} Or count" if others and not found else "Check it, or count"
+        raise InputError(f"{path} has no single column of numbers headed {name!r}. {fix} it from 1 in data.column.")
+    for row in np.flatnonzero(np.isnan(data := table.column(found[0])))[:1]:
+        raise InputError(f"{path}, line {table.lines[row]}: {name} is missing.")
+    # The model's output is matched by position, so no row may drop out from among the others.
+    for line in [line for line in table.body.left_out if table.lines[0] < line < table.lines[-1]][:1]:
+        raise InputError(f"{path}, line {line} is neither data nor a plain comment. Mend or remove it.")
+    table.note_left_out()
+    return data

@@ -1,0 +1,212 @@
+"""Sorting the lines below a header into rows, remarks and repeated headers, and unfolding side-by-side panels."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from nnmcmc.errors import InputError
+from nnmcmc.io.cells import ALIGNED, HEADER_WITHIN, SPACES, cells_in, is_comment, names_in, without_comment
+from nnmcmc.io.headings import LONGEST, Header, Heading, Score, heading_of, with_units
+from nnmcmc.io.notation import MISSING, is_number
+from nnmcmc.io.titles import well_named
+from nnmcmc.io.units import unit_of
+
+_REMARKS = re.compile(r"(remark|comment|note|description|quality|flag|formation|marker)s?|")
+_RULE = re.compile(r"[-=:_*`+|,;\s]*")
+
+
+class Part(NamedTuple):
+    """A run of rows under one title. ``well`` is the name that the title gives, if any."""
+
+    title: str
+    well: str | None
+
+
+@dataclass
+class Body:
+    """A table's rows. For each, ``lines`` has its number in the file, and ``parts`` its place in ``headed``.
+
+    ``left_out`` has the numbers of the lines that may hold data but are not read, and ``titles`` all the other text.
+    """
+
+    headings: list[Heading]
+    rows: list[list[str]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    parts: list[int] = field(default_factory=list)
+    headed: list[Part] = field(default_factory=list)
+    left_out: list[int] = field(default_factory=list)
+    titles: list[str] = field(default_factory=list)
+
+
+def read_body(path: Path, lines: list[str], header: Header, score: Score) -> Body:
+    """Every line that holds numbers becomes a row, is listed as left out, or is refused."""
+    body = _Sorter(path, lines, header, score).sorted()
+    above = [line for line in lines[max(header.line - 2, 0) : max(header.line, 0)] if line.strip(",; \t")]
+    return _unfolded(body, names_in(above[-1][:LONGEST], header.separator) if above else [])
+
+
+class _Sorter:
+    def __init__(self, path: Path, lines: list[str], header: Header, score: Score) -> None:
+        self.path, self.lines, self.header, self.score = path, lines, header, score
+        self.body, self.width = Body(header.headings), len(header.headings)
+        first = max(header.line, 0)
+        self.repeats = [names_in(line[:LONGEST], header.separator) for line in lines[max(first - 2, 0) : first + 1]]
+        self.repeats = [names for names in self.repeats if sum(map(bool, names)) > 1 and not any(map(is_number, names))]
+        below = [line for line in lines[header.line + 1 :][:HEADER_WITHIN] if not is_comment(line)]
+        full = [row for line in below if len(row := self._cells(line[:LONGEST])) >= self.width]
+        counts = Counter(at for row in full for at, cell in enumerate(row[: self.width]) if is_number(cell))
+        self.numeric = sorted(at for at, count in counts.items() if 2 * count >= max(counts.values()))
+        self.any_full, self.period = bool(full), _period(header.headings)
+        self.pending: list[str] = []  # The text since the last row.
+        self.headed_again = True
+
+    def sorted(self) -> Body:
+        for number, line in enumerate(self.lines[: max(self.header.line, 0)], 1):
+            cells = self._cells(line[:LONGEST])
+            if (
+                not is_comment(line)
+                and len(cells) == self.width
+                and sum(map(is_number, cells)) >= len(self.numeric) > 1
+            ):
+                self.body.left_out.append(number)
+            elif names_in(line[:LONGEST], self.header.separator) not in self.repeats or well_named(line):
+                self._note(line)
+            else:
+                self.body.titles.append(line)
+        for number, line in enumerate(self.lines[self.header.line + 1 :], self.header.line + 2):
+            cells = self._cells(line)
+            if not any(cells) or (not self._is_plain_row(line, cells) and self._is_other(number, line, cells)):
+                continue
+            self._add(number, cells if len(cells) == self.width else self._fitted(number, line, cells))
+        return self.body
+
+    def _cells(self, line: str) -> list[str]:
+        return cells_in(without_comment(line), self.header.separator)
+
+    def _is_plain_row(self, line: str, cells: list[str]) -> bool:
+        key = self.numeric[0] if self.numeric else 0
+        return key < len(cells) and is_number(cells[key]) and len(cells) == self.width and not is_comment(line)
+
+    def _is_other(self, number: int, line: str, cells: list[str]) -> bool:
+        """Deal with a line that is no row: a rule, a header, units, a comment or a remark."""
+        body, names = self.body, names_in(line[:LONGEST], self.header.separator)
+        count = sum(map(is_number, cells_in(line[:LONGEST].lstrip("#%!/ "), self.header.separator)))
+        if _RULE.fullmatch(line) and (len(cells) != self.width or self.width > 1):
+            return True
+        if names in self.repeats:
+            self.headed_again = True
+            return True
+        if not count and len(names) > 1 and self.score(other := list(map(heading_of, names))) >= self.header.score > 0:
+            if body.rows:
+                raise InputError(
+                    f"{self.path}, line {number}: a second, different header. Split the table, or mend it."
+                )
+            if not is_comment(line) and len(other) == self.width:
+                body.headings = other
+                self.repeats.append(names)
+                return True
+        if not line.lstrip('#%!/" ').lower().startswith("units:") and (
+            units := with_units(cells, body.headings) or with_units(names, body.headings)
+        ):
+            if not body.rows:
+                body.headings = units
+                self.repeats.append(names)
+                return True
+            if all(unit_of(cell.strip("()[]")) for cell in cells if cell):
+                raise InputError(f"{self.path}, line {number}: the units change. Split the table, or mend it.")
+        if is_comment(line):
+            body.left_out += [number] * (count >= min(2, self.width))
+        elif self._is_remark(cells, count):
+            body.left_out += [number] * (well_named(line) is None or count > 1)
+        else:
+            return False
+        self._note(line)
+        return True
+
+    def _is_remark(self, cells: list[str], count: int) -> bool:
+        """It has words where the rows have their first number, and more words than numbers."""
+        if not self.numeric:
+            return False
+        key = cells[self.numeric[0]] if self.numeric[0] < len(cells) else ""
+        words = sum(cell.lower() not in MISSING for cell in cells) - count
+        if is_number(key) or (key.lower() in MISSING and (count or not words or key)):
+            return False
+        return not count or words > count or (count == 1 and len(cells) != self.width)
+
+    def _fitted(self, number: int, line: str, cells: list[str]) -> list[str]:
+        """A row may end in a remark of any length, or lack its last remarks or panels."""
+        headings, width = self.body.headings, self.width
+        if self.header.separator in (SPACES, ALIGNED) and len(wide := names_in(line, ALIGNED)) == width:
+            return wide
+        while len(cells) > width and not cells[-1]:
+            cells.pop()
+        if len(cells) > width:
+            fits = not is_number(cells[width - 1]) or not (is_number(cells[width]) or _is_remarks(headings[-1]))
+        else:
+            fits = (self.period < width and len(cells) % self.period in (0, self._panel_width())) or all(
+                _is_remarks(headings[at]) or (self.any_full and at not in self.numeric)
+                for at in range(len(cells), width)
+            )
+        if not fits:
+            raise InputError(
+                f"{self.path}, line {number}: {len(cells)} values under {width} headings: {line[:60]!r}. Give each "
+                "heading a value, or NaN; or begin the line with #."
+            )
+        return cells[:width] + [""] * (width - len(cells))
+
+    def _panel_width(self) -> int:
+        return max((at + 1 for at, heading in enumerate(self.body.headings[: self.period]) if heading.text), default=0)
+
+    def _note(self, line: str) -> None:
+        if not _RULE.fullmatch(line):
+            self.body.titles.append(line)
+            self.pending.append(line)
+
+    def _add(self, number: int, cells: list[str]) -> None:
+        body = self.body
+        if self.pending or self.headed_again:
+            well = next(filter(None, map(well_named, self.pending[::-1][:HEADER_WITHIN])), None)
+            if well or self.headed_again:
+                title = self.pending[-1][:60].strip('#%!/,;" \t') if self.pending else ""
+                body.headed.append(Part(title, well or (body.headed[-1].well if body.headed else None)))
+            self.pending, self.headed_again = [], False
+        body.rows.append(cells)
+        body.lines.append(number)
+        body.parts.append(len(body.headed) - 1)
+
+
+def _is_remarks(heading: Heading) -> bool:
+    return bool(_REMARKS.fullmatch(heading.name))
+
+
+def _period(headings: list[Heading]) -> int:
+    """The columns of one panel, with any empty ones that part it from the next; or all, if there are no panels."""
+    names = [(heading.name, heading.unit) for heading in headings]
+    while names and not names[-1][0]:
+        names.pop()
+    for period in range(2, len(names) - 1):
+        own = [at for at, name in enumerate(names[:period]) if name[0]]
+        if names[period:] == names[:-period] and len({names[at] for at in own}) > 1:
+            return period if len(names) > period + own[-1] and (len(names) - 1) % period == own[-1] else len(headings)
+    return len(headings)
+
+
+def _unfolded(body: Body, above: list[str]) -> Body:
+    """A row for each panel of each line. Panels under titles of their own are told apart, as wells are."""
+    if (period := _period(body.headings)) == len(body.headings):
+        return body
+    starts = [at for at in range(0, len(body.headings), period) if any(h.text for h in body.headings[at : at + period])]
+    titles = [" ".join(above[start : start + period]).strip() for start in starts]
+    titles = [cell for cell in above if cell] if sum(map(bool, above)) == len(starts) else titles
+    apart = all(titles) and len(set(titles)) > 1 and len(above) in (len(starts), *range(starts[-1], 2 * starts[-1] + 2))
+    headed = [Part(title, well_named(title) or title) for title in titles] if apart else body.headed
+    new = Body(body.headings[:period], headed=headed, left_out=body.left_out, titles=body.titles)
+    for row, line, part in zip(body.rows, body.lines, body.parts, strict=True):
+        for panel, start in enumerate(starts):
+            if any(cells := row[start : start + period]):
+                new.rows.append(cells + [""] * (period - len(cells)))
+                new.lines.append(line)
+                new.parts.append(panel if apart else part)
+    return new
