@@ -2,6 +2,7 @@
 
 import logging
 import os
+import random
 import signal
 import socket
 import threading
@@ -16,6 +17,7 @@ from nnmcmc.cluster import Workers
 from nnmcmc.errors import InputError
 
 _PRIVATE = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+LONGEST_TMPDIR = 39  # Bytes. A socket's path may have 107, and Ray adds up to 68.
 
 
 def import_ray() -> Any:
@@ -49,24 +51,69 @@ def joined(workers: Workers) -> Iterator[Any]:
     if ray.is_initialized():
         yield ray
         return
-    address = workers.address or os.environ.get("RAY_ADDRESS") or "local"
-    options: dict[str, Any] = {"address": address, "logging_level": logging.ERROR}
+    logger = logging.getLogger("ray")
+    level = logger.level
     try:
-        with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
-            if threading.current_thread() is threading.main_thread():  # Ray would take SIGTERM for itself.
-                stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
-            if address == "local":
-                stack.enter_context(on_loopback())
-                options |= {"num_cpus": _cores_for(workers), "num_gpus": 0, "include_dashboard": False}
-            elif address != "auto" and _reached(address) in ("127.0.0.1", "::1"):
-                stack.enter_context(on_loopback())
-            try:
-                ray.init(**options)
-            except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-                raise InputError(f"Cannot join the Ray cluster at {address}: {error}") from None
+        with _process_undisturbed(), warnings.catch_warnings(action="ignore"):
+            _join(ray, workers)
         yield ray
     finally:
-        ray.shutdown()
+        with _process_undisturbed():
+            ray.shutdown()
+        logger.setLevel(level)
+
+
+@contextmanager
+def _process_undisturbed() -> Iterator[None]:
+    """Undo what Ray does to the user's process as it starts or stops.
+
+    It takes SIGTERM for itself, sends ``breakpoint()`` to its own debugger through the environment, and draws from
+    Python's global generator.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(patch.dict(os.environ))
+        stack.callback(random.setstate, random.getstate())
+        handler = signal.getsignal(signal.SIGTERM)  # None if it was set outside Python, which cannot set it again.
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, handler)
+        yield
+
+
+def _join(ray: Any, workers: Workers) -> None:
+    """Connect this process to the workers' cluster, which is first started if it is to be a local one."""
+    address = workers.address or os.environ.get("RAY_ADDRESS") or "local"
+    if address == "auto":
+        address = _found_address()
+    options: dict[str, Any] = {"address": address, "logging_level": logging.ERROR}
+    with ExitStack() as stack:
+        if address == "local" or _reached(address) in ("127.0.0.1", "::1"):
+            stack.enter_context(on_loopback())
+        if address == "local":
+            # Left to count a machine's TPUs, Ray would ask the cloud's metadata address about them.
+            options |= {"num_cpus": _cores_for(workers), "num_gpus": 0, "resources": {"TPU": 0}}
+            options |= {"include_dashboard": False}
+            # Under `uv run`, Ray would copy the working folder and install the packages again, for this same machine.
+            stack.enter_context(patch("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+            if "RAY_TMPDIR" not in os.environ and len(os.fsencode(os.environ.get("TMPDIR", ""))) > LONGEST_TMPDIR:
+                stack.enter_context(patch.dict(os.environ, RAY_TMPDIR="/tmp"))
+        try:
+            ray.init(**options)
+        except Exception as error:  # Ray has no one class for these: another version is a RuntimeError, for example.
+            job = "start a Ray cluster on this machine" if address == "local" else f"join the Ray cluster at {address}"
+            raise InputError(f"Cannot {job}: {error}") from None
+
+
+def _found_address() -> str:
+    """Find the address that Ray takes ``"auto"`` to mean. It may be that of a cluster which has since died."""
+    from ray._private.services import get_ray_address_from_environment
+
+    try:
+        return str(get_ray_address_from_environment("auto", None))
+    except ConnectionError:
+        raise InputError(
+            'The address "auto" found no running Ray cluster. Start one with `ray start --head`, or leave the address '
+            "out for one on this machine."
+        ) from None
 
 
 def _cores_for(workers: Workers) -> int:

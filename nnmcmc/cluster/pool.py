@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.cluster import Workers, worker
+from nnmcmc.cluster.failure import Failure
 from nnmcmc.cluster.joining import joined
 from nnmcmc.errors import InputError, Unavailable
 from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
@@ -73,27 +74,33 @@ class RayPool:
                 # In a list, the likelihood is fetched only by a worker that lacks it.
                 running[self._task.remote(key, [shipped], self._threads, job, worker.packed(arguments))] = index
             for done in ray.wait(list(running), timeout=1)[0]:
-                try:
-                    results[running.pop(done)] = worker.unpacked(ray.get(done))
-                except ray.exceptions.RayTaskError as error:
-                    raise error.cause from error
-                except ray.exceptions.RayError as error:
-                    raise Unavailable(
-                        f"A solve lost its worker {RETRIES + 1} times ({type(error).__name__}). The model may crash "
-                        "on these parameters, or run out of memory.",
-                        tasks[0][0],
-                    ) from error
+                index = running.pop(done)
+                results[index] = self._result(done, tasks[index][0])
         return results
 
+    def _result(self, task: Any, parameters: Tensor) -> Any:
+        """Fetch the result of a finished task on ``parameters``, or raise its error."""
+        errors = self._ray.exceptions
+        try:
+            result = self._ray.get(task)
+        except (errors.WorkerCrashedError, errors.NodeDiedError, errors.OutOfMemoryError) as error:
+            raise Unavailable(
+                f"A solve lost its worker on every try ({type(error).__name__}). The model may crash on these "
+                "parameters, or run out of memory.",
+                parameters,
+            ) from error
+        except errors.RayError as error:
+            raise Unavailable(f"Ray could not run a solve ({type(error).__name__}): {error}", parameters) from error
+        if isinstance(result, Failure):
+            raise result.error()
+        return worker.unpacked(result)
+
     def _ship(self, likelihood: Likelihood) -> tuple[str, Any]:
-        """As bytes, since Ray's own way would make the model's arrays read-only."""
+        """Put a likelihood in Ray's store, once. Returns the key that workers hold it under, and its reference."""
         if id(likelihood) not in self._sent:
             try:
-                self._sent[id(likelihood)] = (
-                    likelihood,
-                    uuid.uuid4().hex,
-                    self._ray.put(self._ray.cloudpickle.dumps(likelihood)),
-                )
+                shipment = worker.Shipment.of(self._ray.cloudpickle.dumps(likelihood))
+                self._sent[id(likelihood)] = likelihood, uuid.uuid4().hex, self._ray.put(shipment)
             except Exception as error:
                 raise InputError(
                     f"The model cannot be sent to the workers: {str(error.__cause__ or error).splitlines()[0]}. Open "

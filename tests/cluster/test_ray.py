@@ -1,8 +1,10 @@
 """Real clusters, on loopback. Each test starts one, so they are few and long."""
 
+import importlib
 import os
 import secrets
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -19,10 +21,15 @@ from small_fwi import velocity
 from small_vsp import SMALL
 
 import nnmcmc
+from nnmcmc.cluster import pool
 from nnmcmc.cluster.joining import joined
+from nnmcmc.errors import Unavailable
+from nnmcmc.likelihoods import BareLikelihood
 
 pytest.importorskip("ray")
 TOKEN = secrets.token_hex()  # Or Ray would make one, and keep it in the home folder.
+TPUS = "ray._private.accelerators.tpu.TPUAcceleratorManager"
+UV_HOOK = "ray._private.runtime_env.uv_runtime_env_hook"
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +75,7 @@ def shots():
     return nnmcmc.Posterior(torch.distributions.Normal(start, 20.0), likelihood, start=start)
 
 
-def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_nodes, tmp_path):
+def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_nodes, tmp_path, monkeypatch):
     workers = nnmcmc.Workers(2, two_nodes)
     with joined(workers) as ray:
         ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -96,13 +103,78 @@ def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_
         with pytest.raises(nnmcmc.InputError, match="cannot be sent"):
             brief("metropolis", posterior_of(lambda m: lock and bent(m)), workers=workers)
 
+        check_that_workers_share_the_programs_path_and_dtype(pool.RayPool(ray, workers), tmp_path, monkeypatch)
+        check_that_any_error_of_the_model_keeps_its_words(workers)
+        monkeypatch.setattr(pool, "RETRIES", 0)
+        check_that_a_crash_names_its_own_parameters(pool.RayPool(ray, workers))
+
+
+def check_that_workers_share_the_programs_path_and_dtype(workers, folder, monkeypatch):
+    (folder / "beside_the_program.py").write_text("import torch\ndef tenth(m): return torch.full((len(m),), 0.1)")
+    monkeypatch.syspath_prepend(folder)
+    likelihood = BareLikelihood(importlib.import_module("beside_the_program").tenth)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert workers.solve(likelihood, "misfit", torch.zeros(2, 1)).tolist() == [-0.2, -0.2]
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+class MeshError(Exception):
+    """Pickle cannot make it again, since its arguments are not those that it passes on."""
+
+    def __init__(self, cell, fault):
+        super().__init__(f"cell {cell} is {fault}")
+
+
+class CodeError(Exception):
+    """Pickle makes it again with other words."""
+
+    def __init__(self, code):
+        super().__init__(f"code {code}")
+
+
+def check_that_any_error_of_the_model_keeps_its_words(workers):
+    def holding_a_lock():
+        error = ValueError("it is busy")
+        error.lock = threading.Lock()
+        return error
+
+    errors = {
+        "MeshError: cell 7 is inverted": lambda: MeshError(7, "inverted"),
+        "CodeError: code 3": lambda: CodeError(3),
+        "ValueError: it is busy": holding_a_lock,
+    }
+    for words, make in errors.items():
+
+        def failing(m, make=make):
+            raise make()
+
+        with pytest.raises(nnmcmc.ModelError, match=f"model raised {words}. Parameters"):
+            brief("metropolis", posterior_of(failing), workers=workers)
+
+
+def check_that_a_crash_names_its_own_parameters(workers):
+    likelihood = BareLikelihood(lambda m: os._exit(1) if m[0, 0] == 2 else m[:, 0])
+    with pytest.raises(Unavailable, match="lost its worker") as raised:
+        workers.solve(likelihood, "misfit", torch.arange(3.0)[:, None])
+    assert raised.value.parameters.tolist() == [[2]]
+
 
 def test_one_setting_starts_a_cluster_that_only_this_machine_can_reach(tmp_path, monkeypatch):
-    from nnmcmc.cluster.pool import RayPool
-
     seen, before = {}, set(psutil.Process().children(recursive=True))
 
-    def solve(self, *arguments, real=RayPool.solve):
+    # As on a cloud's TPU machine, under `uv run`, with a batch system's long TMPDIR. Nothing is really asked or run.
+    questions, scratch = [], tmp_path / ("scratch" * 9)
+    scratch.mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    monkeypatch.delenv("RAY_TMPDIR", raising=False)
+    monkeypatch.setattr("ray._private.accelerators.tpu._get_tpu_metadata", lambda key: questions.append(key))
+    monkeypatch.setattr(f"{TPUS}.get_current_node_num_accelerators", lambda: 4)
+    monkeypatch.setattr(f"{UV_HOOK}._get_uv_run_cmdline", lambda: ["uv", "run", "nnmcmc"])
+    monkeypatch.setattr(f"{UV_HOOK}.hook", lambda _: pytest.fail("Ray would copy the working folder for the workers."))
+
+    def solve(self, *arguments, real=pool.RayPool.solve):
         result = real(self, *arguments)
         if not seen:
             ours = {psutil.Process(), *psutil.Process().children(recursive=True)} - before
@@ -112,7 +184,7 @@ def test_one_setting_starts_a_cluster_that_only_this_machine_can_reach(tmp_path,
         return result
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(RayPool, "solve", solve)
+    monkeypatch.setattr(pool.RayPool, "solve", solve)
     keys = [*SMALL, "solver.kind=native", "sampler.method=two-stage", "sampler.warmup=3", "sampler.draws=10", "seed=0"]
     command("run", "midland", "--out", "spread", settings=[*keys, "run.workers=2"])
     command("run", "midland", "--out", "alone", settings=keys)
@@ -123,13 +195,12 @@ def test_one_setting_starts_a_cluster_that_only_this_machine_can_reach(tmp_path,
     assert seen["hosts"] <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert "gcs_server" in seen["commands"]
     assert "dashboard/dashboard.py" not in seen["commands"]  # That is what reports usage, and looks for a cloud.
+    assert not questions
     assert not sys.modules["ray"].is_initialized()
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
 def test_what_is_wrong_is_said_at_once(monkeypatch):
-    import socket
-
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(nnmcmc.InputError, match="No Ray cluster answers"):
