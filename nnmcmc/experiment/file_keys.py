@@ -59,6 +59,10 @@ class Headers(Table):
     delay: _Place = None
     sample_interval: _Place = None
     time_scalar: _Place = None
+    total_static: _Place = None
+    weighting: _Place = None
+    transduction: _Place = None
+    gain: _Place = None
 
 
 class WaveformKeys(Table):
@@ -70,6 +74,7 @@ class WaveformKeys(Table):
     delay: float | None = Field(default=None, ge=-1e3, le=1e3, description="a time in seconds")
     length_unit: LengthUnit = None
     datum: Number = None
+    wellhead: float | None = Field(default=None, ge=-1e5, le=1e5, description="an elevation in metres")
     positions: Text = None
     headers: Headers | None = None
     shots: Annotated[list[int], Field(min_length=1)] | None = Field(

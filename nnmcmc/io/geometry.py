@@ -1,16 +1,16 @@
 """Where each trace was shot and recorded, and how trace headers state it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
+from nnmcmc.io.elevations import Levels, find_depths
+from nnmcmc.io.trace_header import COORDINATES, HEIGHTS, LEVELS, Header, HeaderReader, apply_scalar
 from nnmcmc.io.units import FASTEST
 
 FAR = 100e3  # m. No source is this far from its receiver.
-SLOPE = 0.5  # The steepest ground on which a receiver may lie above its source.
 
 
 @dataclass(frozen=True)
@@ -62,19 +62,15 @@ class Geometry:
 
 
 def from_headers(
-    path: Path, header: Mapping[str, np.ndarray], metres: float, datum: float | None, faults: list[str]
+    reader: HeaderReader, header: Header, metres: float, levels: Levels, faults: list[str], cautions: list[str]
 ) -> Geometry | None:
-    """Depths are below ``datum``: by default the highest surface, or sea level if that is higher."""
-
-    def scaled(scalar: str, *names: str) -> np.ndarray:
-        values = np.array([header[name] for name in names], dtype=float)
-        return metres * (apply_scalar(path, values, header, scalar, faults) if values.any() else values)
-
-    places = scaled("coordinate_scalar", "source_x", "source_y", "receiver_x", "receiver_y")
-    heights = scaled("elevation_scalar", "source_elevation", "source_depth", "receiver_elevation", "receiver_depth")
-    if not np.isfinite(places).all() or not np.isfinite(heights).all():
-        raise InputError(f"The positions in {path} are not all numbers. Check data.headers.")
-    if not places.any() and not heights[2:].any():
+    """Find the geometry that trace headers state, if they state one. ``metres`` is the length of their unit."""
+    path = reader.file.path
+    reader.check_numbers(header, (*COORDINATES, *HEIGHTS, *LEVELS, "offset"), "give data.positions")
+    reader.check_scalar(header, COORDINATES + HEIGHTS, faults)
+    places = metres * np.array([header[name] for name in COORDINATES], dtype=float)
+    heights = {name: metres * header[name].astype(float) for name in HEIGHTS + LEVELS}
+    if not places.any() and not heights["receiver_elevation"].any() and not heights["receiver_depth"].any():
         return None
     if places.any() and np.isin(header["coordinate_units"], (2, 3, 4)).any():
         faults.append(
@@ -94,59 +90,18 @@ def from_headers(
             f"{path.name} gives no receiver coordinates. Set data.headers.receiver_x, or give data.positions."
         )
         places[2:] = places[:2]
-    flat = Geometry.on_map(places[:2].T, places[2:].T, heights[1], heights[3])
-    geometry = _with_depths(path, flat, heights, datum, faults)
+    flat = Geometry.on_map(places[:2].T, places[2:].T, heights["source_depth"], heights["receiver_depth"])
+    sources, receivers = find_depths(path, heights, flat.receiver_x, flat.offset, levels, faults, cautions)
+    geometry = replace(flat, source_depth=sources, receiver_depth=receivers)
     _check_offsets(path, geometry, header, metres, faults)
     return geometry
 
 
-def apply_scalar(
-    path: Path, values: np.ndarray, header: Mapping[str, np.ndarray], name: str, faults: list[str]
-) -> np.ndarray:
-    """A positive scalar multiplies, a negative one divides, and zero is one."""
-    scalar = header[name].astype(float)
-    size = np.abs(scalar).clip(min=1)
-    if len(odd := scalar[~np.isin(size, (1, 10, 100, 1000, 10_000))]):
-        faults.append(
-            f"The {name.replace('_', ' ')} of {path.name} is {odd[0]:g}, which is not a power of ten. Set "
-            f"data.headers.{name} to its byte, or to 0 to ignore it."
-        )
-    return np.where(scalar < 0, values / size, values * size)
-
-
-def _with_depths(path: Path, flat: Geometry, heights: np.ndarray, datum: float | None, faults: list[str]) -> Geometry:
-    surface, buried, elevation, depth = heights
-    if (surface == -buried).all():  # Some programs write the source's own elevation beside its depth.
-        surface = 0 * surface
-    if not surface.any() and datum is not None:
-        surface = np.full_like(surface, datum)
-    if depth.any() or not elevation.any():  # Depths below the source's surface.
-        elevation = np.maximum(surface, 0) - depth
-    if datum is None:
-        datum = max(surface.max(), 0.0)
-        if surface.any() and (elevation - np.maximum(surface, 0) <= SLOPE * flat.offset).all():
-            datum = max(datum, elevation.max())
-    geometry = replace(flat, source_depth=datum - surface + buried, receiver_depth=datum - elevation)
-    if geometry.receiver_depth.min() < 0:
-        faults.append(
-            f"Receivers of {path.name} lie up to {-geometry.receiver_depth.min():,.1f} m above the surface. If their "
-            "elevations are really depths, set data.headers.receiver_depth = 41. Otherwise set data.datum to the "
-            "surface's elevation."
-        )
-    elif geometry.source_depth.min() < 0:
-        faults.append(
-            f"Sources of {path.name} lie up to {-geometry.source_depth.min():,.1f} m above the surface. Check "
-            "data.datum and data.headers.source_depth."
-        )
-    return geometry
-
-
-def _check_offsets(
-    path: Path, geometry: Geometry, header: Mapping[str, np.ndarray], metres: float, faults: list[str]
-) -> None:
+def _check_offsets(path: Path, geometry: Geometry, header: Header, metres: float, faults: list[str]) -> None:
     """The offset field may be horizontal or slant, and some programs scale it like the coordinates."""
     plain = metres * np.abs(header["offset"].astype(float))
-    stated = plain, apply_scalar(path, plain, header, "coordinate_scalar", [])
+    with np.errstate(all="ignore"):
+        stated = plain, apply_scalar(plain, header["coordinate_scalar"])
     found = geometry.offset, geometry.distance, np.abs(geometry.source_x - geometry.receiver_x)
     if plain.any() and all(np.mean(np.abs(a - b) > 1.5 + 0.05 * b) > 0.5 for a in stated for b in found):
         faults.append(

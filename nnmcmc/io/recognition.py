@@ -30,7 +30,6 @@ SIGNATURES |= {
     b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     b"%PDF": "a PDF",
     b"MATLAB": "a MATLAB file",
-    b"\x55\x3a": "SEG-2",
     b"\x89PNG": "an image",
 }
 

@@ -5,6 +5,7 @@ import numpy as np
 # By SEG-Y's format code.
 FORMATS = {1: "ibm", 2: "int32", 3: "int16", 5: "float32", 6: "float64", 7: "int24", 8: "int8", 9: "int64"}
 FORMATS |= {10: "uint32", 11: "uint16", 12: "uint64", 15: "uint24", 16: "uint8"}
+PACKED = "20-bit SEG-D"  # Only SEG-2 has it.
 ORDERS = {"big": ">", "little": "<"}
 
 
@@ -13,8 +14,19 @@ def width(format: str) -> int:
     return 4 if format == "ibm" else 3 if format.endswith("24") else np.dtype(format).itemsize
 
 
+def stored_size(format: str, samples: int) -> int:
+    """Count the bytes that hold so many samples."""
+    return 10 * -(-samples // 4) if format == PACKED else samples * width(format)
+
+
 def decode(raw: np.ndarray, format: str, order: str) -> np.ndarray:
     """Contiguous ``(..., bytes)`` to float64 ``(..., samples)``. ``order`` is > or <."""
+    if format == PACKED:
+        # Of every five words, the first holds four exponents, and the others are in one's complement.
+        groups = raw.view(f"{order}i2").reshape(*raw.shape[:-1], -1, 5).astype(np.int32)
+        exponents = (groups[..., :1] >> np.arange(0, 16, 4, dtype=np.int32)) & 0xF
+        fractions = groups[..., 1:] + (groups[..., 1:] < 0)
+        return np.ldexp(fractions.astype(float), exponents).reshape(*raw.shape[:-1], -1)
     if format == "ibm":
         words = raw.view(f"{order}u4")
         exponent = 4 * ((words >> 24) & 0x7F).astype(np.int32) - 280

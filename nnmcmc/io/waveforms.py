@@ -1,4 +1,4 @@
-"""Recorded traces from SEG-Y, Seismic Unix or .npy: which are wanted, when they were sampled, and where."""
+"""Recorded traces from SEG-Y, SEG-2, Seismic Unix or .npy: which are wanted, when they were sampled, and where."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,26 +7,28 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.errors import InputError
-from nnmcmc.io.geometry import Geometry, apply_scalar, from_headers
+from nnmcmc.io.elevations import Levels
+from nnmcmc.io.geometry import Geometry, from_headers
+from nnmcmc.io.header_warnings import unapplied
 from nnmcmc.io.numbers import is_npy, open_npy
 from nnmcmc.io.positions import read_positions
 from nnmcmc.io.segy import Storage, open_traces
 from nnmcmc.io.trace_file import BLOCK, TraceFile
-from nnmcmc.io.trace_header import (
+from nnmcmc.io.trace_header import COORDINATES, HEIGHTS, STANDARD, Header, HeaderReader, from_neighbours
+from nnmcmc.io.trace_meaning import (
     COMPONENTS,
-    NOT_SEISMIC,
-    PRECISE,
-    field_places,
-    from_neighbours,
+    first_times,
     no_interval,
+    not_seismic,
     of_component,
-    refine,
+    sample_scales,
     stated_interval,
 )
 from nnmcmc.io.units import METRES
 from nnmcmc.memory import require
 
 Blocks = Callable[[np.ndarray], Iterator[tuple[slice, np.ndarray]]]
+UNITS = METRES | {"in": 0.0254}  # SEG-2 allows inches.
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class WaveformReading:
     shots: Sequence[int] | None = None
     dead: Sequence[int] | None = None
     component: str | None = None
+    wellhead: float | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Waveforms:
         faults: why it cannot be inverted as it stands. Each names the key that settles it.
         shape: that of a .npy file.
         component: the one that the headers name, if they do.
+        scales: the factors from the stored numbers to true amplitudes, if the headers give any.
     """
 
     path: Path
@@ -75,6 +79,7 @@ class Waveforms:
     faults: list[str] = field(default_factory=list)
     shape: tuple[int, ...] | None = None
     component: str | None = None
+    scales: np.ndarray | None = None
 
     @property
     def nowhere(self) -> str:
@@ -85,10 +90,14 @@ class Waveforms:
         )
 
     def scan(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Blocks of samples, NaN beyond a trace's end, and whether each trace is live."""
+        """Yield blocks of true amplitudes, NaN beyond a trace's end, and whether each trace is live."""
         for block, values in self.blocks(self.traces):
+            if self.scales is not None:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    values = values * self.scales[block, None]
             within = np.arange(values.shape[1]) < self.lengths[block, None]
-            live = (np.abs(values) < 1e38).all(1) & (within & (values != values[:, :1])).any(1)
+            peak = np.abs(values).max(1)  # float32 must be able to hold it.
+            live = (peak > 1e-38) & (peak < 1e38) & (within & (values != values[:, :1])).any(1)
             yield block, np.where(within, values, np.nan), live & ~self.flagged[block]
 
     def load(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,47 +153,80 @@ def _of_array(path: Path, reading: WaveformReading, cautions: list[str]) -> Wave
 
 
 def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -> Waveforms:
-    """The shots are chosen first, so that only their headers are kept."""
-    path, places = file.path, field_places(file, reading.headers or {})
-    traces, geometry = _listed(path, len(file.starts), reading, cautions)
-
-    def read(*names: str) -> dict[str, np.ndarray]:
-        found = file.fields({name: places[name] for name in names if places[name][0]}, traces)
-        return {name: found.get(name, np.zeros(len(traces), np.int8)) for name in names}
-
+    """Read the headers of a file. The shots are chosen first, so that only their headers are kept."""
+    path, reader = file.path, HeaderReader.of(file, reading.headers or {})
     faults: list[str] = []
-    shots, kinds = read("shot", "trace_kind").values()
-    if not np.ptp(shots):  # No record numbers tell the shots apart.
-        by_place = _numbered(*(read("source_x", "source_y", "source_depth").values()))
-        by_place = by_place if geometry is None else _numbered(geometry.source_x, geometry.source_depth)
-        shots = by_place if by_place.max() > 1 or not shots.any() else shots
+    traces, geometry = _listed(path, len(file.starts), reading, cautions)
+    shots, kinds = _shots_and_kinds(reader, traces, geometry)
     chosen = _chosen(path, shots, reading.shots)
     chosen = chosen[of_component(path, kinds[chosen], reading.component, faults)]
-    traces, shots, flagged = traces[chosen], shots[chosen], np.isin(kinds[chosen], NOT_SEISMIC)
-    named = {COMPONENTS[code] for code in np.unique(kinds[chosen]).tolist() if code in COMPONENTS}
-    require(400 * len(traces), f"Reading the headers of {path}", "Choose some shots in data.shots.")
-    header = read(*places)
-    refine(file, traces, header, reading.headers or {})
-    placed = np.any(
-        [header[name] for name in PRECISE if name != "sample_interval"] + [header["receiver_depth"]], axis=0
-    )
-    if geometry is None and placed.mean() > 0.5 and header["source_x"][placed].all():
-        flagged |= ~placed  # A blank header among filled ones.
+    traces, shots, kinds = traces[chosen], shots[chosen], kinds[chosen]
+    named = {COMPONENTS[code] for code in np.unique(kinds).tolist() if code in COMPONENTS}
+    require(800 * len(traces), f"Reading the headers of {path}", "Choose some shots in data.shots.")
+    header = reader.read(traces, STANDARD)
+    flagged = not_seismic(reader, kinds, cautions)
+    if geometry is None:
+        flagged |= _unplaced(path, header, flagged, cautions)
     header = from_neighbours(header, flagged)
-    if geometry is not None:
-        geometry = geometry[chosen]
-    else:
-        geometry = from_headers(path, header, METRES[reading.length_unit or file.unit or "m"], reading.datum, faults)
-        if geometry is not None and not (reading.length_unit or file.unit):
-            cautions.append(f"{path.name} states no unit of length, so metres are taken. data.length_unit settles it.")
-    delays = np.full(len(traces), reading.delay or 0.0)
-    if reading.delay is None and header["delay"].any():
-        delays = apply_scalar(path, header["delay"] / 1e3, header, "time_scalar", faults)
-    interval = reading.sample_interval or stated_interval(file, header["sample_interval"], faults)
+    geometry = _stated_geometry(reader, header, reading, faults, cautions) if geometry is None else geometry[chosen]
+    live = ~flagged & ~np.isin(traces + 1, reading.dead or ())
+    delays = first_times(reader, header, live, reading.delay, faults, cautions)
+    intervals = header["sample_interval"][live] if live.any() else header["sample_interval"]
+    interval = reading.sample_interval or stated_interval(reader, intervals, faults)
+    scales = sample_scales(reader, header, live, faults, cautions)
+    cautions += unapplied(reader, header, live, [key for key, value in vars(reading).items() if value is not None])
     return Waveforms(
         path, file.description, len(file.starts), traces, file.lengths[traces], shots, delays, flagged, interval,
         geometry, file.blocks, faults, component=next(iter(named)) if len(named) == 1 else None,
+        scales=None if (scales == 1).all() else scales,
     )  # fmt: skip
+
+
+def _shots_and_kinds(
+    reader: HeaderReader, traces: np.ndarray, geometry: Geometry | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read each trace's shot and its code. If no record numbers tell the shots apart, their places number them."""
+    header = reader.read(traces, ("shot", "trace_kind"))
+    shots = header["shot"]
+    if shots.dtype.kind == "f":
+        reader.check_numbers(header, ["shot"], "export it again")
+        shots = shots if (shots % 1).any() else shots.astype(np.int64)
+    if shots.min() == shots.max():
+        if geometry is None:
+            names = "source_x", "source_y", "source_depth", "source_elevation"
+            sources = reader.read(traces, names)
+            # A source that is lowered down a well may be placed by its elevation alone.
+            lowered = (sources["source_elevation"] < 0).all()
+            by_place = _numbered(*(sources[name] for name in (names if lowered else names[:3])))
+        else:
+            by_place = _numbered(geometry.source_x, geometry.source_depth)
+        shots = by_place if by_place.max() > 1 or not shots.any() else shots
+    return shots, header["trace_kind"]
+
+
+def _unplaced(path: Path, header: Header, flagged: np.ndarray, cautions: list[str]) -> np.ndarray:
+    """Tell which traces have a blank header among filled ones."""
+    placed = np.any([header[name] != 0 for name in COORDINATES + HEIGHTS], axis=0)
+    if placed.mean() <= 0.5 or not header["source_x"][placed].all():
+        return np.zeros(len(placed), bool)
+    if count := np.count_nonzero(~placed & ~flagged):
+        cautions.append(
+            f"{count:,} traces of {path.name} have no position; left out. data.positions can give them one."
+        )
+    return ~placed
+
+
+def _stated_geometry(
+    reader: HeaderReader, header: Header, reading: WaveformReading, faults: list[str], cautions: list[str]
+) -> Geometry | None:
+    """Find the geometry that the headers state, in the unit of the key or else of the file."""
+    file = reader.file
+    by_depth = "receiver_depth" in reader.given and reader.places["receiver_depth"][0] > 0
+    levels = Levels(reading.datum, reading.wellhead, by_depth)
+    geometry = from_headers(reader, header, UNITS[reading.length_unit or file.unit or "m"], levels, faults, cautions)
+    if geometry is not None and not (reading.length_unit or file.unit):
+        cautions.append(f"{file.path.name} states no unit of length, so metres are taken. data.length_unit settles it.")
+    return geometry
 
 
 def _listed(
