@@ -32,6 +32,9 @@ def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str =
         with replacing(out.absolute()) as file:
             file.touch()
             yield file
+            if out.exists() and not overwrite:
+                kept = file.replace(out.with_stem(f"{out.stem}-{os.getpid()}"))
+                raise InputError(f"{out} has been made meanwhile, and is left alone. The result is in {kept}.")
     except DiskError:
         raise
     except OSError as error:

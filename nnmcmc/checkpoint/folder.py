@@ -70,6 +70,15 @@ def states_in(path: Path) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
+def remove(path: Path) -> None:
+    """Removes a checkpoint's own files, and its folder unless that holds others."""
+    with suppress(OSError):
+        for file in path.iterdir():
+            if file.name in (LOCK, _PARTIAL) or _STATE.fullmatch(file.name) or _LOG.fullmatch(file.name):
+                file.unlink()
+        path.rmdir()
+
+
 class Folder:
     """It keeps the last state and the last one with other logs, and removes only files that are named like its own.
 

@@ -98,6 +98,7 @@ def run(
         from nnmcmc.checkpoint.journal import Journal
         from nnmcmc.experiment.resuming import carry_over
         from nnmcmc.experiment.runner import check_resumable, run_experiment
+        from nnmcmc.io.outputs import Outputs
         from nnmcmc.io.run_folder import CHECKPOINT, REPORT, claim_folder
         from nnmcmc.ledger import Ledger
         from nnmcmc.supervision import STOPS
@@ -125,7 +126,7 @@ def run(
                 )
             raise
         show_summary(summary)
-        print(f"Report: {folder / REPORT}")
+        print(f"Report: {folder / Outputs(place).place(REPORT).name}")
     if summary["converged"] is False:
         raise typer.Exit(NOT_CONVERGED)
 
@@ -273,13 +274,16 @@ def init(
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
     """Draw a run's figures and report again, and write its SEG-Y and CSV files. It may be unfinished."""
-    from nnmcmc.cli.output import plain_errors
+    from nnmcmc.cli.output import plain_errors, warn
 
     with plain_errors():
         from nnmcmc.experiment.reporting import write_report
         from nnmcmc.experiment.unfinished import write_unfinished_report
+        from nnmcmc.io.outputs import Outputs
         from nnmcmc.io.run_folder import REPORT
 
         if status := write_unfinished_report(folder):
             print(status)
-        print(f"Report: {folder / REPORT if status else write_report(folder)}")
+        else:
+            warn(write_report(folder))
+        print(f"Report: {Outputs(folder).place(REPORT)}")

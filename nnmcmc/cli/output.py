@@ -1,6 +1,7 @@
 """What the commands print, and the status that they exit with."""
 
 import json
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,8 +19,13 @@ from nnmcmc.report import tables
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
 
+def _printable(text: str) -> str:
+    """A terminal would obey the control characters in a name, and not show them."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
+
+
 def _say(label: str, style: str, message: str) -> None:
-    Console(stderr=True, soft_wrap=True).print(Text.assemble((f"{label}: ", style), message))
+    Console(stderr=True, soft_wrap=True).print(Text.assemble((f"{label}: ", style), _printable(message)))
 
 
 def warn(sentences: Iterable[str]) -> None:
@@ -50,7 +56,7 @@ def show_facts(facts: dict[str, Any], as_json: bool) -> None:
     def shown(value: Any) -> str:
         if isinstance(value, float):
             return f"{value:.7g}"
-        return "not given" if value is None else str(value)
+        return "not given" if value is None else _printable(str(value))
 
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))
@@ -68,10 +74,10 @@ def show_summary(summary: dict[str, Any]) -> None:
     for title, header, rows in filter(None, (tables.parameters(summary), tables.comparison(summary))):
         table = Table(title=title, box=box.SIMPLE_HEAD)
         for index, name in enumerate(header):
-            table.add_column(name, justify="right" if index else "left", overflow="fold")
+            table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
         for row in rows:
-            table.add_row(*row)
+            table.add_row(*(Text(_printable(cell)) for cell in row))
         console.print(table)
-    print(*tables.findings(summary), tables.verdict(summary), tables.spending(summary), sep="\n")
+    print(_printable("\n".join([*tables.findings(summary), tables.verdict(summary), tables.spending(summary)])))
     sys.stdout.flush()
     warn(summary["warnings"])

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from nnmcmc.experiment.base import Experiment
-from nnmcmc.experiment.exports import TITLES
-from nnmcmc.files import replacing
 from nnmcmc.io import run_folder
+from nnmcmc.io.outputs import Outputs
 from nnmcmc.result import Result
 
 if TYPE_CHECKING:
@@ -26,12 +25,13 @@ def write_settings(folder: Path, experiment: Experiment) -> None:
 
 def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict[str, "xarray.Dataset"]) -> None:
     """The summary goes last, so a folder that has one is whole."""
-    sections = (f"{name}.sgy" for name in TITLES)
-    for stale in (run_folder.SUMMARY, run_folder.FILTER, run_folder.REPORT, run_folder.LAYERS, *sections):
-        (folder / stale).unlink(missing_ok=True)
+    outputs = Outputs(folder)
+    (folder / run_folder.SUMMARY).unlink(missing_ok=True)
+    outputs.remove("*")
     run_folder.write_groups(folder, groups)
     write_settings(folder, experiment)
     if result._filter is not None:
-        with replacing(folder / run_folder.FILTER) as partial:
+        with outputs.writing(run_folder.FILTER) as partial:
             result._filter.write(partial)
+    result.summary["warnings"] += outputs.cautions
     run_folder.write_summary(folder, result.summary)

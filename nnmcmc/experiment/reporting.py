@@ -10,20 +10,33 @@ from nnmcmc.checkpoint.folder import states_in
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.exports import write_exports
 from nnmcmc.io import run_folder
-from nnmcmc.report import draw_report
+from nnmcmc.io.outputs import FIGURES, Outputs
+from nnmcmc.report import Report, draw_report
 
 
-def write_report(folder: Path) -> Path:
+def write_report(folder: Path) -> list[str]:
+    """Returns warnings: of figures and exports that failed, and of files that had to take another name."""
     summary, groups = run_folder.read_run(folder)
     try:
         if "maps" not in groups and len(summary["parameters"]) != groups["posterior"].sizes["parameter"]:
             raise InputError(f"The run in {folder} is damaged: its summary and its draws do not match.")
         with drawing(folder):
-            write_exports(folder, summary, groups)
-            run_folder.write_text(folder / run_folder.REPORT, draw_report(folder, summary, groups))
+            outputs = Outputs(folder)
+            save_report(outputs, draw_report(folder.resolve().name, summary, groups))
+            write_exports(outputs, summary, groups)
     except KeyError as error:
         raise InputError(f"The run in {folder} is damaged: it lacks {error}.") from None
-    return folder / run_folder.REPORT
+    return outputs.cautions
+
+
+def save_report(outputs: Outputs, report: Report) -> None:
+    outputs.remove(f"{FIGURES}/*.png")  # A run of another kind may have been here.
+    with outputs.writing(run_folder.REPORT) as partial:
+        partial.write_text(report.page, encoding="utf-8", errors="replace")
+    for name, picture in report.pictures.items():
+        with outputs.writing(f"{FIGURES}/{name}.png") as partial:
+            partial.write_bytes(picture)
+    outputs.cautions += report.failures
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """An experiment's checkpoint: what it notes of the experiment, and whether a later command asks for the same one."""
 
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from nnmcmc.checkpoint.folder import locked, states_in
+from nnmcmc.checkpoint.folder import locked, remove, states_in
 from nnmcmc.checkpoint.journal import Journal
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.base import Experiment
@@ -73,7 +72,7 @@ def file_job(
             if journal.has_saved:
                 stop.add_note(f"The work so far is in {path}. The same command with --resume goes on from there.")
             raise
-    shutil.rmtree(path, ignore_errors=True)
+    remove(path)
 
 
 def noted_seed(out: Path) -> int | None:

@@ -1,13 +1,12 @@
 """Running an experiment into a folder."""
 
 import json
-import shutil
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from nnmcmc.checkpoint.folder import states_in
+from nnmcmc.checkpoint.folder import remove, states_in
 from nnmcmc.checkpoint.journal import Journal
 from nnmcmc.errors import DiskError, InputError, ModelError, cause_of
 from nnmcmc.experiment import resuming
@@ -40,13 +39,14 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal
         ledger.warn(f"The run in {folder} has finished already. To extend it, raise sampler.draws.")
         return json.loads((folder / run_folder.SUMMARY).read_bytes())
     resuming.note(experiment, journal, folder)
+    run_folder.check_draws(folder, running=journal.notes.get("stage") == RUNNING)
     journal.notes["stage"] = RUNNING
     if not journal.notes.setdefault("replacing", has_results) and not has_results:
         write_settings(folder, experiment)  # Other runs now see that the folder is taken.
     if not journal.resumed and states_in(folder / run_folder.CHECKPOINT):
         journal.save()  # At once, so that --resume cannot find the run that is being replaced.
     try:
-        with attended(ledger, journal, experiment.workers, experiment.device):
+        with run_folder.keeping_draws(folder), attended(ledger, journal, experiment.workers, experiment.device):
             return _run(experiment, folder, ledger)
     except BaseException as stop:
         left = {path.name for path in folder.iterdir()} - {run_folder.EXPERIMENT, run_folder.CHECKPOINT}
@@ -86,7 +86,7 @@ def _run(experiment: Experiment, folder: Path, ledger: Ledger) -> dict[str, Any]
         (folder / run_folder.DRAWS).unlink()
     assert ledger.journal.path is not None
     if ledger.journal.notes["replacing"]:
-        shutil.rmtree(ledger.journal.path / BASELINE, ignore_errors=True)
+        remove(ledger.journal.path / BASELINE)
     ledger.journal.close_account()  # The baseline and the report are no part of the run's costs.
     ledger.journal.save(stage=STORED, replacing=False)
     try:
@@ -94,7 +94,8 @@ def _run(experiment: Experiment, folder: Path, ledger: Ledger) -> dict[str, Any]
             request = Request(by_name(baseline.method)(), summary["chains"], summary["seed"], baseline.draws)
             summary["comparison"] = compare(summary, _baseline(problem, request, ledger).summary)
             run_folder.write_summary(folder, summary)
-        write_report(folder)
+        for caution in write_report(folder):
+            ledger.warn(caution)
     except BaseException as stop:
         stop.add_note(f"The run itself is whole; `nnmcmc report {folder}` draws its report.")
         raise

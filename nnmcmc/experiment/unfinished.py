@@ -9,13 +9,14 @@ import torch
 from nnmcmc.checkpoint.journal import Journal
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.kinds import problem_of
-from nnmcmc.experiment.reporting import drawing
+from nnmcmc.experiment.reporting import drawing, save_report
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.resuming import noted_settings
 from nnmcmc.experiment.runner import RUNNING
 from nnmcmc.io import run_folder
+from nnmcmc.io.outputs import Outputs
 from nnmcmc.ledger import Ledger
-from nnmcmc.report import draw_progress, draw_report
+from nnmcmc.report import Report, draw_progress, draw_report
 from nnmcmc.result import costs
 from nnmcmc.sampling import MAIN, so_far
 
@@ -37,7 +38,7 @@ def write_unfinished_report(folder: Path) -> str | None:
     (ledger := Ledger()).keep_in(journal)
     spent, cautions = costs(ledger), list(filter(None, [journal.caution]))
     where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
-    status = f"The run is unfinished, and {where}."
+    name, status = folder.resolve().name, f"The run is unfinished, and {where}."
     cautions += ["The folder's other results are those of the run that this one will replace."] * replacing
     if journal.has_mark(MAIN):
         try:
@@ -49,10 +50,10 @@ def write_unfinished_report(folder: Path) -> str | None:
                 result.summary.update(spent, warnings=result.summary["warnings"] + cautions + experiment.cautions)
                 groups = problem.record(result, None)
                 status += f" It has {result.summary['draws']:,} draws a chain."
-                return status if _written(folder, lambda: draw_report(folder, result.summary, groups), stamp) else None
+                return status if _written(folder, lambda: draw_report(name, result.summary, groups), stamp) else None
         except InputError as error:
             cautions.append(f"Its draws cannot be shown without its input files. {error}")
-    written = _written(folder, lambda: draw_progress(folder, status, cautions, journal.spent and spent), stamp)
+    written = _written(folder, lambda: draw_progress(name, status, cautions, journal.spent and spent), stamp)
     return " ".join([status, *cautions]) if written else None
 
 
@@ -63,10 +64,10 @@ def _stamp(folder: Path) -> int | None:
     return None
 
 
-def _written(folder: Path, page: Callable[[], str], stamp: int | None) -> bool:
+def _written(folder: Path, report: Callable[[], Report], stamp: int | None) -> bool:
     """Not if the run has stored its results meanwhile."""
     with drawing(folder):
         if _stamp(folder) not in (stamp, None):
             return False
-        run_folder.write_text(folder / run_folder.REPORT, page())
+        save_report(Outputs(folder), report())
     return True

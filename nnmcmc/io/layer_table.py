@@ -19,7 +19,11 @@ def write_layers(path: Path, rows: list[dict[str, Any]], edges: np.ndarray, data
         for row, top, bottom in zip(rows, edges, edges[1:], strict=False):
             numbers = top, bottom, *(row.get(key) for key in (*speeds, "ess", "rhat"))
             writer.writerow(
-                [row["name"], *("" if value is None else f"{value:.8g}" for value in numbers), *names.values()]
+                [
+                    _as_text(row["name"]),
+                    *("" if value is None else f"{value:.8g}" for value in numbers),
+                    *names.values(),
+                ]
             )
 
 

@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nnmcmc.checkpoint.folder import LOCK, locked
+from nnmcmc.checkpoint.folder import LOCK, locked, states_in
 from nnmcmc.errors import InputError
 from nnmcmc.files import replacing
 from nnmcmc.io.text import read_text
@@ -26,14 +26,47 @@ DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
 LAYERS = "layers.csv"
 CHECKPOINT = "checkpoint"
+_DRAWING = "draws.open"  # In the checkpoint's folder, while a run that had results before keeps new draws.
 # What a process that was killed was writing.
 _PARTIAL = re.compile(
-    r"\.\d+\.(summary\.json|posterior\.nc|experiment\.toml|filter\.safetensors|report\.html|\w+\.sgy)"
+    r"\.\d+\.(summary|posterior|experiment|filter|report|layers|mean|sd|map|laplace_sd)(-\d+)?"
+    r"\.(json|nc|toml|safetensors|html|csv|sgy)"
 )
 
 
 def is_run(folder: Path) -> bool:
-    return (folder / EXPERIMENT).is_file() and b"[provenance" in (folder / EXPERIMENT).read_bytes()
+    """Whether a run has worked in the folder. A copy of its experiment file alone does not make another one."""
+    if not (folder / EXPERIMENT).is_file() or b"[provenance" not in (folder / EXPERIMENT).read_bytes():
+        return False
+    if (folder / SUMMARY).exists() and not _is_summary(folder / SUMMARY):
+        return bool(states_in(folder / CHECKPOINT))  # It is the run's, and damaged.
+    return (folder / SUMMARY).exists() or (folder / CHECKPOINT / LOCK).exists() or bool(states_in(folder / CHECKPOINT))
+
+
+def _is_summary(path: Path) -> bool:
+    with suppress(OSError, ValueError, TypeError, RecursionError):
+        return {"format_version", "fine_solves"} <= set(json.loads(path.read_bytes()))
+    return False
+
+
+def check_draws(folder: Path, running: bool) -> None:
+    """A finished run has removed its file of draws, so one that lies beside its results is the user's."""
+    ours = running or not (folder / SUMMARY).exists() or (folder / CHECKPOINT / _DRAWING).exists()
+    if (folder / DRAWS).exists() and not ours:
+        raise InputError(f"The run keeps its draws in {folder / DRAWS}, and did not write the file there. Move it.")
+
+
+@contextmanager
+def keeping_draws(folder: Path) -> Iterator[None]:
+    """Marks the file of draws as the run's own, for as long as it is there."""
+    mark = folder / CHECKPOINT / _DRAWING
+    if (folder / SUMMARY).exists():
+        mark.touch()
+    try:
+        yield
+    finally:
+        if not (folder / DRAWS).exists():
+            mark.unlink(missing_ok=True)
 
 
 def _check_folder(folder: Path, overwrite: bool, resume: bool) -> None:
@@ -68,7 +101,7 @@ def claim_folder(folder: Path | None, name: str, overwrite: bool, resume: bool =
             _check_folder(folder, overwrite, resume)
             tempfile.TemporaryFile(dir=folder).close()
             for path in folder.iterdir():
-                if _PARTIAL.fullmatch(path.name) and REPORT not in path.name:  # That may be another process's.
+                if _PARTIAL.fullmatch(path.name) and path.suffix != ".html":  # That may be another process's.
                     path.unlink()
         except OSError as error:
             raise InputError(f"Cannot write to {folder or 'runs'}: {error.strerror}. Give another --out.") from None

@@ -1,5 +1,5 @@
 """A run's figures, its tables and its one-page report."""
 
-from nnmcmc.report.page import draw_progress, draw_report
+from nnmcmc.report.page import Report, draw_progress, draw_report
 
-__all__ = ["draw_progress", "draw_report"]
+__all__ = ["Report", "draw_progress", "draw_report"]

@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde
 from xarray import Dataset
 
+from nnmcmc.report.names import title
+
 MOST_POINTS = 2000  # In one line or density; longer runs are thinned for drawing.
 
 
@@ -34,7 +36,7 @@ def densities(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "veloc
         if "truth" in row:
             axes.axvline(row["truth"], color="C1", linewidth=2, label="true")
         axes.axvline(row["median"], color="k", linestyle="--", linewidth=1, label="median")
-        axes.set(title=row["name"], yticks=[], ylim=(0, None))
+        axes.set(title=title(row["name"], index + 1), yticks=[], ylim=(0, None))
         axes.locator_params("x", nbins=4)
     figure.supxlabel(label, fontsize="medium")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
@@ -49,7 +51,7 @@ def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity
     steps = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / MOST_POINTS))
     for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
         axes.plot(thin * steps, draws[:, steps, index].T, linewidth=0.6, alpha=0.8)
-        axes.set_title(row["name"])
+        axes.set_title(title(row["name"], index + 1))
     figure.supxlabel("draw", fontsize="medium")
     figure.supylabel(label, fontsize="medium")
     return figure

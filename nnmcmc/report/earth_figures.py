@@ -7,17 +7,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from xarray import Dataset
 
+from nnmcmc.report.names import plain
+
 VELOCITY = "velocity, m/s"
 DEPTH = "depth, m"
 
 
 def layer_edges(setup: Dataset) -> np.ndarray:
     return np.append(setup["layer_top"], setup.attrs["bottom"])
-
-
-def plain(name: str) -> str:
-    """A name from a file, which matplotlib must not take for a formula."""
-    return name.replace("$", r"\$")
 
 
 def _section(axes: Any, setup: Dataset, velocities: Any, **limits: float) -> Any:

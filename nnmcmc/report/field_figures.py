@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from xarray import Dataset
 
-from nnmcmc.report.earth_figures import DEPTH, VELOCITY, layer_edges, plain
+from nnmcmc.report.earth_figures import DEPTH, VELOCITY, layer_edges
+from nnmcmc.report.names import plain
 
 
 def profile(setup: Dataset, rows: list[dict[str, Any]]) -> Figure:

@@ -1,97 +1,34 @@
-"""report.html and figures/, drawn from a run's folder alone."""
+"""A run's report: a page that embeds its figures. A figure that fails is left out, and the page says so."""
 
 import base64
-from collections.abc import Iterable, Iterator
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.resources import files
-from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nnmcmc.report import tables
+from nnmcmc.report.contents import CAPTIONS, Plan, plans_for
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from xarray import Dataset
 
-MOST_PANELS = 40  # Layers whose densities and traces are drawn, from the top.
-CAPTIONS = {
-    "log": ("The log and its blocking", "The layers are the truth that the data were simulated from."),
-    "survey": ("The survey", "Sources and receivers over the true model."),
-    "models": ("Start, true and median models", "The interfaces are known; the velocities are sought."),
-    "profile": (
-        "Velocities and their 90% HPD intervals",
-        "A layer's velocity is its thickness over the time through it. The intervals take the tops as known.",
-    ),
-    "pick_fit": (
-        "Data fit",
-        "The picks against the median model. Lines mark the tops. Roughness is what the rock's variation within "
-        "the layers adds to the times.",
-    ),
-    "wavelet": (
-        "The wavelet and the noise",
-        "The source that fits the median model, as a line source within the band; and the spectra of all traces.",
-    ),
-    "densities": ("Densities by layer", "Each layer's marginal posterior, from all chains."),
-    "depth_density": ("Velocity against depth", "Each depth's histogram of the draws. The interfaces are sought too."),
-    "parameters": ("Densities", "Each parameter's marginal posterior, from all chains."),
-    "fit": ("Data fit", "The data in their order, and what the posterior median predicts."),
-    "intervals": ("90% HPD intervals by layer", "The shortest intervals that hold 90% of the draws."),
-    "filter": (
-        "Predicted against true residual",
-        "Proposals that reached the fine solver after the filter was frozen, so it was trained on none of them. "
-        "Scatter costs speed, never exactness.",
-    ),
-    "traces": ("Traces", "One colour a chain, warm-up left out. Converged chains overlap and show no trend."),
-    "data_fit": ("Data fit", "One source's gather, and what the posterior median predicts."),
-    "velocity": ("Velocity and its uncertainty", "The velocity is one over the posterior's mean slowness."),
-    "moments": (
-        "Moments of the slowness",
-        "From all draws, before thinning. The exact posterior is Gaussian, so its skewness is zero.",
-    ),
-    "marginals": ("Marginals at the chosen points", "Where the exact posterior is known, an ellipse holds 90% of it."),
-    "time_fit": (
-        "Data fit",
-        "The times of the mean model, against the picks and their stated errors. Where the rays constrain many "
-        "cells, it fits part of the noise, so an RMS under 1 is to be expected.",
-    ),
-    "sections": ("The models", "The data were simulated from the true one. It is used for nothing else but scores."),
-    "velocity_moments": ("Moments of the velocity", "From all draws, before thinning."),
-    "errors": (
-        "Uncertainty against error",
-        "Where the deviations are right, nine cells in ten have an error of under 1.64 of them.",
-    ),
-    "columns": ("90% intervals down the model", "Those of the draws are the shortest that hold 90% of them."),
-    "subsets": (
-        "Subsets of the shots against all",
-        "The MAP model's density on 100 random subsets. A Metropolis test sees the right-hand figure, and is sound "
-        "only where that is within about 1 of zero.",
-    ),
-    "misfits": ("Misfit", "Noise alone gives 1. A method that takes subsets shows the score of its subset."),
-    "line": ("Marginals down a line", "Each depth's histogram of the draws, and those at the chosen points."),
-    "descent": (
-        "Misfit against iteration",
-        "The particles' mean. With minibatches, it is that of the iteration's rows, so it scatters.",
-    ),
-    "spectra": ("Data fit", "The real part of one source's data."),
-    "gathers": ("Data fit", "One source's gather. A mean of several modes may fit worse than any draw."),
-    "spectrum": (
-        "The Hessian's spectrum",
-        "Of the data's Hessian, in units of the prior. The rank is enough if the curve ends below the line.",
-    ),
-    "costs": ("Where the time and the solves went", "Every phase is counted."),
-}
+
+class Report(NamedTuple):
+    """``pictures`` are the figures as PNG, by name. ``failures`` has a sentence for each that could not be drawn."""
+
+    page: str
+    pictures: dict[str, bytes]
+    failures: list[str]
 
 
-def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> str:
-    """Write the figures, and return the page, which embeds them."""
+def draw_report(name: str, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Report:
     setup = groups["constant_data"]
-    figures = _grid_figures if "maps" in groups else _figures if "truth" in setup else _field_figures
-    figures = _fwi_figures if "fwi" in summary else _custom_figures if summary.get("kind") == "custom" else figures
-    return _page(
-        folder,
-        chain(figures(summary, groups), _common_figures(summary, groups)),
+    return _report(
+        name,
+        plans_for(summary, groups),
         summary=summary,
         findings=tables.findings(summary),
         verdict=tables.verdict(summary),
@@ -103,116 +40,46 @@ def draw_report(folder: Path, summary: dict[str, Any], groups: dict[str, "Datase
     )
 
 
-def draw_progress(folder: Path, status: str, cautions: list[str], spent: dict[str, Any] | None) -> str:
-    """The page of a run that has no draws yet."""
+def draw_progress(name: str, status: str, cautions: list[str], spent: dict[str, Any] | None) -> Report:
+    """The report of a run that has no draws yet."""
     from nnmcmc.report import chain_figures
 
-    figures = [("costs", spent and chain_figures.costs(spent["phases"]))]
-    return _page(folder, figures, summary={"warnings": cautions}, verdict=status)
+    plan: Plan = iter([("costs", lambda: chain_figures.costs(spent["phases"]) if spent else None)])
+    return _report(name, [plan], summary={"warnings": cautions}, verdict=status)
 
 
-def _page(folder: Path, figures: Iterable[tuple[str, Any]], **contents: Any) -> str:
+def _report(name: str, plans: list[Plan], **contents: Any) -> Report:
     import jinja2
 
-    (folder / "figures").mkdir(exist_ok=True)
-    sections = []
-    for name in CAPTIONS:  # A run of another kind may have been here.
-        (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
-    for name, figure in figures:
-        if figure is not None:
-            figure.savefig(path := folder / "figures" / f"{name}.png", dpi=100)
-            sections.append((*CAPTIONS[name], base64.b64encode(path.read_bytes()).decode()))
-    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    return jinja2.Template(template, autoescape=True).render(name=folder.resolve().name, sections=sections, **contents)
+    pictures, failures = _pictures(plans)
+    sections = [(*CAPTIONS[figure], base64.b64encode(png).decode()) for figure, png in pictures.items()]
+    template = jinja2.Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"), autoescape=True)
+    return Report(template.render(name=name, sections=sections, failures=failures, **contents), pictures, failures)
 
 
-def _custom_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures
+def _pictures(plans: list[Plan]) -> tuple[dict[str, bytes], list[str]]:
+    import matplotlib
 
-    setup, rows = groups["constant_data"], summary["parameters"][:MOST_PANELS]
-    draws = groups["posterior"]["parameters"].to_numpy()[..., :MOST_PANELS]
-    yield "parameters", chain_figures.densities(draws, rows, "")
-    yield "fit", chain_figures.plain_fit(setup) if "fitted" in setup else None
-    yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
-    yield "traces", chain_figures.traces(draws, rows, "", summary["thin"])
+    pictures: dict[str, bytes] = {}
+    failures: list[str] = []
 
+    @contextmanager
+    def excused(what: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            cause = " ".join(str(error).split())
+            failures.append(f"{what} could not be drawn ({type(error).__name__}: {cause:.200}). The results are whole.")
 
-def _figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, earth_figures, interface_figures
-
-    setup, rows = groups["constant_data"], summary["parameters"]
-    draws = groups["posterior"]["parameters"].to_numpy()
-    median, low, high = (np.array([row[key] for row in rows]) for key in ("median", "hpd_low", "hpd_high"))
-    layers = setup.isel(parameter=slice(setup["layer_top"].size))
-    yield "log", earth_figures.blocked_log(layers)
-    yield "survey", earth_figures.survey(layers)
-    if "layer" in setup.dims:
-        label = "velocity v, m/s; depth z of a layer's top, m"
-        yield "depth_density", interface_figures.density(setup, draws)
-        yield "parameters", chain_figures.densities(draws, rows, label)
-    else:
-        label = earth_figures.VELOCITY
-        yield "models", earth_figures.models(setup, median)
-        yield "densities", chain_figures.densities(draws, rows)
-        yield "intervals", earth_figures.intervals(setup, median, low, high)
-    yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
-    yield "traces", chain_figures.traces(draws, rows, label, summary.get("thin", 1))
-    yield "data_fit", earth_figures.data_fit(setup) if "fitted" in setup else None
-
-
-def _field_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, earth_figures, field_figures
-
-    setup, rows = groups["constant_data"], summary["parameters"]
-    draws = groups["posterior"]["parameters"].to_numpy()[..., :MOST_PANELS]
-    yield "profile", field_figures.profile(setup, rows)
-    if "fitted" in setup and setup.attrs["kind"] == "checkshot":
-        yield "pick_fit", field_figures.pick_fit(setup)
-    elif "fitted" in setup:
-        yield "data_fit", earth_figures.data_fit(setup)
-        yield "wavelet", field_figures.wavelet_and_noise(setup)
-    yield "densities", chain_figures.densities(draws, rows[:MOST_PANELS])
-    yield "filter", chain_figures.filter_fit(groups["sample_stats"], summary["misfit_name"])
-    yield "traces", chain_figures.traces(draws, rows[:MOST_PANELS], thin=summary.get("thin", 1))
-
-
-def _grid_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, grid_figures
-
-    maps, setup, rows = groups["maps"], groups["constant_data"], summary["points"]
-    draws = groups["posterior"]["parameters"].to_numpy()[..., setup["cell"].to_numpy()]
-    unit, scale = tables.slowness_unit(float(maps["mean"].median()))
-    yield "velocity", grid_figures.velocity(maps, setup)
-    yield "moments", grid_figures.moments(maps)
-    yield "marginals", grid_figures.marginals(draws, rows, maps, setup, f"slowness, {unit}", scale)
-    yield "time_fit", grid_figures.time_fit(setup) if "fitted" in setup else None
-    yield "traces", chain_figures.traces(scale * draws, rows, f"slowness, {unit}", summary["thin"])
-
-
-def _fwi_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, fwi_figures, grid_figures, particle_figures
-
-    maps, setup, rows = groups["maps"], groups["constant_data"], summary["points"]
-    draws = groups["posterior"]["parameters"].to_numpy()[..., setup["cell"].to_numpy()]
-    yield "sections", fwi_figures.models(maps, setup)
-    yield "velocity_moments", fwi_figures.moments(maps)
-    yield "errors", fwi_figures.errors(maps)
-    yield "columns", fwi_figures.columns(maps, setup)
-    if "particles" in summary:
-        yield "line", particle_figures.line(groups["posterior"]["parameters"].to_numpy(), rows, maps, setup)
-    yield "marginals", grid_figures.marginals(draws, rows, maps, setup, "velocity, m/s", 1)
-    if "fitted" in setup:
-        yield ("gathers", fwi_figures.gathers(setup)) if "time" in setup else ("spectra", fwi_figures.spectra(setup))
-    if "map_misfit" in setup or summary["draws"] > 1:
-        yield "misfits", fwi_figures.misfits(setup, groups["sample_stats"])
-    if "subsets" in summary["fwi"]:
-        yield "subsets", fwi_figures.subsets(setup, summary["fwi"]["subsets"])
-    yield "traces", chain_figures.traces(draws, rows, thin=summary["thin"])
-
-
-def _common_figures(summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterator[tuple[str, "Figure | None"]]:
-    from nnmcmc.report import chain_figures, particle_figures
-
-    yield "descent", particle_figures.descent(summary) if "particles" in summary else None
-    yield "spectrum", chain_figures.spectrum(groups.get("laplace"))
-    yield "costs", chain_figures.costs(summary["phases"])
+    # A user's own settings may ask for TeX, to which a name is a program.
+    style = matplotlib.rc_context({"text.usetex": False, "text.parse_math": True})
+    with tempfile.TemporaryDirectory() as scratch, style, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        for plan in plans:
+            with excused("Some figures"):
+                for name, draw in plan:
+                    with excused(f'The figure "{CAPTIONS[name][0]}"'):
+                        if (figure := draw()) is not None:
+                            figure.savefig(path := Path(scratch, f"{name}.png"), dpi=100)
+                            pictures[name] = path.read_bytes()
+    return pictures, failures

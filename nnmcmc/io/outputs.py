@@ -1,0 +1,103 @@
+"""The files that a run derives from its draws, written so that no other file is ever replaced or removed.
+
+A list in the checkpoint's folder has the checksum of each file that the run wrote. Without that list, as in a run
+whose checkpoint was deleted, the run's files are known by their contents.
+"""
+
+import base64
+import hashlib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+from nnmcmc.files import replacing
+from nnmcmc.io.run_folder import CHECKPOINT, FILTER, LAYERS, REPORT, SUMMARY
+from nnmcmc.io.segy_writer import is_section
+
+WRITTEN = "written.sha256"
+FIGURES = "figures"
+SECTIONS = ("mean", "sd", "map", "laplace_sd")
+
+_NUMBER = re.compile(r"-\d+(?=\.\w+$)")
+_NAMES = re.compile(
+    "|".join([*map(re.escape, (FILTER, LAYERS, REPORT)), rf"({'|'.join(SECTIONS)})\.sgy", r"figures/.*\.png"])
+)
+
+
+class Outputs:
+    """Names are relative to the folder. If a file of the user's has a name, the run takes the next, as in layers-2.csv.
+
+    Attributes:
+        cautions: a sentence for each file that took another name.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._list = folder, folder / CHECKPOINT / WRITTEN
+        self.cautions: list[str] = []
+        present = [path for pattern in ("*", f"{FIGURES}/*") for path in folder.glob(pattern) if path.is_file()]
+        present = [path for path in present if _NAMES.fullmatch(self._usual_name(path)) and not path.is_symlink()]
+        if self._list.is_file():
+            listed = set(self._list.read_text(encoding="utf-8", errors="replace").splitlines())
+            self._ours = {path for path in present if self._entry(path, path) in listed}
+        else:
+            self._ours = _known_by_contents(folder, present)
+
+    def place(self, name: str) -> Path:
+        """Where the file of this name is, or will be, written."""
+        usual = self.folder / name
+        places = (usual.with_stem(f"{usual.stem}-{number}") if number > 1 else usual for number in count(1))
+        return next(path for path in places if path in self._ours or not (path.exists() or path.is_symlink()))
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """A place to write to, which becomes the file once it is whole."""
+        path = self.place(name)
+        path.parent.mkdir(exist_ok=True)
+        with replacing(path) as partial:
+            yield partial
+            self._note([self._entry(path, partial)])
+        self._ours.add(path)
+        if path != self.folder / name:
+            self.cautions.append(f"{name} is not as the run wrote it, so it is left alone. The run's is {path.name}.")
+
+    def remove(self, pattern: str) -> None:
+        """Remove the run's own files whose usual names fit a glob pattern."""
+        self._note([])
+        for path in [path for path in self._ours if Path(self._usual_name(path)).match(pattern)]:
+            path.unlink(missing_ok=True)
+            self._ours.remove(path)
+
+    def _usual_name(self, path: Path) -> str:
+        return _NUMBER.sub("", path.relative_to(self.folder).as_posix())
+
+    def _entry(self, path: Path, contents: Path) -> str:
+        with contents.open("rb") as file:
+            return f"{hashlib.file_digest(file, 'sha256').hexdigest()}  {path.relative_to(self.folder).as_posix()}"
+
+    def _note(self, entries: list[str]) -> None:
+        """The list only grows, and before the file changes, so it holds wherever the process is killed."""
+        if self._list.parent.is_dir():
+            known = [] if self._list.exists() else [self._entry(path, path) for path in sorted(self._ours)]
+            with self._list.open("a", encoding="utf-8") as file:
+                file.write("".join(f"{entry}\n" for entry in known + entries))
+
+
+def _known_by_contents(folder: Path, paths: Iterable[Path]) -> set[Path]:
+    ours, pictures = set(), []
+    for path in paths:
+        with path.open("rb") as file:
+            head = file.read(3200)
+        marks = {
+            ".html": b" - nnmcmc</title>" in head,
+            ".csv": head.startswith(b"\xef\xbb\xbflayer,top_m,bottom_m,median_m_s,"),
+            ".sgy": is_section(head),
+            ".safetensors": (folder / SUMMARY).exists(),
+        }
+        if path.suffix == ".png":
+            pictures.append(path)
+        elif marks[path.suffix]:
+            ours.add(path)
+    pages = [path.read_bytes() for path in ours if path.suffix == ".html"]  # A report embeds its figures.
+    return ours | {path for path in pictures if any(base64.b64encode(path.read_bytes()) in page for page in pages)}
