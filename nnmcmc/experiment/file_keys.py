@@ -7,12 +7,10 @@ from pydantic import BeforeValidator, Field
 
 from nnmcmc.experiment.settings import (
     Flag,
-    From1,
     Lengths,
-    MaybeCount,
     MaybePositive,
-    Name,
     Number,
+    Steps,
     Table,
     Text,
 )
@@ -23,17 +21,20 @@ _Reading = TypeVar("_Reading")
 _SPELT = BeforeValidator(lambda unit: unit_of(unit) or unit if isinstance(unit, str) else unit)
 TimeUnit = Annotated[Literal["s", "ms", "us", "ns"] | None, _SPELT, Field(description="s, ms, us or ns")]
 LengthUnit = Annotated[Literal["m", "km", "cm", "mm", "ft"] | None, _SPELT, Field(description="m, km, cm, mm or ft")]
-PickError = Annotated[float | None, Field(ge=1e-15, le=1e9, description="a time above zero, in seconds")]
+PickError = Annotated[float | None, Field(ge=1e-15, le=1e9, description="a time above zero, in seconds (1e-15 to 1e9)")]
 _Mark = Annotated[
     Literal["point", "comma"] | None,
     BeforeValidator(lambda mark: {".": "point", ",": "comma"}.get(mark, mark) if isinstance(mark, str) else mark),
     Field(description="point or comma"),
 ]
 _Wells = Annotated[
-    Name | Annotated[list[Name], Field(min_length=1, max_length=1000)] | None,
+    str | Annotated[list[str], Field(min_length=1, max_length=1000)] | None,
     Field(description="a name in quotes, or a list of up to 1,000"),
 ]
-_Place = Annotated[int | str | None, Field(description='a first byte such as 181, or one with a type such as "181:i2"')]
+_Place = Annotated[
+    Annotated[int, Field(ge=0, le=10**6)] | str | None,
+    Field(description='a first byte such as 181, or one with a type such as "181:i2"'),
+]
 _ByteOrder = Annotated[Literal["big", "little"] | None, Field(description="big or little")]
 _Format = Annotated[
     Literal["ibm", "float32", "float64", "int8", "int16", "int24", "int32", "uint8", "uint16", "uint32"] | None,
@@ -69,18 +70,18 @@ class WaveformKeys(Table):
     file: Text = None
     format: _Format = None
     byte_order: _ByteOrder = None
-    samples: MaybeCount = None
+    samples: int | None = Field(default=None, ge=1, le=10**7, description="a whole number from 1 to 10^7")
     sample_interval: MaybePositive = None
-    delay: float | None = Field(default=None, ge=-1e3, le=1e3, description="a time in seconds")
+    delay: float | None = Field(default=None, ge=-1e3, le=1e3, description="a time in seconds, from -1000 to 1000")
     length_unit: LengthUnit = None
     datum: Number = None
     wellhead: float | None = Field(default=None, ge=-1e5, le=1e5, description="an elevation in metres")
     positions: Text = None
     headers: Headers | None = None
-    shots: Annotated[list[int], Field(min_length=1)] | None = Field(
+    shots: Annotated[list[Annotated[int, Field(ge=-(2**63), lt=2**63)]], Field(min_length=1)] | None = Field(
         default=None, description="a list of shot numbers, such as [3, 7]"
     )
-    dead: list[From1] | None = Field(default=None, description="a list of trace numbers, counted from 1")
+    dead: list[Steps] | None = Field(default=None, description="a list of trace numbers, counted from 1")
     component: Text = None
 
 
@@ -91,7 +92,7 @@ class TableKeys(Table):
 
 
 class PickKeys(TableKeys):
-    columns: list[Name] | None = Field(
+    columns: list[str] | None = Field(
         default=None, min_length=1, max_length=2000, description='a list of up to 2,000 headings, such as ["tvd_m", ""]'
     )
     time_unit: TimeUnit = None
@@ -119,7 +120,7 @@ class GridKeys(Table):
     file: Text = None
     unit: Text = None
     spacing: Lengths = None
-    shape: Annotated[list[From1], Field(min_length=2, max_length=2)] | None = Field(
+    shape: Annotated[list[Steps], Field(min_length=2, max_length=2)] | None = Field(
         default=None, description="a list of two counts, [nz, nx]"
     )
     fast_axis: Literal["z", "x"] | None = Field(default=None, description="z or x")
@@ -131,7 +132,7 @@ class GridKeys(Table):
 class WaveletKeys(Table):
     file: Text = None
     sample_interval: MaybePositive = None
-    start: float | None = Field(default=None, ge=-100, le=100, description="a time in seconds")
+    start: float | None = Field(default=None, ge=-100, le=100, description="a time in seconds, from -100 to 100")
 
 
 def reading(kind: type[_Reading], table: Table) -> _Reading:

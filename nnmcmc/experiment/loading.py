@@ -1,6 +1,7 @@
 """Finding an experiment, applying ``--set`` to it, and saying in plain words what is wrong with it."""
 
 import difflib
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
@@ -16,9 +17,9 @@ from nnmcmc.experiment.checkshot import settings as checkshot
 from nnmcmc.experiment.custom import settings as custom
 from nnmcmc.experiment.fwi import settings as fwi
 from nnmcmc.experiment.settings import Settings, Table
+from nnmcmc.experiment.toml_text import check_extent, parsed, read_toml
 from nnmcmc.experiment.tomography import settings as tomography
 from nnmcmc.experiment.vsp import settings as vsp
-from nnmcmc.io.text import read_text
 
 SCHEMAS: dict[str, type[Settings]] = {
     "vsp": vsp.Settings,
@@ -42,11 +43,11 @@ def built_in() -> dict[str, Path]:
 
 def locate(experiment: str) -> Path:
     path, names = Path(experiment), built_in()
-    if experiment in names and not path.is_file():
+    if experiment in names and not os.path.isfile(path):
         return names[experiment]
-    if path.is_dir():
+    if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give a TOML file, such as {path / 'experiment.toml'}.")
-    if not path.exists() and not path.suffix and len(path.parts) == 1:
+    if not os.path.lexists(path) and not path.suffix and len(path.parts) == 1:
         raise InputError(f"{experiment} is neither a file nor a built-in experiment. {suggest(experiment, names)}")
     return path
 
@@ -54,7 +55,8 @@ def locate(experiment: str) -> Path:
 def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
     """Read a file or a built-in name, and apply ``key=value`` assignments. Paths come back absolute."""
     path = locate(experiment)
-    tables = _parse(path)
+    tables = read_toml(path)
+    check_extent(tables)
     kind = tables.get("kind", "vsp")
     if not isinstance(kind, str) or kind not in SCHEMAS:
         raise InputError(f"There is no kind of experiment {kind!r}. {suggest(str(kind), SCHEMAS)}")
@@ -74,30 +76,18 @@ def checked(tables: dict[str, Any], assignments: Sequence[str], schema: type[_Sc
         _assign(tables, key, value)
         with suppress(KeyError, TypeError):  # What the user sets is no longer a derived value.
             del tables["provenance"]["derived"][key]
+    check_extent(tables)  # Again, now that its paths are whole.
     try:
         return schema.model_validate(tables)
     except ValidationError as error:
         raise InputError(_explain(tables, error, schema)) from None
 
 
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, "experiment file")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1].strip()[:100] if number else ""
-        fix = "Write key = value, with text in straight quotes and a point for decimals."
-        if "\\" in line:
-            fix = "Write paths with / or in 'single quotes'."
-        raise InputError(f"{path} is not valid TOML: {error}{': ' if line else ''}{line}. {fix}") from None
-
-
 def _absolute(text: str, folder: Path) -> str:
     path = Path(text).expanduser() if text.startswith("~/") else Path(text)
-    if "\\" in text and not (folder / path).exists():  # Written on Windows.
+    if "\\" in text and not os.path.exists(folder / path):  # Written on Windows.
         path = Path(text.replace("\\", "/"))
-    return str((folder / path).resolve())
+    return os.path.realpath(folder / path)  # Unlike pathlib, these leave a loop of links to whatever opens the file.
 
 
 def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
@@ -110,9 +100,10 @@ def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
     if key not in _fields(schema):
         raise InputError(_unknown(key, schema))
     try:
-        value = tomllib.loads(f"value = {written}")["value"]
+        value = parsed(f"value = {written}", key)["value"]
     except tomllib.TOMLDecodeError:
         value = written or None
+    check_extent(value, key)
     if written and not isinstance(value, str) and _takes_only_as_text(_fields(schema)[key], value, written):
         value = written  # A well may be called 7, or 2020-01-31.
     if key in dict(schema.FILES) and written:
@@ -123,11 +114,11 @@ def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
 def _takes_only_as_text(field: FieldInfo, value: Any, written: str) -> bool:
     def takes(value: Any) -> bool:
         with suppress(ValidationError):
-            TypeAdapter(field.annotation).validate_python(value, strict=True)
+            TypeAdapter[Any](field.annotation or Any).validate_python(value, strict=True)
             return True
         return False
 
-    return not isinstance(value, bool | list | dict) and not takes(value) and takes(written)
+    return not isinstance(value, bool | list | dict) and takes(written) and not takes(1)
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -182,7 +173,7 @@ def _unknown(key: str, schema: type[Settings]) -> str:
 def _explain(tables: dict[str, Any], error: ValidationError, schema: type[Settings]) -> str:
     """One sentence for each wrong key."""
     fields, sentences = _fields(schema), {}
-    for problem in error.errors():
+    for problem in error.errors(include_input=False, include_url=False)[:1000]:
         parts = [str(part) for part in problem["loc"]]
         if problem["type"] == "extra_forbidden":
             sentences[".".join(parts)] = _unknown(".".join(parts), schema)
@@ -194,4 +185,4 @@ def _explain(tables: dict[str, Any], error: ValidationError, schema: type[Settin
         given = f"not {table[name]!r:.80}" if name in table else "and is missing"
         quoted = isinstance(table.get(name), str) and re.fullmatch(r"[-+]?[\d.]+", table[name])
         sentences[key] = f"{key} must be {wanted}, {given}." + (" Leave out the quotes." if quoted else "")
-    return " ".join(sentences.values())
+    return " ".join(list(sentences.values())[:10])

@@ -9,12 +9,14 @@ import torch
 
 from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment import settings
+from nnmcmc.memory import require
 from nnmcmc.randomness import borrowed_globals
 from nnmcmc.samplers import by_name
 from nnmcmc.samplers.protocol import Sampler
 from nnmcmc.samplers.svgd import SVGD
 
 DRIVER_KEYS = {"method", "chains", "draws", "max_draws", "thin"}
+RECORD = 32  # The least bytes that the statistics of a kept draw take.
 
 
 def build_sampler(table: settings.Sampler, cautions: list[str]) -> tuple[Sampler, settings.Sampler]:
@@ -27,16 +29,23 @@ def build_sampler(table: settings.Sampler, cautions: list[str]) -> tuple[Sampler
     arguments = {key: value for key, value in given.items() if key in known}
     if "regressor" in arguments:
         arguments["regressor"] = _regressor(arguments["regressor"])
-    sampler = method(**arguments)
+    try:
+        sampler = method(**arguments)
+    except InputError as error:  # It names an argument, which here is a key.
+        raise InputError("sampler." * (str(error).split()[0] in known) + str(error)) from None
     resolved = {key: given.get(key, getattr(sampler, key)) for key in known} | table.model_dump(include=DRIVER_KEYS)
     if isinstance(sampler, SVGD):
         resolved |= _for_particles(table, sampler, cautions)
-    return sampler, type(table)(**resolved)
+    table = type(table)(**resolved)
+    if kept := table.chains * ((table.draws or 0) // (table.thin or 1)):
+        require(RECORD * kept, f"The record of {kept:,} draws", "Lower sampler.draws, or raise sampler.thin.")
+    return sampler, table
 
 
 def _for_particles(table: settings.Sampler, sampler: SVGD, cautions: list[str]) -> dict[str, Any]:
     chains = table.chains if "chains" in table.model_fields_set else sampler.default_chains
     sampler.check_sizes(chains, sampler.batch)
+    require(24 * chains**2, f"The kernel of {chains:,} particles", "Lower sampler.chains.")
     if sampler.mixes:
         return {"chains": chains}
     lengths = {"draws": 1, "max_draws": None, "thin": None}

@@ -54,7 +54,8 @@ class Geometry:
             return (
                 f"The geometry of {path.name} cannot be right: most receivers are too far from their source, about "
                 f"{np.median(self.distance):,.0f} m, for any wave to reach them within the record. Check "
-                "data.length_unit and data.headers, or give data.positions."
+                "data.length_unit, data.datum, data.sample_interval, data.delay and data.headers, or give "
+                "data.positions."
             )
         if len(end) > 1 and not np.ptp([self.offset, self.receiver_depth, self.source_depth], axis=1).any():
             return f"The traces of {path.name} all have the same position. Set data.headers, or give data.positions."

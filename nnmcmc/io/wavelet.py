@@ -74,6 +74,10 @@ def _contents(path: Path, interval: float | None, cautions: list[str]) -> tuple[
         return open_npy(path), None, 0.0
     if not is_text(path) and not is_workbook(path):
         traces = open_waveforms(path, WaveformReading(sample_interval=interval), [])
+        if traces.delays[0]:
+            cautions.append(
+                f"By its header, {path.name} starts at {traces.delays[0]:g} s. wavelet.start overrules that."
+            )
         if len(traces.traces) > 1:
             raise InputError(f"The wavelet {path} has {len(traces.traces):,} traces. Export one.")
         return next(traces.scan())[1], traces.interval, float(traces.delays[0])

@@ -110,7 +110,7 @@ def test_a_coarse_grid_is_warned_of_with_a_spacing_that_cures_it():
         ("smapler.chains=2", "Did you mean sampler.chains"),
         ("model.colour=2", "Choose from: model.well"),
         ("sampler.chains", "needs key=value"),
-        ("sampler.chains=many", "sampler.chains must be a whole number of at least 1, not 'many'"),
+        ("sampler.chains=many", "sampler.chains must be a whole number of at least 1, .* not 'many'"),
         ("sampler.draws=0", "sampler.draws must be"),
         ("sampler=3", r"must be a table, written \[sampler\]"),
         ("sampler.method=metropolos", "Did you mean metropolis"),

@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 
 import numpy as np
+import openpyxl
 import pytest
 import segyio
 from hypothesis import given
@@ -127,6 +128,92 @@ def test_any_log(path, rng, length, curve, null, choices, encoding, ending):
     log = read_sonic(path, LogReading(), [])
     assert log.depth == pytest.approx(depths[~lost])
     assert 1 / log.slowness == pytest.approx(velocities[~lost])
+
+
+# A separator, a decimal mark and a thousands mark, as spreadsheets and loggers of different countries pair them.
+notations = one_of(
+    [
+        (",", ".", ""),
+        (",", ".", ","),
+        (",", ",", ""),
+        (";", ",", "."),
+        (";", ",", "\xa0"),
+        (";", ".", "'"),
+        (";", ",", ""),
+    ]
+    + [(separator, *marks) for separator in ("\t", "|", "   ") for marks in ((".", ""), (".", ","), (",", "."))]
+)
+
+
+def spelt(value, places, decimal, thousands):
+    return f"{value:,.{places}f}".translate({ord(","): thousands, ord("."): decimal})
+
+
+def written(lines, separator):
+    def quoted(cell):
+        return f'"{cell}"' if separator[0] in cell or "\n" in cell else cell
+
+    return "".join(separator.join(map(quoted, cells)) + "\n" for cells in lines)
+
+
+@given(
+    generators,
+    notations,
+    st.tuples(st.integers(0, 4), one_of([1, 2, 4])),
+    one_of(["in the name", "in a cell's second line", "in a row below", "in the title"]),
+    st.integers(1, 3),
+    st.tuples(st.booleans(), st.booleans(), st.booleans()),
+    one_of(["utf-8", "utf-8-sig", "utf-16", "cp1252", "xlsx"]),
+)
+def test_any_layout_and_notation(path, rng, notation, places, units, panels, extras, encoding):
+    (separator, *marks), (remarks, footer, reverse) = notation, extras
+    steps = rng.uniform(50, 300, rng.integers(6, 30))
+    depths, times = np.cumsum(steps).round(places[0]), np.cumsum(steps / 2.5).round(places[1])
+    columns = [("TVD", "m", depths, places[0]), ("OWT", "ms", times, places[1])][:: -1 if reverse else 1]
+    form = {"in the name": "{} ({})", "in a cell's second line": "{}\n({})"}.get(units, "{}")
+    form = form.replace("\n", " ") if separator == "   " else form
+    lines = [["Depths in metres and times in ms"]] * (units == "in the title")
+    lines += [([form.format(*column[:2]) for column in columns] + ["Remark"] * remarks) * panels]
+    lines += [([column[1] for column in columns] + ["-"] * remarks) * panels] * (units == "in a row below")
+    rows = [
+        [spelt(values[at], digits, *marks) for *_, values, digits in columns] + [f"shot {at}, good"] * remarks
+        for at in range(len(steps))
+    ]
+    lines += [[cell for row in rows[at : at + panels] for cell in row] for at in range(0, len(rows), panels)]
+    lines += [["Picked on 3 May"]] * footer
+    if encoding == "xlsx":
+        book = openpyxl.Workbook()
+        for cells in lines:
+            book.active.append(cells)
+        book.save(path)
+    else:
+        path.write_bytes(written(lines, separator).encode(encoding))
+    shots = read_check_shots(path, CheckShotReading(), [])
+    assert shots.depths == pytest.approx(depths)
+    assert shots.times == pytest.approx(times / 1e3)
+
+
+@given(generators, notations, st.integers(0, 4), st.booleans(), st.integers(1, 7))
+def test_any_notation_of_a_log_with_a_bad_row(path, rng, notation, places, named, bad):
+    separator, *marks = notation
+    if separator == "|" or (separator in ",;" and marks != [".", ""]):
+        separator, marks = " ", [mark.strip() for mark in marks]
+    depths, slowness = 990 + 2.0 * np.arange(9), rng.uniform(200, 600, 9).round(2)
+    rows = [
+        [spelt(depth, places, *marks), spelt(value, 2, *marks), "7"]
+        for depth, value in zip(depths, slowness, strict=True)
+    ]
+    rows[bad].pop(rng.integers(3))
+    text = las([[separator.join(row)] for row in rows], curves=["DT.US/M", "GR.API"])
+    if named:
+        delimiter = {",": "COMMA", "\t": "TAB"}.get(separator, "SPACE")
+        text = text.replace("2.0 :", f"3.0 :\nDLM. {delimiter} :").replace("~Curve", "~Sonic_Definition")
+        text = text.replace("~ASCII", "~Sonic_Data | Sonic_Definition")
+    path.write_text(text)
+    log = read_sonic(path, LogReading(), cautions := [])
+    assert log.depth == pytest.approx(np.delete(depths, bad))
+    assert 1e6 * log.slowness == pytest.approx(np.delete(slowness, bad))
+    assert "left out" in cautions[0]
 
 
 WAVES = np.random.default_rng(0).normal(size=(3, 20))

@@ -17,7 +17,9 @@ def memory(experiment: Experiment) -> float:
 
 
 def check_memory(experiment: Experiment) -> None:
-    require(memory(experiment), "The run", "Use fewer layers, picks or chains.", experiment.device)
+    require(
+        memory(experiment), "The run", "Lower model.layers or sampler.chains, or use fewer picks.", experiment.device
+    )
 
 
 def describe(experiment: Experiment) -> dict[str, str]:

@@ -121,7 +121,7 @@ def _tops(
     default = min(round(math.sqrt(len(levels))), MOST_DEFAULT, max(len(vertical) - SPARE * inferred, 1))
     count = model.layers or (default if model.tops is None else len(given) + 1)
     if count > MOST_LAYERS:
-        raise InputError(f"{count:,} layers are over the limit of {MOST_LAYERS}. Use fewer.")
+        raise InputError(f"{count:,} layers are over the limit of {MOST_LAYERS}. Lower model.layers.")
     if count <= len(given):
         raise InputError(f"model.tops makes {len(given) + 1} layers, but model.layers is {count}. Remove one key.")
     if len(given):

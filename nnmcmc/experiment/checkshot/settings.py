@@ -15,8 +15,10 @@ class Model(LogKeys):
 
 
 class Survey(Table):
-    offset: float | None = Field(default=None, ge=0, le=1e6, description="a distance of at least zero, in metres")
-    source_depth: float = Field(default=0.0, ge=-1e5, le=1e5, description="a depth in metres")
+    offset: float | None = Field(
+        default=None, ge=0, le=1e6, description="a distance of at least zero, in metres, up to 1e6"
+    )
+    source_depth: float = Field(default=0.0, ge=-1e5, le=1e5, description="a depth in metres, from -1e5 to 1e5")
 
 
 class Settings(settings.Settings):

@@ -133,7 +133,8 @@ def _prior(table: Prior, device: torch.device) -> tuple[Distribution, Tensor | N
     given = table.model_dump(exclude={"kind", "size"}, exclude_none=True)
     needed = ("low", "high") if table.kind == "uniform" else ("mean", "sd")
     if set(given) - {"names", "start"} != set(needed):
-        raise InputError(f"A {table.kind} prior takes prior.{needed[0]} and prior.{needed[1]}, and neither other.")
+        others = "prior.mean nor prior.sd" if table.kind == "uniform" else "prior.low nor prior.high"
+        raise InputError(f"A {table.kind} prior takes prior.{needed[0]} and prior.{needed[1]}, and neither {others}.")
     sizes = {f"prior.{key}": len(value) for key, value in given.items() if isinstance(value, list)}
     sizes |= {"prior.size": table.size} if table.size else {}
     if len(set(sizes.values())) != 1:
@@ -149,5 +150,9 @@ def _prior(table: Prior, device: torch.device) -> tuple[Distribution, Tensor | N
     for index in (second <= (first if table.kind == "uniform" else 0)).nonzero()[:1, 0].tolist():
         wanted = "prior.high must be above prior.low" if table.kind == "uniform" else "prior.sd must be above zero"
         raise InputError(f"{wanted}, and is {second[index]:g} for parameter {index + 1}.")
+    if start is not None and table.kind != "gaussian":
+        outside = (start < first) | (start > second) if table.kind == "uniform" else start <= 0
+        for index in outside.nonzero()[:1, 0].tolist():
+            raise InputError(f"prior.start is outside the prior for parameter {index + 1}. Move it inside.")
     family = {"uniform": Uniform, "gaussian": Normal, "lognormal": LogNormal}[table.kind]
     return family(first, second, validate_args=False), start

@@ -6,9 +6,14 @@ from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import TableKeys
-from nnmcmc.experiment.settings import Flag, From1, MaybeCount, MaybePositive, Numbers, Table, Text
+from nnmcmc.experiment.settings import Flag, From1, MaybePositive, Table, Text
 
-Values = Annotated[float | Numbers | None, Field(description="a number, or a list with one for each parameter")]
+_Value = Annotated[float, Field(ge=-1e150, le=1e150)]  # Its square is still a float.
+_Spread = Annotated[float, Field(ge=1e-150, le=1e150)]
+Values = Annotated[
+    _Value | Annotated[list[_Value], Field(min_length=1)] | None,
+    Field(description="a number within 1e150, or a list with one for each parameter"),
+]
 Config = Annotated[dict[str, Any] | None, Field(description="a table, such as { level = 2 }")]
 
 
@@ -22,9 +27,11 @@ class Model(Table):
     name: Text = None
     config: Config = None
     coarse_config: Config = None
-    parallel: MaybeCount = None
+    parallel: int | None = Field(default=None, ge=1, le=10**4, description="a whole number from 1 to 10^4")
     timeout: MaybePositive = None
-    retries: int | None = Field(default=None, ge=0, description="a whole number of at least 0")
+    retries: int | None = Field(
+        default=None, ge=0, le=10**6, description="a whole number of at least 0, and at most 10^6"
+    )
 
 
 class Data(TableKeys):
@@ -35,7 +42,9 @@ class Likelihood(Table):
     kind: Literal["gaussian", "relative-residual", "own"] = Field(
         default="gaussian", description="gaussian, relative-residual or own"
     )
-    sigma: float | Numbers | None = Field(default=None, description="a number, or a list with one for each datum")
+    sigma: _Spread | Annotated[list[_Spread], Field(min_length=1)] | None = Field(
+        default=None, description="a number above zero (1e-150 to 1e150), or a list with one for each datum"
+    )
 
 
 class Prior(Table):
@@ -43,7 +52,7 @@ class Prior(Table):
         default="uniform", description="uniform, gaussian or lognormal"
     )
     names: list[str] | None = Field(default=None, min_length=1, description="a list of names in quotes")
-    size: MaybeCount = None
+    size: int | None = Field(default=None, ge=1, le=10**7, description="a whole number from 1 to 10^7")
     low: Values = None
     high: Values = None
     mean: Values = None

@@ -63,7 +63,7 @@ def memory(experiment: Experiment) -> float:
 
 
 def check_memory(experiment: Experiment) -> None:
-    advice = "Raise solver.spacing or sampler.thin, or lower sampler.rank."
+    advice = "Raise solver.spacing or sampler.thin, or lower sampler.chains or sampler.rank."
     require(memory(experiment), f"The run, of {experiment.survey.dim:,} cells,", advice, experiment.device)
 
 

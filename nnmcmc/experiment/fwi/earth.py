@@ -59,7 +59,7 @@ def build_earth(settings: Settings, cautions: list[str], last: Earth | None = No
         raise InputError(f"model.water = {floor:g} m leaves no rock. It is the sea floor's depth, in metres.")
     truth = 1 / on_nodes(1 / given, steps, (nz, nx), spacing)
     if water:  # Rock is not averaged into the known cells.
-        truth[:water] = 1 / on_nodes(1 / given[: math.ceil(floor / steps[0])], steps, (water, nx), spacing)
+        truth[:water] = 1 / on_nodes(1 / given[: max(math.ceil(floor / steps[0]), 1)], steps, (water, nx), spacing)
     if last:
         start: np.ndarray | None = 1 / on_nodes(1 / last.start, np.full(2, last.spacing), (nz, nx), spacing)
     else:

@@ -19,6 +19,10 @@ from nnmcmc.samplers.svgd import SVGD
 STORED = 60e6  # Bytes of draws that the default thinning keeps,
 KEPT = 100  # though never under this many for each chain.
 SHARES = (0.25, 0.5, 0.75)  # Of the rock's thickness for the report's points, and of the width for its columns.
+SIZES = (
+    "The keys are model.spacing, solver.spacing and solver.border for the grid; and survey.sources, survey.receivers, "
+    "survey.frequencies, survey.frequency, survey.duration and survey.sample_interval for the record."
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,12 @@ def complete(common: base.Experiment) -> Experiment:
     settings, sampler = common.settings, common.sampler
     assert isinstance(settings, Settings)
     earth = build_earth(settings, common.cautions)
-    survey = build_survey(settings, earth, common.device, common.cautions)
+    try:
+        survey = build_survey(settings, earth, common.device, common.cautions)
+    except InputError as error:
+        if "survey." not in str(error):  # The solvers know no keys.
+            error.add_note(SIZES)
+        raise
     try:
         for band in checked_bands(settings.map.bands):
             survey.band(*band)

@@ -8,15 +8,15 @@ from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import GridKeys
 from nnmcmc.experiment.settings import (
     Above0,
-    Count,
+    Chains,
     Flag,
-    From1,
     MaybePositive,
     Numbers,
     Pair,
     Points,
     Positions,
     Seed,
+    Steps,
     Switch,
     Table,
     Text,
@@ -28,7 +28,7 @@ _Bound = Annotated[
     Field(description="a velocity above zero in m/s, or a list of [depth, velocity] pairs"),
 ]
 _Sizes = Annotated[list[Above0] | None, Field(description="a list of numbers above zero, one for each stage")]
-_Counts = Annotated[list[From1] | None, Field(description="a list of whole numbers above zero, one for each stage")]
+_Counts = Annotated[list[Steps] | None, Field(description="a list of whole numbers above zero, one for each stage")]
 _Depth = Annotated[float | None, Field(ge=0, le=1e9, description="a depth of at least 0, in metres")]
 
 
@@ -86,10 +86,10 @@ class Prior(Table):
 
 
 class Map(Table):
-    bands: list[float | Pair] = Field(
+    bands: list[Above0 | Pair] = Field(
         default_factory=list, description="a list of highest frequencies, or of [low, high] pairs, in Hz"
     )
-    iterations: int = Field(default=50, ge=0, description="a whole number of at least 0")
+    iterations: int = Field(default=50, ge=0, le=10**9, description="a whole number of at least 0, and at most 10^9")
 
 
 class Stages(Table):
@@ -111,7 +111,7 @@ class Report(Table):
 
 class Sampler(settings.Sampler):
     method: str = Field(default="laplace-mh", description="a method's name")
-    chains: Count = 1
+    chains: Chains = 1
 
 
 class Settings(settings.Settings):

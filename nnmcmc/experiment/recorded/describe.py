@@ -48,7 +48,8 @@ def check_memory(experiment: Experiment) -> None:
         memory(experiment),
         "The run",
         f"It has {len(experiment.record.values):,} traces of {experiment.windows.size:,} samples, on a grid of "
-        f"{cells(experiment):.3g} cells. Lower the top of data.band, shorten data.window, or choose some data.shots.",
+        f"{cells(experiment):.3g} cells, which model.thickness, model.width, solver.spacing and solver.border set. "
+        "Lower sampler.chains or the top of data.band, shorten data.window, or choose some data.shots.",
         experiment.device,
         slack=1.5,  # The estimate is rough.
     )

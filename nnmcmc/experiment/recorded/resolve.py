@@ -109,7 +109,9 @@ def complete(common: base.Experiment) -> Experiment:
     times, spreading = along_rays(layers, record.geometry)
     windows = fitted_windows(settings, record, times + delay, times.max() + span[1] + 1 / band.peak, span[0])
     short = windows.length < 2 * windows.edge
-    record = record.without(short, "have under a period in their window", "Check data.window and data.mute.", cautions)
+    record = record.without(
+        short, "have under a period in their window", "Check data.window, data.mute and wavelet.start.", cautions
+    )
     times, spreading, windows = times[~short], spreading[~short], windows[~short]
     if len(frequencies_in(band, windows.size)) < 2:
         raise InputError(f"data.band, {settings.data.band} Hz, is too narrow for so short a window. Widen one of them.")

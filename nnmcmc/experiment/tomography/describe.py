@@ -30,7 +30,7 @@ def memory(experiment: Experiment) -> float:
 
 
 def check_memory(experiment: Experiment) -> None:
-    advice = "Raise model.cell or sampler.thin, or use a low-rank preconditioner."
+    advice = "Raise model.cell or sampler.thin, lower sampler.chains, or use a low-rank preconditioner."
     require(memory(experiment), f"The run, of {experiment.rays.dim:,} cells,", advice, experiment.device)
 
 

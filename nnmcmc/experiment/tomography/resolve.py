@@ -16,6 +16,7 @@ from nnmcmc.io.picks import PickReading, Picks, read_picks
 from nnmcmc.memory import require
 from nnmcmc.seismic.rays import StraightRays
 
+MOST_RAYS = 5_000_000  # Of a simulated survey.
 CELLS = 900  # About how many the default cell size gives.
 SIZE, SOURCES, RECEIVERS, ERROR = 3000.0, 15, 25, 0.001  # Of a simulated survey.
 STORED = 60e6  # Bytes of draws that the default thinning keeps.
@@ -61,6 +62,8 @@ def complete(common: base.Experiment) -> Experiment:
         shares = np.meshgrid(*((np.arange(count) + 0.5) / count for count in shape), indexing="ij")
         truth = 1 / _velocity(*shares) if grid is None else averaged(*grid, shape, cell)
         clean = rays(torch.tensor(truth, device=common.device).view(1, -1))[0].cpu().numpy()
+        if picks.errors[0] > clean.max():
+            raise InputError(f"data.error is {data.error:g} s, and the longest time {clean.max():.3g} s. Give seconds.")
         picks = replace(picks, times=clean + picks.errors * np.random.default_rng(data.seed).normal(size=len(clean)))
     _complete_prior(settings, picks, size, cautions)
     _complete_points(settings, corner, size)
@@ -111,7 +114,9 @@ def _simulated_survey(settings: Settings) -> tuple[Picks, np.ndarray, np.ndarray
     model.width, model.thickness, data.error = model.width or SIZE, model.thickness or SIZE, data.error or ERROR
     survey.sources, survey.receivers = survey.sources or SOURCES, survey.receivers or RECEIVERS
     count, size = survey.sources * survey.receivers, np.array([model.thickness, model.width])
-    require(1e3 * count, f"A survey of {count:,} rays", "Use fewer sources or receivers.")
+    if count > MOST_RAYS:
+        raise InputError(f"survey.sources and survey.receivers make {count:,} rays, and the limit is {MOST_RAYS:,}.")
+    require(1e3 * count, f"A survey of {count:,} rays", "Lower survey.sources or survey.receivers.")
 
     def spaced(count: int) -> np.ndarray:
         return (np.arange(count) + 0.5) / max(count, 1)

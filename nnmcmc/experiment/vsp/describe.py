@@ -20,9 +20,10 @@ def check_memory(experiment: Experiment) -> None:
     require(
         estimate.memory(experiment),
         "The run",
-        f"Its grid has {estimate.cells(experiment):.3g} cells (set by the model's size, solver.spacing and "
+        f"Its grid has {estimate.cells(experiment):.3g} cells (set by model.width, model.thickness, solver.spacing and "
         f"solver.border), and its record {experiment.survey.samples * experiment.fine.substeps:.3g} time steps (set "
-        "by survey.duration, prior.high and solver.time_step). Lower one, or use fewer chains or receivers.",
+        "by survey.duration, survey.frequency, survey.sample_interval, prior.high and solver.time_step). Change one, "
+        "or lower sampler.chains, survey.sources or survey.receivers.",
         experiment.device,
         slack=1.5,  # The estimate is rough.
     )

@@ -99,7 +99,7 @@ def _check_window(top: float, thickness: float, log: SonicLog, what: str) -> Non
         fix = f"Set model.top to {first:.1f}, and keep model.thickness to at most {last - first:.1f}."
     raise InputError(
         f"{what} runs from {first:.1f} to {last:.1f} m, so the window from {top:g} to {top + thickness:g} m "
-        f"reaches outside it. {fix}"
+        f"reaches outside it. {fix} Without model.top, the first of model.tops begins the window."
     )
 
 

@@ -9,6 +9,7 @@ from nnmcmc.experiment.file_keys import GridKeys, LogKeys, WaveformKeys, Wavelet
 from nnmcmc.experiment.settings import (
     Above0,
     Count,
+    Finite,
     Flag,
     LayerPrior,
     MaybeCount,
@@ -19,6 +20,7 @@ from nnmcmc.experiment.settings import (
     Positions,
     Positive,
     Seed,
+    Steps,
     Switch,
     Table,
     Text,
@@ -46,7 +48,7 @@ class Model(GridKeys, LogKeys):
 
 class Survey(Table):
     sources: Positions = 20
-    source_depth: float = Field(default=0.0, description="a number")
+    source_depth: Finite = Field(default=0.0, description="a number from -1e9 to 1e9")
     receivers: Positions = 512
     well_x: Number = None
     frequency: Positive = 20.0
@@ -70,7 +72,7 @@ class Coarse(Table):
 
 
 class Data(WaveformKeys):
-    noise: float | None = Field(default=None, ge=0, description="a number of at least zero")
+    noise: float | None = Field(default=None, ge=0, le=1e9, description="a number of at least zero, and at most 1e9")
     seed: Seed = 0
     band: _Band = None
     window: Pair | None = Field(default=None, description="a list of two times in seconds, such as [0, 0.8]")
@@ -109,7 +111,7 @@ class Simulate(Table):
 
 class Compare(Table):
     method: str = Field(default="metropolis", description="a method's name")
-    draws: Count = 500
+    draws: Steps = Field(default=500, description="a whole number of at least 1, and at most 10^9")
 
 
 class Settings(settings.Settings):
