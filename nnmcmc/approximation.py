@@ -67,7 +67,10 @@ class LaplaceApproximation(Distribution):
         stretch = self._prior.transform.log_abs_det_jacobian(position, parameters).reshape(len(position), -1).sum(1)
         squares = self._factor.whiten(position - self._centre).square().sum(1)
         density = -(squares + dim * math.log(2 * math.pi)) / 2 - self._factor.log_determinant() - stretch
-        return density.where(self.support.check(parameters), -math.inf).view(value.shape[:-1])
+        inside = self.support.check(parameters)
+        if not self._prior.coordinates.declared:  # The support may have gaps.
+            inside &= self._prior.log_prob(parameters) > -math.inf
+        return density.where(inside, -math.inf).view(value.shape[:-1])
 
     def icdf(self, value: Any) -> Tensor:
         """Each parameter's quantile: ``icdf(0.05)`` and ``icdf(0.95)`` bound a 90% interval."""
@@ -91,8 +94,10 @@ class LaplaceApproximation(Distribution):
         )
 
     def _at(self, scores: Tensor) -> Tensor:
-        if len(self._centre) != self._prior.dim:
-            raise NotImplementedError("On a simplex, take the moments and quantiles from draws.")
+        if not self._prior.is_elementwise:
+            raise NotImplementedError(
+                "On a simplex, or another support that couples the parameters, take moments and quantiles from draws."
+            )
         return self._prior.transform(self._centre + scores * self._deviations)
 
     @cached_property

@@ -9,6 +9,7 @@ from torch import Generator
 from nnmcmc import diagnostics
 from nnmcmc.checkpoint.section import Section
 from nnmcmc.errors import InputError
+from nnmcmc.mode.precision import rounded_data, unresolved, widen_for_inputs
 from nnmcmc.posterior import Posterior
 from nnmcmc.result import FORMAT_VERSION, Result, costs, judge
 from nnmcmc.samplers.preconditioned import constants
@@ -50,6 +51,7 @@ class Driver:
                     raise InputError(f"The run has already made {made:,} draws a chain. Ask for at least as many.")
                 self._recall(mark, section)
                 return
+        widen_for_inputs(target)
         self.state = self.sampler.init(target, self.chains, self.generator)
         journal.mark(self._capture, now=True)
 
@@ -103,6 +105,10 @@ class Driver:
             mixed = self.mixed or diagnostics.mixing(draws.cpu().numpy())
             judged = mixed if self.sampler.mixes else None
             verdict = judge(target, self.posterior.names, draws, stats, moments, judged, self.capped)
+            faults = unresolved(target, self.posterior.names, draws, store.accepted, may_solve=not stopped)
+            faults += target.prior.faults_in(draws, log_prior)
+        verdict["converged"] &= not faults
+        verdict["warnings"] = faults + verdict["warnings"] + rounded_data(target)
         own, sentences = self.sampler.review(self.state)
         verdict |= own | {"warnings": sentences + verdict["warnings"]}
         if store.thin > 1 and not mixed.converged and (kept := draws[..., 0].numel()) < 4 * diagnostics.LEAST_ESS:
@@ -111,6 +117,8 @@ class Driver:
             verdict |= {"converged": False, "warnings": [stopped, *verdict["warnings"]]}
         if not self.sampler.exact:
             approximate = f"{self.sampler.name} is approximate: {self.sampler.bias}, so its draws are biased."
+            if target.prior.has_gaps and self.sampler.needs_gradient:
+                approximate += " No gradient sees across a gap in the prior, so the pieces' weights may be far off."
             verdict |= {"converged": None, "warnings": [*verdict["warnings"], approximate]}
         summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,

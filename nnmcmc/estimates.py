@@ -14,6 +14,7 @@ from nnmcmc.cluster import Workers
 from nnmcmc.errors import InputError, require_count
 from nnmcmc.ledger import Ledger
 from nnmcmc.mode.bands import MapEstimate, checked_bands, fit_map
+from nnmcmc.mode.precision import widen_for_inputs
 from nnmcmc.model import NoGradient
 from nnmcmc.posterior import Posterior
 from nnmcmc.samplers.preconditioning import LAPLACE, prepare
@@ -88,6 +89,7 @@ def working_on(posterior: Posterior, job: str, seed: int, ledger: Ledger) -> Ite
             target, device = Target(posterior, ledger), posterior.space.device
             if ledger.journal.notes.get("job") and (section := ledger.journal.current):
                 target.fine.known_by(section, device, check=True)
+            widen_for_inputs(target)
             yield target, Generator(device).manual_seed(int(seed) % 2**64)
     except NoGradient as reason:
         raise InputError(

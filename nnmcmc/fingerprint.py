@@ -15,9 +15,12 @@ from nnmcmc.arrays import tensor_of
 from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
 from nnmcmc.posterior import Posterior
 from nnmcmc.priors import Prior
+from nnmcmc.priors.declared import declared_limits, declared_log_density, declared_transform
 
 PROJECTIONS = 6
 ROUNDING = 1e-4  # The share by which simulated data may differ from one machine to another.
+# A part that only a prior with coordinates of its own has. A file without it is in the declared support's coordinates.
+COORDINATES = "the prior's support"
 
 # By the name that a message gives it: plain JSON, which must be equal, or a sketch, which must be close.
 Fingerprint = dict[str, Any]
@@ -26,12 +29,18 @@ Fingerprint = dict[str, Any]
 def of_problem(prior: Prior, likelihood: Likelihood) -> Fingerprint:
     """Alike on all machines. It cannot see into the forward model; a solve at a known point does that."""
     parts: Fingerprint = {"the number of parameters": prior.dim, "the kind of likelihood": type(likelihood).__name__}
-    probes = _waves(prior.free_dim, 0, prior.device)
-    values = [*prior.limits(), prior.evaluate(probes)[1]]
+    distribution = prior.distribution
+    declared_dim = declared_transform(distribution).inverse_shape(torch.Size([prior.dim]))[0]
+    values = [
+        *declared_limits(distribution, prior.dim, prior.device),
+        declared_log_density(distribution, prior.own_dtype, _waves(declared_dim, 0, prior.device)),
+    ]
     for moment in ("mean", "stddev"):
         with suppress(NotImplementedError):
-            values.append(getattr(prior.distribution, moment))
+            values.append(getattr(distribution, moment))
     parts["the prior"] = _sketch(1e-6, *values)
+    if not prior.coordinates.declared:
+        parts[COORDINATES] = _sketch(1e-6, *prior.coordinates.evaluate(_waves(prior.free_dim, 0, prior.device)))
     if isinstance(likelihood, ResidualLikelihood):
         parts["the data"] = _sketch(ROUNDING, likelihood.data)
         parts["sigma"] = _sketch(ROUNDING, tensor_of(getattr(likelihood, "sigma", 1.0)))
@@ -46,7 +55,7 @@ def of_posterior(posterior: Posterior) -> Fingerprint:
     return parts | {
         "the start": _plain(posterior.start),
         "the coarse likelihood": posterior.coarse and type(posterior.coarse).__name__,
-        "the dtype": str(posterior.space.dtype),
+        "the dtype": str(posterior.space.own_dtype),
         "the device": posterior.space.device.type,
     }
 
@@ -61,6 +70,8 @@ def differences(before: Fingerprint, now: Fingerprint) -> list[str]:
     """A phrase for each."""
     phrases = []
     for name in before | now:
+        if name == COORDINATES and name not in before:
+            continue
         if not _alike(old := before.get(name), new := now.get(name)):
             shown = ["not set" if value is None else f"{value!r:.60}" for value in (old, new)]
             opaque = isinstance(old, dict) or isinstance(new, dict)

@@ -45,6 +45,7 @@ class Model:
         self.least_misfit = math.inf
         self.calls = 0
         self.differentiable = False
+        self.dtype: torch.dtype | None = None  # Set if it cannot take the dtype that the run has moved to.
         self._witness: Witness | None = None
         self._section: Section | None = None
         self._rows = likelihood.rows or 1
@@ -80,6 +81,18 @@ class Model:
             raise self._failure(error, parameters) from error
         self.differentiable = True
         return self._screen(misfit, parameters if rows is None else None), gradient
+
+    def attempt(self, parameters: Tensor) -> Tensor | None:
+        """Return the misfits, or None if the model raises. The solves are counted, and leave no other trace."""
+        try:
+            return self._recorded("misfit", parameters)
+        except _Raised:
+            return None
+
+    def forget_best(self) -> None:
+        """Drop the least misfit and the witness, which were solved in a dtype that the run has left."""
+        self.least_misfit = math.inf
+        self._witness = None
 
     def known_by(self, section: Section, device: torch.device, check: bool) -> None:
         """Its witness goes into a run's checkpoint. If that has one already, the model must not have changed."""
@@ -124,6 +137,7 @@ class Model:
     def _charged(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
         began, pool, gradient = time.perf_counter(), self._ledger.pool, job == "misfit_and_gradient"
         solves = len(parameters) * (len(rows[0]) / self._rows if rows and rows[0] is not None else 1)
+        parameters = parameters.to(self.dtype or parameters.dtype)
         try:
             if pool:
                 result = pool.solve(self.likelihood, job, parameters, *rows)
@@ -178,7 +192,7 @@ class Model:
         if parameters is not None and least < self.least_misfit:
             self.least_misfit = least
             rows = torch.stack([misfit.nan_to_num(posinf=-math.inf).argmax(), misfit.argmin()])
-            witness = Witness(parameters[rows].detach(), misfit[rows])
+            witness = Witness(parameters[rows].detach().to(self.dtype or parameters.dtype), misfit[rows])
             if self.witness is not None:
                 witness.parameters[0], witness.misfits[0] = self.witness.parameters[0], self.witness.misfits[0]
             self.witness = witness

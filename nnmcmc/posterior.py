@@ -16,8 +16,9 @@ class Posterior:
     """The unnormalised density prior(m) * likelihood(m).
 
     Args:
-        prior: any continuous torch distribution whose samples are ``(dim,)``. Its dtype and device are
-            those that the models are called with.
+        prior: any continuous torch distribution whose samples are ``(dim,)``. Its support is checked against
+            its draws and its density. The models are called on its device and with its dtype, or with float64 if
+            that dtype cannot resolve the posterior and they accept float64.
         likelihood: a ``GaussianLikelihood``, a ``RelativeResidual``, or any callable from ``(n, dim)``
             parameters to ``(n,)`` log-likelihoods.
         coarse: a cheap approximation of the likelihood, of any of those kinds. Its errors cost speed, not exactness.

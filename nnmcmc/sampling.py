@@ -180,8 +180,9 @@ def _driving(
 ) -> Iterator[Driver]:
     sampler, chains, journal = request.sampler, int(request.chains), ledger.journal
     with ledger.showing(), torch.inference_mode(False), torch.no_grad(), journal.section(name) as section:
-        store = Store(posterior.space, chains, int(request.thin), spill)
-        driver = Driver(posterior, sampler, Target(posterior, ledger, chains), store, int(request.seed))
+        target = Target(posterior, ledger, chains)
+        store = Store(target.prior, chains, int(request.thin), spill)
+        driver = Driver(posterior, sampler, target, store, int(request.seed))
         try:
             driver.begin(section, request.draws)
             yield driver

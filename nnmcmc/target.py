@@ -49,7 +49,7 @@ class Target:
 
     def __init__(self, posterior: Posterior, ledger: Ledger, chains: int = 1) -> None:
         self.chains = chains
-        self.prior = posterior.space
+        self.prior = copy.copy(posterior.space)  # The run may change its dtype or its coordinates.
         self.likelihood = posterior.likelihood
         self.start = posterior.start
         self.dim = self.prior.free_dim
@@ -58,7 +58,7 @@ class Target:
         self.batch: int = ledger.journal.notes.setdefault("batch", max(BATCH, ledger.pool.count if ledger.pool else 0))
         self.fine = Model(posterior.likelihood, "fine", posterior.names, ledger)
         self.coarse = None if posterior.coarse is None else Model(posterior.coarse, "coarse", posterior.names, ledger)
-        self.cautions: list[str] = []  # Warnings for the summary.
+        self.cautions: list[str] = list(self.prior.cautions)  # Warnings for the summary.
         # Set by the mode search: whether its starts ended in several places, and those that hold real mass.
         self.several_optima = False
         self.optima: list[Optimum] = []
@@ -74,14 +74,37 @@ class Target:
             **{name: getattr(self, name) for name in ("several_optima", "laplace", "failure")},
             "models": [model and (model.least_misfit, model.differentiable) for model in (self.fine, self.coarse)],
             "nan_solves": self.ledger.nan_solves,
+            "declared coordinates": self.prior.coordinates.declared,
+            "widened": self.prior.dtype != self.prior.own_dtype,
+            "coarse widened": not (self.coarse and self.coarse.dtype),
         }
 
     def recall(self, learnt: dict[str, Any]) -> None:
         self.ledger.nan_solves = learnt.pop("nan_solves")
+        # The earliest checkpoints lack these three, and hold what the defaults say.
+        if learnt.pop("declared coordinates", True):
+            self.prior.use_declared_coordinates()
+        if learnt.pop("widened", False):
+            self.prior.dtype = torch.float64
+        if not learnt.pop("coarse widened", True) and self.coarse:
+            self.coarse.dtype = self.prior.own_dtype
         for model, facts in zip((self.fine, self.coarse), learnt.pop("models"), strict=True):
             if model:
                 model.least_misfit, model.differentiable = facts
         vars(self).update(learnt)
+
+    def widen(self, position: Tensor) -> bool:
+        """Call the models with float64 from now on, if the fine one takes it at ``(dim,)`` free coordinates."""
+        exact, log_prior = self.prior.coordinates.evaluate(position[None])
+        with self.ledger.phase("mode search"):
+            if not log_prior.isfinite() or self.fine.attempt(exact) is None:
+                return False
+            if self.coarse and self.coarse.attempt(exact) is None:
+                self.coarse.dtype = self.prior.own_dtype
+        self.prior.dtype = torch.float64
+        for model in filter(None, (self.fine, self.coarse)):
+            model.forget_best()
+        return True
 
     def variant(self, likelihood: Likelihood) -> Model:
         """Another likelihood of the fine model, whose solves count alike."""

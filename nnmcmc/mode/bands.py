@@ -1,5 +1,6 @@
 """The maximum a posteriori (MAP) model: bounded L-BFGS, over bands of rising frequency and then on all the data."""
 
+import copy
 import math
 from dataclasses import dataclass
 from numbers import Real
@@ -13,9 +14,10 @@ from nnmcmc.codec import storable
 from nnmcmc.errors import InputError, require_count
 from nnmcmc.factors import Diagonal, Factor
 from nnmcmc.likelihoods import Likelihood, ResidualLikelihood
-from nnmcmc.mode.climb import ascend
+from nnmcmc.mode.climb import ascend, climb
 from nnmcmc.model import Model
 from nnmcmc.priors import Prior, median_and_width
+from nnmcmc.priors.support import Region
 from nnmcmc.separable import Banded, Separable
 from nnmcmc.target import Target
 
@@ -65,6 +67,8 @@ def fit_map(target: Target, bands: Any, iterations: int, bounds: Any, generator:
         if not isinstance(likelihood, ResidualLikelihood) or not isinstance(likelihood.forward, Banded):
             raise InputError("bands need a built-in likelihood of an AcousticGrid or a HelmholtzGrid. Leave them out.")
         stages.append(target.variant(likelihood.band(low, high)))
+    if (region := prior.coordinates.region) and (region.joint or region.has_gaps()):
+        return _best_of_pieces(target, region, bands, iterations, bounds, generator)
     centre, factor = _shape_of(prior, generator)
     box, steps = _box(prior, bounds), _balanced(factor, likelihood)
     parameters, misfits = (centre if target.start is None else target.start[0].double()).clamp(*box), []
@@ -76,6 +80,31 @@ def fit_map(target: Target, bands: Any, iterations: int, bounds: Any, generator:
     support, margin = _box(prior, None), INSIDE * factor.variances().sqrt()
     start = parameters.clamp(support[0] + margin, support[1] - margin)
     return MapEstimate(parameters.to(prior.dtype), start.to(prior.dtype), misfits, converged)
+
+
+def _best_of_pieces(
+    target: Target, region: Region, bands: Any, iterations: int, bounds: Any, generator: Generator
+) -> MapEstimate:
+    """Fit within each box of the prior's support, since no gradient leads across a gap, and keep the best fit."""
+    prior, estimates, refusals = target.prior, [], []
+    pieces = prior.pieces()
+    if not region.joint:  # There may be too many boxes to list. Free coordinates have no gaps, and lead to a good one.
+        with target.ledger.phase("MAP"):
+            peak = climb(target, *prior.gaussian(generator))[0]
+        pieces.append(prior.within(*region.box_around(prior.transform(peak))))
+    for piece in pieces:
+        within = copy.copy(target)
+        within.prior = piece
+        try:
+            estimates.append(fit_map(within, bands, iterations, bounds, generator))
+        except InputError as refusal:  # The bounds, or the model, may rule out this piece alone.
+            refusals.append(refusal)
+    if not estimates:
+        raise refusals[0]
+    found = torch.stack([estimate.parameters for estimate in estimates])
+    with target.ledger.phase("MAP"):
+        heights = prior.log_prob(found) + target.likelihood.from_misfit(target.fine.misfit(found))
+    return estimates[int(heights.argmax())]
 
 
 def _fit(

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from nnmcmc.likelihoods import Function, ResidualLikelihood
 from nnmcmc.mode.laplace import Mode, Stencil, inverse_root
+from nnmcmc.priors.rounding import spacing
 from nnmcmc.target import Target
 
 Solve = Callable[[Tensor], Tensor]  # (n, dim) parameters to (n, *data_shape) residuals
 
 PROBE = 1e-3  # A difference step changes the data by this share: far above float32 noise, and still linear.
+SPACINGS = 8  # And it changes a parameter by at least so many of its dtype's spacings.
 FLATTEST = 0.05  # The least curvature allowed, in units of the prior's.
 
 
@@ -123,7 +125,7 @@ class GaussNewton:
         base = prior.to_parameters(fit.position[None])
         parameters = base.repeat(len(self.scale), 1)
         residuals = fit.residual.repeat(len(self.scale), 1)
-        steps = self._probe.clone()
+        steps = self._probe.maximum(self._shortest_steps(fit.position))
         todo = torch.arange(len(steps), device=steps.device)
         for _ in range(2):  # Where the model fails on one side, try the other; else the slope stays zero.
             probes, log_prior = prior.evaluate(fit.position + torch.diag(steps * self.scale))
@@ -142,6 +144,14 @@ class GaussNewton:
         self._probe = (PROBE * self.data_norm / jacobian.norm(dim=1)).clamp(1e-6, 1e-2)
         stencil = Stencil(torch.cat([base, parameters]), torch.cat([fit.residual[None], residuals]))
         return stencil, jacobian
+
+    def _shortest_steps(self, position: Tensor) -> Tensor:
+        """Return steps that survive the rounding of the parameters to the model's dtype, in prior widths."""
+        prior = self.target.prior
+        if prior.dtype == torch.float64 or not prior.has_diagonal_jacobian:
+            return torch.zeros_like(position)
+        here, there = prior.transform(torch.stack([position, position + PROBE * self.scale]))
+        return (SPACINGS * PROBE * spacing(here, prior.dtype) / (there - here).abs()).clamp(max=1e-2)
 
     def _view(self, raw: Tensor) -> Tensor:
         viewed = raw if self.smoother is None else self._gain * self.smoother(raw)

@@ -1,8 +1,10 @@
 """The search for the mode from several starts, and the chains' first points around it."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -12,10 +14,11 @@ from nnmcmc.likelihoods import ResidualLikelihood
 from nnmcmc.memory import require, size
 from nnmcmc.mode.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.mode.laplace import Mode
+from nnmcmc.mode.precision import widen_for_modes
 from nnmcmc.mode.quasi_newton import QuasiNewton, shape_at
 from nnmcmc.mode.scouting import SCOUTS, is_uphill, unexplained
 from nnmcmc.model import Model
-from nnmcmc.priors import median_and_width
+from nnmcmc.priors import Prior, median_and_width
 from nnmcmc.randomness import normal
 from nnmcmc.target import Optimum, Point, Target
 
@@ -27,6 +30,14 @@ RIVAL = 8.0  # An optimum whose log mass is within this of the largest gets a ch
 def find_mode(target: Target, generator: Generator) -> list[Mode]:
     """The optimum with the most mass, then any others that rival it."""
     _require_room(target)
+    several_before, modes = target.several_optima, _search(target, generator)
+    if widen_for_modes(target, modes):  # What it found was blurred by rounding.
+        target.several_optima = several_before
+        modes = _search(target, generator)
+    return modes
+
+
+def _search(target: Target, generator: Generator) -> list[Mode]:
     with target.ledger.phase("mode search"):
         draws = target.prior.draw(256, generator)
         median, scale = median_and_width(draws)
@@ -46,6 +57,7 @@ def find_mode(target: Target, generator: Generator) -> list[Mode]:
                 modes += _fit_residuals(target, strays, scale, None)
             else:
                 modes = _climb_fine(target, strays, scale, modes)
+        modes += filter(None, (_mode_within(target, piece) for piece in target.prior.pieces()))
         distinct: list[Mode] = []
         for mode in sorted(modes, key=lambda mode: -mode.log_density):
             if not any(other.holds(mode.position) for other in distinct):
@@ -55,6 +67,31 @@ def find_mode(target: Target, generator: Generator) -> list[Mode]:
         rivals = [mode for mode in distinct if mode.log_mass >= distinct[0].log_mass - RIVAL]
         target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in rivals]
         return rivals
+
+
+def _mode_within(target: Target, piece: Prior) -> Mode | None:
+    """Find the mode in one piece of the prior's support, and return it in the coordinates of the whole.
+
+    The density jumps between pieces, so a search of the whole may stall at an edge or leap out of a piece. In a
+    piece's own coordinates it is smooth.
+    """
+    within = copy.copy(target)
+    within.prior = piece
+    start = piece.limits()[0].new_zeros(1, target.dim)
+    scale = start[0] + math.pi / math.sqrt(3)  # That of a uniform prior's logits.
+    if not within.evaluate(start).log_density.isfinite():
+        return None
+    if isinstance(target.likelihood, ResidualLikelihood):
+        mode = _fit_residuals(within, start, scale, None)[0]
+    else:
+        mode = _climb_fine(within, start, scale, [])[0]
+    with torch.enable_grad():
+        own = mode.position[None].clone().requires_grad_()
+        position = target.prior.to_free(piece.transform(own))
+        slopes = torch.autograd.grad(position.sum(), own)[0][0]
+    height = mode.log_density - float(slopes.abs().log().sum())
+    moved = replace(mode, position=position[0].detach(), factor=slopes[:, None] * mode.factor, log_density=height)
+    return moved if math.isfinite(moved.log_mass) else None
 
 
 def start_chains(target: Target, modes: list[Mode], chains: int, generator: Generator) -> Point:

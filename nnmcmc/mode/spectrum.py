@@ -36,7 +36,7 @@ def laplace_at(
     dim = target.dim
     check_room(rank or RANKS[-1], dim, position.device)
     with target.ledger.phase("Hessian"):
-        if by_residual := isinstance(target.likelihood, ResidualLikelihood) and dim == target.prior.dim:
+        if by_residual := isinstance(target.likelihood, ResidualLikelihood) and target.prior.has_diagonal_jacobian:
             product = gauss_newton_at(target, position, base)
         else:
             product = curvature_in(target, position, base)

@@ -107,6 +107,8 @@ def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, list[Mode]
     if reason := _mismatch(saved, method, target):
         discard(path, reason, target)
         return None
+    if fingerprint.COORDINATES not in saved.problem:
+        target.prior.use_declared_coordinates()
     modes = _modes(saved)
     target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in modes]
     target.several_optima = bool(saved.search["several_optima"])
@@ -126,11 +128,21 @@ def _mismatch(saved: SavedFilter, method: str, target: Target) -> str | None:
     if not saved.problem:
         return "does not say what problem it was trained for"
     changed = fingerprint.differences(saved.problem, fingerprint.of_problem(target.prior, target.likelihood))
+    if not changed and fingerprint.COORDINATES not in saved.problem and not _suits_declared(saved, target.prior):
+        changed = [fingerprint.COORDINATES]
     if not changed:
+        if saved.search["witnesses"].dtype == torch.float64 != target.prior.dtype:  # Its run moved to float64.
+            target.widen(saved.search["positions"][0])
         with target.ledger.phase("warm-up"):
             same = target.fine.agrees_with(_witness(saved, target.prior.dtype))
         changed = [] if same else ["the forward model"]
     return f"was trained for a different problem, which differs in {' and '.join(changed)}" if changed else None
+
+
+def _suits_declared(saved: SavedFilter, prior: Prior) -> bool:
+    """Say whether a filter in the coordinates of the declared support can serve for the true one."""
+    heights = prior.coordinates.as_declared().evaluate(saved.search["positions"])[1]
+    return prior.coordinates.declared or (bool(heights.isfinite().all()) and prior.suits_declared_coordinates())
 
 
 def _witness(saved: SavedFilter, dtype: torch.dtype) -> Witness:
