@@ -6,11 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 from nnmcmc.io.cells import (
+    ALIGNED,
     HEADER_WITHIN,
-    ONE_COLUMN,
+    SPACES,
     Sheet,
     cells_in,
     has_numbers,
@@ -85,7 +87,9 @@ def find_header(sheet: Sheet, score: Score) -> Header | None:
     rows = [(at, without_comment(line[:LONGEST])) for at, line in enumerate(lines) if not is_comment(line)]
     rows = [(at, line) for at, line in rows if has_numbers(line)] or [row for row in rows if re.search(r"\d", row[1])]
     widths: dict[str, list[tuple[int, int]]] = {}
-    for at, line in enumerate(lines[:HEADER_WITHIN]):
+    for at, (line, read) in enumerate(zip(lines[:HEADER_WITHIN], accumulate(map(len, lines)), strict=False)):
+        if read > 4 * LONGEST:
+            break
         for separator in sheet.separators if len(line) < LONGEST and re.search(r"[^\W\d_eE]", line) else ():
             for headings in _readings(lines, at, separator):
                 if len(headings) < 2 or not (points := score(headings)) or points < rank[0]:
@@ -98,8 +102,8 @@ def find_header(sheet: Sheet, score: Score) -> Header | None:
     return best
 
 
-def plain_header(sheet: Sheet, decimal: str | None) -> Header:
-    """The header of a table whose names are not known: the nearest line above its rows that is as wide as they are."""
+def plain_header(sheet: Sheet, decimal: str | None, score: Score) -> Header:
+    """The header of a table of one column or unknown names: the nearest line above its rows that is as wide."""
     separator, lines = separator_of(sheet, decimal), sheet.lines[: 2 * HEADER_WITHIN]
     cells = [[] if is_comment(line) else cells_in(without_comment(line[:LONGEST]), separator) for line in lines]
     shapes = [tuple(at for at, cell in enumerate(row) if is_number(cell)) for row in cells]
@@ -108,12 +112,14 @@ def plain_header(sheet: Sheet, decimal: str | None) -> Header:
     usual = max(Counter(filter(None, shapes)).items(), key=lambda item: (item[1], len(item[0])))[0]
     width = len(cells[first := shapes.index(usual)])
     above = [at for at in range(first) if lines[at].strip() and not (shapes[at] and len(cells[at]) == width)]
+    found = []
     for at in above[::-1][:MOST_LINES]:
-        for split in (separator, *["  "] * separator.isspace() * (separator != ONE_COLUMN)):
-            headings = [heading_of(name) for name in names_in(lines[at][:LONGEST], split)]
-            if len(headings) == width and not with_units([heading.text for heading in headings], headings):
-                return Header(0, at, separator, headings)
-    return Header(0, above[-1] if above else -1, separator, [heading_of(f"column {at + 1}") for at in range(width)])
+        for split in (separator, ALIGNED) if separator in (SPACES, "\t") else (separator,):
+            names = names_in(lines[at][:LONGEST], split)
+            if len(names) == width and not with_units(names, headings := list(map(heading_of, names))):
+                found.append(Header(score(headings), at, separator, headings))
+    unnamed = Header(0, above[-1] if above else -1, separator, [heading_of(f"column {at + 1}") for at in range(width)])
+    return max(found, key=lambda header: header.score, default=unnamed)
 
 
 @lru_cache(maxsize=4096)

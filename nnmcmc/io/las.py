@@ -19,7 +19,7 @@ from nnmcmc.io.cells import cells_in
 from nnmcmc.io.headings import Heading, heading_of
 from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, sample_of
 from nnmcmc.io.rows import Body, Part
-from nnmcmc.io.table import Table, TableReading
+from nnmcmc.io.table import EXTREME, Table, TableReading
 from nnmcmc.io.titles import says_two_way
 from nnmcmc.io.units import unit_of
 
@@ -77,7 +77,7 @@ class Las:
             cautions.append(
                 f"{len(unread)} rows of {self.path.name} hold text for a number, from line {unread[0]}; taken as null."
             )
-        return np.where((values == self.stated("NULL")) | ~(np.abs(values) < 1e100), np.nan, values).T
+        return np.where((values == self.stated("NULL")) | ~(np.abs(values) < EXTREME), np.nan, values).T
 
     def table(self, reading: TableReading, cautions: list[str]) -> Table:
         """The curves as a table, whose cells are empty where they hold the declared null."""

@@ -19,7 +19,7 @@ from nnmcmc.io.cells import (
     separator_of,
     several_sheets,
 )
-from nnmcmc.io.notation import SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
+from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
 from nnmcmc.io.table import TableReading, settled
 from nnmcmc.io.text import LARGEST, size_of
 
@@ -79,7 +79,7 @@ class _Block:
         if not labelled:  # Empty columns to the left of the numbers.
             self.margin = min((next((at for at, cell in enumerate(row) if cell), 0) for row in some), default=0)
         first = next((at for at, (_, line) in enumerate(lines) if self._is_row(line)), len(lines))
-        if 0 < first < len(lines) and self._is_spoilt_row(lines[first - 1][1], lines[first][1]):
+        if 0 < first < len(lines) and self._is_spoilt_row([line for _, line in lines[:first]], lines[first][1]):
             first -= 1
         self.lines = lines[first:]
 
@@ -127,10 +127,13 @@ class _Block:
         numeric = self._glance(line)
         return bool(numeric) and sum(numeric) >= 0.75 * len(numeric)
 
-    def _is_spoilt_row(self, line: str, below: str) -> bool:
-        """In a narrow table, one bad cell is much of a row."""
-        numeric = self._glance(line)
-        return self.separator != " " and 2 * sum(numeric) >= len(numeric) == len(self._glance(below)) < 4
+    def _is_spoilt_row(self, above: list[str], row: str) -> bool:
+        """Whether the last line above the first row is one too. In a narrow table, one bad cell is much of a row."""
+        numeric, width, last = self._glance(above[-1]), len(self._glance(row)), above[-1].strip(' "')
+        if len(numeric) == width == 1:  # Then it has no number left to tell by, but stands below a heading.
+            headed = len(above) > 1 and len(above[-2].split()) == 1
+            return last.lower() in MISSING or (headed and any(map(is_number, last.split())))
+        return self.separator != " " and 2 * sum(numeric) >= len(numeric) == width < 4
 
 
 def _is_value(cell: str) -> bool:

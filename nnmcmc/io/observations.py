@@ -18,11 +18,14 @@ def read_observations(path: Path, column: int | str | None, reading: TableReadin
     if isinstance(column, str):
         return _named_column(path, column, reading, cautions)
     from_table = not is_npy(path, WHAT)
-    data = read_matrix(path, WHAT, cautions, reading, labelled=column is not None) if from_table else open_npy(path)
+    data = read_matrix(path, WHAT, cautions, reading, labelled=True) if from_table else open_npy(path)
     if column is not None:
         if data.ndim != 2 or column > data.shape[1]:
             raise InputError(f"data.column is {column}, counted from 1, and {path} has shape {data.shape}.")
         data = data[:, column - 1]
+    elif from_table and (text := np.isnan(data).all(0)).any() and not text.all():
+        cautions.append(f"Column {text.argmax() + 1} of {path.name} holds no numbers; left out.")
+        data = data[:, ~text]
     require(16 * data.size, f"Reading {path}", "Use fewer data.")
     data = np.array(data.ravel() if from_table and 1 in data.shape else data, dtype=float)
     for place in np.argwhere(~np.isfinite(data))[:1]:
@@ -38,8 +41,8 @@ def _named_column(path: Path, name: str, reading: TableReading, cautions: list[s
         raise InputError(f"{path} has no single column of numbers headed {name!r}. {fix} it from 1 in data.column.")
     for row in np.flatnonzero(np.isnan(data := table.column(found[0])))[:1]:
         raise InputError(f"{path}, line {table.lines[row]}: {name} is missing.")
-    # The model's output is matched by position, so no row may drop out from among the others.
-    for line in [line for line in table.body.left_out if table.lines[0] < line < table.lines[-1]][:1]:
+    # The model's output is matched by position, so nothing but a footer may drop out.
+    for line in [line for line in table.body.left_out if line < table.lines[-1]][:1]:
         raise InputError(f"{path}, line {line} is neither data nor a plain comment. Mend or remove it.")
     table.note_left_out()
     return data

@@ -7,7 +7,7 @@ import numpy as np
 from nnmcmc.errors import InputError
 from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet
 from nnmcmc.io.cells import Sheet, chosen_sheets, lines_of, read_sheets
-from nnmcmc.io.headings import Score, find_header, heading_of
+from nnmcmc.io.headings import Score, find_header, heading_of, plain_header
 from nnmcmc.io.las import Item, is_las, parse_las
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.segy_writer import is_section
@@ -84,6 +84,8 @@ def _of_sheets(path: Path, sheets: list[Sheet], reading: TableReading) -> str:
         if path.suffix.lower() in (".sgy", ".segy", ".su"):
             return "seismic"
         raise
+    if values.shape[1] == 1 and plain_header(sheets[0], reading.mark, checkshot_columns.score).score:
+        return "checkshot"  # It lacks a column, and is told so.
     if not 1 < values.shape[1] < 7 or len(values) == 1:
         return "wavelet" if _of_numbers(values) == "wavelet" else "model"
     if shares[best]:

@@ -14,6 +14,7 @@ from nnmcmc.io.titles import well_named
 from nnmcmc.io.units import unit_of
 
 _REMARKS = re.compile(r"(remark|comment|note|description|quality|flag|formation|marker)s?|")
+_TOTALS = {"total", "sum", "mean", "average", "min", "max", "count"}  # What spreadsheets put below a table.
 _RULE = re.compile(r"[-=:_*`+|,;\s]*")
 
 
@@ -87,7 +88,8 @@ class _Sorter:
 
     def _is_plain_row(self, line: str, cells: list[str]) -> bool:
         key = self.numeric[0] if self.numeric else 0
-        return key < len(cells) and is_number(cells[key]) and len(cells) == self.width and not is_comment(line)
+        fits = len(cells) == self.width and is_number(cells[key])
+        return fits and not is_comment(line) and cells[0].lower() not in _TOTALS
 
     def _is_other(self, number: int, line: str, cells: list[str]) -> bool:
         """Deal with a line that is no row: a rule, a header, units, a comment or a remark."""
@@ -127,12 +129,14 @@ class _Sorter:
 
     def _is_remark(self, cells: list[str], count: int) -> bool:
         """It has words where the rows have their first number, and more words than numbers."""
-        if not self.numeric:
-            return False
+        if not self.numeric or cells[0].lower() in _TOTALS:
+            return bool(self.numeric)
         key = cells[self.numeric[0]] if self.numeric[0] < len(cells) else ""
         words = sum(cell.lower() not in MISSING for cell in cells) - count
         if is_number(key) or (key.lower() in MISSING and (count or not words or key)):
             return False
+        if len(cells) == self.width and self.header.separator.strip(" "):  # Any number then stands under a heading.
+            return not any(is_number(cells[at]) for at in self.numeric)
         return not count or words > count or (count == 1 and len(cells) != self.width)
 
     def _fitted(self, number: int, line: str, cells: list[str]) -> list[str]:

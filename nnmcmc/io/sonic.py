@@ -74,6 +74,8 @@ def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog
         others = ", ".join(curve.name for curve in usable[1:])
         cautions.append(f"The sonic of {path.name} is taken from {sonic.name}, not {others}. model.curve chooses.")
     given = np.isfinite(depth) & _given(sonic.values)
+    if unplaced := int((~given & _given(sonic.values)).sum()):
+        cautions.append(f"{unplaced} samples of {path.name} have a sonic but no depth; left out.")
     slowness = _slowness(path, sonic, np.where(given, sonic.values, np.nan), reading.unit)
     valid = (slowness > 1 / FASTEST) & (slowness < 1 / SLOWEST)
     if given.any() and valid.sum() <= given.sum() / 2:

@@ -21,6 +21,7 @@ from nnmcmc.memory import require
 LARGEST = 200e6  # Bytes: some millions of rows.
 GROWTH = 20  # Bytes of memory for each of the file.
 NULL = -999.25  # That of well logs, which finds its way into tables.
+EXTREME = 1e100  # Products and ratios of numbers within this, either way, do not overflow.
 MARKS = {".": "point", ",": "comma"}
 _VALID = {"true": True, "yes": True, "y": True, "t": True, "false": False, "no": False, "n": False, "f": False}
 
@@ -71,7 +72,7 @@ class Table:
         cells = [_without_unit(row[index], heading.unit) for row in self.rows]
         notation = self._notation(index, cells)
         for at, cell in enumerate(cells):
-            if (value := notation.value(cell)) is not None and abs(value) < 1e100:
+            if (value := notation.value(cell)) is not None and (not value or 1 / EXTREME < abs(value) < EXTREME):
                 values[at] = np.nan if value == NULL else value
             elif cell.lower() not in MISSING:
                 where = f"{self.path}, line {self.lines[at]}: {heading.text}"
@@ -237,9 +238,10 @@ def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:
     found = None if reading.columns else find_header(sheet, score)
     if found:
         return found
-    plain = plain_header(sheet, reading.mark)
-    names = list(map(heading_of, reading.columns)) if reading.columns and plain.headings else plain.headings
-    return plain._replace(score=score(names))
+    plain = plain_header(sheet, reading.mark, score)
+    if reading.columns and plain.headings:
+        return plain._replace(score=score(list(map(heading_of, reading.columns))))
+    return plain
 
 
 def renamed(table: Table) -> Table:

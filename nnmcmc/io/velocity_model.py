@@ -105,7 +105,7 @@ def _arranged(path: Path, values: np.ndarray, reading: ModelReading, cautions: l
         values = values[:, None]
     elif reading.fast_axis == "z":
         values = values.T
-    elif not reading.fast_axis and np.ptp(values.mean(0)) > 3 * np.ptp(values.mean(1)):
+    elif not reading.fast_axis and _varies_along_rows(values):
         cautions.append(
             f"{path.name} varies far more along its rows than down its columns. If a row runs down in depth, set "
             "model.fast_axis = z."
@@ -113,6 +113,11 @@ def _arranged(path: Path, values: np.ndarray, reading: ModelReading, cautions: l
     if reading.shape and tuple(reading.shape) != values.shape:
         raise InputError(f"model.shape is {list(reading.shape)}, but {path} has {values.shape}. Check model.fast_axis.")
     return values
+
+
+def _varies_along_rows(values: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):  # Values that are not finite are refused later.
+        return bool(np.ptp(values.mean(0)) > 3 * np.ptp(values.mean(1)))
 
 
 def _folded(path: Path, values: np.ndarray, reading: ModelReading) -> np.ndarray:

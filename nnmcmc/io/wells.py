@@ -1,6 +1,7 @@
 """Choosing one well from a table that holds several."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
 
@@ -21,7 +22,8 @@ def one_well(table: Table, depth: int, choice: str | Sequence[str] | None, key: 
 
     With ``by_depth``, runs of rows that cover the same depths under different labels count as wells too.
     """
-    groupings = [*_named_wells(table), *(_overlapping_runs(table, depth) if by_depth else ())]
+    found = [*_named_wells(table), *(_overlapping_runs(table, depth) if by_depth else ())]
+    groupings = list(map(_spelt_alike, found))
     several = [labels for labels in groupings if len(set(labels)) > 1]
     if choice is None:
         if several:
@@ -32,14 +34,25 @@ def one_well(table: Table, depth: int, choice: str | Sequence[str] | None, key: 
             )
         return table
     wanted = [name.strip() for name in ([choice] if isinstance(choice, str) else choice)]
-    for fold in (str, str.casefold):
-        for labels in groupings:
-            if (chosen := set(map(fold, wanted))) <= set(map(fold, labels)):
-                return table.where([fold(label) in chosen for label in labels])
+    for labels in groupings:
+        folded = {label: _folded(label) for label in set(labels)}
+        if (chosen := set(map(_folded, wanted))) <= set(folded.values()):
+            return table.where([folded[label] in chosen for label in labels])
     names = list(dict.fromkeys((several or groupings or [[]])[0]))[:50]
     name = next((name for name in wanted if name not in names), wanted[0])
     fix = suggest(name, names) if names else "It names none, so leave the key out."
     raise InputError(f"{key}: {table.path} has no well {name}. {fix}")
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+
+
+def _spelt_alike(labels: list[str]) -> list[str]:
+    """Names that differ only in case, spacing or Unicode form are one, in the first spelling."""
+    first: dict[str, str] = {}
+    usual = {label: first.setdefault(_folded(label), label) for label in dict.fromkeys(labels)}
+    return [usual[label] for label in labels]
 
 
 def _named_wells(table: Table) -> list[list[str]]:

@@ -82,6 +82,9 @@ SAME = {
     "Ts and Tp": "Depth (m),Ts (ms),Tp (ms)\n" + rows("{d},{twice},{t}"),
     "shear beside an unnamed wave": "Depth (m),Shear OWT (ms),Time (ms)\n" + rows("{d},{twice},{t}"),
     "a footer after a column of text": "well,tvd_m,owt_ms,remark\n" + rows("A,{d},{t},good") + "Picked by JS\n",
+    "a total, and one name in two spellings": "well,tvd_m,owt_ms\nALPHA,600,286\n"
+    + rows("Alpha,{d},{t}", LEVELS[1:])
+    + "Total,3600,1623\n",
     "a footer with a date": "tvd_m owt_ms\n" + rows("{d} {t}") + "Picked on 12 March 2020\n",
     "remarks of any length": "tvd_m owt_ms remark\n600 286\n800 381 noisy, shot 3 again\n1000 446 good\n1200 510\n",
     "remarks without a heading": "tvd_m,owt_ms\n600,286,noisy\n800,381\n1000,446 # again\n1200,510\n",
@@ -261,6 +264,7 @@ VALUES = [2.0, 1.551, 1.202, 0.932]
         ("value\n{}\n{}\n{}\n{}\n", "value"),
         ("value\n{}\n{}\n{}\n{}\n", None),
         ("{}\n{}\n{}\n{}\n", None),
+        ("day;value\nMon;{}\nTue;{}\nWed;{}\nThu;{}\n", None),
         ("{};{};{};{}\n", None),
         ('t,value\n0,"{}"\n1,"{}"\n2,"{}"\n3,"{}"\n', 2),
         ('t,value\n0,"{}"\n1,"{}"\n2,"{}"\n3,"{}"\nMeasured in the lab\n', "Value"),
@@ -279,3 +283,11 @@ def test_custom_data_in_a_workbook(path):
     save_workbook(path, Data=[["t", "value"], *enumerate(VALUES)])
     for column in (2, "value"):
         assert read_observations(path, column, TableReading(), []).tolist() == VALUES
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!", "about 2.0"])
+@pytest.mark.parametrize("column", [None, "value"])
+def test_a_bad_first_value_of_one_column_is_no_title(path, cell, column):
+    path.write_text(f"value\n{cell}\n1.5\n1.2\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_observations(path, column, TableReading(), [])
