@@ -23,6 +23,9 @@ FILES = {
     "models/BGCompass_tti.jld": {"shape": [171, 325], "spacing": [12.5, 12.5], "min": 1480},
     "field/boreas1_checkshot.csv": {"picks": 212, "levels": 208, "top": 486, "max_one_way_time": 1.6466},
     "field/arrenaes_AM13.csv": {"picks": 702, "median_velocity": 1.397e8},
+    "refraction/koenigsee.sgt": {"picks": 714, "source_x": [-4.5, 51.5]},
+    "refraction/refrapy_2.sgt": {"picks": 207},
+    "refraction/schilthorn.data": {"picks": 595, "error": [0.005, 0.005]},
     "field/yilmaz_shot16_be.su": {"traces": 48, "samples": 1325, "dt": 0.004, "source_x": None},
     "field/near_surface_gather.sgy": {"traces": 96, "samples": 1000, "dt": 0.00025},
     "segy/small_ibm_be.sgy": SMALL | {"dt": 0.004},
@@ -41,6 +44,15 @@ def test_it_reads_to_its_known_values(public_data, name):
     facts = inspect(public_data / name, None, [])
     for key, value in FILES[name].items():
         assert facts.get(key) == (value if isinstance(value, str | None) else pytest.approx(value, rel=3e-4)), key
+
+
+def test_the_survey_report_of_boreas_gives_the_picks_of_its_plain_table(public_data):
+    report, plain = (
+        inspect(public_data / "field" / name, None, ["data.length_unit=m"])
+        for name in ("Boreas1_vel.txt", "boreas1_checkshot.csv")
+    )
+    for key in ("picks", "levels", "top", "bottom", "max_one_way_time", "measured_depth"):
+        assert report[key] == plain[key]
 
 
 @pytest.mark.parametrize("name", ["v12_wrapped", "v20_wrapped"])
