@@ -1,5 +1,7 @@
 """Writing a finished run into its folder."""
 
+import re
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,7 +22,17 @@ def write_settings(folder: Path, experiment: Experiment) -> None:
     tables = experiment.settings.model_dump(exclude_none=True)
     tables |= {name: tables.pop(name) for name in ("sampler", "run", "provenance")}  # After the problem's own.
     text = tomli_w.dumps({name: table for name, table in tables.items() if table != {}})
+    _keep_comments(folder)
     run_folder.write_text(folder / run_folder.EXPERIMENT, HEADER + text)
+
+
+def _keep_comments(folder: Path) -> None:
+    """A file in which the user has written comments is copied before it is written anew."""
+    if (path := folder / run_folder.EXPERIMENT).exists():
+        old = path.read_bytes()
+        if re.search(rb"(?m)^[^\"'#\n]*(\"[^\"\n]*\"[^\"'#\n]*)*#", old.replace(HEADER.strip().encode(), b"")):
+            copies = (folder / f"experiment-edited{f'-{number}' * (number > 1)}.toml" for number in count(1))
+            next(copy for copy in copies if not copy.exists() or copy.read_bytes() == old).write_bytes(old)
 
 
 def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict[str, "xarray.Dataset"]) -> None:

@@ -33,7 +33,9 @@ def save_report(outputs: Outputs, report: Report) -> None:
     outputs.remove(f"{FIGURES}/*.png")  # A run of another kind may have been here.
     with outputs.writing(run_folder.REPORT) as partial:
         partial.write_text(report.page, encoding="utf-8", errors="replace")
-    for name, picture in report.pictures.items():
+    if blocked := (outputs.folder / FIGURES).is_file():
+        outputs.cautions.append(f"A file is named {FIGURES}, so the figures are in the report alone.")
+    for name, picture in () if blocked else report.pictures.items():
         with outputs.writing(f"{FIGURES}/{name}.png") as partial:
             partial.write_bytes(picture)
     outputs.cautions += report.failures

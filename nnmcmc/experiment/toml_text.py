@@ -40,9 +40,9 @@ def parsed(text: str, subject: str) -> dict[str, Any]:
         raise
     except RecursionError:
         key = _key_of(text, rf"(?:[\[{{]\s*+(?:\w++\s*+=\s*+)?){{{DEEPEST}}}")
-        raise InputError(f"{subject} nests {key} over {DEEPEST} deep, which is the limit.") from None
+        raise InputError(f"{subject} is nested over {DEEPEST} deep{key}, which is the limit.") from None
     except ValueError:
-        raise InputError(f"{subject} gives {_key_of(text, '[0-9_]{1000}')} thousands of digits.") from None
+        raise InputError(f"{subject} has a number with thousands of digits{_key_of(text, '[0-9_]{1000}')}.") from None
 
 
 def check_extent(value: Any, key: str = "", depth: int = 0) -> None:
@@ -64,7 +64,7 @@ def check_extent(value: Any, key: str = "", depth: int = 0) -> None:
 
 
 def _key_of(text: str, pattern: str) -> str:
-    """The key on the first line that fits the pattern."""
+    """For a message: the key on the first line that fits the pattern, if it can be told."""
     found = re.search(pattern, text)
     name = found and re.match(r"\s*([\w.-]{1,100})\s*=", text[text.rfind("\n", 0, found.start()) + 1 :])
-    return name[1] if name else "a value"
+    return f", in {name[1]}" if name and name[1] != "value" else ""

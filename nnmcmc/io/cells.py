@@ -147,7 +147,7 @@ def _is_one_column(lines: list[str], decimal: str | None) -> bool:
         return False
     headed = first > 0 and len(names_in(lines[first - 1], SPACES)) == 1 and "," not in lines[first - 1]
     commas = ["," in cell and '"' not in line for cell, line in zip(cells[first:], lines[first:], strict=True)]
-    return not any(commas) or headed or decimal == "," or (first == 0 and commas.count(False) > 1)
+    return not any(commas) or (headed and decimal != ".") or decimal == "," or (first == 0 and commas.count(False) > 1)
 
 
 def _is_numeric(line: str) -> bool:

@@ -1,7 +1,6 @@
 """What the header of a table of check shots says: which column is which, and from where and how each measures."""
 
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from nnmcmc.io.headings import Heading, count_matched, matching, named
 from nnmcmc.io.pick_errors import ERROR, error_pattern
 from nnmcmc.io.table import Table
 from nnmcmc.io.titles import ONE_WAY, TWO_WAY
+from nnmcmc.io.waves import chosen_wave, of_waves, wave_of, without_waves
 
 _TVD = "(tvd|(true)?vert(ical)?depth|depthtvd)"
 _FROM = "(below|from)?"
@@ -41,8 +41,6 @@ TIMES = (
 )
 _ERRORS = error_pattern(f"(pick(ing)?|timing|fb|firstbreak|{ONE_WAY}|{TWO_WAY}|{_TIME}){{0,3}}")
 _OFFSET = "(source|src|shot|horizontal|sourcereceiver)?offset|(source|shot|horizontal)distance"
-_WAVES = {"P": r"p|pp|pwave|compressional", "S": r"s|sh|sv|ps|swave|shear"}
-_WAVE_IN_A_WORD = re.compile(r"(?!times$)(?:([ps])(?:t|owt|twt|time)|(?:t|owt|twt|time)([ps]))")
 EXAMPLE = "tvd_m,owt_ms or depth_ft,twt_s"
 
 
@@ -59,15 +57,15 @@ class Columns(NamedTuple):
 
 
 def score(headings: list[Heading]) -> int:
-    return count_matched([_wave_of(heading)[1] for heading in headings], map("|".join, (DEPTHS, TIMES)))
+    return count_matched(without_waves(headings), map("|".join, (DEPTHS, TIMES)))
 
 
 def find_columns(table: Table, depth_name: str | None, time_name: str | None) -> Columns:
     """The names, if given, choose the depth and the time."""
-    waves = [_wave_of(heading) for heading in table.headings]
     depth = _column(table, table.headings, DEPTHS, depth_name, "depth")
-    time = _time_column(table, waves, time_name)
-    headings = _of_wave(waves, {None, waves[time][0] or "P"})
+    wave = None if time_name else chosen_wave(table, "|".join(TIMES), "data.time_column")
+    time = _column(table, of_waves(table.headings, {wave}), TIMES, time_name, "time")
+    headings = of_waves(table.headings, {None, wave_of(table.headings[time])[0] or "P"})
     names = table.headings[depth].name, headings[time].name
     along = [at for at in matching(table.headings, _MEASURED) or matching(table.headings, "depth|dept") if at != depth]
     # Beside an observed time, a one-way or two-way time is the corrected one.
@@ -90,45 +88,10 @@ def note_datum(table: Table, column: int) -> None:
 
 def way_of(heading: Heading) -> int | None:
     """1 or 2, if the heading says that its time is one-way or two-way."""
-    name = _wave_of(heading)[1].name
+    name = wave_of(heading)[1].name
     if re.fullmatch(_FIRST_BREAK, name) or re.search(ONE_WAY, name):
         return 1
     return 2 if re.search(TWO_WAY, name) else None
-
-
-def _wave_of(heading: Heading) -> tuple[str | None, Heading]:
-    """P or S, if the heading names the wave, and the heading without that."""
-    for at, word in enumerate(heading.words):
-        wave = next((wave for wave, pattern in _WAVES.items() if re.fullmatch(pattern, word)), None)
-        rest = ""
-        if joined := _WAVE_IN_A_WORD.fullmatch(word):
-            wave, rest = (joined[1] or joined[2]).upper(), word[1:] if joined[1] else word[:-1]
-        if wave:
-            words = tuple(word for word in (*heading.words[:at], rest, *heading.words[at + 1 :]) if word != "wave")
-            return wave, replace(heading, words=words if any(words) or not heading.unit else ("time",))
-    return None, heading
-
-
-def _of_wave(waves: list[tuple[str | None, Heading]], wanted: set[str | None]) -> list[Heading]:
-    """The headings without their waves. Those of another wave lose their names, and match nothing."""
-    return [heading if wave in wanted else replace(heading, words=()) for wave, heading in waves]
-
-
-def _time_column(table: Table, waves: list[tuple[str | None, Heading]], name: str | None) -> int:
-    """That of the P wave, or else one that names no wave, or else that of the S wave."""
-    timed = matching([heading for _, heading in waves], "|".join(TIMES))
-    present = {waves[at][0] for at in timed}
-    wave = next((wave for wave in ("P", None) if wave in present), "S")
-    found = _column(table, _of_wave(waves, {wave}), TIMES, name, "time")
-    if name is None and "S" in present:
-        shear = next(table.headings[at].text for at in timed if waves[at][0] == "S")
-        text, file = table.headings[found].text, table.path.name
-        table.caution(
-            f"{text} of {file} is taken as an S-wave time, so the velocities are those of S waves."
-            if wave == "S"
-            else f"The P-wave times of {file} are taken, from {text}, and not {shear}. data.time_column chooses."
-        )
-    return found
 
 
 def _column(table: Table, headings: list[Heading], patterns: tuple[str, ...], name: str | None, role: str) -> int:

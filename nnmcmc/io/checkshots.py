@@ -63,7 +63,8 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
     """From a table, or from the curves of a time-depth LAS file."""
     table = _table(path, reading, cautions)
     columns = find_columns(table, reading.depth_column, reading.time_column)
-    table = one_well(table, columns.depth, reading.well, "data.well", by_depth=not columns.offsets).valid_rows()
+    walks_away = any(len({row[at] for row in table.rows}) > 1 for at in columns.offsets)  # Its times then do differ.
+    table = one_well(table.valid_rows(), columns.depth, None if walks_away else columns.time, reading.well, "data.well")
     depth, time = table.headings[columns.depth], table.headings[columns.time]
     lengths = {"depths": [columns.depth], "measured": columns.measured, "offsets": columns.offsets}
     found = {role: table.only(places, role) for role, places in lengths.items() if places}
@@ -188,5 +189,6 @@ def _check_speed(path: Path, shots: CheckShots) -> None:
     if not any(SLOWEST / 6 < speed < FASTEST for speed in speeds):  # Soft soil carries shear waves at 50 m/s.
         raise InputError(
             f"{shots.columns[0]} and {shots.columns[1]} of {path} give velocities near {speeds[0]:.3g} m/s, which no "
-            "rock has. Correct the header's units, or leave them out and set data.time_unit and data.length_unit."
+            "rock has. Correct the header's units, or leave them out and set data.time_unit and data.length_unit. "
+            "If it has thousands separators, set data.decimal."
         )

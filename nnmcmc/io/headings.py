@@ -124,12 +124,12 @@ def plain_header(sheet: Sheet, decimal: str | None, score: Score) -> Header:
 
 @lru_cache(maxsize=4096)
 def heading_of(text: str) -> Heading:
-    name = unicodedata.normalize("NFKC", text[:200]).lower().strip()
+    name = unicodedata.normalize("NFKC", text[:200]).lower().strip(" _")
     if bracketed := re.fullmatch(r"(.+?)[(\[]\s*([^()\[\]]*?)\s*[)\]]([^()\[\]]*)", name):
         heading = _with_unit(Heading(text, _words(f"{bracketed[1]} {bracketed[3]}"), None), bracketed[2])
         if heading or not bracketed[3]:
             return heading or Heading(text, _words(bracketed[1]), bracketed[2] or None)
-    if PERCENT in name[1:]:
+    if PERCENT in name and _words(name):
         return Heading(text, _words(name), PERCENT)
     for gap in re.finditer(r"(?<=.)(?:[\s_]in)?[\s_/.,-]+", name):
         # In x_s_m, the s is the source's.
@@ -158,10 +158,10 @@ def _readings(lines: list[str], at: int, separator: str) -> Iterator[list[Headin
     The lines above are the likelier start of the names if they tell repeated ones apart, or say how a column measures.
     """
     names = names_in(lines[at], separator)
-    if len(names) > MOST_COLUMNS or 2 * sum(map(is_number, names)) >= len(names):
+    if len(names) > MOST_COLUMNS:
         return
     readings = [list(map(heading_of, names))]
-    for line in lines[max(at - MOST_LINES + 1, 0) : at][::-1]:
+    for line in [] if 2 * sum(map(is_number, names)) >= len(names) else lines[max(at - MOST_LINES + 1, 0) : at][::-1]:
         above = names_in(line[:LONGEST], separator)
         if not any(above[1:]) or len(above) > len(names) or (len(above) < len(names) and separator.strip(" ") == ""):
             break

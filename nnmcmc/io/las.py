@@ -17,13 +17,14 @@ import numpy as np
 from nnmcmc.errors import InputError
 from nnmcmc.io.cells import cells_in
 from nnmcmc.io.headings import Heading, heading_of
-from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, sample_of
+from nnmcmc.io.notation import MISSING, OTHER_MARK, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
 from nnmcmc.io.rows import Body, Part
 from nnmcmc.io.table import EXTREME, Table, TableReading
 from nnmcmc.io.titles import says_two_way
 from nnmcmc.io.units import unit_of
 
 MOST_CURVES = 10_000
+FINEST_STEP = 0.0025  # In the unit of depth. No tool samples more finely than a tenth of an inch.
 
 Lines = list[tuple[int, str]]  # With their numbers in the file.
 Row = tuple[int, list[str]]  # The number of its first line, and a cell for each curve.
@@ -65,9 +66,7 @@ class Las:
         """``(wanted, rows)``, with NaN for the declared null and for text."""
         rows = [(line, [cells[at] for at in wanted]) for line, cells in self._rows(cautions)]
         some = [cells for _, cells in sample_of(rows, SAMPLE // len(wanted))]
-        notations = notations_of(zip(*some, strict=True), " ")
-        # The standard has decimal points, and a log that has other marks shows them in most of its numbers.
-        notations = [Notation(notation.decimal or self._only_mark(some)) for notation in notations]
+        notations = self._notations(some, cautions)
         values, unread = np.full((len(rows), len(wanted)), np.nan), []
         for at, (line, cells) in enumerate(rows):
             values[at] = row = [notation.value(cell) for notation, cell in zip(notations, cells, strict=True)]
@@ -88,10 +87,20 @@ class Las:
         body = Body([curve.heading for curve in self.curves], cells, list(lines), [0] * len(rows), [well])
         return Table(self.path, body, ",", reading, cautions)
 
-    @staticmethod
-    def _only_mark(rows: list[list[str]]) -> str:
-        text = " ".join(cell for cells in rows for cell in cells)
-        return "," if "," in text and "." not in text else "."
+    def _notations(self, rows: list[list[str]], cautions: list[str]) -> list[Notation]:
+        """For the columns of some rows, of which the first is the depth."""
+        null = self.header["NULL"].value if "NULL" in self.header else ""
+        columns = [[cell for cell in column if cell != null] for column in zip(*rows, strict=True)]
+        # The standard has decimal points, and a log that has commas for them has no points.
+        text = " ".join(cell for column in columns for cell in column)
+        usual = "," if "," in text and "." not in text else "."
+        notations = [Notation(notation.decimal or usual) for notation in notations_of(columns, " ")]
+        if len(columns[0]) > 2 and all(map(reads_two_ways, columns[0])):
+            depths = np.array([notations[0].value(cell) for cell in columns[0]])
+            if np.ptp(depths) < FINEST_STEP * (len(self.data) - 1) and unit_of(self.curves[0].unit) != "km":
+                notations[0] = Notation(OTHER_MARK[str(notations[0].decimal)])
+                cautions.append(f"The depths of {self.path.name}, such as {columns[0][0]}, are read as thousands.")
+        return notations
 
     def _rows(self, cautions: list[str]) -> Iterator[Row]:
         """A row whose values do not match the curves is left out, since they cannot be told apart."""
@@ -173,7 +182,7 @@ def _sections(path: Path, text: str) -> tuple[Lines, dict[str, Lines], dict[tupl
 def _title(title: str) -> tuple[str, str]:
     """A section's kind and the name of its set. Version 3 has titles such as ~Core_Data[2]; others count one letter."""
     title = title.strip()
-    if named := re.match(r"(\w+)_(DEFINITION|DATA|PARAMETER)\s*(\[\d+\])?", title):
+    if named := re.match(r"(?!(?:ASCII|CURVE|WELL|VERSION)_\w+_)(\w+)_(DEFINITION|DATA|PARAMETER)\s*(\[\d+\])?", title):
         return named[2], ("LOG" if named[1] in ("CURVE", "ASCII") else named[1]) + (named[3] or "")
     return {"V": "HEADER", "W": "HEADER", "C": "DEFINITION", "A": "DATA"}.get(title[:1], "OTHER"), "LOG"
 

@@ -21,10 +21,27 @@ def write_layers(path: Path, rows: list[dict[str, Any]], edges: np.ndarray, data
             writer.writerow(
                 [
                     _as_text(row["name"]),
-                    *("" if value is None else f"{value:.8g}" for value in numbers),
+                    *map(_number, numbers),
                     *names.values(),
                 ]
             )
+
+
+def is_unedited(path: Path, rows: list[dict[str, Any]]) -> bool:
+    """Whether a file holds these rows of a summary as ``write_layers`` wrote them, and nothing more."""
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        found = list(csv.DictReader(file))
+    keys = {f"{key}_m_s": key for key in VELOCITIES} | {"ess": "ess", "rhat": "rhat"}
+    return 0 < len(found) <= len(rows) and all(
+        set(line) <= {"layer", "top_m", "bottom_m", "data_file", "log_file", *keys}
+        and line["layer"] == row["name"]
+        and all(line[heading] == _number(row.get(key)) for heading, key in keys.items() if heading in line)
+        for line, row in zip(found, rows, strict=False)
+    )
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:.8g}"
 
 
 def _as_text(name: str) -> str:

@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -16,6 +17,7 @@ _Item = TypeVar("_Item")
 SAMPLE = 50_000  # The most cells that are looked at to decide. They are spread through the whole file.
 SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 MISSING = {"", "nan", "na", "n/a", "null", "none", "-", "--"} | SPREADSHEET_ERRORS
+NULL = -999.25  # That of well logs, which finds its way into tables, whatever their decimal mark.
 OTHER_MARK = {".": ",", ",": "."}
 
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][-+]?\d+)?")
@@ -61,7 +63,7 @@ def sample_of(items: Sequence[_Item], most: int) -> Sequence[_Item]:
 
 def notations_of(columns: Iterable[Iterable[str]], separator: str) -> list[Notation]:
     """A notation for each column. They are all the same, unless the columns prove different decimal marks."""
-    cells = [[_standard(cell) for cell in column] for column in columns]
+    cells = [[_standard(cell) for cell in column if cell != str(NULL)] for column in columns]
     proved = [{mark for cell in column if (mark := _proved_mark(cell))} for column in cells]
     hinted = {mark for column, own in zip(cells, proved, strict=True) if not own and (mark := _hinted_mark(column))}
     if separator == ",":  # Those who set off thousands with points do not separate columns with commas.
@@ -71,8 +73,9 @@ def notations_of(columns: Iterable[Iterable[str]], separator: str) -> list[Notat
     if marks:
         return [Notation(min(marks), assumed=not any(proved))] * len(cells)
     seen = {either[1] for column in cells for cell in column if (either := _EITHER.fullmatch(cell))}
-    usual = "," if separator == ";" else "."  # Spreadsheets use semicolons where the comma is the decimal mark.
-    return [Notation(usual if seen <= {usual} else None, assumed=separator not in ",;")] * len(cells)
+    if separator == ";" and "." not in seen:  # Spreadsheets use semicolons where the comma is the decimal mark.
+        return [Notation(",")] * len(cells)
+    return [Notation(None if "," in seen else ".", assumed=separator != ",")] * len(cells)
 
 
 def _standard(cell: str) -> str:
@@ -96,12 +99,19 @@ def _proved_mark(cell: str) -> str | None:
 def _hinted_mark(column: list[str]) -> str | None:
     """The decimal mark of a column such as 600, 800, 1.000, whose own mark seems to set off thousands.
 
-    That is so if the least marked number, read as thousands, is nearer in ratio to the greatest whole one than it is
-    when read as a decimal.
+    That is so if the column then runs more steadily up or down, and has no jump where the marks begin.
     """
-    marked = [either for cell in column if (either := _EITHER.fullmatch(cell))]
-    greatest = max((abs(float(cell)) for cell in column if _WHOLE.fullmatch(cell)), default=0.0)
-    if len({either[1] for either in marked}) != 1 or greatest >= 1000:
+    cells = [cell for cell in column if _EITHER.fullmatch(cell) or _WHOLE.fullmatch(cell)]
+    if len(marks := {mark for mark in OTHER_MARK for cell in cells if mark in cell}) != 1:
         return None
-    least = min(abs(float(either[0].replace(",", "."))) for either in marked)
-    return OTHER_MARK[marked[0][1]] if greatest**2 > 1000 * least**2 else None
+    mark = marks.pop()
+    thousands, decimals = ([abs(float(cell.replace(mark, new))) for cell in cells] for new in ("", "."))
+    greatest = max((value for value, cell in zip(decimals, cells, strict=True) if mark not in cell), default=0.0)
+    least = min(value for value, cell in zip(decimals, cells, strict=True) if mark in cell)
+    joined = greatest < 1000 and 1000 * least / max(greatest, 1) < greatest / least
+    return OTHER_MARK[mark] if joined and _turns(thousands) < min(_turns(decimals), len(cells) / 4) else None
+
+
+def _turns(values: list[float]) -> int:
+    rising = [after > before for before, after in pairwise(values) if after != before]
+    return sum(before != after for before, after in pairwise(rising))

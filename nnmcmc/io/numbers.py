@@ -11,6 +11,7 @@ import numpy as np
 from nnmcmc.errors import InputError
 from nnmcmc.io.cells import (
     HEADER_WITHIN,
+    ONE_COLUMN,
     Sheet,
     cells_in,
     chosen_sheets,
@@ -70,7 +71,7 @@ class _Block:
         lines = [
             (number, line)
             for number, whole in enumerate(sheet.lines, 1)
-            if (line := whole.partition(" #")[0]).strip(',;`" \t') and not is_comment(line)
+            if ((line := whole.partition(" #")[0]).strip(',;`" \t') or line == '""') and not is_comment(line)
         ]
         some = [self._cells(line[:10_000]) for _, line in sample_of(lines, HEADER_WITHIN)]
         shapes = Counter(shape for cells in some if any(shape := tuple(map(_is_value, cells))))
@@ -90,6 +91,15 @@ class _Block:
         columns = [[row[at] for row in some if at < len(row)] for at in range(width)] if len(some) > 2 else [cells]
         notations = set(notations_of(columns, self.separator))
         notation = notations.pop() if len(notations) == 1 else Notation(None)
+        if self.separator == ONE_COLUMN and "," in self.lines[0][1] and '"' not in self.lines[0][1]:
+            if not (reading and reading.mark):
+                cautions.append(
+                    f"{path.name} is read as one column, with decimal commas. If it has two, set data.decimal to point."
+                    if reading
+                    else f"{path.name} is read as one column, with decimal commas."
+                )
+        if notation.decimal is None and self.separator != "," and not any("." in cell for cell in cells):
+            notation = Notation(",", assumed=True)
         notation = Notation(reading.mark) if reading and reading.mark else notation
         rows: list[np.ndarray] = []
         for number, line in self.lines:
@@ -102,6 +112,10 @@ class _Block:
             if len(row) != width:
                 raise InputError(f"{path}, line {number}: {len(row)} values, where the first row has {width}.")
             rows.append(row)
+        if len(rows) > 1 and width > 1 and np.array_equal(rows[0], np.arange(width)):
+            cautions.append(
+                f"The first row of {path.name} counts from 0, and is read as data. If it is a header, begin it with #."
+            )
         return np.array(rows)
 
     def _cells(self, line: str) -> list[str]:
@@ -132,8 +146,15 @@ class _Block:
         numeric, width, last = self._glance(above[-1]), len(self._glance(row)), above[-1].strip(' "')
         if len(numeric) == width == 1:  # Then it has no number left to tell by, but stands below a heading.
             headed = len(above) > 1 and len(above[-2].split()) == 1
-            return last.lower() in MISSING or (headed and any(map(is_number, last.split())))
-        return self.separator != " " and 2 * sum(numeric) >= len(numeric) == width < 4
+            return (
+                last.lower() in MISSING
+                or is_number(last.lstrip("<>~ "))
+                or (headed and any(map(is_number, last.split())))
+            )
+        if len(numeric) != width or not any(numeric):
+            return False
+        missing = sum(cell.lower() in MISSING for cell in self._cells(above[-1][:10_000])[:GLANCE])
+        return sum(numeric) + missing >= width or (self.separator != " " and 2 * sum(numeric) >= width)
 
 
 def _is_value(cell: str) -> bool:

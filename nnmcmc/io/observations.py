@@ -1,5 +1,6 @@
 """The data of an experiment on the user's own model: an array, or one column of a table."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,9 @@ def read_observations(path: Path, column: int | str | None, reading: TableReadin
         return _named_column(path, column, reading, cautions)
     from_table = not is_npy(path, WHAT)
     data = read_matrix(path, WHAT, cautions, reading, labelled=True) if from_table else open_npy(path)
+    if from_table and data.shape[1] == 1 and column == 2 and reading.decimal is None:  # Then 1,5 is two numbers.
+        cautions[:] = [text for text in cautions if "one column" not in text]
+        return read_observations(path, column, replace(reading, decimal="point"), cautions)
     if column is not None:
         if data.ndim != 2 or column > data.shape[1]:
             raise InputError(f"data.column is {column}, counted from 1, and {path} has shape {data.shape}.")
@@ -35,7 +39,7 @@ def read_observations(path: Path, column: int | str | None, reading: TableReadin
 
 def _named_column(path: Path, name: str, reading: TableReading, cautions: list[str]) -> np.ndarray:
     table = read_table(path, WHAT, lambda headings: bool(named(headings, name)), cautions, reading, [name])
-    if len(found := named(table.headings, name)) != 1 or not table.rows:
+    if len(found := named(table.headings, name)) != 1 or not table.rows or table.body.panels > 1:
         others = [heading.text for heading in table.headings[:50]] * table.is_headed
         fix = f"{suggest(name, others)} Or count" if others and not found else "Check it, or count"
         raise InputError(f"{path} has no single column of numbers headed {name!r}. {fix} it from 1 in data.column.")

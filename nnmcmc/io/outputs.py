@@ -1,20 +1,24 @@
 """The files that a run derives from its draws, written so that no other file is ever replaced or removed.
 
 A list in the checkpoint's folder has the checksum of each file that the run wrote. Without that list, as in a run
-whose checkpoint was deleted, the run's files are known by their contents.
+of 0.1.0 or one whose checkpoint was deleted, the run's files are known by their contents.
 """
 
 import base64
+import csv
 import hashlib
+import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
 from nnmcmc.files import replacing
+from nnmcmc.io.layer_table import is_unedited
 from nnmcmc.io.run_folder import CHECKPOINT, FILTER, LAYERS, REPORT, SUMMARY
 from nnmcmc.io.segy_writer import is_section
+from nnmcmc.report.contents import CAPTIONS
 
 WRITTEN = "written.sha256"
 FIGURES = "figures"
@@ -42,7 +46,7 @@ class Outputs:
             listed = set(self._list.read_text(encoding="utf-8", errors="replace").splitlines())
             self._ours = {path for path in present if self._entry(path, path) in listed}
         else:
-            self._ours = _known_by_contents(folder, present)
+            self._ours = _known_by_contents(folder, [path for path in present if not _NUMBER.search(path.name)])
 
     def place(self, name: str) -> Path:
         """Where the file of this name is, or will be, written."""
@@ -78,10 +82,10 @@ class Outputs:
 
     def _note(self, entries: list[str]) -> None:
         """The list only grows, and before the file changes, so it holds wherever the process is killed."""
-        if self._list.parent.is_dir():
-            known = [] if self._list.exists() else [self._entry(path, path) for path in sorted(self._ours)]
-            with self._list.open("a", encoding="utf-8") as file:
-                file.write("".join(f"{entry}\n" for entry in known + entries))
+        known = [] if self._list.exists() else [self._entry(path, path) for path in sorted(self._ours)]
+        self._list.parent.mkdir(exist_ok=True)
+        with self._list.open("a", encoding="utf-8") as file:
+            file.write("".join(f"{entry}\n" for entry in known + entries))
 
 
 def _known_by_contents(folder: Path, paths: Iterable[Path]) -> set[Path]:
@@ -90,14 +94,20 @@ def _known_by_contents(folder: Path, paths: Iterable[Path]) -> set[Path]:
         with path.open("rb") as file:
             head = file.read(3200)
         marks = {
-            ".html": b" - nnmcmc</title>" in head,
-            ".csv": head.startswith(b"\xef\xbb\xbflayer,top_m,bottom_m,median_m_s,"),
+            ".html": b" - nnmcmc</title>" in head and path.read_bytes().rstrip().endswith(b"</html>"),
+            ".csv": path.suffix == ".csv" and _holds_the_layers(path, folder / SUMMARY),
             ".sgy": is_section(head),
             ".safetensors": (folder / SUMMARY).exists(),
         }
         if path.suffix == ".png":
-            pictures.append(path)
+            pictures += [path] * (path.stem in CAPTIONS)
         elif marks[path.suffix]:
             ours.add(path)
     pages = [path.read_bytes() for path in ours if path.suffix == ".html"]  # A report embeds its figures.
     return ours | {path for path in pictures if any(base64.b64encode(path.read_bytes()) in page for page in pages)}
+
+
+def _holds_the_layers(path: Path, summary: Path) -> bool:
+    with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
+        return is_unedited(path, json.loads(summary.read_bytes())["parameters"])
+    return False

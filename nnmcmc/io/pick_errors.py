@@ -1,9 +1,12 @@
 """A table's times, and the column of their errors, which keeps its own unit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.io.table import Table
+from nnmcmc.io.titles import stated_units
 from nnmcmc.io.units import PERCENT, SECONDS
 
 ERROR = "(std|sd|stdev|stddev|standarddeviation|standarderror|sigma|err|error|errors|uncertainty)"
@@ -21,6 +24,9 @@ def times_and_errors(
     if error is None:
         return table.in_si([time], SECONDS, unit, "data.time_unit")[0], None
     heading = table.headings[error]
+    if heading.unit is None and stated_units(table.body.titles, heading, {PERCENT: 0.01}):
+        table.caution(f"{heading.text} of {table.path.name} is taken in per cent, as the text beside the table says.")
+        table.headings[error] = heading = replace(heading, unit=PERCENT)
     if heading.unit == PERCENT:
         times = table.in_si([time], SECONDS, unit, "data.time_unit")[0]
         return times, np.abs(times) * table.column(error) / 100

@@ -12,7 +12,8 @@ from nnmcmc.io.pick_errors import error_pattern, times_and_errors
 from nnmcmc.io.sgt import is_sgt, read_sgt
 from nnmcmc.io.table import LARGEST, Table, TableReading, read_table
 from nnmcmc.io.text import opening, read_text, size_of
-from nnmcmc.io.units import METRES
+from nnmcmc.io.units import FASTEST, METRES
+from nnmcmc.io.waves import chosen_wave, of_waves, wave_of, without_waves
 
 WHAT = "table of picks"
 SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
@@ -27,6 +28,7 @@ COLUMNS = {
 }
 _Y = {"source depth": f"{SOURCE}y|y{SOURCE}", "receiver depth": f"{RECEIVER}y|y{RECEIVER}"}
 OUT_OF_PLANE = f"({SOURCE}|{RECEIVER})(y|north|northing)|(y|north|northing)({SOURCE}|{RECEIVER})"
+SLOWEST_WAVE, SLOWEST_RADAR, LIGHT = 30.0, 3e7, 3.1e8  # m/s: shear waves in mud, and radar in water and in air.
 EXAMPLE = "sx_m,sz_m,rx_m,rz_m,t_ms,std_ms"
 
 
@@ -74,7 +76,8 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
     found, upward = _columns(table)
     table = table.valid_rows()
     lengths = table.in_si(list(found.values())[:4], METRES, reading.length_unit, "data.length_unit")
-    columns = [] if reading.error else matching(table.headings, COLUMNS["error"])
+    alike = of_waves(table.headings, {None, wave_of(table.headings[found["time"]])[0] or "P"})
+    columns = [] if reading.error else matching(alike, COLUMNS["error"])
     times, errors = times_and_errors(
         table, found["time"], table.only(columns, "error") if columns else None, reading.time_unit
     )
@@ -100,11 +103,7 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
     ):
         for row in np.flatnonzero(wrong & picked)[:1]:
             raise InputError(f"{path}, line {table.lines[row]}: {what}.")
-    if np.median(errors[picked]) > times[picked].max():
-        raise InputError(
-            f"The pick errors of {path}, near {np.median(errors[picked]):.3g} s, exceed its longest time, "
-            f"{times[picked].max():.3g} s. Check their units, and any thousands separators. data.error is in s."
-        )
+    _check_scale(table, lengths[:, picked], times[picked], errors[picked])
     lengths = lengths[:, picked]
     if upward or (lengths[::2] <= 0).all():
         lengths[::2] = 0.0 - lengths[::2]
@@ -122,7 +121,8 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
 
 def score(headings: list[Heading]) -> int:
     """It is 5 or more for a whole header."""
-    return count_matched(headings, (COLUMNS | _vertical_axis(headings)).values())
+    patterns = [pattern for role, pattern in (COLUMNS | _vertical_axis(headings)).items() if role != "time"]
+    return count_matched(headings, patterns) + bool(matching(without_waves(headings), _TIME))
 
 
 def write_picks(path: Path, picks: Picks) -> None:
@@ -149,6 +149,7 @@ def _columns(table: Table) -> tuple[dict[str, int], bool]:
     path, by_y = table.path, _vertical_axis(table.headings)
     patterns = {role: pattern for role, pattern in (COLUMNS | by_y).items() if role != "error"}
     matches = {role: matching(table.headings, pattern) for role, pattern in patterns.items()}
+    matches["time"] = matching(of_waves(table.headings, {chosen_wave(table, _TIME, "data.columns")}), _TIME)
     if missing := [role for role, found in matches.items() if not found]:
         raise table.lacks(", ".join(missing), "A table of picks", EXAMPLE)
     if not table.rows:
@@ -165,6 +166,21 @@ def _columns(table: Table) -> tuple[dict[str, int], bool]:
             f"{path} gives one end of the rays as an elevation, and the other as a depth. Use one for both."
         )
     return found, upward.pop()
+
+
+def _check_scale(table: Table, lengths: np.ndarray, times: np.ndarray, errors: np.ndarray) -> None:
+    """A unit or a thousands separator that is misread makes a column a thousand times too large or too small."""
+    speed = np.median(np.hypot(*(lengths[:2] - lengths[2:])) / times)
+    if table.is_guessed and not (SLOWEST_WAVE < speed < FASTEST or SLOWEST_RADAR < speed < LIGHT):
+        raise InputError(
+            f"If its points are decimal points, {table.path} gives velocities near {speed:.3g} m/s. They may be "
+            'thousands separators. Set data.decimal to "comma" if so, or to "point" if not.'
+        )
+    if np.median(errors) > times.max():
+        raise InputError(
+            f"The pick errors of {table.path}, near {np.median(errors):.3g} s, exceed its longest time, "
+            f"{times.max():.3g} s. Check their units. data.error is in seconds."
+        )
 
 
 def _check_plane(table: Table, used: dict[str, int]) -> None:

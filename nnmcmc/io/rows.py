@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ from nnmcmc.io.cells import ALIGNED, HEADER_WITHIN, SPACES, cells_in, is_comment
 from nnmcmc.io.headings import LONGEST, Header, Heading, Score, heading_of, with_units
 from nnmcmc.io.notation import MISSING, is_number
 from nnmcmc.io.titles import well_named
-from nnmcmc.io.units import unit_of
+from nnmcmc.io.units import split_unit, unit_of
 
+TITLES_OF_PANELS = 8  # The lines above a header in which its panels may be named.
 _REMARKS = re.compile(r"(remark|comment|note|description|quality|flag|formation|marker)s?|")
-_TOTALS = {"total", "sum", "mean", "average", "min", "max", "count"}  # What spreadsheets put below a table.
 _RULE = re.compile(r"[-=:_*`+|,;\s]*")
 
 
@@ -39,13 +39,31 @@ class Body:
     headed: list[Part] = field(default_factory=list)
     left_out: list[int] = field(default_factory=list)
     titles: list[str] = field(default_factory=list)
+    panels: int = 1
 
 
 def read_body(path: Path, lines: list[str], header: Header, score: Score) -> Body:
     """Every line that holds numbers becomes a row, is listed as left out, or is refused."""
-    body = _Sorter(path, lines, header, score).sorted()
-    above = [line for line in lines[max(header.line - 2, 0) : max(header.line, 0)] if line.strip(",; \t")]
-    return _unfolded(body, names_in(above[-1][:LONGEST], header.separator) if above else [])
+    body = _Sorter(path, lines, _with_row_names(header, lines), score).sorted()
+    for at, heading in enumerate(body.headings):  # A unit may be typed beside each number.
+        if (
+            not heading.unit
+            and len(units := {split_unit(row[at])[1] for row in body.rows[:HEADER_WITHIN] if row[at]}) == 1
+        ):
+            body.headings[at] = replace(heading, unit=units.pop())
+    above = lines[max(header.line - TITLES_OF_PANELS, 0) : max(header.line, 0)]
+    return _unfolded(body, [names_in(line[:LONGEST], header.separator) for line in above[::-1]])
+
+
+def _with_row_names(header: Header, lines: list[str]) -> Header:
+    """R and pandas number the rows in a first column that has no heading."""
+    rows = [
+        cells_in(line[:LONGEST], header.separator) for line in lines[header.line + 1 :][:HEADER_WITHIN] if line.strip()
+    ]
+    counted = [row[0] for row in rows if len(row) == len(header.headings) + 1]
+    if len(rows) > 2 and any(counted == list(map(str, range(first, first + len(rows)))) for first in (0, 1)):
+        return header._replace(headings=[heading_of(""), *header.headings])
+    return header
 
 
 class _Sorter:
@@ -78,18 +96,23 @@ class _Sorter:
                 self.body.titles.append(line)
         for number, line in enumerate(self.lines[self.header.line + 1 :], self.header.line + 2):
             cells = self._cells(line)
-            if not any(cells) or (not self._is_plain_row(line, cells) and self._is_other(number, line, cells)):
+            if (not any(cells) and line != '""') or (
+                not self._is_plain_row(line, cells) and self._is_other(number, line, cells)
+            ):
                 continue
             self._add(number, cells if len(cells) == self.width else self._fitted(number, line, cells))
         return self.body
 
     def _cells(self, line: str) -> list[str]:
-        return cells_in(without_comment(line), self.header.separator)
+        cells = cells_in(line, self.header.separator)
+        if "#" in line and (len(cells) != self.width or "#" in cells[-1] or not self.header.separator.strip(" ")):
+            return cells_in(without_comment(line), self.header.separator)
+        return cells
 
     def _is_plain_row(self, line: str, cells: list[str]) -> bool:
         key = self.numeric[0] if self.numeric else 0
         fits = len(cells) == self.width and is_number(cells[key])
-        return fits and not is_comment(line) and cells[0].lower() not in _TOTALS
+        return fits and not is_comment(line)
 
     def _is_other(self, number: int, line: str, cells: list[str]) -> bool:
         """Deal with a line that is no row: a rule, a header, units, a comment or a remark."""
@@ -129,15 +152,19 @@ class _Sorter:
 
     def _is_remark(self, cells: list[str], count: int) -> bool:
         """It has words where the rows have their first number, and more words than numbers."""
-        if not self.numeric or cells[0].lower() in _TOTALS:
-            return bool(self.numeric)
+        if not self.numeric:
+            return False
         key = cells[self.numeric[0]] if self.numeric[0] < len(cells) else ""
         words = sum(cell.lower() not in MISSING for cell in cells) - count
         if is_number(key) or (key.lower() in MISSING and (count or not words or key)):
             return False
         if len(cells) == self.width and self.header.separator.strip(" "):  # Any number then stands under a heading.
             return not any(is_number(cells[at]) for at in self.numeric)
-        return not count or words > count or (count == 1 and len(cells) != self.width)
+        return (
+            not count
+            or words > count
+            or (len(cells) != self.width and (count == 1 or (words == count and not self.numeric[0])))
+        )
 
     def _fitted(self, number: int, line: str, cells: list[str]) -> list[str]:
         """A row may end in a remark of any length, or lack its last remarks or panels."""
@@ -172,9 +199,8 @@ class _Sorter:
         body = self.body
         if self.pending or self.headed_again:
             well = next(filter(None, map(well_named, self.pending[::-1][:HEADER_WITHIN])), None)
-            if well or self.headed_again:
-                title = self.pending[-1][:60].strip('#%!/,;" \t') if self.pending else ""
-                body.headed.append(Part(title, well or (body.headed[-1].well if body.headed else None)))
+            title = self.pending[-1][:60].strip('#%!/,;" \t') if self.pending else ""
+            body.headed.append(Part(title, well or (body.headed[-1].well if body.headed else None)))
             self.pending, self.headed_again = [], False
         body.rows.append(cells)
         body.lines.append(number)
@@ -197,20 +223,27 @@ def _period(headings: list[Heading]) -> int:
     return len(headings)
 
 
-def _unfolded(body: Body, above: list[str]) -> Body:
-    """A row for each panel of each line. Panels under titles of their own are told apart, as wells are."""
+def _unfolded(body: Body, above: list[list[str]]) -> Body:
+    """The rows of each panel in turn. ``above`` holds the cells of the lines over the header, the nearest first."""
     if (period := _period(body.headings)) == len(body.headings):
         return body
     starts = [at for at in range(0, len(body.headings), period) if any(h.text for h in body.headings[at : at + period])]
-    titles = [" ".join(above[start : start + period]).strip() for start in starts]
-    titles = [cell for cell in above if cell] if sum(map(bool, above)) == len(starts) else titles
-    apart = all(titles) and len(set(titles)) > 1 and len(above) in (len(starts), *range(starts[-1], 2 * starts[-1] + 2))
-    headed = [Part(title, well_named(title) or title) for title in titles] if apart else body.headed
-    new = Body(body.headings[:period], headed=headed, left_out=body.left_out, titles=body.titles)
-    for row, line, part in zip(body.rows, body.lines, body.parts, strict=True):
-        for panel, start in enumerate(starts):
+    found = [titles for cells in above if (titles := _titles_of_panels(cells, starts, period))]
+    titles = next((titles for titles in found if all(map(well_named, titles))), found[0] if found else [])
+    headed = [Part(title, well_named(title)) for title in titles] or body.headed
+    new = Body(body.headings[:period], headed=headed, left_out=body.left_out, titles=body.titles, panels=len(starts))
+    for panel, start in enumerate(starts):
+        for row, line, part in zip(body.rows, body.lines, body.parts, strict=True):
             if any(cells := row[start : start + period]):
                 new.rows.append(cells + [""] * (period - len(cells)))
                 new.lines.append(line)
-                new.parts.append(panel if apart else part)
+                new.parts.append(panel if titles else part)
     return new
+
+
+def _titles_of_panels(cells: list[str], starts: list[int], period: int) -> list[str]:
+    """Those that a line gives, if it gives each panel one of its own."""
+    titles = [cell for cell in cells if cell]
+    if len(titles) != len(starts):
+        titles = [" ".join(cells[start : start + period]).strip() for start in starts]
+    return titles if all(titles) and len(set(titles)) == len(titles) else []

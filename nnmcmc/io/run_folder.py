@@ -38,15 +38,26 @@ def is_run(folder: Path) -> bool:
     """Whether a run has worked in the folder. A copy of its experiment file alone does not make another one."""
     if not (folder / EXPERIMENT).is_file() or b"[provenance" not in (folder / EXPERIMENT).read_bytes():
         return False
-    if (folder / SUMMARY).exists() and not _is_summary(folder / SUMMARY):
-        return bool(states_in(folder / CHECKPOINT))  # It is the run's, and damaged.
-    return (folder / SUMMARY).exists() or (folder / CHECKPOINT / LOCK).exists() or bool(states_in(folder / CHECKPOINT))
+    if _is_foreign(folder):
+        return False
+    results = _summary_keys(folder) is not None and (folder / POSTERIOR).exists()
+    return results or (folder / CHECKPOINT / LOCK).exists() or bool(states_in(folder / CHECKPOINT))
 
 
-def _is_summary(path: Path) -> bool:
-    with suppress(OSError, ValueError, TypeError, RecursionError):
-        return {"format_version", "fine_solves"} <= set(json.loads(path.read_bytes()))
+def _is_foreign(folder: Path) -> bool:
+    """Whether another program's file has the name of the run's summary or of its draws. The run's may be cut short."""
+    if (keys := _summary_keys(folder)) is not None and not {"format_version", "fine_solves"} <= keys:
+        return True
+    with suppress(OSError), (folder / POSTERIOR).open("rb") as file:
+        return not b"\x89HDF".startswith(file.read(4))
     return False
+
+
+def _summary_keys(folder: Path) -> set[str] | None:
+    """None if there is no summary, or it is damaged."""
+    with suppress(OSError, ValueError, RecursionError):
+        return set(summary) if isinstance(summary := json.loads((folder / SUMMARY).read_bytes()), dict) else set()
+    return None
 
 
 def check_draws(folder: Path, running: bool) -> None:
@@ -79,7 +90,8 @@ def _check_folder(folder: Path, overwrite: bool, resume: bool) -> None:
     if not held:
         return
     if not is_run(folder) and (overwrite or resume):
-        raise InputError(f"{folder} holds files but no run, so it is left alone. Give another --out.")
+        what = f"a {SUMMARY} or {POSTERIOR} that no run wrote" if _is_foreign(folder) else "files but no run"
+        raise InputError(f"{folder} holds {what}, so it is left alone. Give another --out.")
     if not overwrite and not resume:
         going_on = ", --resume to go on with the run in it, or --overwrite to replace it" * is_run(folder)
         raise InputError(f"{folder} is not empty. Give another --out{going_on}.")

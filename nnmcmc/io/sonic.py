@@ -167,7 +167,7 @@ def _of_table(path: Path, reading: LogReading, cautions: list[str]) -> list[_Cur
         raise table.lacks("the depth" if table.rows else "data", "A log that is not LAS", "depth_m,dt_us_ft")
     names = [heading.name.upper() for heading in table.headings]
     curve = next((names[at] for at in chosen(table.headings)), reading.curve and re.sub(r"[^\w:]|_", "", reading.curve))
-    table = one_well(table, depths[0], reading.well_name, "model.well_name")
+    table = one_well(table, depths[0], None, reading.well_name, "model.well_name")
     table.note_left_out()
     wanted = [depths[0], *(at for at in _wanted(path, names, curve) if at != depths[0])]
     units = {at: table.headings[at].unit or "" for at in wanted}

@@ -11,16 +11,16 @@ import numpy as np
 from nnmcmc.errors import InputError
 from nnmcmc.io.cells import Sheet, chosen_sheets, read_sheets, several_sheets
 from nnmcmc.io.headings import MOST_COLUMNS, Header, Heading, Score, find_header, heading_of, matching, plain_header
-from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
+from nnmcmc.io.notation import MISSING, NULL, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
 from nnmcmc.io.rows import Body, read_body
 from nnmcmc.io.text import size_of
-from nnmcmc.io.titles import stated_units
-from nnmcmc.io.units import PERCENT, unit_of
+from nnmcmc.io.titles import stated_units, subject_of
+from nnmcmc.io.totals import count_totals
+from nnmcmc.io.units import split_unit, unit_of
 from nnmcmc.memory import require
 
 LARGEST = 200e6  # Bytes: some millions of rows.
 GROWTH = 20  # Bytes of memory for each of the file.
-NULL = -999.25  # That of well logs, which finds its way into tables.
 EXTREME = 1e100  # Products and ratios of numbers within this, either way, do not overflow.
 MARKS = {".": "point", ",": "comma"}
 _VALID = {"true": True, "yes": True, "y": True, "t": True, "false": False, "no": False, "n": False, "f": False}
@@ -66,6 +66,11 @@ class Table:
     def is_headed(self) -> bool:
         return any(heading.text != f"column {at + 1}" for at, heading in enumerate(self.headings))
 
+    @property
+    def is_guessed(self) -> bool:
+        """Whether a number that has been read could have been read another way, and nothing in the file settled it."""
+        return any(text.startswith(_assumption(self.path)) for text in self.cautions)
+
     def column(self, index: int) -> np.ndarray:
         """NaN where a value is missing. The column's own unit may follow each number."""
         heading, values = self.headings[index], np.full(len(self.rows), np.nan)
@@ -93,6 +98,11 @@ class Table:
         if len(others := set(filter(None, units))) != 1 and None in units:
             text = headings[units.index(None)].text
             raise InputError(f"{self.path}: {text} has no unit. Set {key} to one of {', '.join(scales)}.")
+        for heading, unit in zip(headings, units, strict=True):
+            if unit is None and subject_of(heading) != "error":
+                self.caution(
+                    f"{heading.text} of {self.path.name} has no unit, and is taken in {min(others)}, as the others are. {key} settles it."
+                )
         return np.array(
             [self.column(at) * scales[unit or min(others)] for at, unit in zip(columns, units, strict=True)]
         )
@@ -121,6 +131,13 @@ class Table:
         table = replace(self, body=replace(body, rows=rows, lines=lines, parts=parts))  # type: ignore[arg-type]
         vars(table)["_notations"] = self._notations  # The whole file decides them.
         return table
+
+    def without_totals(self) -> "Table":
+        """The table without any sums and averages below it, which are listed as left out."""
+        if not self.rows or not (count := count_totals(self.rows, self._notations)):
+            return self
+        self.body.left_out = sorted(self.body.left_out + self.lines[-count:])
+        return self.where(np.arange(len(self.rows)) < len(self.rows) - count)
 
     def valid_rows(self) -> "Table":
         """The table without the rows that a column named valid marks with 0, false or no."""
@@ -192,20 +209,22 @@ def settled(
     """The notation for ``cell``, which reads two ways. An assumption is noted, and an open question refused."""
     if reading and reading.mark:
         return Notation(reading.mark)
-    if notation.decimal is None and reading is None and "." in cell:  # No key could settle it.
-        notation = Notation(".", assumed=True)
     if notation.decimal is None:
         fix = 'Set data.decimal to "point" or "comma", the mark before the decimals; or save' if reading else "Save"
         raise InputError(
             f"{where} is {cell}, which may hold a thousands separator, and the other numbers do not settle it. {fix} "
             "the file with decimal points, and no such separators."
         )
-    start = f"In {path.name}, a number such as "
+    start = _assumption(path)
     if notation.assumed and not any(text.startswith(start) for text in cautions):
         fix = " If its mark sets off thousands" if notation.decimal in cell else " If its mark is a decimal one"
         fix += ", set data.decimal." if reading else ", save the file without thousands separators, with more decimals."
         cautions.append(f"{start}{cell} is read as {notation.value(cell):g}.{fix}")
     return notation
+
+
+def _assumption(path: Path) -> str:
+    return f"In {path.name}, a number such as "
 
 
 def read_table(
@@ -230,7 +249,11 @@ def read_table(
         raise InputError(f"{path} has {len(header.headings):,} columns, and the limit for a table is {MOST_COLUMNS:,}.")
     if not header.score and not keys.columns:  # Its rows are of no use, and their faults would hide the cause.
         return Table(path, Body(header.headings), header.separator, reading, cautions)
-    return renamed(Table(path, read_body(path, lines, header, score), header.separator, reading, cautions))
+    if keys.columns and len(keys.columns) == len(header.headings):  # These names decide whether there are panels.
+        header = header._replace(headings=_renamed(header.headings, keys.columns))
+    table = Table(path, read_body(path, lines, header, score), header.separator, reading, cautions)
+    table = table if keys.columns and len(keys.columns) == len(header.headings) else renamed(table)
+    return table.without_totals()
 
 
 def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:
@@ -245,7 +268,7 @@ def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:
 
 
 def renamed(table: Table) -> Table:
-    """The table under the names of ``data.columns``. A new name without a unit keeps that of the old."""
+    """The table under the names of ``data.columns``."""
     if table.reading is None or not (names := table.reading.columns) or not table.headings:
         return table
     old = table.headings
@@ -254,14 +277,15 @@ def renamed(table: Table) -> Table:
             f'data.columns has {len(names)} names, and {table.path} has {len(old)} columns. Give one for each, with "" '
             "for a column that is not used."
         )
+    return replace(table, body=replace(table.body, headings=_renamed(old, names)))
+
+
+def _renamed(old: list[Heading], names: Sequence[str]) -> list[Heading]:
+    """A new name without a unit keeps that of the old."""
     new = [heading_of(name) for name in (*names, *[""] * (len(old) - len(names)))]
-    new = [replace(one, unit=one.unit or (was.unit and unit_of(was.unit))) for one, was in zip(new, old, strict=True)]
-    return replace(table, body=replace(table.body, headings=new))
+    return [replace(one, unit=one.unit or unit_of(was.unit or "")) for one, was in zip(new, old, strict=True)]
 
 
 def _without_unit(cell: str, unit: str | None) -> str:
-    if unit and cell and not cell[-1].isdigit():
-        number = cell.rstrip("abcdefghijklmnopqrstuvwxyz/\N{MICRO SIGN}" + PERCENT)
-        if unit_of(cell[len(number) :]) == unit:
-            return number.strip()
-    return cell
+    number, written = split_unit(cell) if unit else (cell, None)
+    return number if written == unit else cell

@@ -9,17 +9,18 @@ from nnmcmc.io.units import unit_of
 MOST_LINES, LONGEST = 500, 300  # Of the text that is read, and characters of each line.
 ONE_WAY, TWO_WAY = "owt|1wt|(one|1)way", "twt|2wt|(two|2)way"
 
-# What a statement of a unit, or a heading, is about. The first that fits counts.
-_SUBJECTS = {
-    "other": r"water|kelly|rig\b|floor|casing|sampl|interval|static|delay|spacing|diameter|(kb|datum|ground) elev",
-    "error": r"err|uncert|std|sigma|\bsd\b",
-    "offset": r"offset|distance|\b[srg]?x\b",
-    "depth": r"depth|tvd|elev|\bmd|\b[srg]?z\b",
-}
-# A unit that no number stands beside: "25 m" and "KB (m): 25" give one value, and say nothing of the columns.
-_UNIT = re.compile(r"(?:\bin\s|[:=(\[,;\t]|\band\s)\s*([^\W\d_]+)(?![\w/'-]|[)\]\s:=,;]*[-+]?\d|\s*/|\sper\b)")
+# What a statement of a unit, or a heading, is about. The first word that names a subject counts.
+_SUBJECTS = re.compile(
+    r"(?P<other>water|kelly|\brig\b|casing|sampl|interval|static|delay|spacing|diameter|\b(?:total|source) depth)"
+    r"|(?P<error>\berr|uncert|\bstd|sigma|\bsd\b)|(?P<across>offset|distance|coord|easting|\b[srg]?x\b)"
+    r"|(?P<elevation>elev)|(?P<depth>depth|tvd|\bmd|\b[srg]?z\b)"
+)
+_CUE = re.compile(r"unit|time|owt|twt|length|position|\ball\b|\bin\s*$|[(\[]\s*$")
+# A word that no number stands beside: "25 m" and "KB (m): 25" give one value, and say nothing of the columns.
+_WORD = re.compile(r"(?<![\w.'-])(?<!\d )([^\W\d_]+|%)(?![\w'-]|[)\]]*(?:\s*[:=][\s,;]*|\s+|[,;])[-+]?\d)")
 _WELL = re.compile(
-    r"\b(?i:well(?:bore)?|borehole)(?i:[ _]?(?:name|id|no\b\.?))?(?:\s*[:=][\s,;]*|[\s,;#]+(?=[A-Z\d]|\S*\d))([^,;\t]+)"
+    r"\b(?i:well(?:bore)?|borehole)(?i:[ _]?(?:name|id|no\b\.?))?"
+    r"(?:\s*[:=][\s,;]*|[\s,;#]+(?=[A-Z\d]|\S*\d)(?![^,;\t]*[:=]))([^,;\t]+)"
 )
 _PAGE = re.compile(r"\s{2,}.*|[\s(-]*\b(page|sheet|cont(inued|d)?)\b.*", re.IGNORECASE)
 
@@ -27,10 +28,15 @@ _PAGE = re.compile(r"\s{2,}.*|[\s(-]*\b(page|sheet|cont(inued|d)?)\b.*", re.IGNO
 def stated_units(titles: list[str], heading: Heading, units: dict[str, float]) -> set[str]:
     """Those of ``units`` that the text gives for this column or, failing that, for all of its kind."""
     statements = [(subject, unit) for subject, unit in _statements(titles) if unit in units]
-    own = _subject(" ".join(heading.words))
+    own = subject_of(heading)
     return {unit for subject, unit in statements if subject == own} or {
         unit for subject, unit in statements if subject is None
     }
+
+
+def subject_of(heading: Heading) -> str | None:
+    """What a column measures, such as "depth" or "error"; None for a time."""
+    return _subject(" ".join(heading.words))
 
 
 def says_two_way(titles: list[str]) -> bool | None:
@@ -47,19 +53,20 @@ def well_named(line: str) -> str | None:
 
 
 def _statements(titles: list[str]) -> Iterator[tuple[str | None, str]]:
+    """Each unit that the text states, with its subject, or None if it holds for all."""
     for line in titles[:MOST_LINES]:
         line, start = line[:LONGEST].lower().replace('"', ""), 0
-        for found in _UNIT.finditer(line):
-            subject = line[start : found.start()]
-            # A lone s or m after a comma is more often an initial, or the S of S-wave.
-            if (unit := unit_of(found[1])) and (len(found[1]) > 1 or found[0][0] in "i([" or _is_cue(line)):
-                yield _subject(re.split(r"[.;]\s", subject)[-1]), unit
+        listed = "unit" in line  # As in "Units: ft/ms", which is no ratio.
+        for found in _WORD.finditer(line):
+            before, after = re.split(r"[.;]\s", line[start : found.start()])[-1], line[found.end() :]
+            if not (unit := unit_of(found[1])) or re.match(r" survey| ?wave", after):
+                continue
+            ratio = not listed and (re.match(r"\s*/| per\b", after) or re.search(r"(/\s*|\bper )$", before))
+            initial = len(found[1]) == 1 and not (listed or re.search(r"(\bin|[:=(\[])\s*$", before))
+            if not (ratio or initial) and (listed or _subject(before) or _CUE.search(before)):
+                yield _subject(before), unit
                 start = found.end()
 
 
-def _is_cue(line: str) -> bool:
-    return bool(re.search(r"unit|depth|time|tvd|owt|twt", line))
-
-
 def _subject(text: str) -> str | None:
-    return next((subject for subject, pattern in _SUBJECTS.items() if re.search(pattern, text)), None)
+    return found.lastgroup if (found := _SUBJECTS.search(text)) else None

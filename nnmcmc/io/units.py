@@ -37,3 +37,10 @@ def unit_of(text: str) -> str | None:
     if len(parts) == 2 and any(part in SECONDS for part in parts) and any(part in METRES for part in parts):
         return f"{parts[0]}/{parts[1]}"
     return None
+
+
+def split_unit(cell: str) -> tuple[str, str | None]:
+    """A cell such as "200 m" as its number and its unit. Any other is returned whole, with None."""
+    number = cell.rstrip("abcdefghijklmnopqrstuvwxyz/\N{MICRO SIGN}" + PERCENT)
+    unit = unit_of(cell[len(number) :]) if number and number != cell else None
+    return (number.strip(), unit) if unit else (cell, None)

@@ -2,35 +2,45 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from nnmcmc.errors import InputError, listed, suggest
-from nnmcmc.io.notation import is_number, sample_of
+from nnmcmc.io.notation import sample_of
 from nnmcmc.io.table import Table
 
 _WELL = re.compile(
     r"(nameof)?(well|wellbore|borehole|boring|bh|drillhole)(name|id|no|nr|num|number|identifier|label|code)?"
-    r"|hole(name|id|no|number)|uwi|api(no|number)?"
+    r"|hole(name|id|no|number)|uwi|uniquewell(id|identifier)|api(no|number|\d\d)?"
 )
+DISAGREEMENT = 0.02  # Two surveys of one well agree in their times to a smaller share than this.
+MOST = 1000  # The most values of a column that is taken for labels.
 
 
-def one_well(table: Table, depth: int, choice: str | Sequence[str] | None, key: str, by_depth: bool = True) -> Table:
+def one_well(table: Table, depth: int, time: int | None, choice: str | Sequence[str] | None, key: str) -> Table:
     """The rows of the well that ``key`` chooses, or of the only one. A list of names makes one well of them.
 
-    With ``by_depth``, runs of rows that cover the same depths under different labels count as wells too.
+    Wells are named as such; or they are sets of rows that give other times, in the column ``time``, at the same depths.
     """
-    found = [*_named_wells(table), *(_overlapping_runs(table, depth) if by_depth else ())]
-    groupings = list(map(_spelt_alike, found))
-    several = [labels for labels in groupings if len(set(labels)) > 1]
+    named, others = (list(map(_spelt_alike, found)) for found in (_named_wells(table), _other_sets(table, depth, time)))
+    several = [labels for labels in named if len(set(labels)) > 1]
+    if time is not None and others and not several:
+        depths, times = table.column(depth), table.column(time)
+        several = [labels for labels in others if _disagree(labels, depths, times)]
+    groupings = several + named + others
     if choice is None:
         if several:
             names = list(dict.fromkeys(several[0]))
             raise InputError(
                 f"{table.path} holds {len(names)} wells or surveys: {listed(names, 8)}. Choose one, as in "
                 f'{key} = "{names[0]}". A list of names reads those as one well.'
+            )
+        if table.body.panels == 1 and len(set(runs := _runs(table.column(depth)))) > 1:
+            table.caution(
+                f"The depths of {table.path.name} start again at line {table.lines[runs.index('2')]}. All its rows are "
+                f"taken as one well; {key} = 1 chooses the first run."
             )
         return table
     wanted = [name.strip() for name in ([choice] if isinstance(choice, str) else choice)]
@@ -59,26 +69,42 @@ def _named_wells(table: Table) -> list[list[str]]:
     """Each row's well, by each column of names and by the titles. The finest grouping comes first."""
     found = [_filled(table, at) for at, heading in enumerate(table.headings) if _WELL.fullmatch(heading.name)]
     body = table.body
-    if any(part.well for part in body.headed):
-        found.append([body.headed[part].well or body.headed[part].title or "1" for part in body.parts])
+    if body.headed and all(part.well for part in body.headed):
+        found.append([body.headed[part].well or "" for part in body.parts])
     return sorted((labels for labels in found if any(labels)), key=lambda labels: -len(set(labels)))
 
 
-def _overlapping_runs(table: Table, depth: int) -> Iterator[list[str]]:
-    """Labels that no word calls wells: those of a column of text, or the titles of repeated headers."""
-    body, rows = table.body, sample_of(table.rows, 100)
-    titles = [part.title for part in body.headed]
-    titles = titles if all(titles) and len(set(titles)) == len(titles) else [str(at + 1) for at in range(len(titles))]
-    texts = [at for at in range(len(table.headings)) if not any(is_number(row[at]) for row in rows)]
-    depths = None
-    for labels in (*(_filled(table, at) for at in texts if at != depth), [titles[part] for part in body.parts]):
-        sizes = [len(list(run)) for _, run in groupby(labels)]
-        if len(sizes) > 1 and len(sizes) == len(set(labels)) and min(sizes) > 1:
-            depths = table.column(depth) if depths is None else depths
-            runs = [run[np.isfinite(run)] for run in np.split(depths, np.cumsum(sizes)[:-1])]
-            spans = sorted((run.min(), run.max()) for run in runs if len(run))
-            if any(below[0] < above[1] for above, below in pairwise(spans)):
-                yield labels
+def _other_sets(table: Table, depth: int, time: int | None) -> list[list[str]]:
+    """Groupings that no word calls wells: by a column of a few labels, by titles, and by runs of depth."""
+    body, some = table.body, sample_of(table.rows, 3 * MOST)
+    few = [at for at in range(len(table.headings)) if 2 * len({row[at] for row in some} - {""}) <= len(some)]
+    titles = [part.well or part.title for part in body.headed]
+    found = [_filled(table, at) for at in few if at not in (depth, time)]
+    found += [[titles[part] for part in body.parts]] if titles and all(titles) else []
+    return [labels for labels in (*found, _runs(table.column(depth))) if 1 < len(set(labels)) <= MOST]
+
+
+def _runs(depths: np.ndarray) -> list[str]:
+    """Each row's run, numbered from 1. A run ends where the depths jump back; there is one if they are in no order."""
+    steps = np.nan_to_num(np.diff(depths))
+    back = np.flatnonzero(steps * np.sign(np.sign(steps).sum()) < 0) + 1
+    if np.diff([0, *back, len(depths)]).min() < 3:
+        back = back[:0]
+    return (1 + np.searchsorted(back, np.arange(len(depths)), side="right")).astype(str).tolist()
+
+
+def _disagree(labels: list[str], depths: np.ndarray, times: np.ndarray) -> bool:
+    """Whether one set's times are nearly all later, or all earlier, than the next's, over the depths that they share."""
+    order, names = np.argsort(depths), np.array(labels)
+    order = order[np.isfinite(depths + times)[order] & (times[order] != 0)]
+    sets = [order[names[order] == name] for name in dict.fromkeys(labels)]
+    for first, second in pairwise(rows for rows in sets if len(rows) > 2):
+        ratios = np.interp(depths[second], depths[first], times[first], np.nan, np.nan) / times[second] - 1
+        if len(ratios := ratios[np.isfinite(ratios)]) > 1:
+            low, middle, high = np.quantile(ratios, [0.1, 0.5, 0.9])
+            if low * high > 0 and abs(middle) > DISAGREEMENT:
+                return True
+    return False
 
 
 def _filled(table: Table, column: int) -> list[str]:

@@ -50,7 +50,7 @@ def _sheets(path: Path, sheets: Iterable[Any]) -> dict[str, list[str]]:
         for row in sheet.iter_rows():
             if (cells := cells + max(len(row), 1)) > MOST_CELLS:
                 raise InputError(f"{path} has over {MOST_CELLS:,} cells, which is the limit. Save it as CSV.")
-            lines.append("\t".join(map(_text, row)))
+            lines.append("\t".join(map(_text, row)).rstrip("\t"))
     width = {name: max((line.count("\t") for line in lines), default=0) for name, lines in found.items()}
     if sum(len(lines) * width[name] for name, lines in found.items()) > 10 * MOST_CELLS:
         raise InputError(f"{path} has cells far beyond its table. Delete them, or save the table as CSV.")

@@ -42,10 +42,10 @@ def test_every_numeric_setting_survives_bad_values(experiments, kind):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("seed = " + "[" * 5000 + "]" * 5000, "nests seed over 32"),
+        ("seed = " + "[" * 5000 + "]" * 5000, "over 32 deep, in seed"),
         ("provenance = " + "{a=" * 40 + "1" + "}" * 40, "provenance.a.a"),
         ("a" + ".a" * 100_000 + " = 1", "over 32 deep"),
-        ("seed = " + "9" * 5000, "seed thousands of digits"),
+        ("seed = " + "9" * 5000, "thousands of digits, in seed"),
         ("seed = 0x" + "f" * 5000, "seed is a number of over"),
         ("data.file = '" + "a" * 200_000 + "'", "data.file has 200,000 characters"),
         ("data.file = '" + "a" * 5000 + "\\b'", "cannot be read"),

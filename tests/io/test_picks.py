@@ -83,9 +83,9 @@ def test_rows_that_begin_as_comments_and_depths_that_may_point_up_are_reported(r
         (
             "sx_m;sz_m;rx_m;rz_m;t_us;sd\n0;5;50;2;25.040;100\n",
             {},
-            "line 2: t_us is 25.040, which may hold a thousands",
+            "may be thousands separators",
         ),
-        ("sx_m\tsz_m\trx_m\trz_m\tt_us\tsd\n0\t5\t50\t2\t25.040\t100\n", {}, "exceed its longest time"),
+        (CLEAN.replace("std_ms", "std_s"), {}, "exceed its longest time"),
         (CLEAN + "# " + CLEAN.replace("ms", "us"), {}, "line 4: a second, different header"),
         (CLEAN.replace("t_ms", "Pick #"), {}, "no column for time"),
         ("sx_m,s_northing,sz,rx,r_northing,rz,t_s,sd\n0,0,2,5,3,1,1,1\n", {}, "model is 2-D"),
