@@ -139,7 +139,7 @@ def _digits_set_free(line: str, separator: str) -> int:
 
 
 def _is_one_column(lines: list[str], decimal: str | None) -> bool:
-    """Rows such as 2,5 are one number if the key, a one-word heading or a row without a comma says so."""
+    """Rows such as 2,5 are one number if the key, a one-word heading or another row says so."""
     cells = [cells_in(line, ONE_COLUMN)[0] for line in lines]
     first = next((at for at, cell in enumerate(cells) if _is_numeric(cell)), len(cells))
     rows = [cell for cell in cells[first:] if cell[:1].isdigit() or cell[1:2].isdigit()]
@@ -147,7 +147,14 @@ def _is_one_column(lines: list[str], decimal: str | None) -> bool:
         return False
     headed = first > 0 and len(names_in(lines[first - 1], SPACES)) == 1 and "," not in lines[first - 1]
     commas = ["," in cell and '"' not in line for cell, line in zip(cells[first:], lines[first:], strict=True)]
-    return not any(commas) or (headed and decimal != ".") or decimal == "," or (first == 0 and commas.count(False) > 1)
+    padded = any(re.search(r",0\d", cell) for cell in rows)  # No whole number begins with a zero.
+    return (
+        padded
+        or not any(commas)
+        or (headed and decimal != ".")
+        or decimal == ","
+        or (first == 0 and commas.count(False) > 1)
+    )
 
 
 def _is_numeric(line: str) -> bool:

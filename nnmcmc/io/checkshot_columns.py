@@ -22,7 +22,7 @@ _TIME = "(time|traveltime|transittime|t|tt)"
 _VERTICAL_TIME = ".*(vert|corr).*(time|owt|twt).*|(time|owt|twt|t|tt|traveltime)(vert.*|corr.*|v)"
 _FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed|raw){_TIME}?(pick)?|fbp"
 _PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
-_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|vel))"
+_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|(?<!tra)vel))"
 # In each list, the first that the table has is used.
 DEPTHS = (
     f"{_TVD}{_FROM}(srd|sd|datum)",

@@ -19,6 +19,7 @@ from nnmcmc.io.units import FASTEST, METRES, PERCENT, SLOWEST
 from nnmcmc.io.wells import one_well
 
 WHAT = "table of check shots"
+SHORTEST = 10.0  # m. A survey that spans less may be one of kilometres, with its thousands read as decimals.
 WILD = 0.12  # A pick's average slowness is this far off its neighbours'.
 
 
@@ -92,6 +93,11 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
         columns.subsea,
         *(values.get(role) for role in ("measured", "offsets", "errors")),
     )
+    if table.is_guessed and np.ptp(shots.depths) < SHORTEST:
+        raise InputError(
+            f"If its points are decimal points, the levels of {path} span only {np.ptp(shots.depths):.3g} m. They "
+            'may be thousands separators. Set data.decimal to "comma" if so, or to "point" if not.'
+        )
     _check_speed(path, shots)
     _note_wild_picks(path, shots, cautions)
     return shots

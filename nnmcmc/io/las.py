@@ -182,7 +182,9 @@ def _sections(path: Path, text: str) -> tuple[Lines, dict[str, Lines], dict[tupl
 def _title(title: str) -> tuple[str, str]:
     """A section's kind and the name of its set. Version 3 has titles such as ~Core_Data[2]; others count one letter."""
     title = title.strip()
-    if named := re.match(r"(?!(?:ASCII|CURVE|WELL|VERSION)_\w+_)(\w+)_(DEFINITION|DATA|PARAMETER)\s*(\[\d+\])?", title):
+    if named := re.match(
+        r"(?!(?:[ACWV]|ASCII|CURVE|WELL|VERSION)_\w+_)(\w+)_(DEFINITION|DATA|PARAMETER)\s*(\[\d+\])?", title
+    ):
         return named[2], ("LOG" if named[1] in ("CURVE", "ASCII") else named[1]) + (named[3] or "")
     return {"V": "HEADER", "W": "HEADER", "C": "DEFINITION", "A": "DATA"}.get(title[:1], "OTHER"), "LOG"
 

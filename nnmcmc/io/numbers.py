@@ -1,6 +1,7 @@
 """Bare arrays of numbers, from .npy, text or a workbook."""
 
 import math
+import re
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -91,13 +92,8 @@ class _Block:
         columns = [[row[at] for row in some if at < len(row)] for at in range(width)] if len(some) > 2 else [cells]
         notations = set(notations_of(columns, self.separator))
         notation = notations.pop() if len(notations) == 1 else Notation(None)
-        if self.separator == ONE_COLUMN and "," in self.lines[0][1] and '"' not in self.lines[0][1]:
-            if not (reading and reading.mark):
-                cautions.append(
-                    f"{path.name} is read as one column, with decimal commas. If it has two, set data.decimal to point."
-                    if reading
-                    else f"{path.name} is read as one column, with decimal commas."
-                )
+        if not (reading and reading.mark):
+            cautions += self._doubt_about_commas(path, has_keys=reading is not None)
         if notation.decimal is None and self.separator != "," and not any("." in cell for cell in cells):
             notation = Notation(",", assumed=True)
         notation = Notation(reading.mark) if reading and reading.mark else notation
@@ -117,6 +113,14 @@ class _Block:
                 f"The first row of {path.name} counts from 0, and is read as data. If it is a header, begin it with #."
             )
         return np.array(rows)
+
+    def _doubt_about_commas(self, path: Path, has_keys: bool) -> list[str]:
+        """Rows such as 2,5 may be one number or two."""
+        if not all(re.fullmatch(r"-?\d+,\d+", line.strip()) for _, line in sample_of(self.lines, HEADER_WITHIN)):
+            return []
+        one = self.separator == ONE_COLUMN
+        how, other = ("one column with decimal commas", "point") if one else ("two columns", "comma")
+        return [f"{path.name} is read as {how}." + f" If that is wrong, set data.decimal to {other}." * has_keys]
 
     def _cells(self, line: str) -> list[str]:
         cells = cells_in(line, self.separator)[self.margin :]

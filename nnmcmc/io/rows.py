@@ -73,7 +73,10 @@ class _Sorter:
         first = max(header.line, 0)
         self.repeats = [names_in(line[:LONGEST], header.separator) for line in lines[max(first - 2, 0) : first + 1]]
         self.repeats = [names for names in self.repeats if sum(map(bool, names)) > 1 and not any(map(is_number, names))]
-        below = [line for line in lines[header.line + 1 :][:HEADER_WITHIN] if not is_comment(line)]
+        # If every row begins with a #, as in "#3,200,95", that is part of a label.
+        some = [line for line in lines[header.line + 1 :][:HEADER_WITHIN] if line.strip()]
+        self.labels_look_commented = bool(some) and all(re.match(r"#\d", line) for line in some)
+        below = [line for line in lines[header.line + 1 :][:HEADER_WITHIN] if not self._is_comment(line)]
         full = [row for line in below if len(row := self._cells(line[:LONGEST])) >= self.width]
         counts = Counter(at for row in full for at, cell in enumerate(row[: self.width]) if is_number(cell))
         self.numeric = sorted(at for at, count in counts.items() if 2 * count >= max(counts.values()))
@@ -85,7 +88,7 @@ class _Sorter:
         for number, line in enumerate(self.lines[: max(self.header.line, 0)], 1):
             cells = self._cells(line[:LONGEST])
             if (
-                not is_comment(line)
+                not self._is_comment(line)
                 and len(cells) == self.width
                 and sum(map(is_number, cells)) >= len(self.numeric) > 1
             ):
@@ -103,6 +106,9 @@ class _Sorter:
             self._add(number, cells if len(cells) == self.width else self._fitted(number, line, cells))
         return self.body
 
+    def _is_comment(self, line: str) -> bool:
+        return is_comment(line) and not (self.labels_look_commented and line[1:2].isdigit())
+
     def _cells(self, line: str) -> list[str]:
         cells = cells_in(line, self.header.separator)
         if "#" in line and (len(cells) != self.width or "#" in cells[-1] or not self.header.separator.strip(" ")):
@@ -112,7 +118,7 @@ class _Sorter:
     def _is_plain_row(self, line: str, cells: list[str]) -> bool:
         key = self.numeric[0] if self.numeric else 0
         fits = len(cells) == self.width and is_number(cells[key])
-        return fits and not is_comment(line)
+        return fits and not self._is_comment(line)
 
     def _is_other(self, number: int, line: str, cells: list[str]) -> bool:
         """Deal with a line that is no row: a rule, a header, units, a comment or a remark."""
@@ -128,7 +134,7 @@ class _Sorter:
                 raise InputError(
                     f"{self.path}, line {number}: a second, different header. Split the table, or mend it."
                 )
-            if not is_comment(line) and len(other) == self.width:
+            if not self._is_comment(line) and len(other) == self.width:
                 body.headings = other
                 self.repeats.append(names)
                 return True
@@ -141,7 +147,7 @@ class _Sorter:
                 return True
             if all(unit_of(cell.strip("()[]")) for cell in cells if cell):
                 raise InputError(f"{self.path}, line {number}: the units change. Split the table, or mend it.")
-        if is_comment(line):
+        if self._is_comment(line):
             body.left_out += [number] * (count >= min(2, self.width))
         elif self._is_remark(cells, count):
             body.left_out += [number] * (well_named(line) is None or count > 1)
@@ -152,7 +158,7 @@ class _Sorter:
 
     def _is_remark(self, cells: list[str], count: int) -> bool:
         """It has words where the rows have their first number, and more words than numbers."""
-        if not self.numeric:
+        if not self.numeric or (self.width == 1 and is_number(cells[0].lstrip("<>~ "))):
             return False
         key = cells[self.numeric[0]] if self.numeric[0] < len(cells) else ""
         words = sum(cell.lower() not in MISSING for cell in cells) - count
@@ -177,7 +183,7 @@ class _Sorter:
             fits = not is_number(cells[width - 1]) or not (is_number(cells[width]) or _is_remarks(headings[-1]))
         else:
             fits = (self.period < width and len(cells) % self.period in (0, self._panel_width())) or all(
-                _is_remarks(headings[at]) or (self.any_full and at not in self.numeric)
+                at not in self.numeric and (self.any_full or _is_remarks(headings[at]))
                 for at in range(len(cells), width)
             )
         if not fits:

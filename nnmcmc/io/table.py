@@ -101,7 +101,8 @@ class Table:
         for heading, unit in zip(headings, units, strict=True):
             if unit is None and subject_of(heading) != "error":
                 self.caution(
-                    f"{heading.text} of {self.path.name} has no unit, and is taken in {min(others)}, as the others are. {key} settles it."
+                    f"{heading.text} of {self.path.name} has no unit, and is taken in {min(others)}, as "
+                    f"the others are. {key} settles it."
                 )
         return np.array(
             [self.column(at) * scales[unit or min(others)] for at, unit in zip(columns, units, strict=True)]
@@ -141,7 +142,7 @@ class Table:
 
     def valid_rows(self) -> "Table":
         """The table without the rows that a column named valid marks with 0, false or no."""
-        if not (found := matching(self.headings, "(is)?valid")):
+        if not (found := matching(self.headings, "(is|pick)?valid(pick|flag)?")):
             return self
         column, kept = self.only(found, "validity"), []
         for row, line in zip(self.rows, self.lines, strict=True):

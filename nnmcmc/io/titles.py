@@ -49,7 +49,9 @@ def says_two_way(titles: list[str]) -> bool | None:
 def well_named(line: str) -> str | None:
     """The name in a title such as "Well A-1, page 2"."""
     found = _WELL.search(line[:LONGEST].replace('"', ""))
-    return (_PAGE.sub("", found[1]).strip(" .:=#") or None) if found else None
+    name = _PAGE.sub("", found[1]).strip(" .:=#") if found else ""
+    is_sentence = sum(word.isalpha() and word.islower() for word in name.split()) > 1
+    return None if is_sentence else name or None
 
 
 def _statements(titles: list[str]) -> Iterator[tuple[str | None, str]]:
@@ -63,7 +65,7 @@ def _statements(titles: list[str]) -> Iterator[tuple[str | None, str]]:
                 continue
             ratio = not listed and (re.match(r"\s*/| per\b", after) or re.search(r"(/\s*|\bper )$", before))
             initial = len(found[1]) == 1 and not (listed or re.search(r"(\bin|[:=(\[])\s*$", before))
-            if not (ratio or initial) and (listed or _subject(before) or _CUE.search(before)):
+            if not (ratio or initial) and (listed or len(found[1]) > 3 or _subject(before) or _CUE.search(before)):
                 yield _subject(before), unit
                 start = found.end()
 

@@ -1,6 +1,8 @@
 """Recognising the rows of sums and averages that spreadsheets put below a table."""
 
 import re
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,17 @@ from nnmcmc.io.notation import MISSING, Notation, is_number
 MOST = 6  # Such rows below one table.
 ROUNDING = 0.005  # The share by which a printed statistic may be off.
 _WORDS = re.compile(r"total|sum|mean|average|avg|median|min|max|count|st\.? ?d", re.IGNORECASE)
-_STATISTICS = (np.sum, np.mean, np.median, np.std, lambda values: np.std(values, ddof=1), np.min, np.max, len)
+_AVERAGES = re.compile(r"(mean|average|avg|median|std|stdev):?", re.IGNORECASE)
+_STATISTICS: tuple[Callable[[np.ndarray], Any], ...] = (
+    np.sum,
+    np.mean,
+    np.median,
+    np.std,
+    lambda values: np.std(values, ddof=1),
+    np.min,
+    np.max,
+    len,
+)
 
 
 def count_totals(rows: list[list[str]], notations: list[Notation]) -> int:
@@ -37,6 +49,8 @@ def _is_labelled(row: list[str], above: list[list[str]]) -> bool:
 
 def _is_statistic(row: list[str], values: np.ndarray, above: np.ndarray) -> bool:
     """One number may fit by chance, so it needs a word such as "total" too."""
+    if any(map(_AVERAGES.fullmatch, row)):  # No pick is called so, and it may be weighted.
+        return True
     given = np.flatnonzero(np.isfinite(values))
     columns = [column[np.isfinite(column)] for column in above.T[given]]
     if len(given) < (1 if any(map(_WORDS.match, row)) else 2) or min(map(len, columns)) < 2:

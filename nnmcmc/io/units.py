@@ -17,7 +17,7 @@ _SPELLINGS = {  # The escapes are Cyrillic letters, some of which look like Lati
     "cm": "cm centimetre centimetres centimeter centimeters \u0441\u043c",
     "mm": "mm millimetre millimetres millimeter millimeters \u043c\u043c",
     "ft": "ft feet foot",
-    PERCENT: "% pct percent",
+    PERCENT: "% pct perc percent",
     "us/ft": "uspf usf usft uspft",
     "us/m": "uspm usm",
     "m/s": "mps",

@@ -43,6 +43,7 @@ def chosen_wave(table: Table, times: str, key: str) -> str | None:
         table.caution(
             f"{timed['S'].text} of {file} is taken as an S-wave time, so the velocities are those of S waves."
             if wave == "S"
-            else f"The P-wave times of {file} are taken, from {timed[wave].text}, and not {timed['S'].text}. {key} chooses."
+            else f"The P-wave times of {file} are taken, from {timed[wave].text}, and not {timed['S'].text}. "
+            f"{key} chooses."
         )
     return wave

@@ -78,7 +78,7 @@ def _other_sets(table: Table, depth: int, time: int | None) -> list[list[str]]:
     """Groupings that no word calls wells: by a column of a few labels, by titles, and by runs of depth."""
     body, some = table.body, sample_of(table.rows, 3 * MOST)
     few = [at for at in range(len(table.headings)) if 2 * len({row[at] for row in some} - {""}) <= len(some)]
-    titles = [part.well or part.title for part in body.headed]
+    titles = [part.well or part.title.rpartition(":")[2].strip() for part in body.headed]
     found = [_filled(table, at) for at in few if at not in (depth, time)]
     found += [[titles[part] for part in body.parts]] if titles and all(titles) else []
     return [labels for labels in (*found, _runs(table.column(depth))) if 1 < len(set(labels)) <= MOST]
@@ -94,17 +94,26 @@ def _runs(depths: np.ndarray) -> list[str]:
 
 
 def _disagree(labels: list[str], depths: np.ndarray, times: np.ndarray) -> bool:
-    """Whether one set's times are nearly all later, or all earlier, than the next's, over the depths that they share."""
+    """Whether one set's times are later than the next's, over the depths that they share."""
     order, names = np.argsort(depths), np.array(labels)
     order = order[np.isfinite(depths + times)[order] & (times[order] != 0)]
     sets = [order[names[order] == name] for name in dict.fromkeys(labels)]
     for first, second in pairwise(rows for rows in sets if len(rows) > 2):
-        ratios = np.interp(depths[second], depths[first], times[first], np.nan, np.nan) / times[second] - 1
-        if len(ratios := ratios[np.isfinite(ratios)]) > 1:
-            low, middle, high = np.quantile(ratios, [0.1, 0.5, 0.9])
-            if low * high > 0 and abs(middle) > DISAGREEMENT:
-                return True
+        # Interpolation cuts the corners of a curve, and so errs the same way in both directions.
+        lags = _lag(depths, times, first, second), _lag(depths, times, second, first)
+        if max(lags) > DISAGREEMENT and min(lags) < -DISAGREEMENT:
+            return True
     return False
+
+
+def _lag(depths: np.ndarray, times: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """The share by which the first rows' times are later than the second's; zero unless nearly all are, or none."""
+    with np.errstate(all="ignore"):
+        shares = np.interp(depths[second], depths[first], times[first], np.nan, np.nan) / times[second] - 1
+    if len(shares := shares[np.isfinite(shares)]) < 2:
+        return 0.0
+    low, middle, high = np.quantile(shares, [0.1, 0.5, 0.9])
+    return float(middle) if np.sign(low) == np.sign(high) else 0.0
 
 
 def _filled(table: Table, column: int) -> list[str]:

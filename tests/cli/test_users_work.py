@@ -83,9 +83,27 @@ def test_without_its_checkpoint_a_run_knows_its_files_by_their_contents():
     names = set(contents("run"))
     Path("run/sd.sgy").write_text("mine")
     Path("run/figures/site.png").write_text("mine")
+    shutil.copy("run/figures/profile.png", "run/figures/paper.png")
+    shutil.copy("run/mean.sgy", "run/mean-1.sgy")
+    Path("run/layers.csv").write_bytes(edited := Path("run/layers.csv").read_bytes() + b"checked\n")
     nnmcmc("report", "run")
-    assert set(contents("run")) - names == {Path("run/sd-2.sgy"), Path("run/figures/site.png")}
+    new = {path.name for path in set(contents("run")) - names}
+    assert new == {"sd-2.sgy", "layers-2.csv", "written.sha256", "site.png", "paper.png", "mean-1.sgy"}
+    assert Path("run/layers.csv").read_bytes() == edited
     assert Path("run/sd.sgy").read_text() == "mine"
+
+
+@pytest.mark.usefixtures("finished")
+def test_comments_and_other_programs_files_under_the_runs_own_names_are_kept():
+    commented = Path("run/experiment.toml").read_text() + "# Ask the client about the datum.\n"
+    Path("run/experiment.toml").write_text(commented)
+    shutil.rmtree("run/figures")
+    Path("run/figures").write_text("mine")
+    assert run("--resume", draws=30).exit_code in (0, 3)
+    assert [path.read_text() for path in Path("run").glob("experiment-*")] == [commented]
+    assert Path("run/layers.csv").exists()
+    Path("run/summary.json").write_text('{"client": "A"}')
+    assert "that no run wrote" in run("--overwrite").stderr
 
 
 def test_a_file_that_appears_during_the_work_is_left_alone(tmp_path):

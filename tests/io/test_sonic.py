@@ -167,3 +167,13 @@ def test_a_table_of_two_wells_needs_a_key(read):
         read(text)
     log = read(text, well_name="B")
     assert (log.depth[0], 1 / log.slowness[0]) == pytest.approx((30.48, 2000))
+
+
+@pytest.mark.parametrize("mark", ",.")
+def test_whole_depths_that_all_have_a_thousands_mark(read, mark):
+    assert read(las([(f"1{mark}00{at}", 250) for at in range(5)])).depth.tolist() == list(range(1000, 1005))
+
+
+def test_decimal_commas_beside_a_null_with_a_point(read):
+    log = read(las([("970,000", "250,000"), ("971,000", -999.25), ("972,000", "250,000")]))
+    assert (log.depth.tolist(), 1 / log.slowness[0]) == ([970, 972], pytest.approx(4000))

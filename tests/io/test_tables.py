@@ -85,6 +85,16 @@ SAME = {
     "a total, and one name in two spellings": "well,tvd_m,owt_ms\nALPHA,600,286\n"
     + rows("Alpha,{d},{t}", LEVELS[1:])
     + "Total,3600,1623\n",
+    "an average in another language": "Nr;tvd_m;owt_ms\n" + rows("1;{d};{t}") + "Mittelwert;900;405,75\n",
+    "a last row that is called Total": "top,tvd_m,owt_ms\n" + rows("Shale,{d},{t}", LEVELS[:3]) + "Total,1200,510\n",
+    "row names": '"tvd_m" "owt_ms"\n' + "".join(f'"{at}" {d} {t}\n' for at, (d, t) in enumerate(LEVELS, 1)),
+    "labels like comments": "well,tvd_m,owt_ms\n" + rows("#3,{d},{t}"),
+    "units in the cells alone": "TVD,OWT\n" + rows("{d} m,{t} ms"),
+    "a sentence about the well": "Well: A-1\n" + PLAIN.replace("1000", "# well TD extended here\n1000"),
+    "a place that looks like a unit": "Location: Jackson, MS\nCoordinates in feet\nmd_m,TVD,owt_ms\n"
+    + rows("{d},{d},{t}"),
+    "names on three lines": "Vertical,Observed,Vertical\nDepth,Travel,Travel\nfrom SRD,Time,Time\n(m),(ms),(ms)\n"
+    + rows("{d},{twice},{t}"),
     "a footer with a date": "tvd_m owt_ms\n" + rows("{d} {t}") + "Picked on 12 March 2020\n",
     "remarks of any length": "tvd_m owt_ms remark\n600 286\n800 381 noisy, shot 3 again\n1000 446 good\n1200 510\n",
     "remarks without a heading": "tvd_m,owt_ms\n600,286,noisy\n800,381\n1000,446 # again\n1200,510\n",
@@ -133,6 +143,9 @@ WELLS = {
     "blocks": f"# Well A-1\n{PLAIN}\n# Well B-2\ntvd_m,owt_ms\n" + rows("{d},{t}", OTHER),
     "one header": "tvd_m,owt_ms\nWell: alpha\n" + rows("{d},{t}") + "Well: beta\n" + rows("{d},{t}", OTHER),
     "bare titles": f"North\n{PLAIN}\nSouth\ntvd_m,owt_ms\n" + rows("{d},{t}", OTHER),
+    "sorted by depth": "ID,tvd_m,owt_ms\n"
+    + "".join(f"1,{d},{t}\n2,{e},{u}\n" for (d, t), (e, u) in zip(LEVELS, OTHER, strict=True)),
+    "an empty line": f"{PLAIN}\n" + rows("{d},{t}", OTHER),
     "no titles": f"{PLAIN}tvd_m,owt_ms\n" + rows("{d},{t}", OTHER),
     "panels": "Well A,,Well B,\ntvd_m,owt_ms,tvd_m,owt_ms\n" + rows("{d},{t},{d},{twice}"),
 }
@@ -146,6 +159,17 @@ def test_two_wells_need_the_key_that_the_message_gives(facts, text):
     holds(facts(None, f"data.well={name}"), CHECK_SHOTS)
     with pytest.raises(InputError, match="has no well C-3"):
         facts(None, "data.well=C-3")
+
+
+def test_runs_that_agree_are_one_well(facts):
+    found = facts("run,tvd_m,owt_ms\n" + rows("down,{d},{t}") + rows("again,{d},{t}.5"))
+    assert (found["picks"], "start again at line 6" in found["warnings"][0]) == (8, True)
+    assert facts(None, "data.well=1")["picks"] == 4
+
+
+def test_a_decay_is_not_taken_for_thousands(path):
+    path.write_text("100\n36.788\n13.534\n4.979\n1.832\n")
+    assert read_observations(path, None, TableReading(), []).tolist() == [100, 36.788, 13.534, 4.979, 1.832]
 
 
 def test_a_list_of_names_is_one_well(facts):
@@ -218,6 +242,7 @@ PAIRS = "".join(f"{s // 8 + 1} {r // 8 + 4} {t:.7f}\n" for s, r, t in RAYS)
 SAME_PICKS = {
     "stacked": "Source,Source,Receiver,Receiver,\nX (m),Z (m),X (m),Z (m),Time (ms)\n" + rays("0,{s},30,{r},{ms}"),
     "merged cells": "Source,,Receiver,,\nX,Z,X,Z,Time\nm,m,m,m,ms\n" + rays("0,{s},30,{r},{ms}"),
+    "P beside S": "sx_m,sz_m,rx_m,rz_m,ts_ms,tp_ms\n" + rays("0,{s},30,{r},99,{ms}"),
     "y points up": "sx_m,sy_m,gx_m,gy_m,t_s\n" + rays("0,-{s},30,-{r},{t}"),
     "valid": "sx_m,sz_m,gx_m,gz_m,t_s,valid\n" + rays("0,{s},30,{r},{t},1") + "0,50,30,4,1,0\n",
     "sgt": f"{SENSORS}6 # picks\n#s g t\n{PAIRS}",
