@@ -56,10 +56,9 @@ def read_body(path: Path, lines: list[str], header: Header, score: Score) -> Bod
 
 
 def _with_row_names(header: Header, lines: list[str]) -> Header:
-    """R and pandas number the rows in a first column that has no heading."""
-    rows = [
-        cells_in(line[:LONGEST], header.separator) for line in lines[header.line + 1 :][:HEADER_WITHIN] if line.strip()
-    ]
+    """R and pandas number the rows in a first column that has no heading. Where commas separate, they give it one."""
+    below = [line[:LONGEST] for line in lines[header.line + 1 :][:HEADER_WITHIN] if line.strip()]
+    rows = [cells_in(line, header.separator) for line in below if header.separator != ","]
     counted = [row[0] for row in rows if len(row) == len(header.headings) + 1]
     if len(rows) > 2 and any(counted == list(map(str, range(first, first + len(rows)))) for first in (0, 1)):
         return header._replace(headings=[heading_of(""), *header.headings])
@@ -67,6 +66,8 @@ def _with_row_names(header: Header, lines: list[str]) -> Header:
 
 
 class _Sorter:
+    """Goes through a sheet's lines once. ``numeric`` lists the columns that hold numbers in most rows."""
+
     def __init__(self, path: Path, lines: list[str], header: Header, score: Score) -> None:
         self.path, self.lines, self.header, self.score = path, lines, header, score
         self.body, self.width = Body(header.headings), len(header.headings)
@@ -117,8 +118,7 @@ class _Sorter:
 
     def _is_plain_row(self, line: str, cells: list[str]) -> bool:
         key = self.numeric[0] if self.numeric else 0
-        fits = len(cells) == self.width and is_number(cells[key])
-        return fits and not self._is_comment(line)
+        return len(cells) == self.width and is_number(cells[key]) and not self._is_comment(line)
 
     def _is_other(self, number: int, line: str, cells: list[str]) -> bool:
         """Deal with a line that is no row: a rule, a header, units, a comment or a remark."""
