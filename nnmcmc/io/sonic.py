@@ -66,7 +66,8 @@ def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog
     """The named curve or, by default, the first of ``SONIC`` that holds values."""
     size_of(path, "well log")
     index, *curves = (_of_las if is_las(opening(path) or "") else _of_table)(path, reading, cautions)
-    sonics = [curve for curve in curves if curve.name not in VERTICAL]
+    if not (sonics := [curve for curve in curves if curve.name not in VERTICAL]):
+        raise InputError(f"The log {path} needs a curve of depth first, and then the sonic. Check its curves' names.")
     if not (usable := [curve for curve in sonics if _given(curve.values).sum() > 1]):
         raise InputError(f"The sonic curve {sonics[0].name} of {path} holds no values. Use another log.")
     sonic, depth = usable[0], _depth(path, index, reading)

@@ -69,6 +69,7 @@ def test_shear_and_empty_curves_are_passed_over_unless_named(read):
         (las(ROWS, curves=["GR.API"]), "no sonic curve. Its curves are DEPT, GR"),
         (las([(1, -999.25), (2, -999.25)]), "holds no values"),
         (las(ROWS, curves=["DT."]), "no unit. Set model.unit"),
+        (las(ROWS, "DT.US/M", ["GR.API"]), "a curve of depth first"),
         (las(ROWS, "TIME.S"), "must be depth"),
         (las([(1, 70), (2, 80)]), "which no rock has"),
         (las([(1, 250), (2,), (3,), (4, 250)]), "Export it again"),
