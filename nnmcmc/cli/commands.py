@@ -96,9 +96,9 @@ def run(
             raise InputError("--resume needs --out, the folder to go on in. If it holds no run yet, one starts there.")
 
         from nnmcmc.checkpoint.journal import Journal
+        from nnmcmc.experiment.outputs import Outputs
         from nnmcmc.experiment.resuming import carry_over
         from nnmcmc.experiment.runner import check_resumable, run_experiment
-        from nnmcmc.io.outputs import Outputs
         from nnmcmc.io.run_folder import CHECKPOINT, REPORT, claim_folder
         from nnmcmc.ledger import Ledger
         from nnmcmc.supervision import STOPS
@@ -277,9 +277,9 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's f
     from nnmcmc.cli.output import plain_errors, warn
 
     with plain_errors():
+        from nnmcmc.experiment.outputs import Outputs
         from nnmcmc.experiment.reporting import write_report
         from nnmcmc.experiment.unfinished import write_unfinished_report
-        from nnmcmc.io.outputs import Outputs
         from nnmcmc.io.run_folder import REPORT
 
         if status := write_unfinished_report(folder):

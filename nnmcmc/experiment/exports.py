@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nnmcmc.experiment.outputs import Outputs
 from nnmcmc.io import run_folder
 from nnmcmc.io.layer_table import write_layers
-from nnmcmc.io.outputs import Outputs
 from nnmcmc.io.segy_writer import write_section
 
 if TYPE_CHECKING:

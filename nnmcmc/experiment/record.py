@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from nnmcmc.experiment.base import Experiment
+from nnmcmc.experiment.outputs import Outputs
 from nnmcmc.io import run_folder
-from nnmcmc.io.outputs import Outputs
 from nnmcmc.result import Result
 
 if TYPE_CHECKING:

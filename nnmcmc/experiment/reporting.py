@@ -9,8 +9,8 @@ from filelock import FileLock
 from nnmcmc.checkpoint.folder import states_in
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.exports import write_exports
+from nnmcmc.experiment.outputs import FIGURES, Outputs
 from nnmcmc.io import run_folder
-from nnmcmc.io.outputs import FIGURES, Outputs
 from nnmcmc.report import Report, draw_report
 
 

@@ -9,12 +9,12 @@ import torch
 from nnmcmc.checkpoint.journal import Journal
 from nnmcmc.errors import InputError
 from nnmcmc.experiment.kinds import problem_of
+from nnmcmc.experiment.outputs import Outputs
 from nnmcmc.experiment.reporting import drawing, save_report
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.resuming import noted_settings
 from nnmcmc.experiment.runner import RUNNING
 from nnmcmc.io import run_folder
-from nnmcmc.io.outputs import Outputs
 from nnmcmc.ledger import Ledger
 from nnmcmc.report import Report, draw_progress, draw_report
 from nnmcmc.result import costs
