@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,8 @@ class Watched:
     def __call__(self, m):
         assert torch.get_num_threads() == 1
         self.calls += 1
+        if len({line.split()[-1] for line in (self.folder / "arrivals").read_text().splitlines()}) < 2:
+            time.sleep(0.1)  # Or one worker may make every solve before the other node's has started.
         if self.calls == 60 and not (self.folder / "killed").exists():
             (self.folder / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
