@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from nnmcmc.errors import DiskError, InputError
@@ -39,6 +40,12 @@ def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str =
         raise
     except OSError as error:
         raise InputError(f"Cannot write {out}: {error.strerror}. Give another {called}.") from None
+
+
+def numbered(path: Path) -> Iterator[Path]:
+    """A file's path and then its stand-ins, without end: layers.csv, layers-2.csv, layers-3.csv and so on."""
+    yield path
+    yield from (path.with_stem(f"{path.stem}-{number}") for number in count(2))
 
 
 def checkpoint_beside(out: Path) -> Path:

@@ -13,12 +13,6 @@ from nnmcmc.io.segy_writer import write_section
 if TYPE_CHECKING:
     from xarray import Dataset
 
-TITLES = {
-    "mean": "POSTERIOR MEAN VELOCITY, M/S",
-    "sd": "POSTERIOR STANDARD DEVIATION OF VELOCITY, M/S",
-    "map": "MAP VELOCITY, M/S",
-    "laplace_sd": "STANDARD DEVIATION OF VELOCITY BY THE LAPLACE APPROXIMATION, M/S",
-}
 SAMPLES = 1000  # A layered model is sampled at least this finely, at a power of ten.
 
 
@@ -27,7 +21,7 @@ def write_exports(outputs: Outputs, summary: dict[str, Any], groups: dict[str, "
         return
     if "maps" in groups:
         maps = groups["maps"]
-        sections = {name: maps[name].to_numpy() for name in TITLES if name in maps}
+        sections = {name: maps[name].to_numpy() for name in run_folder.SECTIONS if name in maps}
         if maps.attrs["units"] == "s/m":
             velocity = np.divide(1, sections["mean"], np.zeros_like(sections["mean"]), where=sections["mean"] > 0)
             sections = {"mean": velocity, "sd": sections["sd"] * velocity**2}
@@ -51,4 +45,4 @@ def write_exports(outputs: Outputs, summary: dict[str, Any], groups: dict[str, "
             sections = {"mean": profiles.mean(0)[:, None], "sd": profiles.std(0)[:, None]}
     for name, values in sections.items():
         with outputs.writing(f"{name}.sgy") as partial:
-            write_section(partial, values, top, step, x, TITLES[name])
+            write_section(partial, values, top, step, x, run_folder.SECTIONS[name])

@@ -14,6 +14,7 @@ from nnmcmc.experiment.settings import (
     Table,
     Text,
 )
+from nnmcmc.io.notation import MARKS
 from nnmcmc.io.units import unit_of
 
 _Reading = TypeVar("_Reading")
@@ -24,7 +25,7 @@ LengthUnit = Annotated[Literal["m", "km", "cm", "mm", "ft"] | None, _SPELT, Fiel
 PickError = Annotated[float | None, Field(ge=1e-15, le=1e9, description="a time above zero, in seconds (1e-15 to 1e9)")]
 _Mark = Annotated[
     Literal["point", "comma"] | None,
-    BeforeValidator(lambda mark: {".": "point", ",": "comma"}.get(mark, mark) if isinstance(mark, str) else mark),
+    BeforeValidator(lambda mark: MARKS.get(mark, mark) if isinstance(mark, str) else mark),
     Field(description="point or comma"),
 ]
 _Wells = Annotated[

@@ -64,7 +64,7 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
     for key, _ in schema.FILES:
         table, name = _place(tables, key)
         if isinstance(table.get(name), str):
-            table[name] = _absolute(table[name], path.parent)
+            table[name] = _absolute(key, table[name], path.parent)
     return checked(tables, assignments, schema)
 
 
@@ -76,18 +76,19 @@ def checked(tables: dict[str, Any], assignments: Sequence[str], schema: type[_Sc
         _assign(tables, key, value)
         with suppress(KeyError, TypeError):  # What the user sets is no longer a derived value.
             del tables["provenance"]["derived"][key]
-    check_extent(tables)  # Again, now that its paths are whole.
     try:
         return schema.model_validate(tables)
     except ValidationError as error:
         raise InputError(_explain(tables, error, schema)) from None
 
 
-def _absolute(text: str, folder: Path) -> str:
+def _absolute(key: str, text: str, folder: Path) -> str:
     path = Path(text).expanduser() if text.startswith("~/") else Path(text)
     if "\\" in text and not os.path.exists(folder / path):  # Written on Windows.
         path = Path(text.replace("\\", "/"))
-    return os.path.realpath(folder / path)  # Unlike pathlib, these leave a loop of links to whatever opens the file.
+    whole = os.path.realpath(folder / path)  # Unlike pathlib, these leave a loop of links to whatever opens the file.
+    check_extent(whole, key)  # The folder's name may not be text either.
+    return whole
 
 
 def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
@@ -103,11 +104,12 @@ def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
         value = parsed(f"value = {written}", key)["value"]
     except tomllib.TOMLDecodeError:
         value = written or None
-    check_extent(value, key)
+    check_extent(value, key, key.count(".") + 1)
     if written and not isinstance(value, str) and _takes_only_as_text(_fields(schema)[key], value, written):
         value = written  # A well may be called 7, or 2020-01-31.
+        check_extent(value, key)
     if key in dict(schema.FILES) and written:
-        value = _absolute(value if isinstance(value, str) else written, Path.cwd())
+        value = _absolute(key, value if isinstance(value, str) else written, Path.cwd())
     return key, value
 
 

@@ -9,20 +9,18 @@ import csv
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 
-from nnmcmc.files import replacing
+from nnmcmc.files import numbered, replacing
 from nnmcmc.io.layer_table import is_unedited
-from nnmcmc.io.run_folder import CHECKPOINT, FILTER, LAYERS, REPORT, SUMMARY
+from nnmcmc.io.run_folder import CHECKPOINT, FILTER, LAYERS, REPORT, SECTIONS, SUMMARY
 from nnmcmc.io.segy_writer import is_section
 from nnmcmc.report.contents import CAPTIONS
 
 WRITTEN = "written.sha256"
 FIGURES = "figures"
-SECTIONS = ("mean", "sd", "map", "laplace_sd")
 
 _NUMBER = re.compile(r"-\d+(?=\.\w+$)")
 _NAMES = re.compile(
@@ -50,8 +48,7 @@ class Outputs:
 
     def place(self, name: str) -> Path:
         """Where the file of this name is, or will be, written."""
-        usual = self.folder / name
-        places = (usual.with_stem(f"{usual.stem}-{number}") if number > 1 else usual for number in count(1))
+        places = numbered(self.folder / name)
         return next(path for path in places if path in self._ours or not (path.exists() or path.is_symlink()))
 
     @contextmanager
@@ -88,26 +85,23 @@ class Outputs:
             file.write("".join(f"{entry}\n" for entry in known + entries))
 
 
-def _known_by_contents(folder: Path, paths: Iterable[Path]) -> set[Path]:
-    ours, pictures = set(), []
-    for path in paths:
-        with path.open("rb") as file:
-            head = file.read(3200)
-        marks = {
-            ".html": b" - nnmcmc</title>" in head and path.read_bytes().rstrip().endswith(b"</html>"),
-            ".csv": path.suffix == ".csv" and _holds_the_layers(path, folder / SUMMARY),
-            ".sgy": is_section(head),
-            ".safetensors": (folder / SUMMARY).exists(),
-        }
-        if path.suffix == ".png":
-            pictures += [path] * (path.stem in CAPTIONS)
-        elif marks[path.suffix]:
-            ours.add(path)
+def _known_by_contents(folder: Path, paths: list[Path]) -> set[Path]:
+    ours = {path for path in paths if path.suffix != ".png" and _looks_written(path, folder / SUMMARY)}
     pages = [path.read_bytes() for path in ours if path.suffix == ".html"]  # A report embeds its figures.
+    pictures = [path for path in paths if path.suffix == ".png" and path.stem in CAPTIONS]
     return ours | {path for path in pictures if any(base64.b64encode(path.read_bytes()) in page for page in pages)}
 
 
-def _holds_the_layers(path: Path, summary: Path) -> bool:
-    with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
-        return is_unedited(path, json.loads(summary.read_bytes())["parameters"])
-    return False
+def _looks_written(path: Path, summary: Path) -> bool:
+    """Whether a filter, a table of layers, a section or a report is as a run with this summary would write it."""
+    if path.name == FILTER:
+        return summary.exists()
+    if path.name == LAYERS:
+        with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
+            return is_unedited(path, json.loads(summary.read_bytes())["parameters"])
+        return False
+    with path.open("rb") as file:
+        head = file.read(3200)
+    if path.name == REPORT:
+        return b" - nnmcmc</title>" in head and path.read_bytes().rstrip().endswith(b"</html>")
+    return is_section(head)

@@ -1,7 +1,6 @@
 """Writing a finished run into its folder."""
 
 import re
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +8,7 @@ import tomli_w
 
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.outputs import Outputs
+from nnmcmc.files import numbered
 from nnmcmc.io import run_folder
 from nnmcmc.result import Result
 
@@ -31,7 +31,7 @@ def _keep_comments(folder: Path) -> None:
     if (path := folder / run_folder.EXPERIMENT).exists():
         old = path.read_bytes()
         if re.search(rb"(?m)^[^\"'#\n]*(\"[^\"\n]*\"[^\"'#\n]*)*#", old.replace(HEADER.strip().encode(), b"")):
-            copies = (folder / f"experiment-edited{f'-{number}' * (number > 1)}.toml" for number in count(1))
+            copies = numbered(folder / "experiment-edited.toml")
             next(copy for copy in copies if not copy.exists() or copy.read_bytes() == old).write_bytes(old)
 
 

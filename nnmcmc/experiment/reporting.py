@@ -15,7 +15,7 @@ from nnmcmc.report import Report, draw_report
 
 
 def write_report(folder: Path) -> list[str]:
-    """Returns warnings: of figures and exports that failed, and of files that had to take another name."""
+    """Returns warnings: of figures that failed, and of files that had to take another name."""
     summary, groups = run_folder.read_run(folder)
     try:
         if "maps" not in groups and len(summary["parameters"]) != groups["posterior"].sizes["parameter"]:

@@ -10,7 +10,7 @@ from nnmcmc.io.headings import Heading, count_matched, matching, named
 from nnmcmc.io.pick_errors import ERROR, error_pattern
 from nnmcmc.io.table import Table
 from nnmcmc.io.titles import ONE_WAY, TWO_WAY
-from nnmcmc.io.waves import chosen_wave, of_waves, wave_of, without_waves
+from nnmcmc.io.waves import chosen_wave, of_same_wave, of_waves, wave_of, without_waves
 
 _TVD = "(tvd|(true)?vert(ical)?depth|depthtvd)"
 _FROM = "(below|from)?"
@@ -65,7 +65,7 @@ def find_columns(table: Table, depth_name: str | None, time_name: str | None) ->
     depth = _column(table, table.headings, DEPTHS, depth_name, "depth")
     wave = None if time_name else chosen_wave(table, "|".join(TIMES), "data.time_column")
     time = _column(table, of_waves(table.headings, {wave}), TIMES, time_name, "time")
-    headings = of_waves(table.headings, {None, wave_of(table.headings[time])[0] or "P"})
+    headings = of_same_wave(table.headings, time)
     names = table.headings[depth].name, headings[time].name
     along = [at for at in matching(table.headings, _MEASURED) or matching(table.headings, "depth|dept") if at != depth]
     # Beside an observed time, a one-way or two-way time is the corrected one.

@@ -12,11 +12,12 @@ from nnmcmc.io.checkshot_columns import find_columns, note_datum, score, way_of
 from nnmcmc.io.headings import Heading, named
 from nnmcmc.io.las import is_las, parse_las
 from nnmcmc.io.pick_errors import times_and_errors
-from nnmcmc.io.table import LARGEST, Table, TableReading, read_table, renamed
+from nnmcmc.io.picks import PickReading
+from nnmcmc.io.table import LARGEST, Table, read_table, renamed
 from nnmcmc.io.text import opening, read_text, size_of
 from nnmcmc.io.titles import says_two_way
 from nnmcmc.io.units import FASTEST, METRES, PERCENT, SLOWEST
-from nnmcmc.io.wells import one_well
+from nnmcmc.io.wells import names_in_key, one_well
 
 WHAT = "table of check shots"
 SHORTEST = 10.0  # m. A survey that spans less may be one of kilometres, with its thousands read as decimals.
@@ -24,16 +25,13 @@ WILD = 0.12  # A pick's average slowness is this far off its neighbours'.
 
 
 @dataclass(frozen=True)
-class CheckShotReading(TableReading):
-    """The keys of ``[data]`` that settle what a table leaves open."""
+class CheckShotReading(PickReading):
+    """The further keys of ``[data]`` that settle what a table of check shots leaves open."""
 
-    time_unit: str | None = None
-    length_unit: str | None = None
     two_way: bool | None = None
     depth_column: str | None = None
     time_column: str | None = None
     well: str | Sequence[str] | None = None
-    error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -94,10 +92,7 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
         *(values.get(role) for role in ("measured", "offsets", "errors")),
     )
     if table.is_guessed and np.ptp(shots.depths) < SHORTEST:
-        raise InputError(
-            f"If its points are decimal points, the levels of {path} span only {np.ptp(shots.depths):.3g} m. They "
-            'may be thousands separators. Set data.decimal to "comma" if so, or to "point" if not.'
-        )
+        raise table.misread(f"the levels of {path} span only {np.ptp(shots.depths):.3g} m")
     _check_speed(path, shots)
     _note_wild_picks(path, shots, cautions)
     return shots
@@ -114,8 +109,7 @@ def _table(path: Path, reading: CheckShotReading, cautions: list[str]) -> Table:
         text = read_text(path, WHAT, LARGEST)
         las = parse_las(path, text, lambda curves: points([curve.heading for curve in curves]), cautions)
         return renamed(las.table(reading, cautions))
-    wells = [reading.well] if isinstance(reading.well, str) else reading.well or []
-    return read_table(path, WHAT, points, cautions, reading, [*chosen, *wells])
+    return read_table(path, WHAT, points, cautions, reading, [*chosen, *names_in_key(reading.well)])
 
 
 def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, times: np.ndarray) -> int:

@@ -106,6 +106,7 @@ class Las:
         """A row whose values do not match the curves is left out, since they cannot be told apart."""
         count, says = len(self.curves), {name: item.value.upper() for name, item in self.header.items()}
         wrapped, delimiter = says.get("WRAP") != "NO", {"COMMA": ",", "TAB": "\t"}.get(says.get("DLM", ""))
+        # Each line is split again below, since the cells of a whole log would take many times its size.
         widths = [len(_cells(line, delimiter, count, wrapped)) for _, line in self.data]
         spans = (
             _wrapped_spans(widths, count) if wrapped else [(at, at + 1) for at, n in enumerate(widths) if n == count]

@@ -18,6 +18,7 @@ SAMPLE = 50_000  # The most cells that are looked at to decide. They are spread 
 SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 MISSING = {"", "nan", "na", "n/a", "null", "none", "-", "--"} | SPREADSHEET_ERRORS
 NULL = -999.25  # That of well logs, which finds its way into tables, whatever their decimal mark.
+MARKS = {".": "point", ",": "comma"}  # With their names in data.decimal.
 OTHER_MARK = {".": ",", ",": "."}
 
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][-+]?\d+)?")

@@ -19,10 +19,7 @@ def read_observations(path: Path, column: int | str | None, reading: TableReadin
     if isinstance(column, str):
         return _named_column(path, column, reading, cautions)
     from_table = not is_npy(path, WHAT)
-    data = read_matrix(path, WHAT, cautions, reading, labelled=True) if from_table else open_npy(path)
-    if from_table and data.shape[1] == 1 and column == 2 and reading.decimal is None:  # Then 1,5 is two numbers.
-        cautions[:] = [text for text in cautions if "one column" not in text]
-        return read_observations(path, column, replace(reading, decimal="point"), cautions)
+    data = _matrix(path, column, reading, cautions) if from_table else open_npy(path)
     if column is not None:
         if data.ndim != 2 or column > data.shape[1]:
             raise InputError(f"data.column is {column}, counted from 1, and {path} has shape {data.shape}.")
@@ -34,6 +31,16 @@ def read_observations(path: Path, column: int | str | None, reading: TableReadin
     data = np.array(data.ravel() if from_table and 1 in data.shape else data, dtype=float)
     for place in np.argwhere(~np.isfinite(data))[:1]:
         raise InputError(f"{path} has no finite number at {', '.join(map(str, place + 1))}, counted from 1.")
+    return data
+
+
+def _matrix(path: Path, column: int | None, reading: TableReading, cautions: list[str]) -> np.ndarray:
+    """If a second column is asked for, a row such as 1,5 is two numbers."""
+    doubts: list[str] = []
+    data = read_matrix(path, WHAT, doubts, reading, labelled=True)
+    if data.shape[1] == 1 and column == 2 and reading.decimal is None:
+        return read_matrix(path, WHAT, cautions, replace(reading, decimal="point"), labelled=True)
+    cautions += doubts
     return data
 
 

@@ -13,7 +13,7 @@ from nnmcmc.io.sgt import is_sgt, read_sgt
 from nnmcmc.io.table import LARGEST, Table, TableReading, read_table
 from nnmcmc.io.text import opening, read_text, size_of
 from nnmcmc.io.units import FASTEST, METRES
-from nnmcmc.io.waves import chosen_wave, of_waves, wave_of, without_waves
+from nnmcmc.io.waves import chosen_wave, of_same_wave, of_waves, without_waves
 
 WHAT = "table of picks"
 SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
@@ -76,8 +76,7 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
     found, upward = _columns(table)
     table = table.valid_rows()
     lengths = table.in_si(list(found.values())[:4], METRES, reading.length_unit, "data.length_unit")
-    alike = of_waves(table.headings, {None, wave_of(table.headings[found["time"]])[0] or "P"})
-    columns = [] if reading.error else matching(alike, COLUMNS["error"])
+    columns = [] if reading.error else matching(of_same_wave(table.headings, found["time"]), COLUMNS["error"])
     times, errors = times_and_errors(
         table, found["time"], table.only(columns, "error") if columns else None, reading.time_unit
     )
@@ -172,10 +171,7 @@ def _check_scale(table: Table, lengths: np.ndarray, times: np.ndarray, errors: n
     """A unit or a thousands separator that is misread makes a column a thousand times too large or too small."""
     speed = np.median(np.hypot(*(lengths[:2] - lengths[2:])) / times)
     if table.is_guessed and not (SLOWEST_WAVE < speed < FASTEST or SLOWEST_RADAR < speed < LIGHT):
-        raise InputError(
-            f"If its points are decimal points, {table.path} gives velocities near {speed:.3g} m/s. They may be "
-            'thousands separators. Set data.decimal to "comma" if so, or to "point" if not.'
-        )
+        raise table.misread(f"{table.path} gives velocities near {speed:.3g} m/s")
     if np.median(errors) > times.max():
         raise InputError(
             f"The pick errors of {table.path}, near {np.median(errors):.3g} s, exceed its longest time, "

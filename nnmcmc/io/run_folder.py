@@ -26,10 +26,16 @@ DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
 LAYERS = "layers.csv"
 CHECKPOINT = "checkpoint"
+SECTIONS = {  # The name of each .sgy file, and its title.
+    "mean": "POSTERIOR MEAN VELOCITY, M/S",
+    "sd": "POSTERIOR STANDARD DEVIATION OF VELOCITY, M/S",
+    "map": "MAP VELOCITY, M/S",
+    "laplace_sd": "STANDARD DEVIATION OF VELOCITY BY THE LAPLACE APPROXIMATION, M/S",
+}
 _DRAWING = "draws.open"  # In the checkpoint's folder, while a run that had results before keeps new draws.
 # What a process that was killed was writing.
 _PARTIAL = re.compile(
-    r"\.\d+\.(summary|posterior|experiment|filter|report|layers|mean|sd|map|laplace_sd)(-\d+)?"
+    rf"\.\d+\.(summary|posterior|experiment|filter|report|layers|{'|'.join(SECTIONS)})(-\d+)?"
     r"\.(json|nc|toml|safetensors|html|csv|sgy)"
 )
 

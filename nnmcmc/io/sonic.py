@@ -15,7 +15,7 @@ from nnmcmc.io.table import Table, read_table
 from nnmcmc.io.text import opening, read_text, size_of
 from nnmcmc.io.titles import stated_units
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST, unit_of
-from nnmcmc.io.wells import one_well
+from nnmcmc.io.wells import names_in_key, one_well
 
 SONIC = (
     *("DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "DTL", "DT35", "AC", "ACTC", "SONIC"),
@@ -161,7 +161,7 @@ def _of_table(path: Path, reading: LogReading, cautions: list[str]) -> list[_Cur
     def chosen(headings: list[Heading]) -> list[int]:
         return named(headings, reading.curve) if reading.curve else []
 
-    words = [reading.curve, *([reading.well_name] if isinstance(reading.well_name, str) else reading.well_name or [])]
+    words = [reading.curve, *names_in_key(reading.well_name)]
     table = read_table(path, "well log", lambda found: score(found) + bool(chosen(found)), cautions, words=words)
     depths = [at for pattern in _DEPTH.split("|") for at in matching(table.headings, pattern)]
     if not depths or not table.rows:

@@ -11,7 +11,17 @@ import numpy as np
 from nnmcmc.errors import InputError
 from nnmcmc.io.cells import Sheet, chosen_sheets, read_sheets, several_sheets
 from nnmcmc.io.headings import MOST_COLUMNS, Header, Heading, Score, find_header, heading_of, matching, plain_header
-from nnmcmc.io.notation import MISSING, NULL, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
+from nnmcmc.io.notation import (
+    MARKS,
+    MISSING,
+    NULL,
+    SAMPLE,
+    Notation,
+    is_number,
+    notations_of,
+    reads_two_ways,
+    sample_of,
+)
 from nnmcmc.io.rows import Body, read_body
 from nnmcmc.io.text import size_of
 from nnmcmc.io.titles import stated_units, subject_of
@@ -22,7 +32,6 @@ from nnmcmc.memory import require
 LARGEST = 200e6  # Bytes: some millions of rows.
 GROWTH = 20  # Bytes of memory for each of the file.
 EXTREME = 1e100  # Products and ratios of numbers within this, either way, do not overflow.
-MARKS = {".": "point", ",": "comma"}
 _VALID = {"true": True, "yes": True, "y": True, "t": True, "false": False, "no": False, "n": False, "f": False}
 
 
@@ -123,6 +132,13 @@ class Table:
         among = seen and f" among {seen}"
         return InputError(
             f"{self.path} has no column for {roles}{among}. {what} needs a header such as {example}{self._renaming}."
+        )
+
+    def misread(self, outcome: str) -> InputError:
+        """The refusal of a table whose points, taken on trust, lead to an impossible ``outcome``."""
+        return InputError(
+            f"If its points are decimal points, {outcome}. They may be thousands separators. Set data.decimal to "
+            '"comma" if so, or to "point" if not.'
         )
 
     def where(self, kept: Sequence[bool] | np.ndarray) -> "Table":
@@ -250,11 +266,12 @@ def read_table(
         raise InputError(f"{path} has {len(header.headings):,} columns, and the limit for a table is {MOST_COLUMNS:,}.")
     if not header.score and not keys.columns:  # Its rows are of no use, and their faults would hide the cause.
         return Table(path, Body(header.headings), header.separator, reading, cautions)
-    if keys.columns and len(keys.columns) == len(header.headings):  # These names decide whether there are panels.
-        header = header._replace(headings=_renamed(header.headings, keys.columns))
+    # Names for all the columns decide whether there are panels. Fewer are those of one panel.
+    for_all = keys.columns if keys.columns and len(keys.columns) == len(header.headings) else None
+    if for_all:
+        header = header._replace(headings=_renamed(header.headings, for_all))
     table = Table(path, read_body(path, lines, header, score), header.separator, reading, cautions)
-    table = table if keys.columns and len(keys.columns) == len(header.headings) else renamed(table)
-    return table.without_totals()
+    return (table if for_all else renamed(table)).without_totals()
 
 
 def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:

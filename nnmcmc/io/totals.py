@@ -12,16 +12,9 @@ MOST = 6  # Such rows below one table.
 ROUNDING = 0.005  # The share by which a printed statistic may be off.
 _WORDS = re.compile(r"total|sum|mean|average|avg|median|min|max|count|st\.? ?d", re.IGNORECASE)
 _AVERAGES = re.compile(r"(mean|average|avg|median|std|stdev):?", re.IGNORECASE)
-_STATISTICS: tuple[Callable[[np.ndarray], Any], ...] = (
-    np.sum,
-    np.mean,
-    np.median,
-    np.std,
-    lambda values: np.std(values, ddof=1),
-    np.min,
-    np.max,
-    len,
-)
+_Statistics = tuple[Callable[[np.ndarray], Any], ...]
+_STATISTICS: _Statistics = (np.sum, np.mean, np.median, np.std, lambda values: np.std(values, ddof=1))
+_IF_NAMED: _Statistics = (np.min, np.max, len)  # An ordinary row may well repeat these.
 
 
 def count_totals(rows: list[list[str]], notations: list[Notation]) -> int:
@@ -51,12 +44,13 @@ def _is_statistic(row: list[str], values: np.ndarray, above: np.ndarray) -> bool
     """One number may fit by chance, so it needs a word such as "total" too."""
     if any(map(_AVERAGES.fullmatch, row)):  # No pick is called so, and it may be weighted.
         return True
+    named = any(map(_WORDS.match, row))
     given = np.flatnonzero(np.isfinite(values))
     columns = [column[np.isfinite(column)] for column in above.T[given]]
-    if len(given) < (1 if any(map(_WORDS.match, row)) else 2) or min(map(len, columns)) < 2:
+    if len(given) < (1 if named else 2) or min(map(len, columns)) < 2:
         return False
     with np.errstate(all="ignore"):
         return any(
             np.allclose(values[given], [statistic(column) for column in columns], rtol=ROUNDING, atol=0)
-            for statistic in _STATISTICS[: None if any(map(_WORDS.match, row)) else 5]
+            for statistic in _STATISTICS + (_IF_NAMED if named else ())
         )

@@ -33,6 +33,11 @@ def of_waves(headings: list[Heading], wanted: set[str | None]) -> list[Heading]:
     return [plain if wave in wanted else replace(plain, words=()) for wave, plain in map(wave_of, headings)]
 
 
+def of_same_wave(headings: list[Heading], time: int) -> list[Heading]:
+    """``of_waves`` for the columns that go with a time: those of its wave, and those that name none."""
+    return of_waves(headings, {None, wave_of(headings[time])[0] or "P"})
+
+
 def chosen_wave(table: Table, times: str, key: str) -> str | None:
     """Among the columns that fit ``times``: P, or else None for those that name no wave, or else S."""
     timed = {

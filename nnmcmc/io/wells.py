@@ -19,15 +19,23 @@ DISAGREEMENT = 0.02  # Two surveys of one well agree in their times to a smaller
 MOST = 1000  # The most values of a column that is taken for labels.
 
 
+def names_in_key(choice: str | Sequence[str] | None) -> list[str]:
+    """The wells that a key names: none, one or a list."""
+    return [choice] if isinstance(choice, str) else list(choice or ())
+
+
 def one_well(table: Table, depth: int, time: int | None, choice: str | Sequence[str] | None, key: str) -> Table:
     """The rows of the well that ``key`` chooses, or of the only one. A list of names makes one well of them.
 
     Wells are named as such; or they are sets of rows that give other times, in the column ``time``, at the same depths.
     """
-    named, others = (list(map(_spelt_alike, found)) for found in (_named_wells(table), _other_sets(table, depth, time)))
+    depths = table.column(depth)
+    runs = _runs(depths)
+    named = list(map(_spelt_alike, _named_wells(table)))
+    others = list(map(_spelt_alike, _other_sets(table, (depth, time), runs)))
     several = [labels for labels in named if len(set(labels)) > 1]
     if time is not None and others and not several:
-        depths, times = table.column(depth), table.column(time)
+        times = table.column(time)
         several = [labels for labels in others if _disagree(labels, depths, times)]
     groupings = several + named + others
     if choice is None:
@@ -37,13 +45,13 @@ def one_well(table: Table, depth: int, time: int | None, choice: str | Sequence[
                 f"{table.path} holds {len(names)} wells or surveys: {listed(names, 8)}. Choose one, as in "
                 f'{key} = "{names[0]}". A list of names reads those as one well.'
             )
-        if table.body.panels == 1 and len(set(runs := _runs(table.column(depth)))) > 1:
+        if table.body.panels == 1 and len(set(runs)) > 1:
             table.caution(
                 f"The depths of {table.path.name} start again at line {table.lines[runs.index('2')]}. All its rows are "
                 f"taken as one well; {key} = 1 chooses the first run."
             )
         return table
-    wanted = [name.strip() for name in ([choice] if isinstance(choice, str) else choice)]
+    wanted = [name.strip() for name in names_in_key(choice)]
     for labels in groupings:
         folded = {label: _folded(label) for label in set(labels)}
         if (chosen := set(map(_folded, wanted))) <= set(folded.values()):
@@ -74,14 +82,14 @@ def _named_wells(table: Table) -> list[list[str]]:
     return sorted((labels for labels in found if any(labels)), key=lambda labels: -len(set(labels)))
 
 
-def _other_sets(table: Table, depth: int, time: int | None) -> list[list[str]]:
+def _other_sets(table: Table, used: tuple[int, int | None], runs: list[str]) -> list[list[str]]:
     """Groupings that no word calls wells: by a column of a few labels, by titles, and by runs of depth."""
     body, some = table.body, sample_of(table.rows, 3 * MOST)
     few = [at for at in range(len(table.headings)) if 2 * len({row[at] for row in some} - {""}) <= len(some)]
     titles = [part.well or part.title.rpartition(":")[2].strip() for part in body.headed]
-    found = [_filled(table, at) for at in few if at not in (depth, time)]
+    found = [_filled(table, at) for at in few if at not in used]
     found += [[titles[part] for part in body.parts]] if titles and all(titles) else []
-    return [labels for labels in (*found, _runs(table.column(depth))) if 1 < len(set(labels)) <= MOST]
+    return [labels for labels in (*found, runs) if 1 < len(set(labels)) <= MOST]
 
 
 def _runs(depths: np.ndarray) -> list[str]:

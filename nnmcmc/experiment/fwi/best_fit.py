@@ -7,12 +7,12 @@ import numpy as np
 
 from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
-from nnmcmc.experiment.exports import TITLES
 from nnmcmc.experiment.fwi.problem import build_problem
 from nnmcmc.experiment.fwi.record import error_cut
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.settings import Map
 from nnmcmc.experiment.resuming import file_job
+from nnmcmc.io.run_folder import SECTIONS
 from nnmcmc.io.segy_writer import write_section
 from nnmcmc.ledger import Ledger
 from nnmcmc.report.tables import against_start
@@ -31,7 +31,7 @@ def write_map(experiment: base.Experiment, out: Path, overwrite: bool, resume: b
             with file.open("wb") as opened:
                 np.save(opened, grid)
         else:
-            write_section(file, grid, 0.0, earth.spacing, earth.nodes(1), TITLES["map"])
+            write_section(file, grid, 0.0, earth.spacing, earth.nodes(1), SECTIONS["map"])
     size, cut = fits.likelihood.size, error_cut(earth, earth.free(grid))
     scores = against_start("MAP", fits.by_shot.sum() / size, fits.start_misfit / size, cut)
     described = f"{grid.shape[0]} x {grid.shape[1]} velocities in m/s, {earth.spacing:g} m apart."
