@@ -18,7 +18,7 @@ ENOUGH = 1.0  # Above this eigenvalue, the data know more of a direction than th
 NODES = 40  # Of the quadrature for a bounded parameter's moments.
 
 
-@storable
+@storable("laplace approximation")
 class LaplaceApproximation(Distribution):
     """A Gaussian about the posterior's mode, in unbounded coordinates, as a distribution of the parameters.
 

@@ -2,7 +2,7 @@
 
 import base64
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -13,16 +13,58 @@ ALIGNMENT = 16  # Elements. A BLAS rounds differently by the layout and alignmen
 
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, Any] = {}
+_TAGS: dict[type, str] = {}
+
+# Format 1 stored each value under the name of its class. These are the tags that have taken their place.
+FORMAT_1 = {
+    "Chains": "preconditioned state",
+    "Dense": "dense factor",
+    "Diagonal": "diagonal factor",
+    "Estimator": "scikit-learn regressor",
+    "FilterChain": "filter chain",
+    "FilterState": "filter state",
+    "FirstOrderCoarse": "linear correction",
+    "Identity": "identity factor",
+    "Info": "info",
+    "LaplaceApproximation": "laplace approximation",
+    "Learner": "learner",
+    "LevelledCoarse": "constant correction",
+    "LowRank": "low-rank factor",
+    "MapEstimate": "map estimate",
+    "Metric": "metric",
+    "Mode": "mode",
+    "Noise": "noise",
+    "Optimum": "optimum",
+    "Perceptron": "perceptron",
+    "PlainFilter": "classic surrogate",
+    "PlainScreen": "classic surrogate misfit",
+    "Point": "point",
+    "QuadraticFilter": "quadratic surrogate",
+    "ResidualFilter": "residual surrogate",
+    "ShiftedCoarse": "offset correction",
+    "Solves": "solves",
+    "Spectral": "spectral factor",
+    "Stencil": "stencil",
+    "Steps": "steps",
+    "StudentT": "student-t",
+    "Swarm": "swarm",
+    "TransportMap": "transport map",
+    "Tuning": "tuning",
+    "Waiting": "pending steps",
+    "WalkState": "walk state",
+    "Witness": "reference evaluations",
+}
 
 
-def storable(cls: _Class) -> _Class:
-    """Marks a dataclass, a named tuple, or a class with ``stored()`` and ``restored(**fields)``.
+def storable(tag: str) -> Callable[[_Class], _Class]:
+    """Register a class under the tag that checkpoints know it by."""
 
-    Its name and its fields' names are then part of the checkpoint's format. A new field needs a default.
-    """
-    assert cls.__name__ not in _CLASSES, cls.__name__
-    _CLASSES[cls.__name__] = cls
-    return cls
+    def register(cls: _Class) -> _Class:
+        assert tag not in _CLASSES, tag
+        _CLASSES[tag], _TAGS[cls] = cls, tag
+        return cls
+
+    return register
 
 
 def encode(value: Any, live: Mapping[str, Any] | None = None) -> tuple[Any, list[Tensor]]:
@@ -52,7 +94,7 @@ def encode(value: Any, live: Mapping[str, Any] | None = None) -> tuple[Any, list
             tree: dict[str, Any] = {"tensor": len(tensors) - 1, "layout": layout}
         else:
             fields = {name: walk(item) for name, item in _fields(value).items()}
-            tree = {"class": type(value).__name__, "fields": fields}
+            tree = {"tag": _TAGS[type(value)], "fields": fields}
         seen[id(value)] = len(seen), value
         return tree
 
@@ -87,8 +129,8 @@ def decode(tree: Any, tensors: list[Tensor], device: torch.device, live: Mapping
                 memory = torch.empty(lead + len(tensors[number]), dtype=tensors[number].dtype, device=device)
                 memory[lead:] = tensors[number]
                 tensors[number] = value = memory.as_strided(shape, strides, lead)
-            case {"class": name, "fields": fields}:
-                cls = _CLASSES[name]
+            case {"fields": fields}:
+                cls = _CLASSES[tree["tag"] if "tag" in tree else FORMAT_1[tree["class"]]]
                 value = getattr(cls, "restored", cls)(**{key: walk(item) for key, item in fields.items()})
             case _:
                 return tree
@@ -99,7 +141,7 @@ def decode(tree: Any, tensors: list[Tensor], device: torch.device, live: Mapping
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    if _CLASSES.get(type(value).__name__) is not type(value):
+    if type(value) not in _TAGS:
         raise TypeError(f"A {type(value).__name__} cannot go into a checkpoint: its class is not marked storable.")
     if hasattr(value, "stored"):
         return value.stored()

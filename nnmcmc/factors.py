@@ -30,7 +30,7 @@ class Factor:
         raise NotImplementedError
 
 
-@storable
+@storable("identity factor")
 @dataclass(frozen=True)
 class Identity(Factor):
     def colour(self, white: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class Identity(Factor):
         return offset
 
 
-@storable
+@storable("diagonal factor")
 @dataclass(frozen=True)
 class Diagonal(Factor):
     deviations: Tensor
@@ -64,7 +64,7 @@ class Diagonal(Factor):
         return self.deviations.log().sum()
 
 
-@storable
+@storable("dense factor")
 @dataclass(frozen=True)
 class Dense(Factor):
     matrix: Tensor
@@ -85,7 +85,7 @@ class Dense(Factor):
         return torch.linalg.slogdet(self.matrix)[1]
 
 
-@storable
+@storable("low-rank factor")
 @dataclass(frozen=True)
 class LowRank(Factor):
     """``base``, scaled by ``deviations`` along the orthonormal ``(rank, dim)`` ``directions`` of its white space."""

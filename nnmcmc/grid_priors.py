@@ -23,7 +23,7 @@ from nnmcmc.sparse import compressed, times_rows
 NUGGET = 1e-6  # The share of a Matern field's variance that is white. Without it, a smooth field has no density.
 
 
-@storable
+@storable("spectral factor")
 @dataclass(frozen=True)
 class Spectral(Factor):
     """``gain`` times a sum of waves. ``down`` and ``across`` hold one a column; ``amplitudes`` are ``(nx, nz)``."""

@@ -24,7 +24,7 @@ class NoGradient(Exception):
     """The model works, but autograd cannot see through it."""
 
 
-@storable
+@storable("reference evaluations")
 class Witness(NamedTuple):
     """Two solves by which a model is known again: an early one, and the best. ``parameters`` are ``(2, dim)``."""
 

@@ -118,7 +118,7 @@ class Rows:
         return self._room[:count]
 
 
-@storable
+@storable("pending steps")
 class Waiting(NamedTuple):
     """The steps of an unfinished block. They are stacked only if they are saved."""
 

@@ -18,7 +18,7 @@ from nnmcmc.posterior import Posterior
 BATCH = 8  # Models in one call during set-up: enough to thread over, few enough to bound memory.
 
 
-@storable
+@storable("point")
 class Point(NamedTuple):
     """A row for each chain. ``log_density`` is in free coordinates, and -inf where the model failed."""
 
@@ -35,7 +35,7 @@ class Point(NamedTuple):
         )
 
 
-@storable
+@storable("optimum")
 class Optimum(NamedTuple):
     """A mode in free coordinates, whose covariance is ``factor @ factor.T``."""
 

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from nnmcmc.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LOCK = "nnmcmc.lock"
 _PARTIAL = "nnmcmc-partial.json"
 _STATE = re.compile(r"nnmcmc-(\d+)\.json")

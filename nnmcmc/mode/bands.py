@@ -24,7 +24,7 @@ from nnmcmc.target import Target
 INSIDE = 1e-3  # The share of a parameter's width by which a sampler's start keeps off the prior's bounds.
 
 
-@storable
+@storable("map estimate")
 @dataclass(frozen=True)
 class MapEstimate:
     """What ``find_map`` returns.

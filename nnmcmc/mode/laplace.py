@@ -8,7 +8,7 @@ from torch import Tensor
 from nnmcmc.codec import storable
 
 
-@storable
+@storable("stencil")
 @dataclass(frozen=True)
 class Stencil:
     """The fine model at a point and one small step along each coordinate: its value and slope there.
@@ -22,7 +22,7 @@ class Stencil:
     residuals: Tensor
 
 
-@storable
+@storable("mode")
 @dataclass(frozen=True)
 class Mode:
     """In free coordinates. ``factor @ factor.T`` is the covariance."""

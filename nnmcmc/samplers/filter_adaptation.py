@@ -36,7 +36,7 @@ def default_points(dim: int, coarse: bool) -> int:
     return min(max(24 * terms, 600), 4000) if coarse else max(3 * terms, 100)
 
 
-@storable
+@storable("learner")
 @dataclass(frozen=True)
 class Learner:
     """The filter and all that it has learnt from.

@@ -21,7 +21,7 @@ SAFETY = 0.01  # The Student-t's share of the filter's posterior.
 Sources = tuple[StudentT | TransportMap, ...]
 
 
-@storable
+@storable("filter chain")
 @dataclass(frozen=True)
 class FilterChain:
     """Moves that are reversible for p_F, which is all that the second stage needs to be exact.

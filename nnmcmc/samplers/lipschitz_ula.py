@@ -13,7 +13,7 @@ from nnmcmc.samplers.preconditioned import Chains, stiffness
 from nnmcmc.samplers.unadjusted import Unadjusted
 
 
-@storable
+@storable("steps")
 class Steps(NamedTuple):
     """Each chain's next tau, ``(chains, 1)``, and the most that it may be."""
 

@@ -16,7 +16,7 @@ from nnmcmc.samplers.protocol import Info
 FLATTEST = 0.25  # The least curvature of the metric, in units of the preconditioner's.
 
 
-@storable
+@storable("metric")
 class Metric(NamedTuple):
     """For each chain, G = 1 but for ``values`` along ``directions``. Fixed probes make G depend on position alone."""
 

@@ -32,7 +32,7 @@ FAR_FROM_GAUSSIAN = (
 )
 
 
-@storable
+@storable("filter state")
 @dataclass(frozen=True, kw_only=True)
 class FilterState(State):
     """``plain_share`` of the steps ignore the filter. ``round`` holds this round of warm-up's steps."""

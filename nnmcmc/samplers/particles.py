@@ -34,7 +34,7 @@ def failure_sentences(target: Target) -> list[str]:
     ]
 
 
-@storable
+@storable("solves")
 @dataclass(frozen=True)
 class Solves:
     """``errors`` holds the first that the model raised in this process."""

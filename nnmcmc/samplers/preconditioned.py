@@ -27,7 +27,7 @@ SHORT = 0.25  # The share of steps that ``varied_step`` shortens.
 HESSIAN = "hessian"
 
 
-@storable
+@storable("preconditioned state")
 @dataclass(frozen=True, kw_only=True)
 class Chains(State):
     """The state of a preconditioned method.

@@ -12,7 +12,7 @@ from nnmcmc.samplers.protocol import Info
 from nnmcmc.samplers.walk_adaptation import blend
 
 
-@storable
+@storable("tuning")
 class Tuning(NamedTuple):
     """Of ``total`` warm-up steps, ``done`` have been. ``late`` are the log step sizes of the last eighth."""
 

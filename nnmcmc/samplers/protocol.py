@@ -29,7 +29,7 @@ class State:
     filter: nn.Module | None = None
 
 
-@storable
+@storable("info")
 class Info(NamedTuple):
     """One step, a row for each chain.
 

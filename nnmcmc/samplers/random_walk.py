@@ -17,7 +17,7 @@ from nnmcmc.target import Point
 STRONGEST_VETO = 5.0
 
 
-@storable
+@storable("walk state")
 @dataclass(frozen=True, kw_only=True)
 class WalkState(State):
     """Proposals are ``position + step_size * factor @ N(0, I)``.

@@ -26,7 +26,7 @@ PROBED = 4  # Particles at which the curvature is measured.
 JITTER = 1e-8  # Added to the kernel's diagonal, which identical particles make singular.
 
 
-@storable
+@storable("noise")
 class Noise(NamedTuple):
     """``variance`` and ``bandwidth`` are averages over the recent steps of warm-up."""
 

@@ -23,7 +23,7 @@ def log_kernel(white: Tensor) -> Tensor:
     return -(FREEDOM + white.shape[1]) / 2 * (white.square().sum(1) / FREEDOM).log1p()
 
 
-@storable
+@storable("student-t")
 @dataclass(frozen=True)
 class StudentT:
     """Its scale matrix is ``factor @ factor.T``, and its covariance 5/3 of that."""

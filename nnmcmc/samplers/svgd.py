@@ -29,7 +29,7 @@ MOMENTUM, MEMORY = 0.8, 0.85  # The decays of the direction's mean and mean squa
 FITS = 3  # Particles at which a Hessian is tried, the likeliest first.
 
 
-@storable
+@storable("swarm")
 @dataclass(frozen=True, kw_only=True)
 class Swarm(State):
     """The particles between two iterations.

@@ -14,7 +14,7 @@ WIDTH = 0.33  # The log of the scale over the median error.
 RIDGE = 1e-3
 
 
-@storable
+@storable("transport map")
 @dataclass(frozen=True)
 class TransportMap:
     """In standardised coordinates z, and with u = (1, z_1 ... z_k-1), z_k is a Student-t about u . bends[k] u.

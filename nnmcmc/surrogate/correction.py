@@ -52,7 +52,7 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     )
 
 
-@storable
+@storable("constant correction")
 @dataclass(frozen=True)
 class LevelledCoarse:
     """The coarse log-likelihood plus a constant."""
@@ -66,7 +66,7 @@ class LevelledCoarse:
         return self.target.likelihood.to_misfit(coarse.likelihood.from_misfit(coarse.misfit(parameters)) + self.shift)
 
 
-@storable
+@storable("offset correction")
 @dataclass(frozen=True)
 class ShiftedCoarse:
     target: Target
@@ -84,7 +84,7 @@ class ShiftedCoarse:
         return likelihood.misfit_of(residual).nan_to_num(torch.inf, torch.inf)
 
 
-@storable
+@storable("linear correction")
 @dataclass(frozen=True)
 class FirstOrderCoarse:
     """The fine model's linearised misfit, plus what the coarse model says that linearising leaves out.

@@ -13,7 +13,7 @@ from nnmcmc.target import Point, Target
 NETWORK = Network((32, 32, 32), "ReLU", learning_rate=3e-3, batch_size=256, epochs=150, patience=20)
 
 
-@storable
+@storable("classic surrogate")
 class PlainFilter(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` log-likelihoods.
 
@@ -38,7 +38,7 @@ class PlainFilter(nn.Module):
         return {"network": self.network, **dict(self.named_buffers(recurse=False))}
 
 
-@storable
+@storable("classic surrogate misfit")
 @dataclass(frozen=True)
 class PlainScreen:
     """The filter's misfit."""

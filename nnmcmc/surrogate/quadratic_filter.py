@@ -16,7 +16,7 @@ NETWORK = Network((64, 64), "SiLU", learning_rate=2e-2, batch_size=128, epochs=1
 FULL_QUADRATIC = 40  # Above this many parameters, cross terms are too many to fit.
 
 
-@storable
+@storable("quadratic surrogate")
 class QuadraticFilter(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits.
 

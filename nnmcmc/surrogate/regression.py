@@ -17,7 +17,7 @@ HELD_OUT = 0.2
 ACTIVATIONS = {"ReLU": nn.ReLU, "SiLU": nn.SiLU}
 
 
-@storable
+@storable("perceptron")
 class Perceptron(nn.Sequential):
     """From ``(n, k)`` to ``(n,)``, or to ``(n, outputs)``. ``sizes`` are those of its input and its hidden layers."""
 
@@ -63,7 +63,7 @@ class Network:
     patience: int
 
 
-@storable
+@storable("scikit-learn regressor")
 class Estimator(nn.Module):
     """A scikit-learn regressor, on the host. It has no weights to save, so a checkpoint holds its examples."""
 

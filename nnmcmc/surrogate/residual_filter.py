@@ -23,7 +23,7 @@ COMPONENTS = 96
 FREE = 100.0  # The constant and linear terms are penalised this much less, squared.
 
 
-@storable
+@storable("residual surrogate")
 class ResidualFilter(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits. With d their offsets from ``centre``:
 

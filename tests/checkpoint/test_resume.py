@@ -279,7 +279,7 @@ def test_with_no_whole_checkpoint_nothing_is_touched(tmp_path):
         state.write_text("{")
     with pytest.raises(nnmcmc.InputError, match="no earlier one is whole"):
         brief("metropolis", posterior_of(), checkpoint=tmp_path)
-    next(iter(states_in(tmp_path).values())).write_text('{"format_version": 2}')
+    next(iter(states_in(tmp_path).values())).write_text('{"format_version": 99}')
     with pytest.raises(nnmcmc.InputError, match="newer nnmcmc"):
         brief("metropolis", posterior_of(), checkpoint=tmp_path)
 
