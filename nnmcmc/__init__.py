@@ -7,17 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from nnmcmc._version import __version__
+from nnmcmc.util import moved as _moved
 
 if TYPE_CHECKING:
     from nnmcmc.adapters.numpy_model import NumPyModel
     from nnmcmc.adapters.umbridge import UMBridgeModel
-    from nnmcmc.cluster import Workers
-    from nnmcmc.errors import InputError, ModelError
-    from nnmcmc.estimates import find_map, fit_laplace
-    from nnmcmc.grid_priors import DepthBoundsPrior, LaplacianPrior, MaternPrior
-    from nnmcmc.likelihoods import GaussianLikelihood, RelativeResidual
-    from nnmcmc.posterior import Posterior
-    from nnmcmc.result import Result
+    from nnmcmc.problem.forward import Separable
+    from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual
+    from nnmcmc.problem.posterior import Posterior
+    from nnmcmc.problem.priors.grids import DepthBoundsPrior, LaplacianPrior, MaternPrior
+    from nnmcmc.run.cluster import Workers
+    from nnmcmc.run.estimates import find_map, fit_laplace
+    from nnmcmc.run.result import Result
+    from nnmcmc.run.sampling import sample, train
     from nnmcmc.samplers import (
         HMC,
         MALA,
@@ -39,11 +41,10 @@ if TYPE_CHECKING:
         SubsampledTwoStage,
         TwoStage,
     )
-    from nnmcmc.sampling import sample, train
     from nnmcmc.seismic.acoustic_grid import AcousticGrid
     from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
     from nnmcmc.seismic.rays import StraightRays
-    from nnmcmc.separable import Separable
+    from nnmcmc.util.errors import InputError, ModelError
 
 __all__ = [
     "HMC",
@@ -91,29 +92,33 @@ __all__ = [
 # Loaded on first use, so that `nnmcmc --help` does not wait for torch. The names not listed here are samplers.
 _MODULES = {
     "AcousticGrid": "seismic.acoustic_grid",
-    "DepthBoundsPrior": "grid_priors",
-    "GaussianLikelihood": "likelihoods",
+    "DepthBoundsPrior": "problem.priors.grids",
+    "GaussianLikelihood": "problem.likelihoods",
     "HelmholtzGrid": "seismic.helmholtz_grid",
-    "InputError": "errors",
-    "LaplacianPrior": "grid_priors",
-    "MaternPrior": "grid_priors",
-    "ModelError": "errors",
+    "InputError": "util.errors",
+    "LaplacianPrior": "problem.priors.grids",
+    "MaternPrior": "problem.priors.grids",
+    "ModelError": "util.errors",
     "NumPyModel": "adapters.numpy_model",
-    "Posterior": "posterior",
-    "RelativeResidual": "likelihoods",
-    "Result": "result",
-    "Separable": "separable",
+    "Posterior": "problem.posterior",
+    "RelativeResidual": "problem.likelihoods",
+    "Result": "run.result",
+    "Separable": "problem.forward",
     "StraightRays": "seismic.rays",
     "UMBridgeModel": "adapters.umbridge",
-    "Workers": "cluster",
-    "find_map": "estimates",
-    "fit_laplace": "estimates",
-    "sample": "sampling",
-    "train": "sampling",
+    "Workers": "run.cluster",
+    "find_map": "run.estimates",
+    "fit_laplace": "run.estimates",
+    "sample": "run.sampling",
+    "train": "run.sampling",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:
+    if name in _moved.MOVED:
+        return import_module(f"nnmcmc.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'nnmcmc' has no attribute {name!r}")
     return getattr(import_module(f"nnmcmc.{_MODULES.get(name, 'samplers')}"), name)

@@ -6,8 +6,8 @@ import hypothesis
 import pytest
 from matplotlib.figure import Figure
 
+from nnmcmc.approx.surrogate import plain_filter, quadratic_filter, residual_filter
 from nnmcmc.samplers import filter_adaptation, filter_tuning
-from nnmcmc.surrogate import plain_filter, quadratic_filter, residual_filter
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import torch
 import xarray
 
 import nnmcmc
-from nnmcmc import diagnostics
+from nnmcmc.run import diagnostics
 
 DRAWS = np.random.default_rng(0).normal(size=(4, 200, 2)).cumsum(1)
 

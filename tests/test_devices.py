@@ -39,7 +39,7 @@ def test_every_method_stays_on_its_device(method, device, tmp_path, monkeypatch)
             return real(self, state, generator)
 
     monkeypatch.setattr(METHODS[method], "step", step)
-    monkeypatch.setattr("nnmcmc.checkpoint.journal.QUICK", 60)  # Recording a slow solve is storage.
+    monkeypatch.setattr("nnmcmc.run.checkpoint.journal.QUICK", 60)  # Recording a slow solve is storage.
     with torch.device("meta"):
         result = brief(method, posterior_of(device=device), checkpoint=tmp_path)
         again = brief(method, posterior_of(device=device), checkpoint=tmp_path)

@@ -14,7 +14,7 @@ from targets import DATA, gaussian, linear, vector
 from torch.distributions import Normal, Uniform
 
 import nnmcmc
-from nnmcmc import diagnostics
+from nnmcmc.run import diagnostics
 
 
 def warnings_of(posterior, **settings):
@@ -102,5 +102,5 @@ def test_arviz_loads_without_a_cache_to_write_to(tmp_path):
     (tmp_path / "file").touch()
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file"), "MPLCONFIGDIR": matplotlib.get_cachedir()}
     subprocess.run(
-        [sys.executable, "-c", "from nnmcmc.diagnostics import arviz; arviz().ess"], env=environment, check=True
+        [sys.executable, "-c", "from nnmcmc.run.diagnostics import arviz; arviz().ess"], env=environment, check=True
     )

@@ -6,7 +6,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from nnmcmc import DepthBoundsPrior, InputError, LaplacianPrior, MaternPrior
-from nnmcmc.randomness import borrowed_globals
+from nnmcmc.util.randomness import borrowed_globals
 
 
 def covariance(prior):

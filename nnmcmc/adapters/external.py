@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.arrays import tensor_of
-from nnmcmc.errors import InputError, Unavailable, require_count, require_positive
-from nnmcmc.separable import refuse_second_pass
+from nnmcmc.problem.forward import refuse_second_pass
+from nnmcmc.util.arrays import tensor_of
+from nnmcmc.util.errors import InputError, Unavailable, require_count, require_positive
 
 FIRST_WAIT, LONGEST_WAIT = 0.5, 30.0  # Seconds before a retry. The wait doubles.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnmcmc.adapters import child
 from nnmcmc.adapters.external import External, NoAnswer
-from nnmcmc.errors import InputError
+from nnmcmc.util.errors import InputError
 
 IDLE = 60  # Seconds after which the function's process ends, if it is not called.
 

@@ -11,7 +11,7 @@ import numpy as np
 import requests
 
 from nnmcmc.adapters.external import External, NoAnswer
-from nnmcmc.errors import InputError, require_count, suggest
+from nnmcmc.util.errors import InputError, require_count, suggest
 
 CONNECTING = 10.0  # Seconds.
 

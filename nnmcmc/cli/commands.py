@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nnmcmc._version import __version__
-from nnmcmc.errors import InputError, suggest
-from nnmcmc.files import checkpoint_beside
+from nnmcmc.util.errors import InputError, suggest
+from nnmcmc.util.files import checkpoint_beside
 
 if TYPE_CHECKING:
     from nnmcmc.experiment.base import Experiment
@@ -61,7 +61,7 @@ def _prepare(settings: "Settings", device: str) -> "Experiment":
 
     experiment = resolve(settings, device)
     kind_of(experiment.settings).check_memory(experiment)
-    warn(experiment.cautions)
+    warn(experiment.warnings)
     return experiment
 
 
@@ -95,13 +95,13 @@ def run(
         if resume and out is None and not (settings.provenance and Path(name).name == "experiment.toml"):
             raise InputError("--resume needs --out, the folder to go on in. If it holds no run yet, one starts there.")
 
-        from nnmcmc.checkpoint.journal import Journal
+        from nnmcmc.experiment.folder import CHECKPOINT, REPORT, claim_folder
         from nnmcmc.experiment.outputs import Outputs
         from nnmcmc.experiment.resuming import carry_over
         from nnmcmc.experiment.runner import check_resumable, run_experiment
-        from nnmcmc.io.run_folder import CHECKPOINT, REPORT, claim_folder
-        from nnmcmc.ledger import Ledger
-        from nnmcmc.supervision import STOPS
+        from nnmcmc.run.checkpoint.journal import Journal
+        from nnmcmc.run.context import RunContext
+        from nnmcmc.run.job import STOPS
 
         experiment = None if resume else _prepare(settings, device)
         out = out or (Path(name).parent if resume else None)
@@ -109,14 +109,14 @@ def run(
         place = folder.absolute()  # A model may change the working folder.
         journal = Journal(place / CHECKPOINT, settings.run.checkpoint_every, resume)
         if experiment is None:
-            warn(filter(None, [journal.caution]))
+            warn(filter(None, [journal.warning]))
             check_resumable(folder, journal)
             carry_over(settings, journal)
             experiment = _prepare(settings, device)
         doing = "Resuming" if journal.resumed else "Running"
         typer.echo(f"{doing} {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
         try:
-            summary = run_experiment(experiment, place, Ledger(progress=True, since=began), journal)
+            summary = run_experiment(experiment, place, RunContext(progress=True, since=began), journal)
         except STOPS as stop:
             if journal.has_saved:
                 words = ["nnmcmc", "run", name, *(word for text in assignments or () for word in ("--set", text))]
@@ -151,17 +151,17 @@ def train(
     with plain_errors():
         settings = _load(name, assignments, seed)
 
+        from nnmcmc.experiment.folder import FILTER
         from nnmcmc.experiment.resuming import noted_seed
         from nnmcmc.experiment.training import write_filter
-        from nnmcmc.io.run_folder import FILTER
-        from nnmcmc.ledger import Ledger
+        from nnmcmc.run.context import RunContext
 
         out = out / FILTER if out.is_dir() or not out.suffix else out
         if _is_written(out, resume):
             return
         if resume and settings.seed is None:
             settings.seed = noted_seed(out)
-        spent = write_filter(_prepare(settings, device), out, overwrite, resume, Ledger(progress=True, since=began))
+        spent = write_filter(_prepare(settings, device), out, overwrite, resume, RunContext(progress=True, since=began))
         print(f"Wrote {out}: {spent}. A run takes it with --set {shlex.quote(f'sampler.filter={out}')}")
 
 
@@ -215,9 +215,9 @@ def simulate(
 
         from nnmcmc.experiment.simulation import write_simulation
 
-        cautions: list[str] = []
-        written = write_simulation(settings, out, overwrite, device, cautions)
-        warn(cautions)
+        warnings: list[str] = []
+        written = write_simulation(settings, out, overwrite, device, warnings)
+        warn(warnings)
         print(f"Wrote {out}: {written}.")
 
 
@@ -232,7 +232,7 @@ def map_(
 ) -> None:
     """Find a full-waveform experiment's most probable model, without sampling."""
     from nnmcmc.cli.output import plain_errors
-    from nnmcmc.ledger import Ledger
+    from nnmcmc.run.context import RunContext
 
     with plain_errors():
         settings = _load(name, assignments)
@@ -243,7 +243,7 @@ def map_(
 
         from nnmcmc.experiment.fwi.best_fit import write_map
 
-        print(f"Wrote {out}: {write_map(experiment, out, overwrite, resume, Ledger(progress=True))}.")
+        print(f"Wrote {out}: {write_map(experiment, out, overwrite, resume, RunContext(progress=True))}.")
 
 
 @app.command()
@@ -277,10 +277,10 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's f
     from nnmcmc.cli.output import plain_errors, warn
 
     with plain_errors():
+        from nnmcmc.experiment.folder import REPORT
         from nnmcmc.experiment.outputs import Outputs
         from nnmcmc.experiment.reporting import write_report
         from nnmcmc.experiment.unfinished import write_unfinished_report
-        from nnmcmc.io.run_folder import REPORT
 
         if status := write_unfinished_report(folder):
             print(status)

@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from nnmcmc.errors import InputError, ModelError
-from nnmcmc.report import tables
+from nnmcmc.plotting import tables
+from nnmcmc.util.errors import InputError, ModelError
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from nnmcmc.cluster import Workers
 from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.ledger import Ledger
-from nnmcmc.posterior import Posterior
-from nnmcmc.result import Result
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.run.cluster import Workers
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
+from nnmcmc.run.sampling import Request
 from nnmcmc.samplers.preconditioned import WARMUP
 from nnmcmc.samplers.protocol import Sampler
-from nnmcmc.sampling import Request
 
 if TYPE_CHECKING:
     import xarray
@@ -25,12 +25,12 @@ GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a ste
 
 @dataclass(frozen=True)
 class Experiment:
-    """``settings`` has every value as resolved. ``cautions`` are warnings, which the run's summary repeats."""
+    """``settings`` has every value as resolved. ``warnings`` are warnings, which the run's summary repeats."""
 
     settings: Settings
     device: torch.device
     sampler: Sampler
-    cautions: list[str]
+    warnings: list[str]
     earlier: Earlier | None
 
     @property
@@ -50,7 +50,7 @@ class Experiment:
 class Problem:
     posterior: Posterior
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor | None:
+    def predict(self, result: Result, context: RunContext) -> Tensor | None:
         """The data of the posterior's central model, if it has any."""
         raise NotImplementedError
 

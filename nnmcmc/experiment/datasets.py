@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from nnmcmc.errors import InputError, suggest
 from nnmcmc.io.velocity_model import SQUARED_SLOWNESS, ModelReading
+from nnmcmc.util.errors import InputError, suggest
 
 HOST = "https://raw.githubusercontent.com"
 TIMEOUT = 20  # Seconds of silence.

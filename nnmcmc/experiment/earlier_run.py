@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from nnmcmc.errors import InputError
+from nnmcmc.approx.optimisers.map_search import INSIDE
+from nnmcmc.experiment.folder import read_run
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.io.run_folder import read_run
-from nnmcmc.mode.bands import INSIDE
-from nnmcmc.posterior import Posterior
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.util.errors import InputError
 
 MOST = 16  # Starts for a method that may search from each.
 LAYERED = {"vsp", "recorded", "checkshot"}  # Runs of layer velocities. A vsp with a file is stored as "recorded".

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment.outputs import Outputs
-from nnmcmc.io import run_folder
 from nnmcmc.io.layer_table import write_layers
 from nnmcmc.io.segy_writer import write_section
 
@@ -39,7 +39,7 @@ def write_exports(outputs: Outputs, summary: dict[str, Any], groups: dict[str, "
         layer = np.searchsorted(edges[:-1], depths, side="right") - 1
         sections = {name: np.array([row[name] or 0.0 for row in rows])[layer, None] for name in ("mean", "sd")}
         if interfaces:
-            from nnmcmc.report.interface_figures import at_depths
+            from nnmcmc.plotting.interface_figures import at_depths
 
             profiles = at_depths(groups["posterior"]["parameters"].to_numpy(), depths)
             sections = {"mean": profiles.mean(0)[:, None], "sd": profiles.std(0)[:, None]}

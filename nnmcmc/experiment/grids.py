@@ -4,18 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.file_keys import GridKeys, reading
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
-from nnmcmc.result import Result
+from nnmcmc.run.result import Result
+from nnmcmc.util.errors import InputError
 
 STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "rhat")
 
 
-def read_grid(model: GridKeys, cautions: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
+def read_grid(model: GridKeys, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
     """``(nz, nx)`` velocities, a cell's height and width, and the depth of the first one's top."""
     path = Path(str(model.file))
-    grid = read_velocity_model(path, reading(ModelReading, model), cautions)
+    grid = read_velocity_model(path, reading(ModelReading, model), warnings)
     if grid.spacing is None:
         raise InputError(f"{path} does not give the size of its cells. Set model.spacing, in metres.")
     return grid.velocity, np.array(grid.spacing), grid.top

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import CheckShotKeys, GridKeys, LogKeys, WaveformKeys, WaveletKeys, reading
 from nnmcmc.experiment.loading import checked
@@ -15,6 +14,7 @@ from nnmcmc.io import checkshots, geometry, picks, positions, sonic, velocity_mo
 from nnmcmc.io.recognition import recognise
 from nnmcmc.io.table import TableReading
 from nnmcmc.io.text import size_of
+from nnmcmc.util.errors import InputError, suggest
 
 Facts = dict[str, Any]
 LISTED = 50  # The most shots whose numbers are given.
@@ -38,12 +38,12 @@ class Keys(settings.Settings):
 
 def inspect(path: Path, kind: str | None, assignments: Sequence[str]) -> Facts:
     """In m, s and m/s."""
-    keys, cautions = checked({}, assignments, Keys), list[str]()
+    keys, warnings = checked({}, assignments, Keys), list[str]()
     if kind is not None and kind not in READERS:
         raise InputError(f"--as: there is no kind of file {kind!r}. {suggest(kind, READERS)}")
     size_of(path, "file")
     kind = kind or _implied(keys) or recognise(path, reading(TableReading, keys.data))
-    return {"kind": kind} | READERS[kind](path, keys, cautions) | {"warnings": cautions}
+    return {"kind": kind} | READERS[kind](path, keys, warnings) | {"warnings": warnings}
 
 
 def _implied(keys: Keys) -> str | None:
@@ -60,8 +60,8 @@ def _range(values: np.ndarray) -> list[float]:
     return [float(f"{value:.12g}") for value in (values.min(), values.max())]
 
 
-def _log(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    log = sonic.read_sonic(path, reading(sonic.LogReading, keys.model), cautions)
+def _log(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    log = sonic.read_sonic(path, reading(sonic.LogReading, keys.model), warnings)
     top, bottom = _range(log.depth)
     return {
         "curve": log.curve,
@@ -75,8 +75,8 @@ def _log(path: Path, keys: Keys, cautions: list[str]) -> Facts:
     }
 
 
-def _check_shots(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    shots = checkshots.read_check_shots(path, reading(checkshots.CheckShotReading, keys.data), cautions)
+def _check_shots(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    shots = checkshots.read_check_shots(path, reading(checkshots.CheckShotReading, keys.data), warnings)
     top, bottom = _range(shots.depths)
     facts = {"depth_column": shots.columns[0], "time_column": shots.columns[1], "picks": len(shots.times)}
     facts |= {"levels": len(shots.levels), "top": top, "bottom": bottom, "max_one_way_time": _range(shots.times)[1]}
@@ -85,8 +85,8 @@ def _check_shots(path: Path, keys: Keys, cautions: list[str]) -> Facts:
     return facts | {name: _range(values) for name, values in known.items() if len(values)}
 
 
-def _picks(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    found = picks.read_picks(path, reading(picks.PickReading, keys.data), cautions, needs_errors=False)
+def _picks(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    found = picks.read_picks(path, reading(picks.PickReading, keys.data), warnings, needs_errors=False)
     ends = {"source": found.sources, "receiver": found.receivers}
     return {
         "picks": len(found.times),
@@ -105,21 +105,21 @@ def _places(found: geometry.Geometry) -> Facts:
     return {name: _range(values) for name, values in vars(found).items()}
 
 
-def _positions(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    traces, found = positions.read_positions(path, keys.data.length_unit, keys.data.datum, cautions)
+def _positions(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    traces, found = positions.read_positions(path, keys.data.length_unit, keys.data.datum, warnings)
     return {"traces": len(traces)} | _places(found)
 
 
-def _seismic(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    found = waveforms.open_waveforms(path, reading(waveforms.WaveformReading, keys.data), cautions)
+def _seismic(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    found = waveforms.open_waveforms(path, reading(waveforms.WaveformReading, keys.data), warnings)
     low, high, dead = np.inf, -np.inf, 0
     for _, values, live in found.scan():
         finite = np.isfinite(values)
         low, high = values.min(where=finite, initial=low), values.max(where=finite, initial=high)
         dead += int((~live).sum())
-    cautions += found.faults
+    warnings += found.faults
     if found.geometry is None:
-        cautions.append(found.nowhere)
+        warnings.append(found.nowhere)
     shots = np.unique(found.shots)
     facts: Facts = {"format": found.description, "traces": len(found.traces), "samples": int(found.lengths.max())}
     facts |= {"dt": found.interval, "delay": _range(found.delays)}
@@ -130,23 +130,23 @@ def _seismic(path: Path, keys: Keys, cautions: list[str]) -> Facts:
     return facts | ({} if found.geometry is None else _places(found.geometry))
 
 
-def _model(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    model = velocity_model.read_velocity_model(path, reading(velocity_model.ModelReading, keys.model), cautions)
+def _model(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    model = velocity_model.read_velocity_model(path, reading(velocity_model.ModelReading, keys.model), warnings)
     low, high = _range(model.velocity)
     facts = {"format": model.description, "shape": list(model.velocity.shape), "unit": model.unit}
     return facts | {"spacing": model.spacing and list(model.spacing), "top": model.top, "min": low, "max": high}
 
 
-def _section(path: Path, keys: Keys, cautions: list[str]) -> Facts:
+def _section(path: Path, keys: Keys, warnings: list[str]) -> Facts:
     """A run's mean or deviation. The latter is not a velocity model, and its samples are not in time."""
-    values, description, grid = velocity_model.read_section(path, velocity_model.ModelReading(), cautions)
+    values, description, grid = velocity_model.read_section(path, velocity_model.ModelReading(), warnings)
     facts = {"format": description, "traces": values.shape[1], "samples": len(values), "dt": None}
     facts |= {"spacing": list(grid[:2]), "top": grid[2]} if grid else {}
     return facts | dict(zip(("min", "max"), _range(np.nan_to_num(values)), strict=True))
 
 
-def _wavelet(path: Path, keys: Keys, cautions: list[str]) -> Facts:
-    found = wavelet.read_wavelet(path, keys.wavelet.sample_interval, keys.wavelet.start, cautions)
+def _wavelet(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    found = wavelet.read_wavelet(path, keys.wavelet.sample_interval, keys.wavelet.start, warnings)
     count = 16 * len(found.values)
     peak = np.fft.rfftfreq(count, found.interval)[np.abs(np.fft.rfft(found.values, count)).argmax()]
     facts = {"samples": len(found.values), "dt": found.interval, "start": found.start, "peak_frequency": float(peak)}

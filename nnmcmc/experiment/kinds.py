@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nnmcmc.experiment.base import Experiment, Problem
 from nnmcmc.experiment.earlier_run import started_from
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.ledger import Ledger
+from nnmcmc.run.context import RunContext
 
 
 class Kind(NamedTuple):
@@ -17,7 +17,7 @@ class Kind(NamedTuple):
     complete: Callable[[Experiment], Experiment]
     check_memory: Callable[[Any], None]
     describe: Callable[[Any], dict[str, str]]
-    build_problem: Callable[[Any, Ledger], Problem]
+    build_problem: Callable[[Any, RunContext], Problem]
 
 
 def kind_of(settings: Settings) -> Kind:
@@ -28,8 +28,8 @@ def kind_of(settings: Settings) -> Kind:
     return Kind(resolve.complete, describe.check_memory, describe.describe, problem.build_problem)
 
 
-def problem_of(experiment: Experiment, ledger: Ledger) -> Problem:
-    problem = kind_of(experiment.settings).build_problem(experiment, ledger)
+def problem_of(experiment: Experiment, context: RunContext) -> Problem:
+    problem = kind_of(experiment.settings).build_problem(experiment, context)
     if experiment.earlier and experiment.earlier.grids is None:  # A grid's kind has moved the draws to its own.
         return replace(problem, posterior=started_from(problem.posterior, experiment.earlier))
     return problem

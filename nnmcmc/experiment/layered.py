@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch.distributions import Uniform
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
 from nnmcmc.experiment.logs import LogProfile
 from nnmcmc.experiment.settings import LayerPrior
-from nnmcmc.likelihoods import Likelihood
-from nnmcmc.posterior import Posterior
-from nnmcmc.result import Result
+from nnmcmc.problem.likelihoods import Likelihood
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.run.result import Result
 from nnmcmc.seismic.ordered_prior import OrderedUniform
+from nnmcmc.util.errors import InputError
 
 if TYPE_CHECKING:
     import xarray

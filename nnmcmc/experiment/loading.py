@@ -12,7 +12,6 @@ from typing import Any, TypeVar, get_args
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from nnmcmc.errors import InputError, suggest
 from nnmcmc.experiment.checkshot import settings as checkshot
 from nnmcmc.experiment.custom import settings as custom
 from nnmcmc.experiment.fwi import settings as fwi
@@ -20,6 +19,7 @@ from nnmcmc.experiment.settings import Settings, Table
 from nnmcmc.experiment.toml_text import check_extent, parsed, read_toml
 from nnmcmc.experiment.tomography import settings as tomography
 from nnmcmc.experiment.vsp import settings as vsp
+from nnmcmc.util.errors import InputError, suggest
 
 SCHEMAS: dict[str, type[Settings]] = {
     "vsp": vsp.Settings,

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nnmcmc.files import numbered, replacing
+from nnmcmc.experiment.folder import CHECKPOINT, FILTER, LAYERS, REPORT, SECTIONS, SUMMARY
 from nnmcmc.io.layer_table import is_unedited
-from nnmcmc.io.run_folder import CHECKPOINT, FILTER, LAYERS, REPORT, SECTIONS, SUMMARY
 from nnmcmc.io.segy_writer import is_section
-from nnmcmc.report.contents import CAPTIONS
+from nnmcmc.plotting.contents import CAPTIONS
+from nnmcmc.util.files import numbered, replacing
 
 WRITTEN = "written.sha256"
 FIGURES = "figures"
@@ -32,12 +32,12 @@ class Outputs:
     """Names are relative to the folder. If a file of the user's has a name, the run takes the next, as in layers-2.csv.
 
     Attributes:
-        cautions: a sentence for each file that took another name.
+        warnings: a sentence for each file that took another name.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._list = folder, folder / CHECKPOINT / WRITTEN
-        self.cautions: list[str] = []
+        self.warnings: list[str] = []
         present = [path for pattern in ("*", f"{FIGURES}/*") for path in folder.glob(pattern) if path.is_file()]
         present = [path for path in present if _NAMES.fullmatch(self._usual_name(path)) and not path.is_symlink()]
         if self._list.is_file():
@@ -61,7 +61,7 @@ class Outputs:
             self._note([self._entry(path, partial)])
         self._ours.add(path)
         if path != self.folder / name:
-            self.cautions.append(f"{name} is not as the run wrote it, so it is left alone. The run's is {path.name}.")
+            self.warnings.append(f"{name} is not as the run wrote it, so it is left alone. The run's is {path.name}.")
 
     def remove(self, pattern: str) -> None:
         """Remove the run's own files whose usual names fit a glob pattern."""

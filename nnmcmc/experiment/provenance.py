@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from nnmcmc._version import __version__
-from nnmcmc.errors import InputError
+from nnmcmc.experiment.folder import POSTERIOR
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.io.run_folder import POSTERIOR
 from nnmcmc.io.text import size_of
-from nnmcmc.result import FORMAT_VERSION
+from nnmcmc.run.result import FORMAT_VERSION
+from nnmcmc.util.errors import InputError
 
 LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
 
@@ -52,7 +52,7 @@ def without_stale_values(given: Settings) -> Settings:
     return settings
 
 
-def provenance(given: Settings, resolved: Settings, device: str, cautions: list[str]) -> dict[str, Any]:
+def provenance(given: Settings, resolved: Settings, device: str, warnings: list[str]) -> dict[str, Any]:
     """``given`` is what ``without_stale_values`` returned."""
     before, after, earlier = _problem(given), _problem(resolved), _recorded(given, "derived")
     typed = _problem(given, exclude_unset=True)
@@ -66,7 +66,7 @@ def provenance(given: Settings, resolved: Settings, device: str, cautions: list[
             with path.open("rb") as file:
                 checksums[name] = hashlib.file_digest(file, "sha256").hexdigest()
             if _recorded(given, "sha256").get(name, checksums[name]) != checksums[name]:
-                cautions.append(f"{key} is not the file that this experiment was recorded with: its checksum differs.")
+                warnings.append(f"{key} is not the file that this experiment was recorded with: its checksum differs.")
     versions = {"nnmcmc": __version__, "python": platform.python_version()}
     return {
         "format_version": FORMAT_VERSION,

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import tomli_w
 
+from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.outputs import Outputs
-from nnmcmc.files import numbered
-from nnmcmc.io import run_folder
-from nnmcmc.result import Result
+from nnmcmc.run.result import Result
+from nnmcmc.util.files import numbered
 
 if TYPE_CHECKING:
     import xarray
@@ -45,5 +45,5 @@ def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict
     if result._filter is not None:
         with outputs.writing(run_folder.FILTER) as partial:
             result._filter.write(partial)
-    result.summary["warnings"] += outputs.cautions
+    result.summary["warnings"] += outputs.warnings
     run_folder.write_summary(folder, result.summary)

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from nnmcmc.checkpoint.folder import states_in
-from nnmcmc.errors import InputError
+from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment.exports import write_exports
 from nnmcmc.experiment.outputs import FIGURES, Outputs
-from nnmcmc.io import run_folder
-from nnmcmc.report import Report, draw_report
+from nnmcmc.plotting import Report, draw_report
+from nnmcmc.run.checkpoint.folder import states_in
+from nnmcmc.util.errors import InputError
 
 
 def write_report(folder: Path) -> list[str]:
@@ -26,7 +26,7 @@ def write_report(folder: Path) -> list[str]:
             write_exports(outputs, summary, groups)
     except KeyError as error:
         raise InputError(f"The run in {folder} is damaged: it lacks {error}.") from None
-    return outputs.cautions
+    return outputs.warnings
 
 
 def save_report(outputs: Outputs, report: Report) -> None:
@@ -34,11 +34,11 @@ def save_report(outputs: Outputs, report: Report) -> None:
     with outputs.writing(run_folder.REPORT) as partial:
         partial.write_text(report.page, encoding="utf-8", errors="replace")
     if blocked := (outputs.folder / FIGURES).is_file():
-        outputs.cautions.append(f"A file is named {FIGURES}, so the figures are in the report alone.")
+        outputs.warnings.append(f"A file is named {FIGURES}, so the figures are in the report alone.")
     for name, picture in () if blocked else report.pictures.items():
         with outputs.writing(f"{FIGURES}/{name}.png") as partial:
             partial.write_bytes(picture)
-    outputs.cautions += report.failures
+    outputs.warnings += report.failures
 
 
 @contextmanager

@@ -2,28 +2,28 @@
 
 import torch
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.earlier_run import read_earlier
 from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.method import build_sampler
 from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.randomness import seed_or_fresh
 from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.randomness import seed_or_fresh
 
 
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
     given = without_stale_values(given)
     settings, where = given.model_copy(deep=True), _device(device)
-    cautions: list[str] = []
-    sampler, settings.sampler = build_sampler(settings.sampler, cautions)
+    warnings: list[str] = []
+    sampler, settings.sampler = build_sampler(settings.sampler, warnings)
     if settings.run.workers is None and (settings.run.address or settings.run.threads):
         raise InputError("run.address and run.threads are for workers. Set run.workers, the most solves at once.")
     settings.seed = seed_or_fresh(settings.seed)
     earlier = read_earlier(settings, isinstance(sampler, SVGD))
-    experiment = kind_of(settings).complete(Experiment(settings, where, sampler, cautions, earlier))
-    settings.provenance = provenance(given, settings, str(where), cautions)
+    experiment = kind_of(settings).complete(Experiment(settings, where, sampler, warnings, earlier))
+    settings.provenance = provenance(given, settings, str(where), warnings)
     return experiment
 
 

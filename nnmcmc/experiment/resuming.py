@@ -7,16 +7,16 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from nnmcmc.checkpoint.folder import locked, remove, states_in
-from nnmcmc.checkpoint.journal import Journal
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.loading import SCHEMAS
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.files import checkpoint_beside, new_file
-from nnmcmc.fingerprint import differences
-from nnmcmc.ledger import Ledger
-from nnmcmc.supervision import STOPS, attended
+from nnmcmc.problem.fingerprint import differences
+from nnmcmc.run.checkpoint.folder import locked, remove, states_in
+from nnmcmc.run.checkpoint.journal import Journal
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.job import STOPS, run_context
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.files import checkpoint_beside, new_file
 
 # What may change on the way: how long it runs, where, and what its report shows.
 FREE = ("sampler.draws", "sampler.max_draws", "run.", "report.", "provenance.", "simulate.")
@@ -54,7 +54,7 @@ def note(experiment: Experiment, journal: Journal, what: Path) -> None:
 
 @contextmanager
 def file_job(
-    experiment: Experiment, out: Path, endings: tuple[str, ...], overwrite: bool, resume: bool, ledger: Ledger
+    experiment: Experiment, out: Path, endings: tuple[str, ...], overwrite: bool, resume: bool, context: RunContext
 ) -> Iterator[Path]:
     """For a command that writes one file. Its checkpoint lies beside that until it is done."""
     path = checkpoint_beside(out.absolute())
@@ -62,11 +62,11 @@ def file_job(
         if states_in(path) and not (resume or overwrite):
             raise InputError(f"{path} holds unfinished work. Give --resume to go on, or --overwrite to start anew.")
         journal = Journal(path, experiment.settings.run.checkpoint_every, resume)
-        if journal.caution:
-            ledger.warn(journal.caution)
+        if journal.warning:
+            context.warn(journal.warning)
         note(experiment, journal, out)
         try:
-            with ledger.showing(), attended(ledger, journal, experiment.workers, experiment.device):
+            with context.showing(), run_context(context, journal, experiment.workers, experiment.device):
                 yield file
         except STOPS as stop:
             if journal.has_saved:

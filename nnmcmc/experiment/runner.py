@@ -6,29 +6,29 @@ from typing import Any
 
 import torch
 
-from nnmcmc.checkpoint.folder import remove, states_in
-from nnmcmc.checkpoint.journal import Journal
-from nnmcmc.errors import DiskError, InputError, ModelError, cause_of
+from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment import resuming
 from nnmcmc.experiment.base import Experiment, Problem
 from nnmcmc.experiment.comparison import compare
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.record import write_run, write_settings
 from nnmcmc.experiment.reporting import write_report
-from nnmcmc.io import run_folder
-from nnmcmc.ledger import Ledger
-from nnmcmc.result import Result, costs
+from nnmcmc.run.checkpoint.folder import remove, states_in
+from nnmcmc.run.checkpoint.journal import Journal
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.job import run_context
+from nnmcmc.run.result import Result, costs
+from nnmcmc.run.sampling import Interrupted, Request, run
+from nnmcmc.run.storage import DrawFile
 from nnmcmc.samplers import by_name
-from nnmcmc.sampling import Interrupted, Request, run
-from nnmcmc.storage import DrawFile
-from nnmcmc.supervision import attended
+from nnmcmc.util.errors import DiskError, InputError, ModelError, cause_of
 
 # The checkpoint's note of how far the folder's other files have got.
 RUNNING, STORED, FINISHED = "running", "stored", "finished"
 BASELINE = "baseline"  # The folder, within the checkpoint, of a comparison's other run.
 
 
-def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal: Journal) -> dict[str, Any]:
+def run_experiment(experiment: Experiment, folder: Path, context: RunContext, journal: Journal) -> dict[str, Any]:
     """Sample, write the folder, and return the summary.
 
     A run that the model or Ctrl-C stops still writes the draws that it has, and then raises. A run that is
@@ -36,7 +36,7 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal
     """
     has_results = (folder / run_folder.SUMMARY).exists()
     if has_results and _is_done(experiment, journal, folder):
-        ledger.warn(f"The run in {folder} has finished already. To extend it, raise sampler.draws.")
+        context.warn(f"The run in {folder} has finished already. To extend it, raise sampler.draws.")
         return json.loads((folder / run_folder.SUMMARY).read_bytes())
     resuming.note(experiment, journal, folder)
     run_folder.check_draws(folder, running=journal.notes.get("stage") == RUNNING)
@@ -46,8 +46,8 @@ def run_experiment(experiment: Experiment, folder: Path, ledger: Ledger, journal
     if not journal.resumed and states_in(folder / run_folder.CHECKPOINT):
         journal.save()  # At once, so that --resume cannot find the run that is being replaced.
     try:
-        with run_folder.keeping_draws(folder), attended(ledger, journal, experiment.workers, experiment.device):
-            return _run(experiment, folder, ledger)
+        with run_folder.keeping_draws(folder), run_context(context, journal, experiment.workers, experiment.device):
+            return _run(experiment, folder, context)
     except BaseException as stop:
         left = {path.name for path in folder.iterdir()} - {run_folder.EXPERIMENT, run_folder.CHECKPOINT}
         if not left and not journal.has_saved:
@@ -73,41 +73,41 @@ def _is_done(experiment: Experiment, journal: Journal, folder: Path) -> bool:
     return (before.draws, before.max_draws) == (now.draws, now.max_draws)
 
 
-def _run(experiment: Experiment, folder: Path, ledger: Ledger) -> dict[str, Any]:
-    with ledger.showing():
-        problem, result = _sample(experiment, folder, ledger)
+def _run(experiment: Experiment, folder: Path, context: RunContext) -> dict[str, Any]:
+    with context.showing():
+        problem, result = _sample(experiment, folder, context)
     summary, fitted = result.summary, None
     try:
-        with ledger.phase("diagnostics"):
-            fitted = problem.predict(result, ledger)
+        with context.phase("diagnostics"):
+            fitted = problem.predict(result, context)
     finally:
-        summary.update(costs(ledger))
+        summary.update(costs(context))
         _store(experiment, folder, problem, result, fitted)
         (folder / run_folder.DRAWS).unlink()
-    assert ledger.journal.path is not None
-    if ledger.journal.notes["replacing"]:
-        remove(ledger.journal.path / BASELINE)
-    ledger.journal.close_account()  # The baseline and the report are no part of the run's costs.
-    ledger.journal.save(stage=STORED, replacing=False)
+    assert context.journal.path is not None
+    if context.journal.notes["replacing"]:
+        remove(context.journal.path / BASELINE)
+    context.journal.close_account()  # The baseline and the report are no part of the run's costs.
+    context.journal.save(stage=STORED, replacing=False)
     try:
         if baseline := getattr(experiment.settings, "compare", None):
             request = Request(by_name(baseline.method)(), summary["chains"], summary["seed"], baseline.draws)
-            summary["comparison"] = compare(summary, _baseline(problem, request, ledger).summary)
+            summary["comparison"] = compare(summary, _baseline(problem, request, context).summary)
             run_folder.write_summary(folder, summary)
-        for caution in write_report(folder):
-            ledger.warn(caution)
+        for warning in write_report(folder):
+            context.warn(warning)
     except BaseException as stop:
         stop.add_note(f"The run itself is whole; `nnmcmc report {folder}` draws its report.")
         raise
-    ledger.journal.save(stage=FINISHED)
+    context.journal.save(stage=FINISHED)
     return summary
 
 
-def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Problem, Result]:
-    problem, journal = problem_of(experiment, ledger), ledger.journal
+def _sample(experiment: Experiment, folder: Path, context: RunContext) -> tuple[Problem, Result]:
+    problem, journal = problem_of(experiment, context), context.journal
     file = DrawFile(folder / run_folder.DRAWS, ours=True)
     try:
-        return problem, run(problem.posterior, experiment.request, ledger, file)
+        return problem, run(problem.posterior, experiment.request, context, file)
     except (ModelError, Interrupted) as stop:
         if stop.result is not None:
             place = run_folder.new_folder(folder / "stopped") if journal.notes["replacing"] else folder
@@ -120,16 +120,16 @@ def _sample(experiment: Experiment, folder: Path, ledger: Ledger) -> tuple[Probl
         raise
 
 
-def _baseline(problem: Problem, request: Request, main: Ledger) -> Result:
+def _baseline(problem: Problem, request: Request, main: RunContext) -> Result:
     """With costs and a checkpoint of its own."""
     assert main.journal.path is not None
     (path := main.journal.path / BASELINE).mkdir(exist_ok=True)
-    ledger, journal = Ledger(progress=True), Journal(path, main.journal.every)
-    journal.signals, ledger.pool = main.journal.signals, main.pool
-    ledger.keep_in(journal)
-    return run(problem.posterior, request, ledger)
+    context, journal = RunContext(progress=True), Journal(path, main.journal.every)
+    journal.signals, context.pool = main.journal.signals, main.pool
+    context.keep_in(journal)
+    return run(problem.posterior, request, context)
 
 
 def _store(experiment: Experiment, folder: Path, problem: Problem, result: Result, fitted: torch.Tensor | None) -> None:
-    result.summary["warnings"] += experiment.cautions
+    result.summary["warnings"] += experiment.warnings
     write_run(folder, experiment, result, problem.record(result, fitted))

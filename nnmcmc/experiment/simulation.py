@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.kinds import kind_of
 from nnmcmc.experiment.provenance import without_stale_values
 from nnmcmc.experiment.recorded.wavelet import wavelet_of
@@ -20,20 +19,21 @@ from nnmcmc.experiment.tomography import settings as tomography_keys
 from nnmcmc.experiment.vsp import resolve as vsp
 from nnmcmc.experiment.vsp import settings as vsp_keys
 from nnmcmc.experiment.vsp.acquisition import build_grids
-from nnmcmc.files import new_file
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.picks import write_picks
 from nnmcmc.io.segy_writer import check_record, write_waveforms
-from nnmcmc.memory import require
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.noise import band_limited
 from nnmcmc.seismic.sources import berlage
 from nnmcmc.seismic.vsp import VSP
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.files import new_file
+from nnmcmc.util.memory import require
 
 ENDINGS = {"vsp": (".sgy", ".segy", ".npy"), "tomography": (".csv",)}
 
 
-def write_simulation(settings: Settings, out: Path, overwrite: bool, device: str, cautions: list[str]) -> str:
+def write_simulation(settings: Settings, out: Path, overwrite: bool, device: str, warnings: list[str]) -> str:
     """Returns what was written, in words. ``data.file`` is not read."""
     if not isinstance(settings, vsp_keys.Settings | tomography_keys.Settings):
         raise InputError(
@@ -43,21 +43,21 @@ def write_simulation(settings: Settings, out: Path, overwrite: bool, device: str
     settings = without_stale_values(settings)
     make = _picks if settings.kind == "tomography" else partial(_waveforms, segy=out.suffix.lower() != ".npy")
     with new_file(out, ENDINGS[settings.kind], overwrite) as file:
-        return make(settings, file, device, cautions)
+        return make(settings, file, device, warnings)
 
 
-def _picks(settings: Settings, file: Path, device: str, cautions: list[str]) -> str:
+def _picks(settings: Settings, file: Path, device: str, warnings: list[str]) -> str:
     experiment = resolve(settings, device)
     assert isinstance(experiment, tomography.Experiment)
-    cautions += experiment.cautions
+    warnings += experiment.warnings
     write_picks(file, experiment.picks)
     return f"{len(experiment.picks.times):,} travel times"
 
 
-def _waveforms(settings: Settings, file: Path, device: str, cautions: list[str], segy: bool) -> str:
+def _waveforms(settings: Settings, file: Path, device: str, warnings: list[str], segy: bool) -> str:
     assert isinstance(settings, vsp_keys.Settings)
     table, survey = settings.simulate or vsp_keys.Simulate(), settings.survey
-    wavelet = _wavelet(settings, table, cautions)
+    wavelet = _wavelet(settings, table, warnings)
     settings.data = vsp_keys.Data(noise=settings.data.noise, seed=settings.data.seed)
     settings.wavelet, settings.likelihood.noise, given_step = vsp_keys.Wavelet(), None, settings.solver.time_step
     settings.model.roughness = None
@@ -68,7 +68,7 @@ def _waveforms(settings: Settings, file: Path, device: str, cautions: list[str],
     record, layers, (grid, solver) = experiment.survey, experiment.earth.layers, experiment.levels[0]
     if segy:
         check_record(record.samples, record.sample_interval)
-    cautions += experiment.cautions
+    warnings += experiment.warnings
     if not table.blocked:
         log, experiment.settings.solver.time_step = experiment.earth.log, given_step
         layers = Layers(log.edges[:-1] - log.edges[0], 1 / log.slowness, layers.thickness)
@@ -89,11 +89,11 @@ def _waveforms(settings: Settings, file: Path, device: str, cautions: list[str],
 
 
 def _wavelet(
-    settings: vsp_keys.Settings, table: vsp_keys.Simulate, cautions: list[str]
+    settings: vsp_keys.Settings, table: vsp_keys.Simulate, warnings: list[str]
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     if table.wavelet != "file":
         return partial(berlage, frequency=settings.survey.frequency) if table.wavelet == "berlage" else None
-    wavelet = wavelet_of(settings, cautions)
+    wavelet = wavelet_of(settings, warnings)
     if wavelet.span[0] < 0:
         raise InputError(
             f"The wavelet begins at {wavelet.start:g} s, before the simulation does. Set wavelet.start to 0."

@@ -5,16 +5,16 @@ import time
 import torch
 from torch import Tensor
 
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import Function
+from nnmcmc.problem.likelihoods import Function
+from nnmcmc.run.context import RunContext
 
 
-def simulate(forward: Function, model: Tensor, ledger: Ledger) -> Tensor:
+def simulate(forward: Function, model: Tensor, context: RunContext) -> Tensor:
     """The data of one ``(dim,)`` model, counted as a fine solve."""
     began = time.perf_counter()
     with torch.no_grad():
         data = forward(model[None])[0]
-    ledger.charge("fine", 1, time.perf_counter() - began)
+    context.count("fine", 1, time.perf_counter() - began)
     return data
 
 

@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.text import read_text
+from nnmcmc.util.errors import InputError
 
 LARGEST = 100e6  # Bytes of a file.
 DEEPEST = 32  # Tables and lists within one another.

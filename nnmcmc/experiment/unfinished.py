@@ -6,19 +6,19 @@ from pathlib import Path
 
 import torch
 
-from nnmcmc.checkpoint.journal import Journal
-from nnmcmc.errors import InputError
+from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.outputs import Outputs
 from nnmcmc.experiment.reporting import drawing, save_report
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.resuming import noted_settings
 from nnmcmc.experiment.runner import RUNNING
-from nnmcmc.io import run_folder
-from nnmcmc.ledger import Ledger
-from nnmcmc.report import Report, draw_progress, draw_report
-from nnmcmc.result import costs
-from nnmcmc.sampling import MAIN, so_far
+from nnmcmc.plotting import Report, draw_progress, draw_report
+from nnmcmc.run.checkpoint.journal import Journal
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import costs
+from nnmcmc.run.sampling import MAIN, so_far
+from nnmcmc.util.errors import InputError
 
 
 def write_unfinished_report(folder: Path) -> str | None:
@@ -35,26 +35,26 @@ def write_unfinished_report(folder: Path) -> str | None:
     replacing = has_results and journal.notes.get("replacing", False)
     if (has_results and journal.notes.get("stage") != RUNNING) or (replacing and not journal.has_mark(MAIN)):
         return None
-    (ledger := Ledger()).keep_in(journal)
-    spent, cautions = costs(ledger), list(filter(None, [journal.caution]))
+    (context := RunContext()).keep_in(journal)
+    spent, warnings = costs(context), list(filter(None, [journal.warning]))
     where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
     name, status = folder.resolve().name, f"The run is unfinished, and {where}."
-    cautions += ["The folder's other results are those of the run that this one will replace."] * replacing
+    warnings += ["The folder's other results are those of the run that this one will replace."] * replacing
     if journal.has_mark(MAIN):
         try:
             settings = noted_settings(journal)
             on_gpu = settings.provenance["device"] != "cpu" and torch.cuda.is_available()
             experiment = resolve(settings, "cuda" if on_gpu else "cpu")
-            problem = problem_of(experiment, ledger)
-            if result := so_far(problem.posterior, experiment.request, ledger, status):
-                result.summary.update(spent, warnings=result.summary["warnings"] + cautions + experiment.cautions)
+            problem = problem_of(experiment, context)
+            if result := so_far(problem.posterior, experiment.request, context, status):
+                result.summary.update(spent, warnings=result.summary["warnings"] + warnings + experiment.warnings)
                 groups = problem.record(result, None)
                 status += f" It has {result.summary['draws']:,} draws a chain."
                 return status if _written(folder, lambda: draw_report(name, result.summary, groups), stamp) else None
         except InputError as error:
-            cautions.append(f"Its draws cannot be shown without its input files. {error}")
-    written = _written(folder, lambda: draw_progress(name, status, cautions, journal.spent and spent), stamp)
-    return " ".join([status, *cautions]) if written else None
+            warnings.append(f"Its draws cannot be shown without its input files. {error}")
+    written = _written(folder, lambda: draw_progress(name, status, warnings, journal.spent and spent), stamp)
+    return " ".join([status, *warnings]) if written else None
 
 
 def _stamp(folder: Path) -> int | None:

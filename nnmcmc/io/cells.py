@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nnmcmc.errors import InputError, listed, suggest
 from nnmcmc.io.notation import SPREADSHEET_ERRORS, is_number, sample_of
 from nnmcmc.io.text import read_text, size_of
 from nnmcmc.io.workbook import is_workbook, read_workbook
+from nnmcmc.util.errors import InputError, listed, suggest
 
 HEADER_WITHIN = 200  # Lines.
 SPACES, ALIGNED = " ", "  "  # Any run of spaces; and the same, but for names that hold single ones.

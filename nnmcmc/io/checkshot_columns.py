@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError, suggest
 from nnmcmc.io.headings import Heading, count_matched, matching, named
 from nnmcmc.io.pick_errors import ERROR, error_pattern
 from nnmcmc.io.table import Table
 from nnmcmc.io.titles import ONE_WAY, TWO_WAY
 from nnmcmc.io.waves import chosen_wave, of_same_wave, of_waves, wave_of, without_waves
+from nnmcmc.util.errors import InputError, suggest
 
 _TVD = "(tvd|(true)?vert(ical)?depth|depthtvd)"
 _FROM = "(below|from)?"
@@ -81,9 +81,9 @@ def find_columns(table: Table, depth_name: str | None, time_name: str | None) ->
 def note_datum(table: Table, column: int) -> None:
     name, file = table.headings[column].name, table.path.name
     if re.fullmatch(_MEASURED, name):
-        table.caution(f"{file} has only measured depths. They are taken as vertical, and from the source's datum.")
+        table.warning(f"{file} has only measured depths. They are taken as vertical, and from the source's datum.")
     elif re.search("(kb|rt|df)$", name):
-        table.caution(f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's.")
+        table.warning(f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's.")
 
 
 def way_of(heading: Heading) -> int | None:
@@ -110,12 +110,12 @@ def _column(table: Table, headings: list[Heading], patterns: tuple[str, ...], na
 def _offset_column(table: Table, time: int, derived: bool) -> list[int]:
     found, name = matching(table.headings, _OFFSET), table.path.name
     if found and derived and np.nan_to_num(table.column(found[0])).any():
-        table.caution(
+        table.warning(
             f"{table.headings[time].text} of {name} is taken as the time along a ray from the offset source. If it is "
             "already vertical, set survey.offset = 0."
         )
     for other in [] if found else matching(table.headings, ".*(offset|distance).*")[:1]:
-        table.caution(
+        table.warning(
             f"{table.headings[other].text} of {name} is not used. If it is the source's offset, name it offset, or set "
             "survey.offset."
         )

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io import sonic
 from nnmcmc.io.checkshot_columns import find_columns, note_datum, score, way_of
 from nnmcmc.io.headings import Heading, named
@@ -18,6 +17,7 @@ from nnmcmc.io.text import opening, read_text, size_of
 from nnmcmc.io.titles import says_two_way
 from nnmcmc.io.units import FASTEST, METRES, PERCENT, SLOWEST
 from nnmcmc.io.wells import names_in_key, one_well
+from nnmcmc.util.errors import InputError
 
 WHAT = "table of check shots"
 SHORTEST = 10.0  # m. A survey that spans less may be one of kilometres, with its thousands read as decimals.
@@ -58,9 +58,9 @@ class CheckShots:
         return np.unique(self.depths)
 
 
-def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str]) -> CheckShots:
+def read_check_shots(path: Path, reading: CheckShotReading, warnings: list[str]) -> CheckShots:
     """From a table, or from the curves of a time-depth LAS file."""
-    table = _table(path, reading, cautions)
+    table = _table(path, reading, warnings)
     columns = find_columns(table, reading.depth_column, reading.time_column)
     walks_away = any(len({row[at] for row in table.rows}) > 1 for at in columns.offsets)  # Its times then do differ.
     table = one_well(table.valid_rows(), columns.depth, None if walks_away else columns.time, reading.well, "data.well")
@@ -80,7 +80,7 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
         values["errors"] = errors / (way if heading.unit == PERCENT else way_of(heading) or way)
     _turn_downward(values)
     table.note_left_out()
-    kept = _usable_rows(table, values, cautions)
+    kept = _usable_rows(table, values, warnings)
     values = {role: column[kept] for role, column in values.items()}
     shots = CheckShots(
         values["depths"],
@@ -94,11 +94,11 @@ def read_check_shots(path: Path, reading: CheckShotReading, cautions: list[str])
     if table.is_guessed and np.ptp(shots.depths) < SHORTEST:
         raise table.misread(f"the levels of {path} span only {np.ptp(shots.depths):.3g} m")
     _check_speed(path, shots)
-    _note_wild_picks(path, shots, cautions)
+    _note_wild_picks(path, shots, warnings)
     return shots
 
 
-def _table(path: Path, reading: CheckShotReading, cautions: list[str]) -> Table:
+def _table(path: Path, reading: CheckShotReading, warnings: list[str]) -> Table:
     chosen = [name for name in (reading.depth_column, reading.time_column) if name]
 
     def points(headings: list[Heading]) -> int:
@@ -107,9 +107,9 @@ def _table(path: Path, reading: CheckShotReading, cautions: list[str]) -> Table:
     size_of(path, WHAT)
     if is_las(opening(path) or ""):
         text = read_text(path, WHAT, LARGEST)
-        las = parse_las(path, text, lambda curves: points([curve.heading for curve in curves]), cautions)
-        return renamed(las.table(reading, cautions))
-    return read_table(path, WHAT, points, cautions, reading, [*chosen, *names_in_key(reading.well)])
+        las = parse_las(path, text, lambda curves: points([curve.heading for curve in curves]), warnings)
+        return renamed(las.table(reading, warnings))
+    return read_table(path, WHAT, points, warnings, reading, [*chosen, *names_in_key(reading.well)])
 
 
 def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, times: np.ndarray) -> int:
@@ -126,7 +126,7 @@ def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, ti
         way, why = 1 + (ratio > 2**0.5), f", since it grows {ratio:.2f} times as fast as the sonic's time"
     elif (titled := says_two_way(table.body.titles)) is not None:
         way, why = 1 + titled, ", as the text beside the table says"
-    table.caution(
+    table.warning(
         f"{table.path.name} does not say in its header whether {heading.text} is one-way or two-way. It is taken as "
         f"{'one' if way == 1 else 'two'}-way{why}; data.two_way settles it."
     )
@@ -147,13 +147,13 @@ def _turn_downward(values: dict[str, np.ndarray]) -> None:
                 values[role] = 0.0 - values[role]
 
 
-def _usable_rows(table: Table, values: dict[str, np.ndarray], cautions: list[str]) -> np.ndarray:
+def _usable_rows(table: Table, values: dict[str, np.ndarray], warnings: list[str]) -> np.ndarray:
     """In order of depth. A row that is repeated exactly is one pick, and a time of zero only marks the datum."""
     path, depths, times = table.path, values["depths"], values["times"]
     picked = (times > 0) & np.isfinite(depths)
     if (lost := ~picked & (times != 0)).any():
         first = table.lines[int(lost.argmax())]
-        cautions.append(f"{lost.sum()} rows of {path.name} lack a depth or a time, from line {first}; left out.")
+        warnings.append(f"{lost.sum()} rows of {path.name} lack a depth or a time, from line {first}; left out.")
     if "measured" in values and np.isnan(values["measured"][picked]).all():
         del values["measured"]
     if "offsets" in values:
@@ -166,7 +166,7 @@ def _usable_rows(table: Table, values: dict[str, np.ndarray], cautions: list[str
     return kept
 
 
-def _note_wild_picks(path: Path, shots: CheckShots, cautions: list[str]) -> None:
+def _note_wild_picks(path: Path, shots: CheckShots, warnings: list[str]) -> None:
     """The first pick, which may lie in slow soil, and picks from several offsets get more room."""
     if len(shots.times) < 5 or shots.depths[0] <= 0:
         return
@@ -176,7 +176,7 @@ def _note_wild_picks(path: Path, shots: CheckShots, cautions: list[str]) -> None
     room = WILD * np.r_[5, np.ones(len(slowness) - 1)] * (2 if np.ptp(offsets) else 1)
     if (wild := (np.abs(slowness - usual) > room) & (shots.times * np.abs(slowness - usual) > 0.005)).any():
         worst = shots.lines[np.argsort(-np.abs(slowness - usual) * wild)[: min(wild.sum(), 5)]]
-        cautions.append(
+        warnings.append(
             f"Some picks of {path.name} are far from their neighbours: line {', '.join(map(str, worst))}. One wrong "
             "pick can spoil several layers, so check them."
         )

@@ -34,42 +34,42 @@ def find_depths(
     offset: np.ndarray,
     levels: Levels,
     faults: list[str],
-    cautions: list[str],
+    warnings: list[str],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the depths of the sources and of the receivers, from ``heights`` in m.
 
     Depth 0 is ``levels.datum``: by default the highest surface, or sea level if that is higher.
     """
     surface, buried, depth = heights["source_elevation"], heights["source_depth"], heights["receiver_depth"]
-    elevation, ground = _of_receivers(path, heights, receiver_x, levels, cautions)
+    elevation, ground = _of_receivers(path, heights, receiver_x, levels, warnings)
     datum, blank = levels.datum, not surface.any()
     if (surface == -buried).all():  # Some programs write the source's own elevation beside its depth.
         surface = 0 * surface
     floor = 0.0  # A source below sea level is taken to be in the water.
     if not surface.any() and datum is not None:
         surface, floor = np.full_like(surface, datum), datum
-    elif blank and (implied := _implied_surface(path, heights, ground, cautions)) is not None:
+    elif blank and (implied := _implied_surface(path, heights, ground, warnings)) is not None:
         surface = implied
     highest = max(float(surface.max()), floor)
     if elevation is None:
         if ground is None:
             ground = np.full_like(surface, highest)
-            cautions += _of_unknown_ground(path, heights, np.maximum(surface, floor))
+            warnings += _of_unknown_ground(path, heights, np.maximum(surface, floor))
         elevation, highest = ground - depth, max(highest, float(ground.max()))
     elif levels.wellhead is not None:
-        cautions.append(f"{path.name} gives the receivers' own elevations, so data.wellhead is not used.")
+        warnings.append(f"{path.name} gives the receivers' own elevations, so data.wellhead is not used.")
     if datum is None:
         datum = highest
         if surface.any() and (elevation - np.maximum(surface, floor) <= SLOPE * offset).all():
             datum = max(datum, float(elevation.max()))
-        cautions += _of_unused_datum(path, heights, datum)
+        warnings += _of_unused_datum(path, heights, datum)
     sources, receivers = datum - surface + buried, datum - elevation
     faults += _above_the_surface(path, sources, receivers)
     return sources, receivers
 
 
 def _of_receivers(
-    path: Path, heights: Header, x: np.ndarray, levels: Levels, cautions: list[str]
+    path: Path, heights: Header, x: np.ndarray, levels: Levels, warnings: list[str]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Find the receivers' own elevations and that of the ground above them. Either may be unknown.
 
@@ -86,7 +86,7 @@ def _of_receivers(
     if depth.any() and np.ptp(stated + depth) <= LEVEL:
         return stated, stated + depth
     if depth.any() and not np.ptp(x):
-        cautions.append(
+        warnings.append(
             f"The receivers' elevations and depths in {path.name} disagree, and the elevations are used. To use the "
             "depths, set data.headers.receiver_elevation = 0."
         )
@@ -100,7 +100,7 @@ def _is_ground(x: np.ndarray, elevation: np.ndarray, depth: np.ndarray) -> bool:
     return bool(places == elevations < depths or (not np.ptp(elevation) and np.ptp(depth)))
 
 
-def _implied_surface(path: Path, heights: Header, ground: np.ndarray | None, cautions: list[str]) -> np.ndarray | None:
+def _implied_surface(path: Path, heights: Header, ground: np.ndarray | None, warnings: list[str]) -> np.ndarray | None:
     """Find a surface for sources whose own is left blank: the ground at the receivers, or else the datum.
 
     Where those lie below sea level, the blank is taken to mean the sea's surface.
@@ -112,7 +112,7 @@ def _implied_surface(path: Path, heights: Header, ground: np.ndarray | None, cau
         surface = np.full_like(surface, heights["receiver_datum"].max())
     if surface.max() <= 0:
         return None
-    cautions.append(
+    warnings.append(
         f"{path.name} gives no elevation for the surface at its sources, so its datum, at {span_of(surface)} m, is "
         "taken for that. If the surface lies elsewhere, set data.datum to its elevation."
     )

@@ -63,7 +63,7 @@ class Geometry:
 
 
 def from_headers(
-    reader: HeaderReader, header: Header, metres: float, levels: Levels, faults: list[str], cautions: list[str]
+    reader: HeaderReader, header: Header, metres: float, levels: Levels, faults: list[str], warnings: list[str]
 ) -> Geometry | None:
     """Find the geometry that trace headers state, if they state one. ``metres`` is the length of their unit."""
     path = reader.file.path
@@ -92,7 +92,7 @@ def from_headers(
         )
         places[2:] = places[:2]
     flat = Geometry.on_map(places[:2].T, places[2:].T, heights["source_depth"], heights["receiver_depth"])
-    sources, receivers = find_depths(path, heights, flat.receiver_x, flat.offset, levels, faults, cautions)
+    sources, receivers = find_depths(path, heights, flat.receiver_x, flat.offset, levels, faults, warnings)
     geometry = replace(flat, source_depth=sources, receiver_depth=receivers)
     _check_offsets(path, geometry, header, metres, faults)
     return geometry

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.cells import cells_in
 from nnmcmc.io.headings import Heading, heading_of
 from nnmcmc.io.notation import MISSING, OTHER_MARK, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
@@ -22,6 +21,7 @@ from nnmcmc.io.rows import Body, Part
 from nnmcmc.io.table import EXTREME, Table, TableReading
 from nnmcmc.io.titles import says_two_way
 from nnmcmc.io.units import unit_of
+from nnmcmc.util.errors import InputError
 
 MOST_CURVES = 10_000
 FINEST_STEP = 0.0025  # In the unit of depth. No tool samples more finely than a tenth of an inch.
@@ -62,32 +62,32 @@ class Las:
         value = Notation(".").value(self.header[name].value) if name in self.header else None
         return np.nan if value is None else value
 
-    def columns(self, wanted: list[int], cautions: list[str]) -> np.ndarray:
+    def columns(self, wanted: list[int], warnings: list[str]) -> np.ndarray:
         """``(wanted, rows)``, with NaN for the declared null and for text."""
-        rows = [(line, [cells[at] for at in wanted]) for line, cells in self._rows(cautions)]
+        rows = [(line, [cells[at] for at in wanted]) for line, cells in self._rows(warnings)]
         some = [cells for _, cells in sample_of(rows, SAMPLE // len(wanted))]
-        notations = self._notations(some, cautions)
+        notations = self._notations(some, warnings)
         values, unread = np.full((len(rows), len(wanted)), np.nan), []
         for at, (line, cells) in enumerate(rows):
             values[at] = row = [notation.value(cell) for notation, cell in zip(notations, cells, strict=True)]
             if any(value is None and cell.lower() not in MISSING for value, cell in zip(row, cells, strict=True)):
                 unread.append(line)
         if unread:
-            cautions.append(
+            warnings.append(
                 f"{len(unread)} rows of {self.path.name} hold text for a number, from line {unread[0]}; taken as null."
             )
         return np.where((values == self.stated("NULL")) | ~(np.abs(values) < EXTREME), np.nan, values).T
 
-    def table(self, reading: TableReading, cautions: list[str]) -> Table:
+    def table(self, reading: TableReading, warnings: list[str]) -> Table:
         """The curves as a table, whose cells are empty where they hold the declared null."""
-        lines, rows = zip(*self._rows(cautions), strict=True)
+        lines, rows = zip(*self._rows(warnings), strict=True)
         null = self.stated("NULL")
         cells = [["" if Notation(".").value(cell) == null else cell for cell in row] for row in rows]
         well = Part("", self.header["WELL"].value or None if "WELL" in self.header else None)
         body = Body([curve.heading for curve in self.curves], cells, list(lines), [0] * len(rows), [well])
-        return Table(self.path, body, ",", reading, cautions)
+        return Table(self.path, body, ",", reading, warnings)
 
-    def _notations(self, rows: list[list[str]], cautions: list[str]) -> list[Notation]:
+    def _notations(self, rows: list[list[str]], warnings: list[str]) -> list[Notation]:
         """For the columns of some rows, of which the first is the depth."""
         null = self.header["NULL"].value if "NULL" in self.header else ""
         columns = [[cell for cell in column if cell != null] for column in zip(*rows, strict=True)]
@@ -99,10 +99,10 @@ class Las:
             depths = np.array([notations[0].value(cell) for cell in columns[0]])
             if np.ptp(depths) < FINEST_STEP * (len(self.data) - 1) and unit_of(self.curves[0].unit) != "km":
                 notations[0] = Notation(OTHER_MARK[str(notations[0].decimal)])
-                cautions.append(f"The depths of {self.path.name}, such as {columns[0][0]}, are read as thousands.")
+                warnings.append(f"The depths of {self.path.name}, such as {columns[0][0]}, are read as thousands.")
         return notations
 
-    def _rows(self, cautions: list[str]) -> Iterator[Row]:
+    def _rows(self, warnings: list[str]) -> Iterator[Row]:
         """A row whose values do not match the curves is left out, since they cannot be told apart."""
         count, says = len(self.curves), {name: item.value.upper() for name, item in self.header.items()}
         wrapped, delimiter = says.get("WRAP") != "NO", {"COMMA": ",", "TAB": "\t"}.get(says.get("DLM", ""))
@@ -123,7 +123,7 @@ class Las:
             )
         if bad:
             cut = " The file may be cut short." * (ends[-1] < len(widths))
-            cautions.append(
+            warnings.append(
                 f"{lost} lines of {self.path.name} do not match its {count} curves, from line {self.data[bad[0]][0]}; "
                 f"left out.{cut}"
             )
@@ -136,7 +136,7 @@ def is_las(text: str) -> bool:
     return bool(re.search(r"^[ \t]*~[VWC]", text[:100_000], re.MULTILINE | re.IGNORECASE))
 
 
-def parse_las(path: Path, text: str, score: Callable[[list[Item]], int], cautions: list[str]) -> Las:
+def parse_las(path: Path, text: str, score: Callable[[list[Item]], int], warnings: list[str]) -> Las:
     """Version 3 may hold several sets of curves, such as a log and cores. ``score`` chooses among them."""
     header, definitions, data = _sections(path, text)
     items = {item.name: item for item in (_item(line) for _, line in header[:MOST_CURVES])}
@@ -152,7 +152,7 @@ def parse_las(path: Path, text: str, score: Callable[[list[Item]], int], caution
     best = logs[ranks.index(max(ranks))]
     runs = [log for log in logs if [curve[:2] for curve in log.curves] == [curve[:2] for curve in best.curves]]
     for other in (log for log, rank in zip(logs, ranks, strict=True) if rank[0] == max(ranks)[0] and log not in runs):
-        cautions.append(f"The curves of {path.name} are taken from its {best.title} data, not its {other.title} data.")
+        warnings.append(f"The curves of {path.name} are taken from its {best.title} data, not its {other.title} data.")
     return Las(path, items, best.title, best.curves, [line for run in runs for line in run.data])
 
 

@@ -9,7 +9,6 @@ from tokenize import TokenError
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.cells import (
     HEADER_WITHIN,
     ONE_COLUMN,
@@ -24,6 +23,7 @@ from nnmcmc.io.cells import (
 from nnmcmc.io.notation import MISSING, SAMPLE, Notation, is_number, notations_of, reads_two_ways, sample_of
 from nnmcmc.io.table import TableReading, settled
 from nnmcmc.io.text import LARGEST, size_of
+from nnmcmc.util.errors import InputError
 
 GLANCE = 12  # The cells of a line that tell a row from a title.
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
@@ -48,7 +48,7 @@ def open_npy(path: Path) -> np.ndarray:
 
 
 def read_matrix(
-    path: Path, what: str, cautions: list[str], reading: TableReading | None = None, labelled: bool = False
+    path: Path, what: str, warnings: list[str], reading: TableReading | None = None, labelled: bool = False
 ) -> np.ndarray:
     """Rows of equal length. Titles above them, comments and empty rows are passed over.
 
@@ -61,7 +61,7 @@ def read_matrix(
         raise InputError(f"The {what} {path} holds no row of plain numbers.")
     if len(found) > 1:
         raise several_sheets(path, [block.sheet for block in found], reading is not None)
-    return found[0].values(path, reading, cautions)
+    return found[0].values(path, reading, warnings)
 
 
 class _Block:
@@ -85,7 +85,7 @@ class _Block:
             first -= 1
         self.lines = lines[first:]
 
-    def values(self, path: Path, reading: TableReading | None, cautions: list[str]) -> np.ndarray:
+    def values(self, path: Path, reading: TableReading | None, warnings: list[str]) -> np.ndarray:
         width = len(self._numbers(self.lines[0][1]))
         some = [self._numbers(line) for _, line in sample_of(self.lines, SAMPLE // max(width, 1))]
         cells = [cell for row in some for cell in row]
@@ -93,7 +93,7 @@ class _Block:
         notations = set(notations_of(columns, self.separator))
         notation = notations.pop() if len(notations) == 1 else Notation(None)
         if not (reading and reading.mark):
-            cautions += self._doubt_about_commas(path, has_keys=reading is not None)
+            warnings += self._doubt_about_commas(path, has_keys=reading is not None)
         if notation.decimal is None and self.separator != "," and not any("." in cell for cell in cells):
             notation = Notation(",", assumed=True)
         notation = Notation(reading.mark) if reading and reading.mark else notation
@@ -102,14 +102,14 @@ class _Block:
             cells = self._numbers(line)
             if (notation.assumed or not notation.decimal) and (cell := next(filter(reads_two_ways, cells), None)):
                 where = f"{path}, line {number}: a value"
-                notation = Notation(settled(notation, reading, cell, where, path, cautions).decimal)
+                notation = Notation(settled(notation, reading, cell, where, path, warnings).decimal)
             if (row := _row(cells, notation)) is None:
                 raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is not a row of plain numbers.")
             if len(row) != width:
                 raise InputError(f"{path}, line {number}: {len(row)} values, where the first row has {width}.")
             rows.append(row)
         if len(rows) > 1 and width > 1 and np.array_equal(rows[0], np.arange(width)):
-            cautions.append(
+            warnings.append(
                 f"The first row of {path.name} counts from 0, and is read as data. If it is a header, begin it with #."
             )
         return np.array(rows)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.table import Table
 from nnmcmc.io.titles import stated_units
 from nnmcmc.io.units import PERCENT, SECONDS
+from nnmcmc.util.errors import InputError
 
 ERROR = "(std|sd|stdev|stddev|standarddeviation|standarderror|sigma|err|error|errors|uncertainty)"
 
@@ -25,7 +25,7 @@ def times_and_errors(
         return table.in_si([time], SECONDS, unit, "data.time_unit")[0], None
     heading = table.headings[error]
     if heading.unit is None and stated_units(table.body.titles, heading, {PERCENT: 0.01}):
-        table.caution(f"{heading.text} of {table.path.name} is taken in per cent, as the text beside the table says.")
+        table.warning(f"{heading.text} of {table.path.name} is taken in per cent, as the text beside the table says.")
         table.headings[error] = heading = replace(heading, unit=PERCENT)
     if heading.unit == PERCENT:
         times = table.in_si([time], SECONDS, unit, "data.time_unit")[0]

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError, listed
 from nnmcmc.io.cells import lines_of
 from nnmcmc.io.headings import Heading, count_matched, matching
 from nnmcmc.io.pick_errors import error_pattern, times_and_errors
@@ -14,6 +13,7 @@ from nnmcmc.io.table import LARGEST, Table, TableReading, read_table
 from nnmcmc.io.text import opening, read_text, size_of
 from nnmcmc.io.units import FASTEST, METRES
 from nnmcmc.io.waves import chosen_wave, of_same_wave, of_waves, without_waves
+from nnmcmc.util.errors import InputError, listed
 
 WHAT = "table of picks"
 SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
@@ -70,9 +70,9 @@ class Picks:
         return f"{'ray' if self.lines is None else 'line'} {listed(numbers.tolist(), 5)}"
 
 
-def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_errors: bool = True) -> Picks:
+def read_picks(path: Path, reading: PickReading, warnings: list[str], needs_errors: bool = True) -> Picks:
     """From a table or a .sgt file. Without ``needs_errors``, errors that the file lacks are NaN."""
-    table = _table(path, reading, cautions)
+    table = _table(path, reading, warnings)
     found, upward = _columns(table)
     table = table.valid_rows()
     lengths = table.in_si(list(found.values())[:4], METRES, reading.length_unit, "data.length_unit")
@@ -85,7 +85,7 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
         lack = f"{path} gives no pick errors, in a column such as std_ms. Add one, or set data.error in seconds."
         if needs_errors:
             raise InputError(lack)
-        cautions.append(lack)
+        warnings.append(lack)
     if errors is None or unknown:
         errors = np.full(len(times), reading.error or np.nan)
     _check_plane(table, found)
@@ -94,7 +94,7 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
         raise InputError(f"{path} holds no time above zero.")
     if not picked.all():
         first = table.lines[int(picked.argmin())]
-        cautions.append(f"{(~picked).sum()} rows of {path.name} have no time above zero, from line {first}; left out.")
+        warnings.append(f"{(~picked).sum()} rows of {path.name} have no time above zero, from line {first}; left out.")
     for wrong, what in (
         (np.isnan(lengths).any(0), "a position is missing"),
         ((lengths[:2] == lengths[2:]).all(0), "the source and the receiver are in one place"),
@@ -107,14 +107,14 @@ def read_picks(path: Path, reading: PickReading, cautions: list[str], needs_erro
     if upward or (lengths[::2] <= 0).all():
         lengths[::2] = 0.0 - lengths[::2]
     elif (np.median(lengths[::2], axis=1) < 0).any():
-        cautions.append(
+        warnings.append(
             f"Many depths in {path.name} are negative, and are taken to lie above the datum. If z points up, name the "
             "columns source_elevation and receiver_elevation."
         )
     table.note_left_out()
     rows = np.column_stack([lengths.T, times[picked], errors[picked]])
     if repeats := len(rows) - len(np.unique(np.nan_to_num(rows), axis=0)):
-        cautions.append(f"{repeats} rows of {path.name} repeat another exactly. Each counts as a pick of its own.")
+        warnings.append(f"{repeats} rows of {path.name} repeat another exactly. Each counts as a pick of its own.")
     return Picks(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], np.array(table.lines)[picked])
 
 
@@ -129,13 +129,13 @@ def write_picks(path: Path, picks: Picks) -> None:
     np.savetxt(path, rows, "%.12g", ",", header=EXAMPLE, comments="")
 
 
-def _table(path: Path, reading: PickReading, cautions: list[str]) -> Table:
+def _table(path: Path, reading: PickReading, warnings: list[str]) -> Table:
     size_of(path, WHAT)
     if is_sgt(lines_of(opening(path) or "")) or path.suffix.lower() == ".sgt":
         lines = lines_of(read_text(path, WHAT, LARGEST))
         if is_sgt(lines):
-            return read_sgt(path, lines, reading.length_unit or "m", reading.time_unit or "s", cautions)
-    return read_table(path, WHAT, score, cautions, reading)
+            return read_sgt(path, lines, reading.length_unit or "m", reading.time_unit or "s", warnings)
+    return read_table(path, WHAT, score, warnings, reading)
 
 
 def _vertical_axis(headings: list[Heading]) -> dict[str, str]:
@@ -155,7 +155,7 @@ def _columns(table: Table) -> tuple[dict[str, int], bool]:
         raise InputError(f"{path} has a header, but no rows of picks.")
     found = {role: table.only(columns, role) for role, columns in matches.items()}
     if by_y:
-        table.caution(
+        table.warning(
             f"{path.name} has no depths, so y is taken as the elevation. If it points down, call it z in the header "
             "or in data.columns."
         )

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io import picks
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.headings import Heading, count_matched, matching
 from nnmcmc.io.table import read_table
 from nnmcmc.io.units import METRES
+from nnmcmc.util.errors import InputError
 
 _ENDS = {"source": picks.SOURCE, "receiver": picks.RECEIVER}
 COLUMNS = {role: pattern for role, pattern in picks.COLUMNS.items() if role.split()[0] in _ENDS}
@@ -23,10 +23,10 @@ def score(headings: list[Heading]) -> int:
 
 
 def read_positions(
-    path: Path, unit: str | None, datum: float | None, cautions: list[str]
+    path: Path, unit: str | None, datum: float | None, warnings: list[str]
 ) -> tuple[np.ndarray, Geometry]:
     """The traces that the table lists, counted from 0, and their positions. A missing column is zero."""
-    table = read_table(path, "table of positions", score, cautions)
+    table = read_table(path, "table of positions", score, warnings)
     matches = {role: matching(table.headings, pattern) for role, pattern in COLUMNS.items()}
     found = {role: table.only(columns, role) for role, columns in matches.items() if columns}
     if "source x" not in found or not found.keys() & {"receiver x", "receiver depth"} or not table.rows:
@@ -39,7 +39,7 @@ def read_positions(
         raise InputError(f"{path} lists a trace twice. Number the traces through the whole file, from 1.")
     table.note_left_out()
     if absent := [role for role in ("source depth", "receiver x", "receiver depth") if role not in found]:
-        cautions.append(f"{path.name} has no column for the {' or the '.join(absent)}; taken as 0.")
+        warnings.append(f"{path.name} has no column for the {' or the '.join(absent)}; taken as 0.")
     values = dict.fromkeys(COLUMNS, 0 * traces) | dict(zip(found, lengths, strict=True))
     depths = [role for role in found if role.endswith("depth")]
     upward = [role for role in depths if "elev" in table.headings[found[role]].name]

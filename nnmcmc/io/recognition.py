@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet
 from nnmcmc.io.cells import Sheet, chosen_sheets, lines_of, read_sheets
 from nnmcmc.io.headings import Score, find_header, heading_of, plain_header
@@ -16,6 +15,7 @@ from nnmcmc.io.table import LARGEST, TableReading
 from nnmcmc.io.text import opening, read_text
 from nnmcmc.io.velocity_model import is_hdf5
 from nnmcmc.io.workbook import is_workbook
+from nnmcmc.util.errors import InputError
 
 # A header's score, and the one at which it is whole. Of two that are, the first wins.
 TABLES = {

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.cells import ALIGNED, HEADER_WITHIN, SPACES, cells_in, is_comment, names_in, without_comment
 from nnmcmc.io.headings import LONGEST, Header, Heading, Score, heading_of, with_units
 from nnmcmc.io.notation import MISSING, is_number
 from nnmcmc.io.titles import well_named
 from nnmcmc.io.units import split_unit, unit_of
+from nnmcmc.util.errors import InputError
 
 TITLES_OF_PANELS = 8  # The lines above a header in which its panels may be named.
 _REMARKS = re.compile(r"(remark|comment|note|description|quality|flag|formation|marker)s?|")

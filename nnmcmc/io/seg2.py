@@ -14,10 +14,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.samples import PACKED, decode, stored_size
 from nnmcmc.io.trace_file import BLOCK, HEADER, Field, Remark, TraceFile, check_padding, check_size
 from nnmcmc.io.units import METRES, unit_of
+from nnmcmc.util.errors import InputError
 
 FIXED = 32  # Bytes of a block before its pointers or its strings.
 TRACE_ID = 0x4422

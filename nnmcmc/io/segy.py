@@ -13,12 +13,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.samples import FORMATS, decode, mislabelled, roughness, width
 from nnmcmc.io.seg2 import is_seg2, open_seg2
 from nnmcmc.io.text import size_of
 from nnmcmc.io.trace_file import EXTENSION_NAMES, HEADER, Remark, TraceFile
 from nnmcmc.io.trace_layout import Span, Storage, find_layout
+from nnmcmc.util.errors import InputError
 
 TEXT, FRONT = 3200, 3600  # Bytes of a text header, and of the first one with the binary header.
 TAPE_LABEL = 128  # Bytes of the label that a copy of a tape may begin with.
@@ -34,7 +34,7 @@ class NotSeismic(InputError):
     """The file is in none of the formats."""
 
 
-def open_traces(path: Path, storage: Storage, cautions: list[str]) -> TraceFile:
+def open_traces(path: Path, storage: Storage, warnings: list[str]) -> TraceFile:
     """Index the traces of a file. The name's ending only says which format to try first."""
     size, errors = size_of(path, "seismic file"), []
     openers = [_su, _segy] if path.suffix.lower() == ".su" else [_segy, _su]
@@ -48,7 +48,7 @@ def open_traces(path: Path, storage: Storage, cautions: list[str]) -> TraceFile:
                 continue
             if traces is not None:
                 _check_format(traces, storage)
-                cautions += noted
+                warnings += noted
                 return traces
     raise next(iter(errors), None) or NotSeismic(
         f"{path} is not a SEG-Y, SEG-2 or Seismic Unix file, or is cut short before its first trace. If it is SEG-Y "
@@ -56,11 +56,11 @@ def open_traces(path: Path, storage: Storage, cautions: list[str]) -> TraceFile:
     )
 
 
-def _seg2(path: Path, file: BinaryIO, size: int, storage: Storage, cautions: list[str]) -> TraceFile | None:
+def _seg2(path: Path, file: BinaryIO, size: int, storage: Storage, warnings: list[str]) -> TraceFile | None:
     if not is_seg2(file):
         return None
     if storage.format or storage.byte_order or storage.samples:
-        cautions.append(f"{path.name} is SEG-2, which states its samples' format, order and count. Those are used.")
+        warnings.append(f"{path.name} is SEG-2, which states its samples' format, order and count. Those are used.")
     return open_seg2(path, file, size)
 
 
@@ -103,7 +103,7 @@ class _Front:
         return 1e-6 * (precise if 1e-9 < precise < 1e12 else self.at(3217, "H")) or None
 
 
-def _segy(path: Path, file: BinaryIO, size: int, storage: Storage, cautions: list[str]) -> TraceFile | None:
+def _segy(path: Path, file: BinaryIO, size: int, storage: Storage, warnings: list[str]) -> TraceFile | None:
     file.seek(0)
     origin = TAPE_LABEL if re.match(rb"[ \d]{4}SY\d\.\d", file.read(9)) else 0
     if size < origin + FRONT:
@@ -117,14 +117,14 @@ def _segy(path: Path, file: BinaryIO, size: int, storage: Storage, cautions: lis
     errors = []
     for front in labelled[:1] or fronts:  # Without a code for the samples, only the file's size tells the byte order.
         try:
-            return _indexed(path, file, origin, size, front, storage, cautions)
+            return _indexed(path, file, origin, size, front, storage, warnings)
         except InputError as error:
             errors.append(error)
     raise errors[0]
 
 
 def _indexed(
-    path: Path, file: BinaryIO, origin: int, size: int, front: _Front, storage: Storage, cautions: list[str]
+    path: Path, file: BinaryIO, origin: int, size: int, front: _Front, storage: Storage, warnings: list[str]
 ) -> TraceFile:
     """Index a SEG-Y file whose first text header begins at ``origin``."""
     code, swapped = front.at(3225, "H"), front.raw[3296:3300] in (b"\2\1\4\3", b"\3\4\1\2")
@@ -137,7 +137,7 @@ def _indexed(
         raise InputError(f"{path} holds no traces after its headers. It may be cut short.")
     further, extension = _further_headers(path, file, start, front)
     span = Span(file, front.order, start, end, width(format), further)
-    layout = find_layout(path, span, front.modern(3269, "i") or front.at(3221, "H"), storage, cautions)
+    layout = find_layout(path, span, front.modern(3269, "i") or front.at(3221, "H"), storage, warnings)
     if (promised := front.modern(3513, "Q")) not in (0, len(layout.starts)):
         raise InputError(
             f"{path} holds {len(layout.starts):,} traces of the {promised:,} in its header. Copy it again."
@@ -234,7 +234,7 @@ def _further_headers(path: Path, file: BinaryIO, start: int, front: _Front) -> t
     return further, extension
 
 
-def _su(path: Path, file: BinaryIO, size: int, storage: Storage, cautions: list[str]) -> TraceFile | None:
+def _su(path: Path, file: BinaryIO, size: int, storage: Storage, warnings: list[str]) -> TraceFile | None:
     """Index a Seismic Unix file, which is SEG-Y's traces alone, with IEEE samples in its machine's byte order."""
     format, found, short = storage.format or "float32", [], False
     for order in storage.orders:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.trace_file import TraceFile
 from nnmcmc.io.trace_header import FIELDS
+from nnmcmc.util.errors import InputError
 
 MOST = 32_767  # Of samples, and of microseconds between them: many programs read these fields as signed.
 _GRID = re.compile(r"DEPTH STEP (\S+) M, X STEP (\S+) M +C ?\d+ FIRST DEPTH (\S+) M")

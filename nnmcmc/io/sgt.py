@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.headings import heading_of
 from nnmcmc.io.rows import Body
 from nnmcmc.io.table import Table
+from nnmcmc.util.errors import InputError
 
 _POINTS = ","  # The format has decimal points, as a table does that commas separate.
 _COUNT = re.compile(r"\s*(\d{1,9})\s*(#.*)?")
@@ -33,10 +33,10 @@ def is_sgt(lines: list[str]) -> bool:
     return len(rows) == int(count[1]) + 2 > 3 and len(rows[0]) in (2, 3) and len(rows[-2]) == 1 and len(rows[-1]) > 2
 
 
-def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, cautions: list[str]) -> Table:
+def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, warnings: list[str]) -> Table:
     """A table of picks with the positions of their sensors. The last coordinate that varies is the elevation."""
-    sensors, end = _block(path, lines, 0, "sensors", ("x", "y", "z"), cautions)
-    picks, end = _block(path, lines, end, "picks", ("s", "g", "t", "err", "valid"), cautions)
+    sensors, end = _block(path, lines, 0, "sensors", ("x", "y", "z"), warnings)
+    picks, end = _block(path, lines, end, "picks", ("s", "g", "t", "err", "valid"), warnings)
     if (after := _next_content(lines, end)) < len(lines) and not _COUNT.fullmatch(
         lines[after]
     ):  # Topography may follow.
@@ -58,7 +58,7 @@ def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, cau
         [*places[source], *places[receiver], *(row[at] for at in others)]
         for row, source, receiver in zip(picks.rows, *(_sensors(picks, end, len(places)) for end in "sg"), strict=True)
     ]
-    return Table(path, Body(list(map(heading_of, names)), rows, picks.lines, [0] * len(rows)), _POINTS, None, cautions)
+    return Table(path, Body(list(map(heading_of, names)), rows, picks.lines, [0] * len(rows)), _POINTS, None, warnings)
 
 
 def _sensors(picks: Table, end: str, count: int) -> list[int]:
@@ -74,7 +74,7 @@ def _sensors(picks: Table, end: str, count: int) -> list[int]:
     return (numbers.astype(int) - 1).tolist()
 
 
-def _block(path: Path, lines: list[str], start: int, what: str, usual: tuple[str, ...], cautions: list[str]) -> _Block:
+def _block(path: Path, lines: list[str], start: int, what: str, usual: tuple[str, ...], warnings: list[str]) -> _Block:
     at = _next_content(lines, start)
     if at == len(lines) or not (count := _COUNT.fullmatch(lines[at])) or not int(count[1]):
         raise InputError(f"{path}, line {at + 1}: the count of {what} should stand here. Check the counts in the file.")
@@ -93,7 +93,7 @@ def _block(path: Path, lines: list[str], start: int, what: str, usual: tuple[str
         body.rows.append(cells)
         body.lines.append(at + 1)
     body.headings = [heading_of(name) for name in names or ()]
-    return _Block(Table(path, body, _POINTS, None, cautions), at + 1)
+    return _Block(Table(path, body, _POINTS, None, warnings), at + 1)
 
 
 def _next_content(lines: list[str], start: int) -> int:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.headings import Heading, matching, named
 from nnmcmc.io.las import Item, is_las, parse_las
 from nnmcmc.io.table import Table, read_table
@@ -16,6 +15,7 @@ from nnmcmc.io.text import opening, read_text, size_of
 from nnmcmc.io.titles import stated_units
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST, unit_of
 from nnmcmc.io.wells import names_in_key, one_well
+from nnmcmc.util.errors import InputError
 
 SONIC = (
     *("DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "DTL", "DT35", "AC", "ACTC", "SONIC"),
@@ -62,10 +62,10 @@ def score(headings: list[Heading]) -> int:
     return bool(matching(headings, _DEPTH)) + any(heading.name.upper() in SONIC for heading in headings)
 
 
-def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog:
+def read_sonic(path: Path, reading: LogReading, warnings: list[str]) -> SonicLog:
     """The named curve or, by default, the first of ``SONIC`` that holds values."""
     size_of(path, "well log")
-    index, *curves = (_of_las if is_las(opening(path) or "") else _of_table)(path, reading, cautions)
+    index, *curves = (_of_las if is_las(opening(path) or "") else _of_table)(path, reading, warnings)
     if not (sonics := [curve for curve in curves if curve.name not in VERTICAL]):
         raise InputError(f"The log {path} needs a curve of depth first, and then the sonic. Check its curves' names.")
     if not (usable := [curve for curve in sonics if _given(curve.values).sum() > 1]):
@@ -73,10 +73,10 @@ def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog
     sonic, depth = usable[0], _depth(path, index, reading)
     if len(usable) > 1 and reading.curve is None:
         others = ", ".join(curve.name for curve in usable[1:])
-        cautions.append(f"The sonic of {path.name} is taken from {sonic.name}, not {others}. model.curve chooses.")
+        warnings.append(f"The sonic of {path.name} is taken from {sonic.name}, not {others}. model.curve chooses.")
     given = np.isfinite(depth) & _given(sonic.values)
     if unplaced := int((~given & _given(sonic.values)).sum()):
-        cautions.append(f"{unplaced} samples of {path.name} have a sonic but no depth; left out.")
+        warnings.append(f"{unplaced} samples of {path.name} have a sonic but no depth; left out.")
     slowness = _slowness(path, sonic, np.where(given, sonic.values, np.nan), reading.unit)
     valid = (slowness > 1 / FASTEST) & (slowness < 1 / SLOWEST)
     if given.any() and valid.sum() <= given.sum() / 2:
@@ -97,7 +97,7 @@ def read_sonic(path: Path, reading: LogReading, cautions: list[str]) -> SonicLog
     def by_depth(values: np.ndarray) -> np.ndarray:
         return np.bincount(repeats, values[valid]) / np.bincount(repeats)
 
-    slowness = _despiked(path, depth, by_depth(slowness), cautions) if reading.despike else by_depth(slowness)
+    slowness = _despiked(path, depth, by_depth(slowness), warnings) if reading.despike else by_depth(slowness)
     along = None if measured is None else by_depth(measured)
     return SonicLog(depth, slowness, sonic.name, along, along is not None or index.name.startswith("TVD"))
 
@@ -132,17 +132,17 @@ def _wanted(path: Path, names: list[str], curve: str | None) -> list[int]:
     return found + [at for at, name in enumerate(names) if name in VERTICAL]
 
 
-def _of_las(path: Path, reading: LogReading, cautions: list[str]) -> list[_Curve]:
+def _of_las(path: Path, reading: LogReading, warnings: list[str]) -> list[_Curve]:
     def has_sonic(curves: list[Item]) -> bool:
         sonics = SONIC if reading.curve is None else (reading.curve.upper().partition(":")[0],)
         return any(curve.name in sonics for curve in curves)
 
-    las = parse_las(path, read_text(path, "well log"), has_sonic, cautions)
+    las = parse_las(path, read_text(path, "well log"), has_sonic, warnings)
     names = [curve.name for curve in las.curves]
     depths = [at for at, name in enumerate(names) if name in ("DEPT", "DEPTH", "MD")]
     counted = depths and unit_of(las.curves[0].unit) not in METRES  # The first curve is a row's number, or a time.
     wanted = [depths[0] if counted else 0, *_wanted(las.path, names, reading.curve)]
-    columns = las.columns(wanted, cautions)
+    columns = las.columns(wanted, warnings)
     index, *curves = (_Curve(*las.curves[at][:2], values) for at, values in zip(wanted, columns, strict=True))
     stated = las.header["STRT"].unit if "STRT" in las.header else ""
     units, alike = {unit_of(index.unit), unit_of(stated)}, np.isclose(las.stated("STRT"), index.values[0])
@@ -153,16 +153,16 @@ def _of_las(path: Path, reading: LogReading, cautions: list[str]) -> list[_Curve
         )
     first, last, stop = *index.values[[0, -1]], las.stated("STOP")
     if alike and abs(stop - first) > 1.01 * abs(last - first) + 1:
-        cautions.append(f"{las.path.name} ends at {last:g}, but its header says {stop:g}. It may be cut short.")
+        warnings.append(f"{las.path.name} ends at {last:g}, but its header says {stop:g}. It may be cut short.")
     return [index._replace(unit=index.unit or stated), *(curve for curve in curves if curve.name != index.name)]
 
 
-def _of_table(path: Path, reading: LogReading, cautions: list[str]) -> list[_Curve]:
+def _of_table(path: Path, reading: LogReading, warnings: list[str]) -> list[_Curve]:
     def chosen(headings: list[Heading]) -> list[int]:
         return named(headings, reading.curve) if reading.curve else []
 
     words = [reading.curve, *names_in_key(reading.well_name)]
-    table = read_table(path, "well log", lambda found: score(found) + bool(chosen(found)), cautions, words=words)
+    table = read_table(path, "well log", lambda found: score(found) + bool(chosen(found)), warnings, words=words)
     depths = [at for pattern in _DEPTH.split("|") for at in matching(table.headings, pattern)]
     if not depths or not table.rows:
         raise table.lacks("the depth" if table.rows else "data", "A log that is not LAS", "depth_m,dt_us_ft")
@@ -211,7 +211,7 @@ def _slowness(path: Path, sonic: _Curve, values: np.ndarray, given: str | None) 
     raise InputError(f"The curve {sonic.name} of {path} has {has}. Set model.unit to us/ft, us/m, m/s, km/s or ft/s.")
 
 
-def _despiked(path: Path, depth: np.ndarray, slowness: np.ndarray, cautions: list[str]) -> np.ndarray:
+def _despiked(path: Path, depth: np.ndarray, slowness: np.ndarray, warnings: list[str]) -> np.ndarray:
     """A log that is sampled too widely to tell a spike from a bed is left alone."""
     from scipy.ndimage import median_filter
 
@@ -221,7 +221,7 @@ def _despiked(path: Path, depth: np.ndarray, slowness: np.ndarray, cautions: lis
     usual = median_filter(slowness, 2 * int(np.clip(round(SPIKE_WINDOW / step / 2), 2, 50)) + 1, mode="mirror")
     spikes = np.abs(np.log(slowness / usual)) > np.log(SPIKE)
     if spikes.any():
-        cautions.append(
+        warnings.append(
             f"{spikes.sum()} samples of {path.name} are spikes, from {depth[spikes][0]:.1f} m; their neighbours' "
             "median replaces them. model.despike = false keeps them."
         )

@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.cells import Sheet, chosen_sheets, read_sheets, several_sheets
 from nnmcmc.io.headings import MOST_COLUMNS, Header, Heading, Score, find_header, heading_of, matching, plain_header
 from nnmcmc.io.notation import (
@@ -27,7 +26,8 @@ from nnmcmc.io.text import size_of
 from nnmcmc.io.titles import stated_units, subject_of
 from nnmcmc.io.totals import count_totals
 from nnmcmc.io.units import split_unit, unit_of
-from nnmcmc.memory import require
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 LARGEST = 200e6  # Bytes: some millions of rows.
 GROWTH = 20  # Bytes of memory for each of the file.
@@ -50,13 +50,13 @@ class TableReading:
 
 @dataclass(frozen=True)
 class Table:
-    """``reading`` is None for a file that no keys describe. What is assumed in reading it goes into ``cautions``."""
+    """``reading`` is None for a file that no keys describe. What is assumed in reading it goes into ``warnings``."""
 
     path: Path
     body: Body
     separator: str
     reading: TableReading | None
-    cautions: list[str]
+    warnings: list[str]
 
     @property
     def headings(self) -> list[Heading]:
@@ -78,7 +78,7 @@ class Table:
     @property
     def is_guessed(self) -> bool:
         """Whether a number that has been read could have been read another way, and nothing in the file settled it."""
-        return any(text.startswith(_assumption(self.path)) for text in self.cautions)
+        return any(text.startswith(_assumption(self.path)) for text in self.warnings)
 
     def column(self, index: int) -> np.ndarray:
         """NaN where a value is missing. The column's own unit may follow each number."""
@@ -109,7 +109,7 @@ class Table:
             raise InputError(f"{self.path}: {text} has no unit. Set {key} to one of {', '.join(scales)}.")
         for heading, unit in zip(headings, units, strict=True):
             if unit is None and subject_of(heading) != "error":
-                self.caution(
+                self.warning(
                     f"{heading.text} of {self.path.name} has no unit, and is taken in {min(others)}, as "
                     f"the others are. {key} settles it."
                 )
@@ -170,16 +170,16 @@ class Table:
             raise InputError(f"Every row of {self.path} is marked as not valid. Mend or remove that column.")
         if not all(kept):
             first = self.lines[kept.index(False)]
-            self.caution(f"{kept.count(False)} rows of {self.path.name} are not valid, from line {first}; left out.")
+            self.warning(f"{kept.count(False)} rows of {self.path.name} are not valid, from line {first}; left out.")
         return self.where(kept)
 
     def note_left_out(self) -> None:
         if lines := self.body.left_out:
-            self.caution(f"{len(lines)} rows of {self.path.name} are comments or text, from line {lines[0]}; left out.")
+            self.warning(f"{len(lines)} rows of {self.path.name} are comments or text, from line {lines[0]}; left out.")
 
-    def caution(self, text: str) -> None:
-        if text not in self.cautions:
-            self.cautions.append(text)
+    def warning(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     @property
     def _renaming(self) -> str:
@@ -196,7 +196,7 @@ class Table:
         if (at := next((at for at, cell in enumerate(cells) if reads_two_ways(cell)), None)) is None:
             return Notation(None)
         where = f"{self.path}, line {self.lines[at]}: {self.headings[index].text}"
-        return settled(self._notations[index], self.reading, cells[at], where, self.path, self.cautions)
+        return settled(self._notations[index], self.reading, cells[at], where, self.path, self.warnings)
 
     def _unit(self, heading: Heading, scales: dict[str, float], given: str | None, key: str) -> str | None:
         """None if it is left to the other columns."""
@@ -207,21 +207,21 @@ class Table:
             raise InputError(f"{self.path}: the unit of {heading.text} is none of {', '.join(scales)}. {fix}.")
         titled = sorted(stated_units(self.body.titles, heading, scales))
         if given and titled and given not in titled:
-            self.caution(f"{key} is {given}, and is used, though the text of {self.path.name} says {titled[0]}.")
+            self.warning(f"{key} is {given}, and is used, though the text of {self.path.name} says {titled[0]}.")
         if not given and len(titled) > 1:
             raise InputError(
                 f"{self.path}: {heading.text} has no unit, and the text above or below names {' and '.join(titled)}. "
                 f"Set {key} to the right one."
             )
         if not given and titled:
-            self.caution(
+            self.warning(
                 f"{heading.text} of {self.path.name} is taken in {titled[0]}, as the text beside the table says."
             )
         return given or next(iter(titled), None)
 
 
 def settled(
-    notation: Notation, reading: TableReading | None, cell: str, where: str, path: Path, cautions: list[str]
+    notation: Notation, reading: TableReading | None, cell: str, where: str, path: Path, warnings: list[str]
 ) -> Notation:
     """The notation for ``cell``, which reads two ways. An assumption is noted, and an open question refused."""
     if reading and reading.mark:
@@ -233,10 +233,10 @@ def settled(
             "the file with decimal points, and no such separators."
         )
     start = _assumption(path)
-    if notation.assumed and not any(text.startswith(start) for text in cautions):
+    if notation.assumed and not any(text.startswith(start) for text in warnings):
         fix = " If its mark sets off thousands" if notation.decimal in cell else " If its mark is a decimal one"
         fix += ", set data.decimal." if reading else ", save the file without thousands separators, with more decimals."
-        cautions.append(f"{start}{cell} is read as {notation.value(cell):g}.{fix}")
+        warnings.append(f"{start}{cell} is read as {notation.value(cell):g}.{fix}")
     return notation
 
 
@@ -248,7 +248,7 @@ def read_table(
     path: Path,
     what: str,
     score: Score,
-    cautions: list[str],
+    warnings: list[str],
     reading: TableReading | None = None,
     words: Sequence[str | None] = (),
 ) -> Table:
@@ -265,12 +265,12 @@ def read_table(
     if len(header.headings) > MOST_COLUMNS:
         raise InputError(f"{path} has {len(header.headings):,} columns, and the limit for a table is {MOST_COLUMNS:,}.")
     if not header.score and not keys.columns:  # Its rows are of no use, and their faults would hide the cause.
-        return Table(path, Body(header.headings), header.separator, reading, cautions)
+        return Table(path, Body(header.headings), header.separator, reading, warnings)
     # Names for all the columns decide whether there are panels. Fewer are those of one panel.
     for_all = keys.columns if keys.columns and len(keys.columns) == len(header.headings) else None
     if for_all:
         header = header._replace(headings=_renamed(header.headings, for_all))
-    table = Table(path, read_body(path, lines, header, score), header.separator, reading, cautions)
+    table = Table(path, read_body(path, lines, header, score), header.separator, reading, warnings)
     return (table if for_all else renamed(table)).without_totals()
 
 

@@ -5,8 +5,8 @@ import stat
 from collections.abc import Sequence
 from pathlib import Path
 
-from nnmcmc.errors import InputError
-from nnmcmc.memory import require, size
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require, size
 
 LARGEST = 1e9  # Bytes.
 GROWTH = 6  # Bytes of memory that a byte of text takes while it is parsed.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.samples import decode, width
-from nnmcmc.memory import require
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 HEADER = 240  # Bytes of a trace header.
 BLOCK = 4e6  # Bytes read at a time.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.trace_file import EXTENSION_NAMES, HEADER, Field, TraceFile
+from nnmcmc.util.errors import InputError
 
 Header = dict[str, np.ndarray]  # By a field's name, a value for each trace.
 

@@ -11,9 +11,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.samples import ORDERS
 from nnmcmc.io.trace_file import EXTENSION_NAMES, HEADER, MOST_SAMPLES, check_padding, check_size
+from nnmcmc.util.errors import InputError
 
 PROBES = 64  # Headers that are checked against a claimed length.
 
@@ -112,7 +112,7 @@ class Span:
         return layout
 
 
-def find_layout(path: Path, span: Span, stated: int, storage: Storage, cautions: list[str]) -> Layout:
+def find_layout(path: Path, span: Span, stated: int, storage: Storage, warnings: list[str]) -> Layout:
     """Choose between the length that the binary header states and those that the traces claim."""
     claimed = span.claim(span.start).samples
     key = f"{storage.table}.{'samples' if storage.table == 'data' else 'shape'}"
@@ -136,5 +136,5 @@ def find_layout(path: Path, span: Span, stated: int, storage: Storage, cautions:
             f"{rest:,} bytes more. Copy it again, or set {key} or {storage.table}.format."
         )
     if len(lengths) > 1:
-        cautions.append(f"{path.name} contradicts itself. {dispute} Only {sound[0]} fits the file; {key} overrules.")
+        warnings.append(f"{path.name} contradicts itself. {dispute} Only {sound[0]} fits the file; {key} overrules.")
     return span.even(path, sound[0])

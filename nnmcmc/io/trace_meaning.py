@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError, listed
 from nnmcmc.io.trace_header import FIELDS, Header, HeaderReader
+from nnmcmc.util.errors import InputError, listed
 
 COMPONENTS = {11: "pressure", 12: "vertical", 13: "cross-line", 14: "in-line"}
 COMPONENTS |= {15: "rotated vertical", 16: "transverse", 17: "radial"}
@@ -28,12 +28,12 @@ def of_component(path: Path, kinds: np.ndarray, wanted: str | None, faults: list
     return np.ones(len(kinds), bool) if wanted is None else kinds == present[wanted]
 
 
-def not_seismic(reader: HeaderReader, kinds: np.ndarray, cautions: list[str]) -> np.ndarray:
+def not_seismic(reader: HeaderReader, kinds: np.ndarray, warnings: list[str]) -> np.ndarray:
     """Tell which traces their code leaves out, and warn of those that are not simply dead."""
     flagged = ~np.isin(kinds, SEISMIC)
     if len(others := kinds[flagged & ~np.isin(kinds, DEAD)]):
         codes = listed([f"{code:g}" for code in np.unique(others).tolist()], 6)
-        cautions.append(
+        warnings.append(
             f"{len(others):,} traces of {reader.file.path.name} are left out, since their trace codes "
             f"({reader.label('trace_kind')}) are not those of seismic data in time: {codes}. If they are such data, "
             "set data.headers.trace_kind = 0."
@@ -62,7 +62,7 @@ def stated_interval(reader: HeaderReader, microseconds: np.ndarray, faults: list
 
 
 def first_times(
-    reader: HeaderReader, header: Header, live: np.ndarray, delay: float | None, faults: list[str], cautions: list[str]
+    reader: HeaderReader, header: Header, live: np.ndarray, delay: float | None, faults: list[str], warnings: list[str]
 ) -> np.ndarray:
     """Find the time after the shot of each trace's first sample, in s. ``delay`` overrules the headers.
 
@@ -71,7 +71,7 @@ def first_times(
     statics, name = header["total_static"][live], reader.file.path.name
     if delay is not None:
         if statics.any():
-            cautions.append(
+            warnings.append(
                 f"Statics were applied to {name} ({reader.label('total_static')}). They are not undone, since "
                 "data.delay is set."
             )
@@ -79,7 +79,7 @@ def first_times(
     reader.check_numbers(header, ("delay", "total_static"), "set data.delay")
     reader.check_scalar(header, ("delay", "total_static"), faults)
     if statics.any():
-        cautions.append(
+        warnings.append(
             f"Statics of {span_of(statics)} ms were applied to {name} ({reader.label('total_static')}). They are "
             "undone, taking a positive one to have moved the trace later. To leave them in, set "
             "data.headers.total_static = 0."
@@ -91,7 +91,7 @@ def first_times(
 
 
 def sample_scales(
-    reader: HeaderReader, header: Header, live: np.ndarray, faults: list[str], cautions: list[str]
+    reader: HeaderReader, header: Header, live: np.ndarray, faults: list[str], warnings: list[str]
 ) -> np.ndarray:
     """Find the factor that turns each trace's stored numbers into true amplitudes."""
     file, mantissa = reader.file, header["transduction"].astype(float)
@@ -115,7 +115,7 @@ def sample_scales(
         # The standard does not say whether the instrument's gain is still in the samples.
         if name not in reader.given and (name == "gain" or not file.assures(FIELDS[name][0])):
             if sound and varies:
-                cautions.append(
+                warnings.append(
                     f"{subject} differs between traces, and is not applied. If the samples still need it, set "
                     f"data.headers.{name} = {FIELDS[name][0]}; if not, set it to 0."
                 )
@@ -129,7 +129,7 @@ def sample_scales(
             # Whole numbers need their weighting, and SEG-2 its factor. Elsewhere a program may have applied them.
             certain = file.revision is None or (name == "weighting" and "int" in file.format)
             if varies and not certain and name not in reader.given:
-                cautions.append(
+                warnings.append(
                     f"{subject} differs between traces, and is applied. If the samples already include it, or those "
                     f"bytes hold something else, set data.headers.{name} = 0."
                 )

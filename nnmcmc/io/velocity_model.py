@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from nnmcmc.errors import InputError, suggest
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.samples import decode, width
 from nnmcmc.io.segy import NotSeismic, Storage, open_traces
@@ -16,7 +15,8 @@ from nnmcmc.io.segy_writer import written_grid
 from nnmcmc.io.text import is_text, size_of
 from nnmcmc.io.units import FASTEST, METRES, SECONDS, SLOWEST, unit_of
 from nnmcmc.io.workbook import is_workbook
-from nnmcmc.memory import require
+from nnmcmc.util.errors import InputError, suggest
+from nnmcmc.util.memory import require
 
 MOST_CELLS = 500_000_000
 SQUARED_SLOWNESS = "s2/km2"
@@ -54,7 +54,7 @@ def is_hdf5(path: Path) -> bool:
     return any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
 
 
-def read_velocity_model(path: Path, reading: ModelReading, cautions: list[str]) -> VelocityModel:
+def read_velocity_model(path: Path, reading: ModelReading, warnings: list[str]) -> VelocityModel:
     unit, grid = reading.unit, None
     if is_npy(path, "velocity model"):
         values, description = open_npy(path), ".npy"
@@ -64,11 +64,11 @@ def read_velocity_model(path: Path, reading: ModelReading, cautions: list[str]) 
         description = f"HDF5, dataset {name}"
         if not unit and name == "m" and 0.01 < values.min() <= values.max() < 1:
             unit = SQUARED_SLOWNESS
-            cautions.append(
+            warnings.append(
                 f"The dataset m of {path.name} is taken as squared slowness, in s2/km2. model.unit settles it."
             )
     elif is_text(path) or is_workbook(path):
-        values, description = read_matrix(path, "velocity model", cautions), "text"
+        values, description = read_matrix(path, "velocity model", warnings), "text"
         if 1 < values.shape[1] < 5 < len(values) and not reading.shape:
             raise InputError(
                 f"{path} has {values.shape[1]} columns, like a list of positions and velocities. A model holds only "
@@ -77,11 +77,11 @@ def read_velocity_model(path: Path, reading: ModelReading, cautions: list[str]) 
     elif (raw := _of_raw(path, reading)) is not None:
         values, description = raw, "raw binary"
     else:
-        values, description, grid = read_section(path, reading, cautions)
+        values, description, grid = read_section(path, reading, warnings)
     _check_size(path, values.shape)
     values = np.array(values, dtype=float)
     if description.startswith((".npy", "HDF5", "text")):
-        values = _arranged(path, values, reading, cautions)
+        values = _arranged(path, values, reading, warnings)
     velocity, unit = _in_si(path, values, unit)
     given = reading.spacing or (grid and grid[:2])
     spacing = None if not given else (given[0], given[1]) if isinstance(given, Sequence) else (given, given)
@@ -94,7 +94,7 @@ def _check_size(path: Path, shape: Sequence[int]) -> None:
     require(40 * cells, f"Reading {path}", "Export a part of it.")
 
 
-def _arranged(path: Path, values: np.ndarray, reading: ModelReading, cautions: list[str]) -> np.ndarray:
+def _arranged(path: Path, values: np.ndarray, reading: ModelReading, warnings: list[str]) -> np.ndarray:
     """A row of the array is a depth, unless ``fast_axis`` is z. A single list is a profile, unless it has a shape."""
     values = np.atleast_1d(values.squeeze())
     if values.ndim > 2:
@@ -106,7 +106,7 @@ def _arranged(path: Path, values: np.ndarray, reading: ModelReading, cautions: l
     elif reading.fast_axis == "z":
         values = values.T
     elif not reading.fast_axis and _varies_along_rows(values):
-        cautions.append(
+        warnings.append(
             f"{path.name} varies far more along its rows than down its columns. If a row runs down in depth, set "
             "model.fast_axis = z."
         )
@@ -150,11 +150,11 @@ def _of_raw(path: Path, reading: ModelReading) -> np.ndarray | None:
     return _folded(path, (sound or readings)[0], reading)
 
 
-def read_section(path: Path, reading: ModelReading, cautions: list[str]) -> tuple[np.ndarray, str, Any]:
+def read_section(path: Path, reading: ModelReading, warnings: list[str]) -> tuple[np.ndarray, str, Any]:
     """Programs put mm, m or ft in the interval field, so only our own text header is trusted for the spacing."""
     storage = Storage(reading.format, reading.byte_order, reading.shape[0] if reading.shape else None, "model")
     try:
-        file = open_traces(path, storage, cautions)
+        file = open_traces(path, storage, warnings)
     except NotSeismic:
         raise InputError(
             f"{path} is not .npy, text, SEG-Y or HDF5. If it is raw binary, set model.shape = [nz, nx] and "

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.elevations import Levels
 from nnmcmc.io.geometry import Geometry, from_headers
 from nnmcmc.io.header_warnings import unapplied
@@ -25,7 +24,8 @@ from nnmcmc.io.trace_meaning import (
     stated_interval,
 )
 from nnmcmc.io.units import METRES
-from nnmcmc.memory import require
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 Blocks = Callable[[np.ndarray], Iterator[tuple[slice, np.ndarray]]]
 UNITS = METRES | {"in": 0.0254}  # SEG-2 allows inches.
@@ -110,11 +110,11 @@ class Waveforms:
         return samples, alive
 
 
-def open_waveforms(path: Path, reading: WaveformReading, cautions: list[str]) -> Waveforms:
+def open_waveforms(path: Path, reading: WaveformReading, warnings: list[str]) -> Waveforms:
     if is_npy(path, "seismic file"):
-        return _placed(_of_array(path, reading, cautions), reading)
-    file = open_traces(path, Storage(reading.format, reading.byte_order, reading.samples), cautions)
-    return _placed(_of_traces(file, reading, cautions), reading)
+        return _placed(_of_array(path, reading, warnings), reading)
+    file = open_traces(path, Storage(reading.format, reading.byte_order, reading.samples), warnings)
+    return _placed(_of_traces(file, reading, warnings), reading)
 
 
 def _placed(found: Waveforms, reading: WaveformReading) -> Waveforms:
@@ -124,7 +124,7 @@ def _placed(found: Waveforms, reading: WaveformReading) -> Waveforms:
     return replace(found, flagged=found.flagged | np.isin(found.traces + 1, reading.dead or ()))
 
 
-def _of_array(path: Path, reading: WaveformReading, cautions: list[str]) -> Waveforms:
+def _of_array(path: Path, reading: WaveformReading, warnings: list[str]) -> Waveforms:
     values = open_npy(path)
     if values.ndim not in (2, 3):
         raise InputError(
@@ -139,7 +139,7 @@ def _of_array(path: Path, reading: WaveformReading, cautions: list[str]) -> Wave
             # Mapped anew, so that the pages already read are given back.
             yield block, open_npy(path)[np.unravel_index(traces[block], shape[:-1])].astype(float)
 
-    traces, geometry = _listed(path, count, reading, cautions)
+    traces, geometry = _listed(path, count, reading, warnings)
     shots = 1 + traces // shape[1] if len(shape) == 3 else np.ones_like(traces)
     if len(shape) == 2 and geometry is not None:
         shots = _numbered(geometry.source_x, geometry.source_depth)
@@ -152,11 +152,11 @@ def _of_array(path: Path, reading: WaveformReading, cautions: list[str]) -> Wave
     )  # fmt: skip
 
 
-def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -> Waveforms:
+def _of_traces(file: TraceFile, reading: WaveformReading, warnings: list[str]) -> Waveforms:
     """Read the headers of a file. The shots are chosen first, so that only their headers are kept."""
     path, reader = file.path, HeaderReader.of(file, reading.headers or {})
     faults: list[str] = []
-    traces, geometry = _listed(path, len(file.starts), reading, cautions)
+    traces, geometry = _listed(path, len(file.starts), reading, warnings)
     shots, kinds = _shots_and_kinds(reader, traces, geometry)
     chosen = _chosen(path, shots, reading.shots)
     chosen = chosen[of_component(path, kinds[chosen], reading.component, faults)]
@@ -164,17 +164,17 @@ def _of_traces(file: TraceFile, reading: WaveformReading, cautions: list[str]) -
     named = {COMPONENTS[code] for code in np.unique(kinds).tolist() if code in COMPONENTS}
     require(800 * len(traces), f"Reading the headers of {path}", "Choose some shots in data.shots.")
     header = reader.read(traces, STANDARD)
-    flagged = not_seismic(reader, kinds, cautions)
+    flagged = not_seismic(reader, kinds, warnings)
     if geometry is None:
-        flagged |= _unplaced(path, header, flagged, cautions)
+        flagged |= _unplaced(path, header, flagged, warnings)
     header = from_neighbours(header, flagged)
-    geometry = _stated_geometry(reader, header, reading, faults, cautions) if geometry is None else geometry[chosen]
+    geometry = _stated_geometry(reader, header, reading, faults, warnings) if geometry is None else geometry[chosen]
     live = ~flagged & ~np.isin(traces + 1, reading.dead or ())
-    delays = first_times(reader, header, live, reading.delay, faults, cautions)
+    delays = first_times(reader, header, live, reading.delay, faults, warnings)
     intervals = header["sample_interval"][live] if live.any() else header["sample_interval"]
     interval = reading.sample_interval or stated_interval(reader, intervals, faults)
-    scales = sample_scales(reader, header, live, faults, cautions)
-    cautions += unapplied(reader, header, live, [key for key, value in vars(reading).items() if value is not None])
+    scales = sample_scales(reader, header, live, faults, warnings)
+    warnings += unapplied(reader, header, live, [key for key, value in vars(reading).items() if value is not None])
     return Waveforms(
         path, file.description, len(file.starts), traces, file.lengths[traces], shots, delays, flagged, interval,
         geometry, file.blocks, faults, component=next(iter(named)) if len(named) == 1 else None,
@@ -204,47 +204,47 @@ def _shots_and_kinds(
     return shots, header["trace_kind"]
 
 
-def _unplaced(path: Path, header: Header, flagged: np.ndarray, cautions: list[str]) -> np.ndarray:
+def _unplaced(path: Path, header: Header, flagged: np.ndarray, warnings: list[str]) -> np.ndarray:
     """Tell which traces have a blank header among filled ones."""
     placed = np.any([header[name] != 0 for name in COORDINATES + HEIGHTS], axis=0)
     if placed.mean() <= 0.5 or not header["source_x"][placed].all():
         return np.zeros(len(placed), bool)
     if count := np.count_nonzero(~placed & ~flagged):
-        cautions.append(
+        warnings.append(
             f"{count:,} traces of {path.name} have no position; left out. data.positions can give them one."
         )
     return ~placed
 
 
 def _stated_geometry(
-    reader: HeaderReader, header: Header, reading: WaveformReading, faults: list[str], cautions: list[str]
+    reader: HeaderReader, header: Header, reading: WaveformReading, faults: list[str], warnings: list[str]
 ) -> Geometry | None:
     """Find the geometry that the headers state, in the unit of the key or else of the file."""
     file = reader.file
     by_depth = "receiver_depth" in reader.given and reader.places["receiver_depth"][0] > 0
     levels = Levels(reading.datum, reading.wellhead, by_depth)
-    geometry = from_headers(reader, header, UNITS[reading.length_unit or file.unit or "m"], levels, faults, cautions)
+    geometry = from_headers(reader, header, UNITS[reading.length_unit or file.unit or "m"], levels, faults, warnings)
     if geometry is not None and not (reading.length_unit or file.unit):
-        cautions.append(f"{file.path.name} states no unit of length, so metres are taken. data.length_unit settles it.")
+        warnings.append(f"{file.path.name} states no unit of length, so metres are taken. data.length_unit settles it.")
     return geometry
 
 
 def _listed(
-    path: Path, count: int, reading: WaveformReading, cautions: list[str]
+    path: Path, count: int, reading: WaveformReading, warnings: list[str]
 ) -> tuple[np.ndarray, Geometry | None]:
     """All the traces or, with their positions, those of ``data.positions``."""
     if beyond := [number for number in reading.dead or () if number > count]:
         raise InputError(f"data.dead names trace {beyond[0]}, but {path} has {count:,}.")
     if reading.positions is None:
         return np.arange(count), None
-    traces, geometry = read_positions(Path(reading.positions), reading.length_unit, reading.datum, cautions)
+    traces, geometry = read_positions(Path(reading.positions), reading.length_unit, reading.datum, warnings)
     if traces.max() >= count or (len(traces) < count and np.array_equal(traces, np.arange(len(traces)))):
         raise InputError(
             f"{reading.positions} gives positions up to trace {traces.max() + 1:,}, but {path} has {count:,} traces. "
             "Give a row for each."
         )
     if len(traces) < count:
-        cautions.append(f"{count - len(traces):,} traces of {path.name} have no row in data.positions; left out.")
+        warnings.append(f"{count - len(traces):,} traces of {path.name} have no row in data.positions; left out.")
     return traces, geometry
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.io.headings import Heading, matching
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.table import read_table
@@ -13,6 +12,7 @@ from nnmcmc.io.text import is_text
 from nnmcmc.io.units import SECONDS
 from nnmcmc.io.waveforms import WaveformReading, open_waveforms
 from nnmcmc.io.workbook import is_workbook
+from nnmcmc.util.errors import InputError
 
 _TIME, _AMPLITUDE = "t|time", "a|amp|amplitude|wavelet|value|signature|pressure"
 MOST_SAMPLES = 100_000
@@ -53,9 +53,9 @@ def score(headings: list[Heading]) -> int:
     return 2 * bool(matching(headings, _TIME) and matching(headings, _AMPLITUDE))
 
 
-def read_wavelet(path: Path, interval: float | None, start: float | None, cautions: list[str]) -> Wavelet:
+def read_wavelet(path: Path, interval: float | None, start: float | None, warnings: list[str]) -> Wavelet:
     """``interval`` and ``start`` overrule the file."""
-    values, stated, first = _contents(path, interval, cautions)
+    values, stated, first = _contents(path, interval, warnings)
     if sum(length > 1 for length in values.shape) != 1 or values.size > MOST_SAMPLES:
         raise InputError(
             f"The wavelet {path} has shape {values.shape}. Give one trace of up to {MOST_SAMPLES:,} samples, or a "
@@ -69,21 +69,21 @@ def read_wavelet(path: Path, interval: float | None, start: float | None, cautio
     return Wavelet(values, step, first if start is None else start)
 
 
-def _contents(path: Path, interval: float | None, cautions: list[str]) -> tuple[np.ndarray, float | None, float]:
+def _contents(path: Path, interval: float | None, warnings: list[str]) -> tuple[np.ndarray, float | None, float]:
     if is_npy(path, "wavelet"):
         return open_npy(path), None, 0.0
     if not is_text(path) and not is_workbook(path):
         traces = open_waveforms(path, WaveformReading(sample_interval=interval), [])
         if traces.delays[0]:
-            cautions.append(
+            warnings.append(
                 f"By its header, {path.name} starts at {traces.delays[0]:g} s. wavelet.start overrules that."
             )
         if len(traces.traces) > 1:
             raise InputError(f"The wavelet {path} has {len(traces.traces):,} traces. Export one.")
         return next(traces.scan())[1], traces.interval, float(traces.delays[0])
-    table = read_table(path, "wavelet", score, cautions)
+    table = read_table(path, "wavelet", score, warnings)
     if len(table.rows) < 2:
-        return read_matrix(path, "wavelet", cautions), None, 0.0
+        return read_matrix(path, "wavelet", warnings), None, 0.0
     time, amplitude = (table.only(matching(table.headings, name), "wavelet") for name in (_TIME, _AMPLITUDE))
     table.note_left_out()
     if interval and not table.headings[time].unit:  # It settles the unit.

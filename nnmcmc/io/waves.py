@@ -45,7 +45,7 @@ def chosen_wave(table: Table, times: str, key: str) -> str | None:
     }
     wave, file = next((wave for wave in ("P", None) if wave in timed), "S"), table.path.name
     if "S" in timed:
-        table.caution(
+        table.warning(
             f"{timed['S'].text} of {file} is taken as an S-wave time, so the velocities are those of S waves."
             if wave == "S"
             else f"The P-wave times of {file} are taken, from {timed[wave].text}, and not {timed['S'].text}. "

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from nnmcmc.errors import InputError, listed, suggest
 from nnmcmc.io.notation import sample_of
 from nnmcmc.io.table import Table
+from nnmcmc.util.errors import InputError, listed, suggest
 
 _WELL = re.compile(
     r"(nameof)?(well|wellbore|borehole|boring|bh|drillhole)(name|id|no|nr|num|number|identifier|label|code)?"
@@ -46,7 +46,7 @@ def one_well(table: Table, depth: int, time: int | None, choice: str | Sequence[
                 f'{key} = "{names[0]}". A list of names reads those as one well.'
             )
         if table.body.panels == 1 and len(set(runs)) > 1:
-            table.caution(
+            table.warning(
                 f"The depths of {table.path.name} start again at line {table.lines[runs.index('2')]}. All its rows are "
                 f"taken as one well; {key} = 1 chooses the first run."
             )

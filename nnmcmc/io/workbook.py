@@ -8,8 +8,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from nnmcmc.errors import InputError
-from nnmcmc.memory import size
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import size
 
 LARGEST = 100e6  # Bytes, unpacked.
 MOST_CELLS = 5_000_000  # Empty ones count too.

@@ -1,6 +1,5 @@
 """The sampling methods, by name."""
 
-from nnmcmc.errors import require_choice
 from nnmcmc.samplers.adam_langevin import AdamLangevin
 from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
 from nnmcmc.samplers.classic import ClassicNNMCMC
@@ -19,6 +18,7 @@ from nnmcmc.samplers.subsampled import SubsampledMH, SubsampledTwoStage
 from nnmcmc.samplers.svgd import SVGD
 from nnmcmc.samplers.two_stage import TwoStage
 from nnmcmc.samplers.ula import ULA
+from nnmcmc.util.errors import require_choice
 
 METHODS: dict[str, type[Sampler]] = {
     method.name: method

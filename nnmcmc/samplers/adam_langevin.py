@@ -7,11 +7,11 @@ from numbers import Real
 import torch
 from torch import Generator
 
-from nnmcmc.errors import InputError
-from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.protocol import Info
 from nnmcmc.samplers.unadjusted import STEP, Unadjusted
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.randomness import quick_normal
 
 GUARD = 1e-6
 FLOOR = 0.1  # Times the median. At a mode, a gradient that is zero by chance would throw its parameter far away.

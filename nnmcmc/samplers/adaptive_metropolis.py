@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from torch import Generator
 
-from nnmcmc.errors import require_count
-from nnmcmc.mode import find_mode
+from nnmcmc.approx.mode import find_mode
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.protocol import Info, Sampler
 from nnmcmc.samplers.random_walk import WalkState, walk
 from nnmcmc.samplers.walk_adaptation import count_step, shaped_walk, tune_shape, tune_step_size, warmup_steps
-from nnmcmc.target import Target
+from nnmcmc.util.errors import require_count
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,16 +6,16 @@ from typing import Any
 
 from torch import Generator
 
-from nnmcmc.errors import InputError, require_count
-from nnmcmc.mode import find_mode
+from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.surrogate.correction import Correction, check_correction, corrected_coarse
+from nnmcmc.approx.surrogate.plain_filter import PlainScreen, fit_plain_filter
+from nnmcmc.approx.surrogate.regression import check_regressor
+from nnmcmc.approx.surrogate.saved import adopt, check_filter
+from nnmcmc.problem.target import Target, concatenate
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler
 from nnmcmc.samplers.random_walk import WalkState, walk
 from nnmcmc.samplers.walk_adaptation import count_step, isotropic_walk, tune_step_size
-from nnmcmc.surrogate.correction import Correction, check_correction, corrected_coarse
-from nnmcmc.surrogate.plain_filter import PlainScreen, fit_plain_filter
-from nnmcmc.surrogate.regression import check_regressor
-from nnmcmc.surrogate.saved import adopt, check_filter
-from nnmcmc.target import Target, concatenate
+from nnmcmc.util.errors import InputError, require_count
 
 TRAINING_SET = "training set"
 
@@ -67,7 +67,7 @@ class ClassicNNMCMC(Sampler):
         state = replace(isotropic_walk(target, modes, chains, generator), phase=TRAINING_SET)
         if target.coarse is None:
             return state
-        with target.ledger.phase(TRAINING_SET):
+        with target.context.phase(TRAINING_SET):
             model = corrected_coarse(target, modes[0], self.correction)
             point = target.evaluate(state.point.position, model)
         if not point.log_density.isfinite().all():
@@ -97,7 +97,7 @@ class ClassicNNMCMC(Sampler):
         if state.model is not None:
             point = target.evaluate(point.position)
             point, tried = point.where(point.log_density.isfinite(), tried[0]), tried[1:]
-        with target.ledger.phase("training"):
+        with target.context.phase("training"):
             network = fit_plain_filter(target, concatenate(list(tried)), self.regressor, generator)
         state = replace(state, point=point, model=None, history=(), filter=network, phase="warm-up")
         return state.with_screen(PlainScreen(target, network))

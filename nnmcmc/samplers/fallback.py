@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Generator
 
-from nnmcmc.errors import InputError
-from nnmcmc.factors import Dense
-from nnmcmc.mode import Mode
+from nnmcmc.approx.mode import Mode
 from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
 from nnmcmc.samplers.hmc import HMC
 from nnmcmc.samplers.preconditioning import FEW, Outset
 from nnmcmc.samplers.protocol import Sampler, State
 from nnmcmc.samplers.random_walk import WalkState
 from nnmcmc.samplers.walk_adaptation import best_step
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.factors import Dense
 
 WALK_TRIAL, HMC_TRIAL = 80, 24  # Steps. They are the start of the winner's warm-up.
 GRADIENT = 3.0  # What one is taken to cost, in solves. A clock would make the draws depend on the machine.
@@ -27,7 +27,7 @@ def method_of(state: State) -> Sampler:
 
 def fall_back(state: State, mode: Mode, acceptance: float, generator: Generator) -> State | None:
     """The state of a plain method that gives more effective samples a solve than the filter, if one does."""
-    target, cautions = state.target, list(state.target.cautions)
+    target, warnings = state.target, list(state.target.warnings)
     walk = WalkState(target=target, point=state.point, factor=mode.factor, step_size=best_step(target.dim))
     trials = [_trial(walk, WALK_TRIAL, 1.0, mode, generator)]
     if not target.lacks_gradient(state.point.position[:1]):
@@ -37,11 +37,11 @@ def fall_back(state: State, mode: Mode, acceptance: float, generator: Generator)
     # Rejections of independent proposals come in long runs, which leaves about the acceptance squared.
     pays = acceptance**2 > rate
     if pays or isinstance(best, WalkState):
-        target.cautions[:] = cautions  # Those of hmc no longer apply.
+        target.warnings[:] = warnings  # Those of hmc no longer apply.
     if pays:
         return None
     name = method_of(best).name
-    target.cautions.append(
+    target.warnings.append(
         f"The filter did not pay: {acceptance:.0%} of its proposals were accepted in warm-up. The run fell back to "
         f"{name}, which is exact too. Ask for {name} next time, to save the training."
     )

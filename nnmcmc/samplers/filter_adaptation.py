@@ -7,23 +7,23 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import InputError
-from nnmcmc.likelihoods import Function
-from nnmcmc.mode import Mode
-from nnmcmc.randomness import normal
-from nnmcmc.samplers.filter_chain import FilterChain
-from nnmcmc.samplers.filter_tuning import tune_filter_chain, with_transport
-from nnmcmc.samplers.student import StudentT
-from nnmcmc.surrogate.correction import corrected_coarse
-from nnmcmc.surrogate.quadratic_filter import (
+from nnmcmc.approx.mode import Mode
+from nnmcmc.approx.proposals.student import StudentT
+from nnmcmc.approx.surrogate.correction import corrected_coarse
+from nnmcmc.approx.surrogate.quadratic_filter import (
     QuadraticFilter,
     fit_quadratic_filter,
     monomial_count,
     refit_quadratic,
 )
-from nnmcmc.surrogate.residual_filter import ResidualFilter
-from nnmcmc.target import Point, Target, concatenate
+from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
+from nnmcmc.problem.likelihoods import Function
+from nnmcmc.problem.target import Point, Target, concatenate
+from nnmcmc.samplers.filter_chain import FilterChain
+from nnmcmc.samplers.filter_tuning import tune_filter_chain, with_transport
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.randomness import normal
+from nnmcmc.util.serialisation import storable
 
 GOOD = 0.85  # A filter whose proposals are accepted this often is left as it is.
 HOPELESS = 0.05
@@ -68,7 +68,7 @@ class Learner:
     @staticmethod
     def begin(target: Target, modes: list[Mode], regressor: Any, points: int | None, generator: Generator) -> "Learner":
         mode = modes[0]
-        with target.ledger.phase("training set"):
+        with target.context.phase("training set"):
             coarse = corrected_coarse(target, mode, "linear") if target.coarse else None
         typical = mode.position + normal(generator, max(512, 8 * target.dim), target.dim) @ mode.factor.T
         return Learner(target, mode, regressor, points, coarse, typical, rivals=tuple(modes[1:]))
@@ -98,20 +98,20 @@ class Learner:
         """Add a round of training points, and train a new filter on everything."""
         learner = self._add_examples(generator)
         examples = concatenate([*learner.coarse_examples, *learner.fine_examples])
-        with self.target.ledger.phase("training"):
+        with self.target.context.phase("training"):
             trained = fit_quadratic_filter(
                 self.target, examples, self.typical, self.mode.misfit, self.regressor, generator
             )
         return learner, trained
 
     def refit(self, trained: QuadraticFilter) -> QuadraticFilter:
-        with self.target.ledger.phase("training"):
+        with self.target.context.phase("training"):
             return refit_quadratic(self.target, trained, concatenate(list(self.fine_examples)))
 
     def explore(
         self, trained: Function, generator: Generator, start: Tensor | None = None
     ) -> tuple["Learner", FilterChain]:
-        with self.target.ledger.phase("training"):
+        with self.target.context.phase("training"):
             chain, draws = tune_filter_chain(self.target, trained, _student(self.mode), generator, start)
             if isinstance(trained, ResidualFilter):
                 chain = with_transport(chain, draws, generator)
@@ -143,10 +143,10 @@ class Learner:
             rows = torch.randint(len(self.typical), (count,), generator=generator, device=position.device)
             position = self.typical[rows] + 0.6 * (position - self.mode.position)
         solved = []
-        with target.ledger.phase("training set"):
+        with target.context.phase("training set"):
             for part in position.split(target.batch):
                 solved.append(target.evaluate(part, self.coarse))
-                target.ledger.show(target.batch * len(solved) / count)
+                target.context.progress(target.batch * len(solved) / count)
         if int(concatenate(solved).log_density.isfinite().sum()) < 10 and not self.acceptances:
             if self.coarse:
                 return replace(self, coarse=None)._add_examples(generator)

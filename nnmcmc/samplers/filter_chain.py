@@ -7,12 +7,12 @@ from functools import reduce
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.likelihoods import Function
-from nnmcmc.randomness import accept, uniform
-from nnmcmc.samplers.student import StudentT
-from nnmcmc.samplers.transport import TransportMap
-from nnmcmc.target import Target
+from nnmcmc.approx.proposals.student import StudentT
+from nnmcmc.approx.proposals.transport import TransportMap
+from nnmcmc.problem.likelihoods import Function
+from nnmcmc.problem.target import Target
+from nnmcmc.util.randomness import accept, uniform
+from nnmcmc.util.serialisation import storable
 
 CANDIDATES, MAPPED = 256, 1024  # In resampling: from the envelope, and from a transport map.
 NEARBY = 24  # Candidates in a step of the walk.

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.likelihoods import Function
-from nnmcmc.randomness import normal
+from nnmcmc.approx.proposals.student import StudentT
+from nnmcmc.approx.proposals.transport import TransportMap
+from nnmcmc.problem.likelihoods import Function
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.filter_chain import FilterChain
-from nnmcmc.samplers.student import StudentT
-from nnmcmc.samplers.transport import TransportMap
 from nnmcmc.samplers.walk_adaptation import blend
-from nnmcmc.target import Target
+from nnmcmc.util.randomness import normal
 
 WALKERS = 512
 MOVING = 0.8  # The share of the walk's steps that should move.

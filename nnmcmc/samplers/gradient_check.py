@@ -3,9 +3,9 @@
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.factors import Factor
-from nnmcmc.randomness import normal
-from nnmcmc.target import Target
+from nnmcmc.problem.target import Target
+from nnmcmc.util.factors import Factor
+from nnmcmc.util.randomness import normal
 
 DIRECTIONS = 3
 LENGTHS = (0.3, 0.03)  # In deviations. What the long step finds may be curvature, so the short one must confirm it.
@@ -19,7 +19,7 @@ def gradient_is_wrong(target: Target, position: Tensor, shape: Factor, generator
     directions = shape.colour(torch.nn.functional.normalize(normal(generator, DIRECTIONS, len(position))))
     for length in LENGTHS:
         steps = length * directions
-        (ahead, first), (behind, second) = (target.slope(position + sign * steps) for sign in (1, -1))
+        (ahead, first), (behind, second) = (target.value_and_grad(position + sign * steps) for sign in (1, -1))
         rise, expected = ahead.log_density - behind.log_density, ((first + second) * steps).sum(1)
         allowed = TOLERANCE * expected.norm() + 0.01 * length + NOISE * ahead.log_density.norm()
         if not (rise - expected).norm() > allowed or not rise.isfinite().all():

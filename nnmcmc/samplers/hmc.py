@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Generator
 
-from nnmcmc.errors import require_count
-from nnmcmc.factors import typical_eigenvalue
-from nnmcmc.randomness import normal, quick_normal, uniform
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_test, stiffness
 from nnmcmc.samplers.protocol import Info
+from nnmcmc.util.errors import require_count
+from nnmcmc.util.factors import typical_eigenvalue
+from nnmcmc.util.randomness import normal, quick_normal, uniform
 
 MOST_STEPS = 100
 # What warm-up takes for the acceptance of a trajectory that met a NaN or a wall. Shorter steps would meet it too,
@@ -66,7 +66,7 @@ class HMC(Preconditioned):
 
     def settle(self, state: Chains, generator: Generator) -> Chains:
         if self.leapfrog_steps is None and self._mean_steps(state) == MOST_STEPS:
-            state.target.cautions.append(
+            state.target.warnings.append(
                 f"hmc's steps are so short that it takes {MOST_STEPS} a draw. The preconditioner does not fit "
                 "the posterior: raise its rank or, in place of a bounded prior, try a Gaussian one."
             )

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Generator, Tensor
 
-from nnmcmc.errors import InputError, require_choice
-from nnmcmc.randomness import quick_normal
+from nnmcmc.approx.proposals.student import log_kernel, stretches
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.pcn import PCN
 from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.preconditioning import LAPLACE, Outset
-from nnmcmc.samplers.student import log_kernel, stretches
-from nnmcmc.target import Target
+from nnmcmc.util.errors import InputError, require_choice
+from nnmcmc.util.randomness import quick_normal
 
 INDEPENDENT, STUDENT_T, CRANK_NICOLSON = PROPOSALS = "independent", "student-t", "crank-nicolson"
 

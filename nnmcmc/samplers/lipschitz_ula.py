@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains, stiffness
 from nnmcmc.samplers.unadjusted import Unadjusted
+from nnmcmc.util.randomness import quick_normal
+from nnmcmc.util.serialisation import storable
 
 
 @storable("steps")

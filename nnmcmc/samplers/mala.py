@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_test
 from nnmcmc.samplers.protocol import Info
+from nnmcmc.util.randomness import quick_normal
 
 
 @dataclass(frozen=True, kw_only=True)

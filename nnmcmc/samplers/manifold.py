@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, require_count
-from nnmcmc.factors import stretch
-from nnmcmc.mode.curvature import curvature_at, leading_part, probes_for
-from nnmcmc.randomness import quick_normal
+from nnmcmc.approx.hessians.curvature import curvature_at, leading_part, probes_for
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_test
 from nnmcmc.samplers.protocol import Info
+from nnmcmc.util.errors import InputError, require_count
+from nnmcmc.util.factors import stretch
+from nnmcmc.util.randomness import quick_normal
+from nnmcmc.util.serialisation import storable
 
 FLATTEST = 0.25  # The least curvature of the metric, in units of the preconditioner's.
 

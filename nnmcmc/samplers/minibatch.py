@@ -7,10 +7,10 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.errors import InputError, require_count
-from nnmcmc.factors import Factor, typical_eigenvalue
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned
-from nnmcmc.target import Target
+from nnmcmc.util.errors import InputError, require_count
+from nnmcmc.util.factors import Factor, typical_eigenvalue
 
 TRIALS = 24  # Minibatches, to measure the gradient's noise.
 
@@ -54,7 +54,7 @@ def gradient_noise(
     target: Target, position: Tensor, force: Tensor, factor: Factor, batch: int, generator: Generator
 ) -> float:
     """The variance of a minibatch's whitened gradient about ``force``, in the directions that hold most of it."""
-    gradients = [target.slope(position, _some_rows(target, batch, generator))[1] for _ in range(TRIALS)]
+    gradients = [target.value_and_grad(position, _some_rows(target, batch, generator))[1] for _ in range(TRIALS)]
     errors = factor.pull(torch.stack(gradients, dim=1)) - force[:, None]
     return sum(map(typical_eigenvalue, errors)) / len(errors)
 

@@ -7,10 +7,12 @@ from typing import Any, cast
 import torch
 from torch import Generator
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import require_count
-from nnmcmc.mode import find_mode, start_chains
-from nnmcmc.randomness import normal, uniform
+from nnmcmc.approx.mode import find_mode, start_chains
+from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
+from nnmcmc.approx.surrogate.regression import check_regressor
+from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
+from nnmcmc.approx.surrogate.saved import adopt, check_filter, discard
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.fallback import fall_back, method_of
 from nnmcmc.samplers.filter_adaptation import Learner
 from nnmcmc.samplers.filter_chain import FilterChain
@@ -18,11 +20,9 @@ from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
 from nnmcmc.samplers.random_walk import second_stage
 from nnmcmc.samplers.residual_rounds import can_learn_residual, learn_residual
 from nnmcmc.samplers.walk_adaptation import best_step
-from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
-from nnmcmc.surrogate.regression import check_regressor
-from nnmcmc.surrogate.residual_filter import ResidualFilter
-from nnmcmc.surrogate.saved import adopt, check_filter, discard
-from nnmcmc.target import Target
+from nnmcmc.util.errors import require_count
+from nnmcmc.util.randomness import normal, uniform
+from nnmcmc.util.serialisation import storable
 
 LEAST_PLAIN_SHARE = 0.02
 POOR = 0.3  # An acceptance below which a saved filter is given up, and a new one must beat the plain methods.
@@ -76,7 +76,7 @@ class NNMCMC(Sampler):
     def init(self, target: Target, chains: int, generator: Generator) -> FilterState:
         if adopted := adopt(self.filter, self.name, target):
             trained, modes = cast(QuadraticFilter, adopted[0]), adopted[1]
-            with target.ledger.phase("warm-up", whole=True):
+            with target.context.phase("warm-up", whole=True):
                 learner = Learner(target, modes[0], None, None, None, modes[0].position[None], adopted=True)
                 learner, chain = replace(learner, rivals=tuple(modes[1:])).explore(trained, generator)
         else:
@@ -154,5 +154,5 @@ def _settled(state: FilterState, acceptance: float, generator: Generator) -> Sta
     """The end of the filter's warm-up."""
     plain = fall_back(state, state.learner.mode, acceptance, generator) if acceptance < POOR else None
     if plain is None and isinstance(state.filter, QuadraticFilter) and state.filter.bend() > 2:
-        state.target.cautions.append(FAR_FROM_GAUSSIAN)
+        state.target.warnings.append(FAR_FROM_GAUSSIAN)
     return plain or replace(state, phase=SAMPLING)

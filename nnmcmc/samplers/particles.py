@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, ModelError, Unavailable, listed
-from nnmcmc.likelihoods import ResidualLikelihood
-from nnmcmc.memory import BUDGET
-from nnmcmc.separable import Separable
-from nnmcmc.target import BATCH, Point, Target, concatenate
+from nnmcmc.problem.forward import Separable
+from nnmcmc.problem.likelihoods import ResidualLikelihood
+from nnmcmc.problem.target import BATCH, Point, Target, concatenate
+from nnmcmc.util.errors import InputError, ModelError, Unavailable, listed
+from nnmcmc.util.memory import BUDGET
+from nnmcmc.util.serialisation import storable
 
 SCATTER = 0.1  # Particles that share a start are moved apart by this share of the prior's width.
 AGREED = 1e-9  # A spread, as a share of the prior's, that is only rounding.
@@ -64,7 +64,7 @@ class Solves:
 
     def _some(self, position: Tensor, rows: Tensor | None) -> tuple[Point, Tensor]:
         try:
-            return self.target.slope(position, rows)
+            return self.target.value_and_grad(position, rows)
         except Unavailable:
             raise
         except ModelError as error:

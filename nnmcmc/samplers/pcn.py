@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
-from nnmcmc.errors import InputError
-from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.preconditioned import Chains, Preconditioned, metropolis_test
 from nnmcmc.samplers.protocol import Info
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.randomness import quick_normal
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,16 +11,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, require_count, require_positive
-from nnmcmc.factors import Factor
-from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
-from nnmcmc.randomness import accept, normal, uniform
+from nnmcmc.approx.hessians.curvature import curvature_at, largest_eigenvalue
+from nnmcmc.problem.target import Point, Target
 from nnmcmc.samplers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
 from nnmcmc.samplers.preconditioner_adaptation import Tuning, refine, tune_step_size
 from nnmcmc.samplers.preconditioning import Outset, check_kind, prepare
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
-from nnmcmc.target import Point, Target
+from nnmcmc.util.errors import InputError, require_count, require_positive
+from nnmcmc.util.factors import Factor
+from nnmcmc.util.randomness import accept, normal, uniform
+from nnmcmc.util.serialisation import storable
 
 WARMUP = 200
 SHORT = 0.25  # The share of steps that ``varied_step`` shortens.
@@ -99,7 +99,7 @@ class Preconditioned(Sampler):
     def start_from(self, target: Target, outset: Outset, generator: Generator) -> Chains:
         shapes: dict[str, Any] = dict(zip(Outset._fields[1:], outset[1:], strict=True))
         tuning = Tuning(WARMUP if self.warmup is None else self.warmup)
-        with target.ledger.phase("warm-up"):
+        with target.context.phase("warm-up"):
             position = self.first_position(target, outset, generator)
             unknown = Point(position, position[:, 0], position[:, 0])
             state = Chains(target=target, point=unknown, force=position, step_size=0, tuning=tuning, **shapes)
@@ -110,7 +110,7 @@ class Preconditioned(Sampler):
                     "or give another start."
                 )
             if self.needs_gradient and gradient_is_wrong(target, position[0], state.shape, generator):
-                target.cautions.append(
+                target.warnings.append(
                     WRONG_GRADIENT + ("That slows the chains." if self.exact else "The posterior is then wrong.")
                 )
             if self.given_step is None:
@@ -161,7 +161,7 @@ class Preconditioned(Sampler):
 
     def moved(self, state: Chains, position: Tensor) -> Chains:
         """The state at a position, with all that it caches."""
-        point, gradient = state.target.slope(position)
+        point, gradient = state.target.value_and_grad(position)
         return state.at(point, state.factor.pull(gradient))
 
     def first_step_size(self, state: Chains, generator: Generator) -> float:

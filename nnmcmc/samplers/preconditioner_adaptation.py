@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.factors import Dense, Diagonal, Factor
 from nnmcmc.samplers.protocol import Info
 from nnmcmc.samplers.walk_adaptation import blend
+from nnmcmc.util.factors import Dense, Diagonal, Factor
+from nnmcmc.util.serialisation import storable
 
 
 @storable("tuning")

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.approximation import LaplaceApproximation
-from nnmcmc.arrays import numbers
-from nnmcmc.errors import InputError, require_choice
-from nnmcmc.factors import Dense, Diagonal, Factor, Identity
-from nnmcmc.mode import find_mode, scatter, start_chains
-from nnmcmc.mode.climb import climb
-from nnmcmc.mode.curvature import curvature_in, curvature_of, dense_covariance, low_rank_covariance
-from nnmcmc.mode.spectrum import laplace_at, laplace_of
-from nnmcmc.randomness import normal
-from nnmcmc.target import Target
+from nnmcmc.approx.hessians.curvature import curvature_in, curvature_of, dense_covariance, low_rank_covariance
+from nnmcmc.approx.hessians.spectrum import laplace_at, laplace_of
+from nnmcmc.approx.laplace import LaplaceApproximation
+from nnmcmc.approx.mode import find_mode, scatter, start_chains
+from nnmcmc.approx.optimisers.lbfgs import climb
+from nnmcmc.problem.target import Target
+from nnmcmc.util.arrays import numbers
+from nnmcmc.util.errors import InputError, require_choice
+from nnmcmc.util.factors import Dense, Diagonal, Factor, Identity
+from nnmcmc.util.randomness import normal
 
 LAPLACE = "laplace"
 KINDS = ("auto", "dense", "diagonal", "low-rank", LAPLACE, "prior", "none")
@@ -52,20 +52,20 @@ def prepare(
     centre, prior = target.prior.gaussian(generator)
     starts = centre[None] if target.start is None else target.prior.to_free(target.start)
     several = search and dim <= FEW and not target.is_gaussian and not ready
-    with target.ledger.phase("mode search"):
+    with target.context.phase("mode search"):
         lack = target.lacks_gradient(starts[:1]) if needs_gradient or not (several or ready) else None
     if lack and (needs_gradient or not chains):
         raise lack
     if kind == "auto":
         kind = "prior" if lack else "dense" if dim <= DENSE else "low-rank"
     if search and not several and not target.is_gaussian:
-        target.cautions.append(
+        target.warnings.append(
             f"{'With a given approximation' if ready else f'With over {FEW} parameters'} the chains start around one "
             "point, so any other mode would go unnoticed. To check, run again from another start."
         )
     fitted = kind in ("dense", "diagonal", "low-rank", LAPLACE) and not ready
     if fitted and not search and target.prior.bounds() and (pressed := int((starts[0].abs() > PRESSED).sum())):
-        target.cautions.append(
+        target.warnings.append(
             f"The start lies on a bound in {pressed:,} parameter{'s' * (pressed > 1)}. A Gaussian that is fitted there "
             "is far too narrow in them. Set search to true."
         )
@@ -96,7 +96,7 @@ def prepare(
         if kind == LAPLACE:
             target.laplace = laplace_of(target, peak, prior, shape, rank)
     elif not lack:
-        with target.ledger.phase("mode search"):
+        with target.context.phase("mode search"):
             for _ in range(3):  # Again only if the Gaussian was fitted far from the mode.
                 peak = climb(target, peak, shape)[0] if search else peak
                 if not fitted:
@@ -116,7 +116,7 @@ def prepare(
     factor = {"none": Identity(), "prior": prior}.get(kind, shape) if given is None else given
     if target.laplace:
         factor = target.laplace._factor
-        target.cautions += filter(None, [target.laplace._shortfall()])
+        target.warnings += filter(None, [target.laplace._shortfall()])
     elif kind == "diagonal":
         draws = shape.matrix.T if isinstance(shape, Dense) else shape.colour(normal(generator, 400, dim)) / 20
         factor = Diagonal(draws.norm(dim=0))
@@ -127,7 +127,7 @@ def prepare(
 
 def _newton_step(target: Target, position: Tensor, shape: Factor) -> Tensor:
     """On a Gaussian, it ends on the mode exactly."""
-    point, gradient = target.slope(position[None])
+    point, gradient = target.value_and_grad(position[None])
     trial = target.evaluate(position + shape.colour(shape.pull(gradient)))
     return trial.where(trial.log_density >= point.log_density, point).position[0]
 

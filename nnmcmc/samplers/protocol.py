@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Generator, Tensor, nn
 
-from nnmcmc.codec import storable
-from nnmcmc.target import Point, Target
+from nnmcmc.problem.target import Point, Target
+from nnmcmc.util.serialisation import storable
 
 SAMPLING = "sampling"
 

@@ -7,11 +7,11 @@ from typing import TypeVar
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.likelihoods import Function
-from nnmcmc.randomness import accept, normal
+from nnmcmc.problem.likelihoods import Function
+from nnmcmc.problem.target import Point
 from nnmcmc.samplers.protocol import Info, State
-from nnmcmc.target import Point
+from nnmcmc.util.randomness import accept, normal
+from nnmcmc.util.serialisation import storable
 
 # A filter may favour one end of a move by at most e^5, so that a wrong one cannot wall off a region.
 STRONGEST_VETO = 5.0

@@ -6,15 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.likelihoods import ResidualLikelihood
-from nnmcmc.memory import BUDGET
-from nnmcmc.mode import Mode
-from nnmcmc.randomness import normal
+from nnmcmc.approx.mode import Mode
+from nnmcmc.approx.proposals.student import StudentT
+from nnmcmc.approx.surrogate.quadratic_filter import FULL_QUADRATIC, monomial_count
+from nnmcmc.approx.surrogate.residual_filter import Compression, ResidualFilter, fit_residual_filter
+from nnmcmc.problem.likelihoods import ResidualLikelihood
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.filter_tuning import tune_filter_chain
-from nnmcmc.samplers.student import StudentT
-from nnmcmc.surrogate.quadratic_filter import FULL_QUADRATIC, monomial_count
-from nnmcmc.surrogate.residual_filter import Compression, ResidualFilter, fit_residual_filter
-from nnmcmc.target import Target
+from nnmcmc.util.memory import BUDGET
+from nnmcmc.util.randomness import normal
 
 # Solves for each coefficient of a quadratic: in the first round, and in each of the others.
 FIRST, LATER = 1.3, 0.9
@@ -49,7 +49,7 @@ def learn_residual(target: Target, mode: Mode, generator: Generator) -> tuple[Re
             true, predicted = found.square().sum(1) + likelihood.remainder, trained(target.prior.to_parameters(new))
             error = float((likelihood.from_misfit(true) - likelihood.from_misfit(predicted)).std().nan_to_num(math.inf))
         position, parts = torch.cat([position, new]), torch.cat([parts, found])
-        with target.ledger.phase("training"):
+        with target.context.phase("training"):
             if error < ACCURATE and trained is not None and trained.network is not None:
                 break
             with_network = done >= ROUNDS - 1 and error >= ACCURATE
@@ -64,7 +64,7 @@ def learn_residual(target: Target, mode: Mode, generator: Generator) -> tuple[Re
 
 
 def _tempered(target: Target, trained: ResidualFilter) -> Callable[[Tensor], Tensor]:
-    link, peak = target.likelihood, target.likelihood.from_misfit(trained.centre.new_tensor(target.fine.least_misfit))
+    link, peak = target.likelihood, target.likelihood.from_misfit(trained.centre.new_tensor(target.fine.minimum_misfit))
     return lambda parameters: link.to_misfit(peak + TEMPER * (link.from_misfit(trained(parameters)) - peak))
 
 
@@ -72,14 +72,14 @@ def _solved(target: Target, position: Tensor, compress: Callable[[Tensor], Tenso
     """The positions within the prior at which the model works, and what ``compress`` makes of their residuals."""
     parameters, log_prior = target.prior.evaluate(position)
     position, found = position[log_prior > -math.inf], []
-    with target.ledger.phase("training set"):
+    with target.context.phase("training set"):
         for some in parameters[log_prior > -math.inf].split(target.batch):
 
             def solve(some: Tensor = some) -> Tensor:
                 return compress(target.fine.residual(some).reshape(len(some), -1))
 
-            found.append(target.ledger.journal.call("compressed", (some,), solve))
-            target.ledger.show(target.batch * len(found) / len(position))
+            found.append(target.context.cached("compressed", (some,), solve))
+            target.context.progress(target.batch * len(found) / len(position))
     values = torch.cat(found)
     worked = values.sum(1).isfinite()
     return position[worked], values if worked.all() else values[worked]

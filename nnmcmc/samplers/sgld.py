@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 from torch import Generator
 
-from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.mala import langevin_move
 from nnmcmc.samplers.minibatch import Minibatched, gradient_noise
 from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.unadjusted import STEP, Unadjusted
+from nnmcmc.util.randomness import quick_normal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,7 @@ class SGLD(Minibatched, Unadjusted):
 
     def advance(self, state: Chains, generator: Generator) -> Chains:
         position = langevin_move(state, quick_normal(generator, *state.force.shape), state.step_size)
-        point, gradient = state.target.slope(position, self.minibatch(state.target, generator))
+        point, gradient = state.target.value_and_grad(position, self.minibatch(state.target, generator))
         return state.at(point, state.factor.pull(gradient))
 
     def with_safe_step(self, state: Chains, safe: float, generator: Generator) -> Chains:

@@ -7,11 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Generator
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import Diverged, require_count
-from nnmcmc.factors import Diagonal
-from nnmcmc.mode.curvature import curvature_at, largest_eigenvalue
-from nnmcmc.randomness import normal, quick_normal
+from nnmcmc.approx.hessians.curvature import curvature_at, largest_eigenvalue
 from nnmcmc.samplers import svgd
 from nnmcmc.samplers.descent import COOLING, is_refit
 from nnmcmc.samplers.minibatch import gradient_noise
@@ -19,6 +15,10 @@ from nnmcmc.samplers.protocol import SAMPLING, Info
 from nnmcmc.samplers.stein import Pull, stein_pull
 from nnmcmc.samplers.svgd import DESCENT, HESSIAN, SVGD, VARIANCE, Swarm
 from nnmcmc.samplers.unadjusted import STEP, floor_under
+from nnmcmc.util.errors import Diverged, require_count
+from nnmcmc.util.factors import Diagonal
+from nnmcmc.util.randomness import normal, quick_normal
+from nnmcmc.util.serialisation import storable
 
 TOGETHER = 0.4  # Times 1 / sigma_1(H): the longest step of the particles' common motion, which the kernel speeds up.
 WITHIN = 0.15  # Times the bandwidth: a longer step jumps across the kernel, and its repulsion then adds variance.

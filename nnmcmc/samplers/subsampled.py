@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.errors import InputError
-from nnmcmc.randomness import accept
+from nnmcmc.problem.target import Point, Target
 from nnmcmc.samplers.laplace_mh import INDEPENDENT, LaplaceMH
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.preconditioned import Chains, constants, metropolis_test
 from nnmcmc.samplers.preconditioning import LAPLACE
 from nnmcmc.samplers.protocol import Info
-from nnmcmc.target import Point, Target
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.randomness import accept
 
 
 @dataclass(frozen=True, kw_only=True)

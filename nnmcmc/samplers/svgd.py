@@ -7,11 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.codec import storable
-from nnmcmc.errors import InputError, ModelError, require_choice, require_count, require_positive
-from nnmcmc.factors import Diagonal, Factor, Identity
-from nnmcmc.mode.spectrum import laplace_at
-from nnmcmc.priors import median_and_width
+from nnmcmc.approx.hessians.spectrum import laplace_at
+from nnmcmc.problem.priors import median_and_width
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.descent import COOLING, is_level, is_refit, judge_spread, spread_of
 from nnmcmc.samplers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
 from nnmcmc.samplers.minibatch import require_rows
@@ -20,7 +18,9 @@ from nnmcmc.samplers.preconditioned import constants
 from nnmcmc.samplers.preconditioning import DENSE, RANK
 from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
 from nnmcmc.samplers.stein import stein_pull
-from nnmcmc.target import Target
+from nnmcmc.util.errors import InputError, ModelError, require_choice, require_count, require_positive
+from nnmcmc.util.factors import Diagonal, Factor, Identity
+from nnmcmc.util.serialisation import storable
 
 VARIANCE, RBF, HESSIAN = KERNELS = "variance", "rbf", "hessian"
 DESCENT = "descent"
@@ -105,11 +105,11 @@ class SVGD(Sampler):
     def init(self, target: Target, chains: int, generator: Generator) -> Swarm:
         self.check_sizes(chains, target.likelihood.rows)
         solves = Solves(target, self.chunk or chunk_for(target))
-        with target.ledger.phase(DESCENT):
+        with target.context.phase(DESCENT):
             point, gradient = first_particles(solves, chains, generator)
             with probing():
                 if gradient_is_wrong(target, point.position[0], Diagonal(_deviations(point.position)), generator):
-                    target.cautions.append(WRONG_GRADIENT + "The posterior is then wrong.")
+                    target.warnings.append(WRONG_GRADIENT + "The posterior is then wrong.")
             state = Swarm(
                 target=target,
                 point=point,
@@ -131,7 +131,7 @@ class SVGD(Sampler):
     def adapt(self, state: Swarm, info: Info, generator: Generator) -> Swarm:
         misfits, end = (*state.misfits, float(state.point.misfit.mean())), state.end
         done, rows = len(misfits) - 1, state.target.likelihood.rows or 1
-        state.target.ledger.show(note=f"fit {state.target.likelihood.score(state.point.misfit.mean()):.4g}")
+        state.target.context.progress(note=f"fit {state.target.likelihood.score(state.point.misfit.mean()):.4g}")
         scatter = median_and_width(state.point.misfit)[1]
         if not state.levelled and is_level(misfits, rows // (self.batch or rows), float(scatter)):
             state, end = replace(state, levelled=True), min(end, math.ceil(done / (1 - COOLING)))

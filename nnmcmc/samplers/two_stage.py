@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from torch import Generator
 
-from nnmcmc.errors import InputError
-from nnmcmc.mode import find_mode
+from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.surrogate.correction import Correction, check_correction, corrected_coarse
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
 from nnmcmc.samplers.random_walk import WalkState
 from nnmcmc.samplers.walk_adaptation import shaped_walk
-from nnmcmc.surrogate.correction import Correction, check_correction, corrected_coarse
-from nnmcmc.target import Target
+from nnmcmc.util.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +38,6 @@ class TwoStage(AdaptiveMetropolis):
                 "two-stage needs a coarse model. Give Posterior(..., coarse=...), or use nnmcmc, which does not."
             )
         modes = find_mode(target, generator)
-        with target.ledger.phase("warm-up"):
+        with target.context.phase("warm-up"):
             screen = corrected_coarse(target, modes[0], self.correction)
             return shaped_walk(target, modes, chains, generator).with_screen(screen)

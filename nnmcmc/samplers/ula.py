@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Generator
 
-from nnmcmc.randomness import quick_normal
 from nnmcmc.samplers.mala import langevin_move
 from nnmcmc.samplers.preconditioned import Chains
 from nnmcmc.samplers.unadjusted import Unadjusted
+from nnmcmc.util.randomness import quick_normal
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from torch import Generator
 
-from nnmcmc.errors import Diverged
+from nnmcmc.problem.target import Point, Target
 from nnmcmc.samplers.mala import adjusted_step
 from nnmcmc.samplers.preconditioned import HESSIAN, Chains, Preconditioned, constants, stiffness
 from nnmcmc.samplers.protocol import SAMPLING, Info
-from nnmcmc.target import Point, Target
+from nnmcmc.util.errors import Diverged
 
 STEP = 0.1  # Times 1 / sigma_1(H). On a Gaussian, ULA's variance is then at most 5% too large.
 SHARE_OF_MALA = 0.2  # MALA's step also feels curvature that changes from place to place.
@@ -66,13 +66,13 @@ class Unadjusted(Preconditioned):
                 state.target.prior.to_parameters(state.point.position),
             )
         if share > 2 * STEP:
-            state.target.cautions.append(
+            state.target.warnings.append(
                 f"With step_size = {state.step_size:.3g}, the variance in the posterior's narrowest direction is "
                 f"about {1 / (1 - share / 2):.2g} times too large."
             )
 
     def _divergence(self, state: Chains) -> str:
-        cause = "left the region where the model works" if state.target.ledger.nan_solves else "diverged"
+        cause = "left the region where the model works" if state.target.context.nan_solves else "diverged"
         return (
             f"A chain of {self.name} {cause}, with step_size = {state.step_size:.3g} and the preconditioner "
             f"{state.kind}. Lower step_size{'' if self.step_size is None else ' or leave it out'}, or use mala, which "

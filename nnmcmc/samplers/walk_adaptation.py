@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.mode import Mode, start_chains
+from nnmcmc.approx.mode import Mode, start_chains
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers.protocol import SAMPLING, Info
 from nnmcmc.samplers.random_walk import Walk, WalkState
-from nnmcmc.target import Target
 
 ACCEPTANCE = 0.29  # The paper's, and close to the best for two to ten parameters.
 

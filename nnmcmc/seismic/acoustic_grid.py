@@ -9,15 +9,15 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from nnmcmc import memory as room
-from nnmcmc.errors import InputError, require_positive
+from nnmcmc.problem.forward import Separable
 from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Axis, Discretisation, steps_across
 from nnmcmc.seismic.solvers.choice import finite_differences
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.seismic.solvers.stencils import stable_step
 from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, checked_recording
 from nnmcmc.seismic.velocity_grid import VelocityGrid
-from nnmcmc.separable import Separable
+from nnmcmc.util import memory as room
+from nnmcmc.util.errors import InputError, require_positive
 
 BORDER = 20  # Cells, by default.
 

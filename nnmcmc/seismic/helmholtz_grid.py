@@ -9,9 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnmcmc import memory
-from nnmcmc.arrays import numbers
-from nnmcmc.errors import InputError, require_positive
+from nnmcmc.problem.forward import Separable
 from nnmcmc.seismic.grid import LEAST_BORDER, steps_across
 from nnmcmc.seismic.solvers.born import Born
 from nnmcmc.seismic.solvers.helmholtz import Helmholtz
@@ -19,7 +17,9 @@ from nnmcmc.seismic.solvers.nine_point import LEAST_POINTS
 from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.survey import ricker_spectrum
 from nnmcmc.seismic.velocity_grid import VelocityGrid
-from nnmcmc.separable import Separable
+from nnmcmc.util import memory
+from nnmcmc.util.arrays import numbers
+from nnmcmc.util.errors import InputError, require_positive
 
 BORDER = 8  # Cells, by default.
 NODE_BYTES = 1500  # About what a node takes at each frequency, in its matrices and their factors.

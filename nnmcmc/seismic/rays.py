@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
-from nnmcmc.arrays import indices, numbers, pair_of, shape_of
-from nnmcmc.errors import InputError
-from nnmcmc.likelihoods import GaussianLikelihood
-from nnmcmc.memory import require
-from nnmcmc.priors import Prior
-from nnmcmc.separable import Linear
-from nnmcmc.sparse import compressed, times_rows
+from nnmcmc.problem.forward import Linear
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.priors import Prior
+from nnmcmc.util.arrays import indices, numbers, pair_of, shape_of
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
+from nnmcmc.util.sparse import compressed, times_rows
 
 ASIDE = 1e-9  # Cells. A ray along a line between cells is shared by those this far to either side.
 CHUNK = 2_000_000  # Crossings worked on at once.

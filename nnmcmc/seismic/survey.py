@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nnmcmc.errors import InputError
+from nnmcmc.util.errors import InputError
 
 DELAY = 1.2  # Periods from time zero to the wavelet's peak; it starts at 2e-5 of its height.
 BANDWIDTH = 2.5  # The highest frequency that matters, over the peak's. The spectrum is at 3% there.

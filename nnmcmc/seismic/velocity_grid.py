@@ -7,10 +7,10 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from nnmcmc.arrays import free_cells, indices, numbers
-from nnmcmc.errors import InputError, require_positive
+from nnmcmc.problem.forward import Banded
 from nnmcmc.seismic.grid import Axis, locate
-from nnmcmc.separable import Banded
+from nnmcmc.util.arrays import free_cells, indices, numbers
+from nnmcmc.util.errors import InputError, require_positive
 
 LEAST_NODES = 5  # On a side: what the eighth-order stencil needs under a free surface.
 NEAR = 3  # Cells from a source or a receiver, within which a wave's amplitude hardly grows.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.likelihoods import Function, ResidualLikelihood
+from nnmcmc.problem.likelihoods import Function, ResidualLikelihood
 from nnmcmc.seismic.grid import Axis, Discretisation, locate
 from nnmcmc.seismic.layers import Layers, bounded_profile, cell_shares
 from nnmcmc.seismic.solvers.choice import Factory

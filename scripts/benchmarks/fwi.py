@@ -13,8 +13,8 @@ from benchmarks.superlu import SuperLU
 from nnmcmc.experiment.fwi.problem import cells, likelihood_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.ledger import Ledger
-from nnmcmc.report import tables
+from nnmcmc.plotting import tables
+from nnmcmc.run.context import RunContext
 
 CHAINS = 32
 
@@ -22,7 +22,7 @@ CHAINS = 32
 def helmholtz(benchmark: Benchmark) -> None:
     """SuperLU gets the quickest of its precisions, orderings and block sizes."""
     experiment = resolve(load("marmousi-langevin"))
-    likelihood, start = likelihood_of(experiment, Ledger()), cells(experiment, experiment.earth.start)[None]
+    likelihood, start = likelihood_of(experiment, RunContext()), cells(experiment, experiment.earth.start)[None]
     choices = itertools.product(("complex64", "complex128"), ("dissection", "MMD_AT_PLUS_A", "COLAMD"), (11, 55))
     rivals = {choice: SuperLU(likelihood, *choice) for choice in choices}
     trials = in_turn({choice: timer(rival, start) for choice, rival in rivals.items()}, 2)
@@ -46,7 +46,7 @@ def compass(benchmark: Benchmark) -> None:
     _judge(benchmark, run, "map", "laplace")
     print(f"    {run['fwi']['moves']} of {run['trials']:,} proposals accepted; the paper has 384")
     experiment = resolve(load("compass-laplace"))
-    likelihood, start = likelihood_of(experiment, Ledger()), cells(experiment, experiment.earth.start)[None]
+    likelihood, start = likelihood_of(experiment, RunContext()), cells(experiment, experiment.earth.start)[None]
     every, batch = torch.arange(len(likelihood.data)), experiment.settings.sampler.batch
     with torch.no_grad():
         seconds = in_turn({count: timer(likelihood.by_rows, start, every[:count]) for count in (batch, len(every))}, 9)

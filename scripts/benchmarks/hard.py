@@ -10,7 +10,7 @@ from torch.distributions import Categorical, Independent, MixtureSameFamily, Nor
 import nnmcmc
 from benchmarks.harness import HERE, Benchmark
 from benchmarks.moments import log_deviation, mean, square_ess
-from nnmcmc.report import tables
+from nnmcmc.plotting import tables
 
 REFERENCES = {
     "nnmcmc": (101, 3000),

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from nnmcmc.report import tables
+from nnmcmc.plotting import tables
 
 Summary = dict[str, Any]
 HERE = Path(__file__).parent

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.harness import Benchmark, Summary, rate
 from benchmarks.moments import log_deviation
 from nnmcmc.experiment.comparison import compare
-from nnmcmc.report import tables
+from nnmcmc.plotting import tables
 
 SEEDS = range(5)
 # Draws for each of four chains. The baselines are long, so that their set-up and warm-up weigh little.

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray
 
-from nnmcmc.diagnostics import arviz
+from nnmcmc.run.diagnostics import arviz
 
 
 def mean(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,16 +15,16 @@ import xarray
 
 import nnmcmc
 from benchmarks.harness import Benchmark, in_turn, timer
-from nnmcmc.checkpoint.journal import Journal
-from nnmcmc.cluster.joining import joined
-from nnmcmc.cluster.pool import RayPool
 from nnmcmc.experiment.fwi.problem import cells, likelihood_of
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.ledger import Ledger
+from nnmcmc.run.checkpoint.journal import Journal
+from nnmcmc.run.cluster.joining import joined
+from nnmcmc.run.cluster.pool import RayPool
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.storage import RunningMoments, Store
 from nnmcmc.samplers.stein import stein_pull
-from nnmcmc.storage import RunningMoments, Store
 
 
 def kills(benchmark: Benchmark) -> None:
@@ -59,7 +59,7 @@ def checkpoints(benchmark: Benchmark) -> None:
             {"draws": 80_000, "thin": 50},
         ),
     ):
-        posterior, folder = problem_of(resolve(load(name)), Ledger()).posterior, benchmark.folder / sampler.name
+        posterior, folder = problem_of(resolve(load(name)), RunContext()).posterior, benchmark.folder / sampler.name
         folder.mkdir()
         with (
             _timed(Store, "add") as storing,
@@ -144,7 +144,7 @@ def many_cores(benchmark: Benchmark) -> None:
     torch.set_num_threads(1)
     try:
         midland = problem_of(
-            resolve(load("midland-full", ["solver.spacing=2", "coarse.spacing=2"])), Ledger()
+            resolve(load("midland-full", ["solver.spacing=2", "coarse.spacing=2"])), RunContext()
         ).posterior
         costs = {  # At 1 m there are four times the cells and twice the steps.
             "midland fine": 8 * timer(midland.likelihood, midland.start)(),
@@ -152,7 +152,7 @@ def many_cores(benchmark: Benchmark) -> None:
         }
         for name in ("marmousi-langevin-full", "compass-laplace-full", "marmousi-svgd-full"):
             experiment = resolve(load(name))
-            likelihood, start = likelihood_of(experiment, Ledger()), cells(experiment, experiment.earth.start)[None]
+            likelihood, start = likelihood_of(experiment, RunContext()), cells(experiment, experiment.earth.start)[None]
             costs[name] = in_turn({0: timer(likelihood.misfit_and_gradient, start)}, 1)[0]
         position, gradient = torch.randn(2, 600, start.shape[1], dtype=torch.float64)
         costs["kernel"] = timer(stein_pull, position, gradient, True)()

@@ -9,7 +9,7 @@ import torch
 from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
-from nnmcmc.likelihoods import GaussianLikelihood
+from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.seismic.solvers import nine_point
 
 

@@ -9,8 +9,8 @@ from benchmarks.marmousi import SURVEY, longest_interval
 from nnmcmc.experiment.fwi.problem import likelihood_of, posterior_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.ledger import Ledger
-from nnmcmc.report import tables
+from nnmcmc.plotting import tables
+from nnmcmc.run.context import RunContext
 from nnmcmc.samplers.stein import stein_pull
 
 DEPTH = 1500.0  # Above it, the mean is scored.
@@ -35,7 +35,7 @@ def svgd_cost(benchmark: Benchmark) -> None:
     """A gradient of a draw from the prior, in each stage of marmousi-svgd-full, and the kernel's update beside it."""
     experiment, threads = resolve(load("marmousi-svgd-full")), torch.get_num_threads()
     (stage,), table, earth = experiment.stages, experiment.settings.sampler, experiment.earth
-    low, high = likelihood_of(experiment, Ledger(), stage.survey), likelihood_of(experiment, Ledger())
+    low, high = likelihood_of(experiment, RunContext(), stage.survey), likelihood_of(experiment, RunContext())
     torch.manual_seed(0)
     model = posterior_of(experiment, earth, high, None).prior.sample((1,))
     problem, grid = benchmark.folder / "svgd.npz", experiment.survey.to_grid(model)[0].numpy()

@@ -10,7 +10,7 @@ from benchmarks.harness import Benchmark, Summary, Worker, in_turn, rate
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.tomography.problem import build_problem
-from nnmcmc.ledger import Ledger
+from nnmcmc.run.context import RunContext
 
 BLACKJAX = "blackjax==1.7.1", "jax==0.10.2"
 STEPS = 4000
@@ -48,7 +48,7 @@ def methods(benchmark: Benchmark) -> None:
 def blackjax(benchmark: Benchmark) -> None:
     """Both take the paper's step from exact draws. Ours is timed through ``sample``, with its moments and thinning."""
     experiment = resolve(load("tomography"))
-    problem = build_problem(experiment, Ledger())
+    problem = build_problem(experiment, RunContext())
     prior, likelihood, exact = problem.posterior.prior, problem.posterior.likelihood, problem.exact()
     step_size = float(torch.linalg.eigvalsh(exact.covariance_matrix)[0])
     start = (

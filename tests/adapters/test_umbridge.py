@@ -126,13 +126,13 @@ def test_its_going_away_ends_the_run_with_a_checkpoint(url, tmp_path, monkeypatc
     run(url, "--out", "whole")
     with server() as (doomed, process), monkeypatch.context() as patched:
 
-        def add(self, point, info, real=nnmcmc.storage.Store.add):
+        def add(self, point, info, real=nnmcmc.run.storage.Store.add):
             real(self, point, info)
             if self.steps == 20:
                 process.kill()
                 process.wait()
 
-        patched.setattr("nnmcmc.storage.Store.add", add)
+        patched.setattr("nnmcmc.run.storage.Store.add", add)
         outcome = run(doomed, "--out", "broken")
     assert outcome.exit_code == 1
     assert "could not be reached, in each of 4 tries" in outcome.stderr

@@ -12,9 +12,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from brief_runs import bent, brief, cheap, posterior_of
 
-from nnmcmc.checkpoint.journal import Journal
+from nnmcmc.approx.surrogate import quadratic_filter
+from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.samplers import filter_adaptation, filter_tuning
-from nnmcmc.surrogate import quadratic_filter
 
 folder = Path(sys.argv[1])
 quadratic_filter.NETWORK = replace(quadratic_filter.NETWORK, epochs=3)

@@ -15,8 +15,8 @@ from sklearn.ensemble import RandomForestRegressor
 from targets import DATA
 
 import nnmcmc
-from nnmcmc.checkpoint import journal
-from nnmcmc.checkpoint.folder import states_in
+from nnmcmc.run.checkpoint import journal
+from nnmcmc.run.checkpoint.folder import states_in
 from nnmcmc.samplers import METHODS
 
 WITNESSES = 2  # Calls by which a resumed run knows its two models again.
@@ -89,7 +89,7 @@ def test_every_method_resumes_in_every_phase_and_repeats_no_solve(method, tmp_pa
     ids=["regressor", "prior", "low-rank", "none"],
 )
 def test_other_settings_and_a_prior_on_a_grid(sampler, tmp_path, monkeypatch):
-    monkeypatch.setattr("nnmcmc.checkpoint.section.LARGE", 72)
+    monkeypatch.setattr("nnmcmc.run.checkpoint.section.LARGE", 72)
 
     def run(given, saved):
         posterior = nnmcmc.Posterior(nnmcmc.MaternPrior((3, 1), 0, 2, 1), given.likelihood)
@@ -111,7 +111,7 @@ def test_the_estimates_resume_too(tmp_path):
 
 
 def test_a_network_is_not_trained_twice_unless_it_was_cut_short(tmp_path, monkeypatch):
-    from nnmcmc.surrogate import training
+    from nnmcmc.approx.surrogate import training
 
     expected, begun = brief("nnmcmc-classic", posterior_of()), []
 
@@ -312,7 +312,7 @@ def test_a_save_writes_only_what_is_new(tmp_path, monkeypatch):
         return body
 
     monkeypatch.setattr(safetensors, "save", save)
-    monkeypatch.setattr("nnmcmc.storage.BLOCK", 20)
+    monkeypatch.setattr("nnmcmc.run.storage.BLOCK", 20)
     for draws in (40, 80, 120, 960, 1000):  # The first resumption also rewrites one small record.
         sizes.clear()
         brief("metropolis", posterior_of(), draws=draws, checkpoint=tmp_path)

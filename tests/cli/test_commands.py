@@ -13,7 +13,7 @@ from command_line import nnmcmc, summary_of
 from safetensors.torch import load_file
 from small_vsp import SMALL
 
-from nnmcmc.diagnostics import arviz
+from nnmcmc.run.diagnostics import arviz
 from nnmcmc.seismic.vsp import VSP
 
 FIGURES = {"log", "survey", "models", "densities", "intervals", "filter", "traces", "data_fit", "costs"}

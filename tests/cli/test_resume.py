@@ -14,8 +14,8 @@ import xarray
 from command_line import nnmcmc, summary_of
 from small_fwi import experiment_in
 
-from nnmcmc.checkpoint import journal
-from nnmcmc.model import Model
+from nnmcmc.problem.evaluator import Evaluator
+from nnmcmc.run.checkpoint import journal
 
 MODEL = """
 import os, pathlib, time
@@ -67,15 +67,15 @@ def stop_at(monkeypatch, wanted):
     """Ctrl-C at the first solve for which ``wanted(phase, solves in it)`` holds."""
     counts = {}
 
-    def charged(self, *arguments, real=Model._charged):
-        counts[self._ledger._phase] = count = counts.get(self._ledger._phase, 0) + 1
-        if wanted(self._ledger._phase, count):
+    def charged(self, *arguments, real=Evaluator._charged):
+        counts[self._context._phase] = count = counts.get(self._context._phase, 0) + 1
+        if wanted(self._context._phase, count):
             raise KeyboardInterrupt
         return real(self, *arguments)
 
     for name, value in {"QUICK": 0, "RATE": 1e15, "MARK_EVERY": 0}.items():
         monkeypatch.setattr(journal, name, value)
-    monkeypatch.setattr(Model, "_charged", charged)
+    monkeypatch.setattr(Evaluator, "_charged", charged)
     return counts
 
 

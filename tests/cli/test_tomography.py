@@ -8,7 +8,7 @@ import xarray
 from command_line import nnmcmc
 from scipy.stats import norm
 
-from nnmcmc.diagnostics import arviz
+from nnmcmc.run.diagnostics import arviz
 
 FIGURES = {"velocity", "moments", "marginals", "time_fit", "traces", "costs"}
 SMALL = ["model.cell=500", "survey.sources=5", "survey.receivers=6"]

@@ -11,9 +11,9 @@ import xarray
 from command_line import nnmcmc, summary_of
 
 from nnmcmc import InputError
-from nnmcmc.checkpoint import folder as checkpoint
-from nnmcmc.files import new_file
-from nnmcmc.report import chain_figures
+from nnmcmc.plotting import chain_figures
+from nnmcmc.run.checkpoint import folder as checkpoint
+from nnmcmc.util.files import new_file
 
 BRIEF = ["data.file=shots.csv", "model.layers=2", "sampler.method=adaptive-metropolis", "sampler.warmup=20"]
 DERIVED = ["layers.csv", "report.html", "mean.sgy", "map.sgy", "filter.safetensors", "figures/profile.png"]

@@ -9,7 +9,7 @@ import socket
 import pytest
 
 import nnmcmc
-from nnmcmc.cluster import joining
+from nnmcmc.run.cluster import joining
 
 ray = pytest.importorskip("ray")
 

@@ -22,10 +22,10 @@ from small_fwi import velocity
 from small_vsp import SMALL
 
 import nnmcmc
-from nnmcmc.cluster import pool
-from nnmcmc.cluster.joining import joined
-from nnmcmc.errors import Unavailable
-from nnmcmc.likelihoods import BareLikelihood
+from nnmcmc.problem.likelihoods import BareLikelihood
+from nnmcmc.run.cluster import pool
+from nnmcmc.run.cluster.joining import joined
+from nnmcmc.util.errors import Unavailable
 
 pytest.importorskip("ray")
 TOKEN = secrets.token_hex()  # Or Ray would make one, and keep it in the home folder.

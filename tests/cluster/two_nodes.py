@@ -2,7 +2,7 @@
 
 import sys
 
-from nnmcmc.cluster.joining import on_loopback
+from nnmcmc.run.cluster.joining import on_loopback
 
 with on_loopback():
     from ray.cluster_utils import Cluster

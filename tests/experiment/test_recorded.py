@@ -9,7 +9,7 @@ from nnmcmc import InputError
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.recorded.problem import build_problem
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.ledger import Ledger
+from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.noise import band_limited
 
 SPEED, INTERVAL = 2500.0, 0.001
@@ -49,7 +49,7 @@ def prepare(tmp_path, monkeypatch):
 
 def estimate(experiment):
     """The one velocity's mode and deviation, from a parabola through the log-posterior, and the comparison."""
-    problem = build_problem(experiment, Ledger())
+    problem = build_problem(experiment, RunContext())
     steps = np.array([-4.0, 0.0, 4.0])
     start = float(problem.posterior.start[0, 0])
     a, b, _ = np.polyfit(steps, problem.posterior.log_prob(torch.tensor(start + steps)[:, None]).numpy(), 2)
@@ -89,7 +89,7 @@ def test_delays_mutes_weights_and_a_wavelet_for_each_shot(prepare, tmp_path):
     settings = "data.weights=weights.txt", "data.mute=[0.06, 0.07]", "wavelet.per_shot=true", "data.balance=true"
     experiment = prepare(values, *settings, "data.band=[5, 50]", "data.window=[0, 0.33]", headers={109: delays})
     assert len(experiment.record.values) == len(values) - 2
-    assert "1 traces of shots.sgy are dead, from trace 5" in " ".join(experiment.cautions)
+    assert "1 traces of shots.sgy are dead, from trace 5" in " ".join(experiment.warnings)
     assert estimate(experiment)[0] == pytest.approx(SPEED, rel=0.003)
 
 
@@ -97,7 +97,7 @@ def test_delays_mutes_weights_and_a_wavelet_for_each_shot(prepare, tmp_path):
 def test_a_shot_that_is_late_gets_a_wavelet_of_its_own(prepare, late):
     experiment = prepare(pressure(TIMES - late * (OFFSETS == 200)[:, None]) + noise(0, 0.1))
     velocity, deviation, comparison = estimate(experiment)
-    assert comparison.per_shot == ("for each shot" in " ".join(experiment.cautions)) == bool(late)
+    assert comparison.per_shot == ("for each shot" in " ".join(experiment.warnings)) == bool(late)
     assert abs(velocity - SPEED) < 4 * deviation < 40
 
 
@@ -106,7 +106,7 @@ def test_a_noisy_trace_is_named_and_weighted_down(prepare):
     values[20] += noise(1, 10)[0]
     experiment = prepare(values, *SETTLED, "data.band=[6, 40]")
     velocity, deviation, _ = estimate(experiment)
-    assert "the worst first: trace 21." in " ".join(experiment.cautions)
+    assert "the worst first: trace 21." in " ".join(experiment.warnings)
     assert abs(velocity - SPEED) < 4 * deviation < 20
 
 

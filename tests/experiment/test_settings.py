@@ -38,7 +38,7 @@ def test_built_in_experiments_are_the_papers(name):
     assert (len(survey.source_x), len(survey.receiver_depths), survey.frequency) == (20, 512, 20)
     assert (experiment.fine.spacing, experiment.fine.border) == (1 if name == "midland-full" else 8, 160)
     assert np.ptp(experiment.start) == 0
-    assert experiment.cautions == []
+    assert experiment.warnings == []
 
 
 def test_the_real_log_blocks_to_the_built_in_model(public_data):
@@ -54,7 +54,7 @@ def test_another_log_sets_bounds_start_step_and_record(well):
     assert (slow.low[0], slow.start[0], slow.high[0]) == (1500, 2250, 3000)
     assert slow.settings.solver.time_step > 1.5 * fast.settings.solver.time_step
     assert slow.survey.duration > np.hypot(1024, 960) / 2250
-    assert "longest gap is 50 m" in slow.cautions[0]
+    assert "longest gap is 50 m" in slow.warnings[0]
 
 
 @pytest.mark.parametrize("tops", ["[800, 900, 1500]", "[0, 100, 700]", "[900, 1500]"])
@@ -77,7 +77,7 @@ def test_resolved_settings_resolve_to_themselves(well, tmp_path):
     assert (again.survey, again.fine, again.coarse) == (first.survey, first.fine, first.coarse)
     assert again.earth.layers.velocities.tolist() == first.earth.layers.velocities.tolist()
     well.write_text(well.read_text(encoding="utf-8").replace(" 500", " 501"), encoding="utf-8")
-    assert "checksum differs" in resolve(load(str(tmp_path / "experiment.toml"))).cautions[-1]
+    assert "checksum differs" in resolve(load(str(tmp_path / "experiment.toml"))).warnings[-1]
 
 
 def test_derived_values_follow_a_change_to_a_recorded_experiment(well, tmp_path):
@@ -94,13 +94,13 @@ def test_derived_values_follow_a_change_to_a_recorded_experiment(well, tmp_path)
 
 
 def test_a_prior_that_excludes_the_truth_is_warned_of():
-    assert "excludes the true velocity of v2, v5" in midland("prior.high=5000").cautions[0]
+    assert "excludes the true velocity of v2, v5" in midland("prior.high=5000").warnings[0]
 
 
 def test_a_coarse_grid_is_warned_of_with_a_spacing_that_cures_it():
-    (caution,) = midland("solver.spacing=24").cautions
-    assert "Set solver.spacing to 14 m or less" in caution
-    assert midland("solver.spacing=14").cautions == []
+    (warning,) = midland("solver.spacing=24").warnings
+    assert "Set solver.spacing to 14 m or less" in warning
+    assert midland("solver.spacing=14").warnings == []
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ ROWS = "100,50\n200,90\n300,125\n"
 def read(tmp_path):
     def read(text, **keys):
         (tmp_path / "shots.csv").write_text(text)
-        read.cautions = []
-        return read_check_shots(tmp_path / "shots.csv", CheckShotReading(**keys), read.cautions)
+        read.warnings = []
+        return read_check_shots(tmp_path / "shots.csv", CheckShotReading(**keys), read.warnings)
 
     return read
 
@@ -43,11 +43,11 @@ def test_other_forms_of_one_table(read, text, keys):
     shots = read(text, **keys)
     assert shots.depths == pytest.approx([100, 200, 300])
     assert shots.times == pytest.approx([0.05, 0.09, 0.125])
-    assert not read.cautions
+    assert not read.warnings
 
 
 @pytest.mark.parametrize(
-    ("text", "caution"),
+    ("text", "warning"),
     [
         ("tvd_m,time_ms\n" + ROWS, "data.two_way settles it"),
         ("md_m,owt_ms\n" + ROWS, "only measured depths"),
@@ -57,9 +57,9 @@ def test_other_forms_of_one_table(read, text, keys):
         ("tvd_m,owt_ms\n" + ROWS + "400,510\n500,190\n600,220\n", "neighbours: line 5"),
     ],
 )
-def test_an_assumption_is_stated(read, text, caution):
+def test_an_assumption_is_stated(read, text, warning):
     read(text)
-    assert caution in " ".join(read.cautions)
+    assert warning in " ".join(read.warnings)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ CLEAN = HEADER + ROWS
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, encoding="utf-8", cautions=None, **keys):
+    def read(text, encoding="utf-8", warnings=None, **keys):
         (tmp_path / "picks.csv").write_bytes(text.encode(encoding))
-        picks = read_picks(tmp_path / "picks.csv", PickReading(**keys), [] if cautions is None else cautions)
+        picks = read_picks(tmp_path / "picks.csv", PickReading(**keys), [] if warnings is None else warnings)
         return np.column_stack([picks.sources, picks.receivers, picks.times, picks.errors])
 
     return read
@@ -54,15 +54,15 @@ def test_keys_supply_what_the_file_lacks(read):
 
 
 def test_rows_without_a_pick_and_repeats_are_reported(read):
-    assert len(read(CLEAN + "0,2,5,2,,\n0,2,5,3,-999.25,1\n0,2,5,1.5,39.5,0.8\n", cautions=(cautions := []))) == 3
-    assert "2 rows of picks.csv have no time above zero, from line 4" in cautions[0]
-    assert "1 rows of picks.csv repeat" in cautions[1]
+    assert len(read(CLEAN + "0,2,5,2,,\n0,2,5,3,-999.25,1\n0,2,5,1.5,39.5,0.8\n", warnings=(warnings := []))) == 3
+    assert "2 rows of picks.csv have no time above zero, from line 4" in warnings[0]
+    assert "1 rows of picks.csv repeat" in warnings[1]
 
 
 def test_rows_that_begin_as_comments_and_depths_that_may_point_up_are_reported(read):
-    read(HEADER + "0,0.3,5,-10,40,1\n#0,0.3,5,-20,40,1\n", cautions=(cautions := []))
-    assert "If z points up" in cautions[0]
-    assert "1 rows of picks.csv are comments or text, from line 3" in cautions[1]
+    read(HEADER + "0,0.3,5,-10,40,1\n#0,0.3,5,-20,40,1\n", warnings=(warnings := []))
+    assert "If z points up" in warnings[0]
+    assert "1 rows of picks.csv are comments or text, from line 3" in warnings[1]
 
 
 @pytest.mark.parametrize(

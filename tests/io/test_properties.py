@@ -210,10 +210,10 @@ def test_any_notation_of_a_log_with_a_bad_row(path, rng, notation, places, named
         text = text.replace("2.0 :", f"3.0 :\nDLM. {delimiter} :").replace("~Curve", "~Sonic_Definition")
         text = text.replace("~ASCII", "~Sonic_Data | Sonic_Definition")
     path.write_text(text)
-    log = read_sonic(path, LogReading(), cautions := [])
+    log = read_sonic(path, LogReading(), warnings := [])
     assert log.depth == pytest.approx(np.delete(depths, bad))
     assert 1e6 * log.slowness == pytest.approx(np.delete(slowness, bad))
-    assert "left out" in cautions[0]
+    assert "left out" in warnings[0]
 
 
 WAVES = np.random.default_rng(0).normal(size=(3, 20))

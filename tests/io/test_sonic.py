@@ -12,8 +12,8 @@ ROWS = [(100, 250), (101, 400), (102, 500)]
 def read(tmp_path):
     def read(text, encoding="utf-8", **settings):
         (tmp_path / "well.las").write_bytes(text.encode(encoding))
-        read.cautions = []
-        return read_sonic(tmp_path / "well.las", LogReading(**settings), read.cautions)
+        read.warnings = []
+        return read_sonic(tmp_path / "well.las", LogReading(**settings), read.warnings)
 
     return read
 
@@ -149,7 +149,7 @@ def test_a_row_that_has_lost_a_value_is_left_out_and_moves_no_other(read, form, 
     assert len(log.depth) >= 5
     assert set(log.depth) <= set(range(998, 1005)) - {998 + bad}
     assert 1 / log.slowness == pytest.approx(4000)
-    assert "do not match its 5 curves" in read.cautions[0]
+    assert "do not match its 5 curves" in read.warnings[0]
 
 
 def test_version_3_names_its_sections_and_may_hold_several_runs(read):

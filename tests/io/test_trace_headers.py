@@ -49,10 +49,10 @@ def read(path):
 
     def read(contents, *settings):
         path.write_bytes(contents)
-        cautions = []
-        found = read_record(load("vsp", [f"data.file={path}", *settings]), cautions)
+        warnings = []
+        found = read_record(load("vsp", [f"data.file={path}", *settings]), warnings)
         facts = inspect(path, None, settings)
-        assert facts["warnings"] == [caution for caution in cautions if "; masked" not in caution]
+        assert facts["warnings"] == [warning for warning in warnings if "; masked" not in warning]
         assert facts["traces"] - facts["dead_traces"] == len(found.numbers)
         read.warned, read.facts = " ".join(facts["warnings"]), facts
         return found
@@ -146,12 +146,12 @@ LAYOUTS = {
 @pytest.mark.parametrize("case", LAYOUTS)
 def test_layouts_of_revision_2(path, case):
     path.write_bytes(LAYOUTS[case])
-    cautions = []
-    found = open_waveforms(path, WaveformReading(), cautions)
+    warnings = []
+    found = open_waveforms(path, WaveformReading(), warnings)
     assert np.array_equal(found.load()[0], VALUES)
     assert np.array_equal(found.shots, PRECISE[17])
     assert np.array_equal(found.geometry.offset, PRECISE[97])
-    assert not cautions + found.faults
+    assert not warnings + found.faults
 
 
 FALLING, EQUAL = 2.0**-STEPS, np.ones(6)

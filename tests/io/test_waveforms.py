@@ -20,8 +20,8 @@ def read(tmp_path):
         if "positions" in keys:
             (tmp_path / "positions.csv").write_text(keys["positions"])
             keys["positions"] = str(tmp_path / "positions.csv")
-        read.cautions = []
-        return open_waveforms(tmp_path / name, WaveformReading(**keys), read.cautions)
+        read.warnings = []
+        return open_waveforms(tmp_path / name, WaveformReading(**keys), read.warnings)
 
     return read
 

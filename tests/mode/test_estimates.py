@@ -12,7 +12,7 @@ from nnmcmc import InputError
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.tomography.problem import build_problem
-from nnmcmc.ledger import Ledger
+from nnmcmc.run.context import RunContext
 
 QUIET = {"seed": 0, "progress": False}
 STATIONS = {"source_x": np.linspace(0, 800, 5), "source_depth": 25, "receiver_x": np.linspace(0, 800, 17)}
@@ -20,7 +20,7 @@ STATIONS = {"source_x": np.linspace(0, 800, 5), "source_depth": 25, "receiver_x"
 
 @pytest.fixture(scope="module")
 def tomography():
-    problem = build_problem(resolve(load("tomography")), Ledger())
+    problem = build_problem(resolve(load("tomography")), RunContext())
     return problem.posterior, problem.exact()
 
 

@@ -4,13 +4,13 @@ from targets import DATA, MATRIX, SIGMA, gaussian, linear, vector
 from torch.distributions import Gamma, Normal, Uniform
 
 import nnmcmc
-from nnmcmc.ledger import Ledger
-from nnmcmc.mode import find_mode
-from nnmcmc.target import Target
+from nnmcmc.approx.mode import find_mode
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
 
 
 def best_mode(posterior):
-    target = Target(posterior, Ledger())
+    target = Target(posterior, RunContext())
     mode = find_mode(target, torch.Generator().manual_seed(0))[0]
     return target.prior.to_parameters(mode.position[None])[0], mode
 

@@ -6,8 +6,8 @@ from loose_priors import LOOSE, measured
 from torch.distributions import Uniform
 
 import nnmcmc
-from nnmcmc import fingerprint
-from nnmcmc.target import Target
+from nnmcmc.problem import fingerprint
+from nnmcmc.problem.target import Target
 
 OPTIONS = {"seed": 0, "progress": False}
 WALK = nnmcmc.Metropolis(warmup=5)

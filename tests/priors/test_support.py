@@ -23,10 +23,10 @@ from targets import CHAINS, LIMIT, Known, largest_error, vector
 from torch import distributions as dist
 
 import nnmcmc
-from nnmcmc.ledger import Ledger
-from nnmcmc.mode import find_mode
-from nnmcmc.priors import Prior
-from nnmcmc.target import Target
+from nnmcmc.approx.mode import find_mode
+from nnmcmc.problem.priors import Prior
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
 
 QUICK = {"seed": 0, "progress": False}
 PCN = nnmcmc.PCN(warmup=40)
@@ -70,7 +70,7 @@ def test_a_mixture_of_boxes_is_logistic_in_free_coordinates():
 
 
 def test_the_search_weighs_separate_boxes_in_many_dimensions():
-    target = Target(nnmcmc.Posterior(diagonal_boxes(10), measured([1.49] * 10, 0.3)), Ledger())
+    target = Target(nnmcmc.Posterior(diagonal_boxes(10), measured([1.49] * 10, 0.3)), RunContext())
     modes = find_mode(target, torch.Generator().manual_seed(0))
     masses = {}
     for mode in reversed(modes):  # The heaviest in each box.

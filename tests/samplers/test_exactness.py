@@ -8,10 +8,10 @@ from sklearn.linear_model import Ridge
 from targets import CHAINS, LIMIT, MATRIX, SIGMA, Known, by_rows, curved, gaussian, largest_error, skewed
 
 import nnmcmc
+from nnmcmc.approx.surrogate import plain_filter, quadratic_filter, residual_filter
+from nnmcmc.approx.surrogate.plain_filter import PlainFilter
+from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
 from nnmcmc.samplers import METHODS, mala, manifold, random_walk
-from nnmcmc.surrogate import plain_filter, quadratic_filter, residual_filter
-from nnmcmc.surrogate.plain_filter import PlainFilter
-from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}

@@ -6,8 +6,8 @@ from sklearn.dummy import DummyRegressor
 from targets import CHAINS, LIMIT, gaussian, largest_error, linear
 
 import nnmcmc
+from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
 from nnmcmc.samplers import fallback
-from nnmcmc.surrogate.quadratic_filter import QuadraticFilter
 
 METHOD = nnmcmc.NNMCMC(regressor=DummyRegressor())
 

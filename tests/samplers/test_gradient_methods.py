@@ -12,10 +12,10 @@ from torch.distributions import Normal, Uniform
 
 import nnmcmc
 from nnmcmc import InputError, ModelError
-from nnmcmc.ledger import Ledger
-from nnmcmc.randomness import quick_normal
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
 from nnmcmc.samplers import METHODS
-from nnmcmc.target import Target
+from nnmcmc.util.randomness import quick_normal
 
 FIXED = {"preconditioner": "none", "search": False, "warmup": 0}
 APPROXIMATE = [name for name, method in METHODS.items() if method.mixes and not method.exact]
@@ -28,7 +28,7 @@ def run(posterior, method, **options):
 def steps_and_noise(method, count=6):
     """From the prior's centre: each step's position, gradient, noise, and the position after it."""
     posterior, generator = gaussian().posterior, torch.Generator().manual_seed(0)
-    state = method.init(Target(posterior, Ledger()), 2, generator)
+    state = method.init(Target(posterior, RunContext()), 2, generator)
     for _ in range(count):
         here = state.point.position.clone().requires_grad_()
         noise = quick_normal(generator.clone_state(), 2, 3)
@@ -64,18 +64,18 @@ def test_pcn_with_no_data_accepts_everything_and_needs_no_gradient():
 
 def test_minibatches_are_unbiased_and_charged_by_their_share():
     posterior = by_rows(gaussian).posterior
-    target, position = Target(posterior, ledger := Ledger()), vector(0.3, -1, 2)[None]
-    parts = [target.slope(position, torch.tensor([row]))[1] for row in range(4)]
-    assert ledger.settle()["set-up"].fine_solves == 2
-    torch.testing.assert_close(sum(parts) / 4, target.slope(position)[1])
+    target, position = Target(posterior, context := RunContext()), vector(0.3, -1, 2)[None]
+    parts = [target.value_and_grad(position, torch.tensor([row]))[1] for row in range(4)]
+    assert context.settle()["set-up"].fine_solves == 2
+    torch.testing.assert_close(sum(parts) / 4, target.value_and_grad(position)[1])
 
 
 @pytest.mark.parametrize("likelihood", [nnmcmc.GaussianLikelihood, nnmcmc.RelativeResidual])
 def test_the_gradient_includes_the_transform_and_the_link(likelihood):
     posterior = nnmcmc.Posterior(Uniform(vector(-3, -4, -1), vector(2, 3, 5)), likelihood(linear, DATA, SIGMA))
-    target, position, steps = Target(posterior, Ledger()), vector(0.3, -1, 2), 1e-6 * torch.eye(3)
+    target, position, steps = Target(posterior, RunContext()), vector(0.3, -1, 2), 1e-6 * torch.eye(3)
     ahead, behind = (target.evaluate(position + sign * steps.double()).log_density for sign in (1, -1))
-    assert misfit(target.slope(position[None])[1][0], (ahead - behind) / 2e-6) < 1e-6
+    assert misfit(target.value_and_grad(position[None])[1][0], (ahead - behind) / 2e-6) < 1e-6
 
 
 @pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.needs_gradient and name != "sgld"])

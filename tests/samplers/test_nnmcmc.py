@@ -10,12 +10,12 @@ from targets import CHAINS, DATA, LIMIT, MATRIX, SIGMA, Known, gaussian, largest
 from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
 
 import nnmcmc
-from nnmcmc.ledger import Ledger
+from nnmcmc.approx.proposals.student import StudentT
+from nnmcmc.approx.proposals.transport import TransportMap
+from nnmcmc.approx.surrogate.residual_filter import Compression
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
 from nnmcmc.samplers.filter_chain import FilterChain
-from nnmcmc.samplers.student import StudentT
-from nnmcmc.samplers.transport import TransportMap
-from nnmcmc.surrogate.residual_filter import Compression
-from nnmcmc.target import Target
 
 COVARIANCE = torch.linalg.inv(MATRIX.T @ MATRIX / SIGMA**2 + torch.eye(3) / 4)
 
@@ -115,7 +115,7 @@ def test_the_walk_keeps_exact_draws_exact_but_only_with_its_pivot(pivot, monkeyp
         real = StudentT.near
         monkeypatch.setattr(StudentT, "near", lambda t, x, n, *rest: x[:, None] if n == 1 else real(t, x, n, *rest))
     known, generator = gaussian(), torch.Generator().manual_seed(0)
-    target, root = Target(known.posterior, Ledger()), torch.linalg.cholesky(COVARIANCE)
+    target, root = Target(known.posterior, RunContext()), torch.linalg.cholesky(COVARIANCE)
     start = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
     chain = FilterChain(target, target.likelihood.misfit, StudentT(known.mean + 0.5, torch.eye(3).double()), 0.0, 0.3)
     end, moves = chain.walk(start, 8, generator)
@@ -139,7 +139,7 @@ def test_crossing_keeps_exact_draws_exact_but_only_with_its_test(tested, monkeyp
     if not tested:
         monkeypatch.setattr("nnmcmc.samplers.filter_chain.accept", lambda ratio, generator: ratio == ratio)
     known, generator = gaussian(), torch.Generator().manual_seed(0)
-    target, root = Target(known.posterior, Ledger()), torch.linalg.cholesky(COVARIANCE)
+    target, root = Target(known.posterior, RunContext()), torch.linalg.cholesky(COVARIANCE)
     position = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
     chain = FilterChain(target, target.likelihood.misfit, StudentT(known.mean + root[:, 0], root), 0.0, 0.3, contrast=1)
     for _ in range(4):

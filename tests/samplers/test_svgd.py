@@ -8,9 +8,9 @@ from targets import Known, Rows, by_rows, curved, gaussian, linear, skewed, vect
 from torch.distributions import Normal, Uniform
 
 import nnmcmc
-from nnmcmc.factors import Dense, Diagonal, Identity
 from nnmcmc.samplers.stein import stein_pull
 from nnmcmc.samplers.svgd import KERNELS
+from nnmcmc.util.factors import Dense, Diagonal, Identity
 
 CENTRES, WIDTH = torch.stack([vector(-2, 0), vector(2, 1)]), 0.6
 

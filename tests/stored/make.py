@@ -13,10 +13,10 @@ from brief_runs import brief, posterior_of
 from command_line import nnmcmc as command
 
 import nnmcmc
-from nnmcmc.checkpoint import journal
-from nnmcmc.driver import Driver
+from nnmcmc.approx.surrogate import quadratic_filter, residual_filter
+from nnmcmc.run.checkpoint import journal
+from nnmcmc.run.driver import Driver
 from nnmcmc.samplers import filter_adaptation, residual_rounds
-from nnmcmc.surrogate import quadratic_filter, residual_filter
 
 # Between them, they hold every class of state. Each is stopped after so many steps.
 STOPS = {"nnmcmc": 5, "nnmcmc-classic": 30, "two-stage": 20, "laplace-mh": 20, "manifold-mala": 3}

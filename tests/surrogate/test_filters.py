@@ -3,13 +3,13 @@ import torch
 from targets import DATA, SIGMA, gaussian, linear
 
 import nnmcmc
-from nnmcmc.ledger import Ledger
-from nnmcmc.mode import find_mode
-from nnmcmc.randomness import normal
-from nnmcmc.surrogate.correction import corrected_coarse
-from nnmcmc.surrogate.quadratic_filter import fit_quadratic_filter, refit_quadratic
-from nnmcmc.surrogate.regression import Network, regress
-from nnmcmc.target import Target
+from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.surrogate.correction import corrected_coarse
+from nnmcmc.approx.surrogate.quadratic_filter import fit_quadratic_filter, refit_quadratic
+from nnmcmc.approx.surrogate.regression import Network, regress
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
+from nnmcmc.util.randomness import normal
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def generator():
 
 
 def around_mode(posterior, generator, count=300):
-    target = Target(posterior, Ledger())
+    target = Target(posterior, RunContext())
     mode = find_mode(target, generator)[0]
     return target, mode, mode.position + normal(generator, count, 3) @ mode.factor.T
 
@@ -43,16 +43,16 @@ def test_the_network_learns_what_is_no_quadratic(generator):
     inputs = normal(generator, 1200, 2)
     targets = torch.sin(2 * inputs[:, 0]) * inputs[:, 1]
     network = Network((32, 32), "SiLU", 2e-2, 128, 60, 20)
-    module = regress(inputs[:1000], targets[:1000], torch.ones(1000), network, None, generator, Ledger())
+    module = regress(inputs[:1000], targets[:1000], torch.ones(1000), network, None, generator, RunContext())
     assert (module(inputs[1000:].float()) - targets[1000:]).abs().median() < 0.1
 
 
 def test_training_stops_early_on_noise(generator):
     epochs = []
-    ledger = Ledger()
-    ledger.show = lambda share, note: epochs.append(note)
+    context = RunContext()
+    context.show = lambda share, note: epochs.append(note)
     network = Network((32, 32), "SiLU", 2e-2, 64, 2000, 5)
-    regress(normal(generator, 200, 5), normal(generator, 200), torch.ones(200), network, None, generator, ledger)
+    regress(normal(generator, 200, 5), normal(generator, 200), torch.ones(200), network, None, generator, context)
     assert 5 <= len(epochs) < 200
 
 

@@ -11,7 +11,7 @@ from small_vsp import SMALL
 from targets import CHAINS, DATA, LIMIT, SIGMA, gaussian, largest_error, linear
 
 import nnmcmc
-from nnmcmc.surrogate.saved import read_filter
+from nnmcmc.approx.surrogate.saved import read_filter
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.usefixtures("brief_training")

@@ -9,8 +9,8 @@ import lightning.pytorch as lightning
 import pytest
 import torch
 
-from nnmcmc.ledger import Ledger
-from nnmcmc.surrogate.regression import Network, regress
+from nnmcmc.approx.surrogate.regression import Network, regress
+from nnmcmc.run.context import RunContext
 
 INPUTS = torch.linspace(-1, 1, 40, dtype=torch.float64).view(20, 2)
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
@@ -18,10 +18,10 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX 
 
 def trained(each_epoch=lambda: None):
     """The predictions of a small network. ``each_epoch`` is called from inside Lightning's loop."""
-    ledger = Ledger()
-    ledger.show = lambda share, note: each_epoch()
+    context = RunContext()
+    context.show = lambda share, note: each_epoch()
     network, generator = Network((4,), "SiLU", 2e-2, 8, 3, 3), torch.Generator().manual_seed(0)
-    return regress(INPUTS, INPUTS.sum(1), torch.ones(20), network, None, generator, ledger)(INPUTS.float())
+    return regress(INPUTS, INPUTS.sum(1), torch.ones(20), network, None, generator, context)(INPUTS.float())
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ import numpy as np
 
 from nnmcmc.experiment import base
 from nnmcmc.experiment.checkshot.resolve import Experiment
-from nnmcmc.memory import require
+from nnmcmc.problem.target import BATCH
 from nnmcmc.seismic.pick_errors import MODES
-from nnmcmc.target import BATCH
+from nnmcmc.util.memory import require
 
 
 def memory(experiment: Experiment) -> float:

@@ -11,9 +11,9 @@ from torch import Tensor
 from nnmcmc.experiment import base
 from nnmcmc.experiment.checkshot.resolve import Experiment
 from nnmcmc.experiment.layered import medians
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import GaussianLikelihood, UnknownNoise
-from nnmcmc.result import Result
+from nnmcmc.problem.likelihoods import GaussianLikelihood, UnknownNoise
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
 from nnmcmc.seismic.layered_rays import LayeredRays
 from nnmcmc.seismic.pick_errors import PickErrors, independent, with_roughness
 
@@ -30,8 +30,8 @@ class Problem(base.Problem):
     rays: LayeredRays
     errors: PickErrors
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor:
-        ledger.charge("fine", 1, 0.0)
+    def predict(self, result: Result, context: RunContext) -> Tensor:
+        context.count("fine", 1, 0.0)
         return self.rays(medians(result, self.experiment.device)[None])[0]
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
@@ -73,7 +73,7 @@ class Problem(base.Problem):
         return each, rough
 
 
-def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
+def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     shots, rays, known = experiment.shots, experiment.rays(), experiment.errors is not None
     errors = independent(np.ones(len(shots.times)) if experiment.errors is None else experiment.errors)
     if experiment.settings.model.roughness:

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.checkshot.settings import Model, Settings
 from nnmcmc.experiment.file_keys import reading
@@ -14,10 +13,11 @@ from nnmcmc.experiment.logs import LogProfile
 from nnmcmc.io.checkshot_columns import EXAMPLE
 from nnmcmc.io.checkshots import CheckShotReading, CheckShots, read_check_shots
 from nnmcmc.io.sonic import LogReading, SonicLog, read_sonic
-from nnmcmc.memory import require
 from nnmcmc.seismic.arrivals import fit_times
 from nnmcmc.seismic.layered_rays import LayeredRays
 from nnmcmc.seismic.layers import best_chords
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 SPARE = 3  # Picks beyond the layers' count, without which their error cannot be inferred.
 RIG_FLOOR = 60.0  # m. Offshore, it is no higher above the sea.
@@ -40,22 +40,22 @@ class Experiment(layered.Experiment):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, cautions = common.settings, common.cautions
+    settings, warnings = common.settings, common.warnings
     assert isinstance(settings, Settings)
     data, model, source = settings.data, settings.model, settings.survey.source_depth
     if not data.file:
         raise InputError(f"Check shots need a table of picks. Set data.file to one with a header such as {EXAMPLE}.")
-    shots = read_check_shots(Path(data.file), reading(CheckShotReading, data), cautions)
+    shots = read_check_shots(Path(data.file), reading(CheckShotReading, data), warnings)
     if shots.depths[0] <= source:
         raise InputError(
             f"{data.file}, line {shots.lines[0]}: the receiver, at {shots.depths[0]:g} m, is not below the source, at "
             f"{source:g} m. Set survey.source_depth on the table's datum: negative above it."
         )
     if shots.subsea and shots.measured is not None and "source_depth" not in settings.survey.model_fields_set:
-        _note_land(shots.measured[0] - shots.depths[0], cautions)
-    offsets, errors = _offsets(settings, shots, cautions), _errors(settings, shots)
+        _note_land(shots.measured[0] - shots.depths[0], warnings)
+    offsets, errors = _offsets(settings, shots, warnings), _errors(settings, shots)
     distances = np.hypot(offsets, shots.depths - source)
-    tops = _tops(model, shots, source, shots.times * (shots.depths - source) / distances, errors is None, cautions)
+    tops = _tops(model, shots, source, shots.times * (shots.depths - source) / distances, errors is None, warnings)
     if errors is None and len(offsets) < len(tops) + SPARE:
         raise InputError(
             f"{len(offsets)} picks are too few to infer their error beside {len(tops)} layers. Set data.error, in "
@@ -70,24 +70,24 @@ def complete(common: base.Experiment) -> Experiment:
     edges = np.append(tops, shots.depths[-1])
     if model.tops is None:
         model.layers = len(tops)
-    log = _log(model, shots, edges, cautions) if model.well else None
+    log = _log(model, shots, edges, warnings) if model.well else None
     return Experiment(**vars(common), **prior, edges=edges, log=log, shots=shots, offsets=offsets, errors=errors)
 
 
-def _note_land(height: float, cautions: list[str]) -> None:
+def _note_land(height: float, warnings: list[str]) -> None:
     if height > RIG_FLOOR:
-        cautions.append(
+        warnings.append(
             f"The well's head is about {height:.0f} m above sea level, where the times are taken to start. If they "
             "start at the ground, set survey.source_depth to minus its elevation."
         )
 
 
-def _offsets(settings: Settings, shots: CheckShots, cautions: list[str]) -> np.ndarray:
+def _offsets(settings: Settings, shots: CheckShots, warnings: list[str]) -> np.ndarray:
     given = settings.survey.offset
     if given is None and shots.offsets is not None:
         return np.abs(shots.offsets)
     if given and shots.offsets is not None:
-        cautions.append("survey.offset replaces the table's own offsets.")
+        warnings.append("survey.offset replaces the table's own offsets.")
     if given and shots.vertical:
         raise InputError(
             f"survey.offset is {given:g} m, but {shots.columns[1]} is already a vertical time. Remove the key, or name "
@@ -112,10 +112,10 @@ def _errors(settings: Settings, shots: CheckShots) -> np.ndarray | None:
 
 
 def _tops(
-    model: Model, shots: CheckShots, source: float, vertical: np.ndarray, inferred: bool, cautions: list[str]
+    model: Model, shots: CheckShots, source: float, vertical: np.ndarray, inferred: bool, warnings: list[str]
 ) -> np.ndarray:
     """The source's depth is the first. Layers that ``model.tops`` leaves to be chosen lie above its first."""
-    given = np.empty(0) if model.tops is None else _given_tops(model, shots, source, cautions)
+    given = np.empty(0) if model.tops is None else _given_tops(model, shots, source, warnings)
     levels, which = np.unique(shots.depths, return_inverse=True)
     depths, times = np.r_[source, levels], np.r_[0.0, np.bincount(which, vertical) / np.bincount(which)]
     default = min(round(math.sqrt(len(levels))), MOST_DEFAULT, max(len(vertical) - SPARE * inferred, 1))
@@ -133,14 +133,14 @@ def _tops(
         )
     tops = np.r_[best_chords(depths, times, chosen), given]
     if empty := np.flatnonzero(np.diff(np.searchsorted(levels, tops, side="right")) == 0).tolist():
-        cautions.append(
+        warnings.append(
             f"No pick lies in {', '.join(map(layered.layer_name, empty))}, so the data fix only the time through such "
             "a layer and the next together. Remove the top between them."
         )
     return tops
 
 
-def _given_tops(model: Model, shots: CheckShots, source: float, cautions: list[str]) -> np.ndarray:
+def _given_tops(model: Model, shots: CheckShots, source: float, warnings: list[str]) -> np.ndarray:
     """Those below the source, as vertical depths."""
     tops = np.array(model.tops)
     if (np.diff(tops) <= 0).any():
@@ -150,7 +150,7 @@ def _given_tops(model: Model, shots: CheckShots, source: float, cautions: list[s
             raise InputError("model.tops_measured needs a table with both measured and vertical depths, such as md_m.")
         tops = _vertical(shots, tops)
     if deep := (tops >= shots.depths[-1]).sum():
-        cautions.append(
+        warnings.append(
             f"{deep} of model.tops are not above the deepest pick, at {shots.depths[-1]:g} m of {shots.columns[0]}; "
             "left out."
         )
@@ -164,13 +164,13 @@ def _vertical(shots: CheckShots, measured: np.ndarray) -> np.ndarray:
     return measured - np.interp(measured, along, along - shots.depths[known][rows])
 
 
-def _log(model: Model, shots: CheckShots, edges: np.ndarray, cautions: list[str]) -> LogProfile:
+def _log(model: Model, shots: CheckShots, edges: np.ndarray, warnings: list[str]) -> LogProfile:
     path = Path(str(model.well))
-    log = read_sonic(path, reading(LogReading, model), cautions)
+    log = read_sonic(path, reading(LogReading, model), warnings)
     if shots.measured is not None and (log.measured is not None or not log.vertical):
         depth = _vertical(shots, log.depth if log.measured is None else log.measured)
         log = SonicLog(np.maximum.accumulate(depth), log.slowness, log.curve)
     profile = LogProfile.of(path.name, log, edges[0], edges[-1] - edges[0])
     if profile.gaps.all():
-        cautions.append(f"{path.name} has no sonic at the depths of the picks.")
+        warnings.append(f"{path.name} has no sonic at the depths of the picks.")
     return profile

@@ -6,8 +6,8 @@ import time
 import torch
 
 from nnmcmc.experiment.custom.resolve import Experiment
-from nnmcmc.ledger import Ledger
-from nnmcmc.target import Target
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
 
 
 def check_memory(experiment: Experiment) -> None:
@@ -15,7 +15,7 @@ def check_memory(experiment: Experiment) -> None:
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
-    settings, target = experiment.settings, Target(experiment.posterior, Ledger())
+    settings, target = experiment.settings, Target(experiment.posterior, RunContext())
     centre = target.prior.to_parameters(target.prior.gaussian(torch.Generator(experiment.device))[0][None])
     data = getattr(target.likelihood, "data", None)
     facts = {

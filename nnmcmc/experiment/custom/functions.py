@@ -10,8 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nnmcmc.errors import InputError, suggest
 from nnmcmc.io.text import size_of
+from nnmcmc.util.errors import InputError, suggest
 
 
 class Named:

@@ -9,10 +9,10 @@ from torch import Tensor
 from nnmcmc.experiment import base
 from nnmcmc.experiment.custom.resolve import Experiment
 from nnmcmc.experiment.layered import medians
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import ResidualLikelihood
-from nnmcmc.result import Result
-from nnmcmc.target import Target
+from nnmcmc.problem.likelihoods import ResidualLikelihood
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
 
 if TYPE_CHECKING:
     import xarray
@@ -22,10 +22,10 @@ if TYPE_CHECKING:
 class Problem(base.Problem):
     experiment: Experiment
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor | None:
+    def predict(self, result: Result, context: RunContext) -> Tensor | None:
         if not isinstance(likelihood := self.posterior.likelihood, ResidualLikelihood):
             return None
-        residual = Target(self.posterior, ledger).fine.residual(medians(result, self.experiment.device)[None])[0]
+        residual = Target(self.posterior, context).fine.residual(medians(result, self.experiment.device)[None])[0]
         return likelihood.data + residual / likelihood.scale
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
@@ -39,5 +39,5 @@ class Problem(base.Problem):
         return result._groups() | {"constant_data": xarray.Dataset(variables, attrs=attributes)}
 
 
-def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
+def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     return Problem(experiment.posterior, experiment)

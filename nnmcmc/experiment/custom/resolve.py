@@ -10,8 +10,6 @@ from torch.distributions import Distribution, LogNormal, Normal, Uniform
 
 from nnmcmc.adapters.numpy_model import NumPyModel
 from nnmcmc.adapters.umbridge import UMBridgeModel
-from nnmcmc.arrays import tensor_of
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
 from nnmcmc.experiment.custom.functions import Named
 from nnmcmc.experiment.custom.settings import Model, Prior, Settings
@@ -19,8 +17,10 @@ from nnmcmc.experiment.earlier_run import check_count
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.io.observations import read_observations
 from nnmcmc.io.table import TableReading
-from nnmcmc.likelihoods import Function, GaussianLikelihood, RelativeResidual
-from nnmcmc.posterior import Posterior
+from nnmcmc.problem.likelihoods import Function, GaussianLikelihood, RelativeResidual
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.util.arrays import tensor_of
+from nnmcmc.util.errors import InputError
 
 OF_FUNCTIONS, OF_SERVERS = {"file", "coarse", "gradient", "batched"}, {"name", "config", "coarse_config", "parallel"}
 
@@ -72,7 +72,7 @@ def complete(common: base.Experiment) -> Experiment:
         )
     models, (prior, start) = _models(settings.model), _prior(settings.prior, common.device)
     posterior = Posterior(
-        prior, *_likelihoods(settings, models, common.device, common.cautions), names=settings.prior.names, start=start
+        prior, *_likelihoods(settings, models, common.device, common.warnings), names=settings.prior.names, start=start
     )
     check_count(common.earlier, posterior.dim)
     return Experiment(**vars(common), posterior=posterior)
@@ -102,7 +102,7 @@ def _models(table: Model) -> list[Function]:
     return [NumPyModel(named["function"], gradient=named.get("gradient"), **limits), *coarse]
 
 
-def _likelihoods(settings: Settings, models: list[Function], device: torch.device, cautions: list[str]) -> list[Any]:
+def _likelihoods(settings: Settings, models: list[Function], device: torch.device, warnings: list[str]) -> list[Any]:
     kind, sigma = settings.likelihood.kind, settings.likelihood.sigma
     if kind == "own":
         if settings.data.file or sigma is not None:
@@ -117,7 +117,7 @@ def _likelihoods(settings: Settings, models: list[Function], device: torch.devic
         )
     keys = reading(TableReading, settings.data)
     data = torch.tensor(
-        read_observations(Path(settings.data.file), settings.data.column, keys, cautions), device=device
+        read_observations(Path(settings.data.file), settings.data.column, keys, warnings), device=device
     )
     data = data.flatten() if settings.model.url else data
     models = [_LikeData(model, tuple(data.shape)) for model in models]

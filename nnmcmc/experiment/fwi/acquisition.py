@@ -1,17 +1,17 @@
 """A full-waveform experiment's survey, as a forward model."""
 
-import warnings
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 import torch
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.settings import Settings
 from nnmcmc.seismic.acoustic_grid import AcousticGrid
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 from nnmcmc.seismic.survey import DELAY
+from nnmcmc.util.errors import InputError
 
 Survey = AcousticGrid | HelmholtzGrid
 
@@ -38,7 +38,7 @@ def require_inside(key: str, places: Any, earth: Earth, axis: int, advice: str =
             )
 
 
-def build_survey(settings: Settings, earth: Earth, device: torch.device, cautions: list[str]) -> Survey:
+def build_survey(settings: Settings, earth: Earth, device: torch.device, warnings: list[str]) -> Survey:
     """It knows the start and the water, and nothing else of the truth."""
     table, solver = settings.survey, settings.solver
     spectral = solver.kind == "helmholtz"
@@ -53,7 +53,7 @@ def build_survey(settings: Settings, earth: Earth, device: torch.device, caution
     unused: dict[str, Any] = {"survey.duration": table.duration, "survey.sample_interval": table.sample_interval}
     unused = unused | {"solver.order": solver.order} if spectral else {"survey.frequencies": table.frequencies}
     if ignored := [key for key, value in unused.items() if value]:
-        cautions.append(f"The {solver.kind} solver has no use for {', '.join(ignored)}; ignored.")
+        warnings.append(f"The {solver.kind} solver has no use for {', '.join(ignored)}; ignored.")
     if spectral and not table.frequencies:
         raise InputError("The helmholtz solver needs survey.frequencies, a list in Hz.")
     if not spectral:
@@ -69,12 +69,12 @@ def build_survey(settings: Settings, earth: Earth, device: torch.device, caution
         solver.order = solver.order or 8
         options |= table.model_dump(include={"frequency", "duration", "sample_interval"})
     velocity = torch.tensor(earth.start, device=device)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with catch_warnings(record=True) as caught:
+        simplefilter("always", UserWarning)
         if spectral:
             options |= {"frequencies": table.frequencies, "peak_frequency": table.frequency}
             survey: Survey = HelmholtzGrid(velocity, earth.spacing, **options)
         else:
             survey = AcousticGrid(velocity, earth.spacing, solver=solver.kind, order=solver.order or 8, **options)
-    cautions += [str(warning.message) for warning in caught if warning.category is UserWarning]
+    warnings += [str(warning.message) for warning in caught if warning.category is UserWarning]
     return survey

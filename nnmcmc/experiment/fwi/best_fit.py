@@ -5,26 +5,26 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
+from nnmcmc.experiment.folder import SECTIONS
 from nnmcmc.experiment.fwi.problem import build_problem
 from nnmcmc.experiment.fwi.record import error_cut
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.settings import Map
 from nnmcmc.experiment.resuming import file_job
-from nnmcmc.io.run_folder import SECTIONS
 from nnmcmc.io.segy_writer import write_section
-from nnmcmc.ledger import Ledger
-from nnmcmc.report.tables import against_start
+from nnmcmc.plotting.tables import against_start
+from nnmcmc.run.context import RunContext
+from nnmcmc.util.errors import InputError
 
 
-def write_map(experiment: base.Experiment, out: Path, overwrite: bool, resume: bool, ledger: Ledger) -> str:
+def write_map(experiment: base.Experiment, out: Path, overwrite: bool, resume: bool, context: RunContext) -> str:
     """Returns how well it fits, in words."""
     if not isinstance(experiment, Experiment):
         raise InputError('map needs an experiment with kind = "fwi", such as marmousi-langevin.')
     experiment.settings.map.iterations = experiment.settings.map.iterations or Map().iterations
-    with file_job(experiment, out, (".sgy", ".segy", ".npy"), overwrite, resume, ledger) as file:
-        fits, earth = build_problem(replace(experiment, stages=[]), ledger).fits, experiment.earth
+    with file_job(experiment, out, (".sgy", ".segy", ".npy"), overwrite, resume, context) as file:
+        fits, earth = build_problem(replace(experiment, stages=[]), context).fits, experiment.earth
         assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
         grid = experiment.survey.to_grid(fits.best.parameters).cpu().numpy()
         if out.suffix.lower() == ".npy":

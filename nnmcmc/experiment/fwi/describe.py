@@ -7,21 +7,21 @@ from typing import Any
 
 import torch
 
+from nnmcmc.approx.hessians.spectrum import RANKS, peak_bytes
+from nnmcmc.approx.optimisers.lbfgs import ITERATIONS
+from nnmcmc.approx.optimisers.map_search import checked_bands
 from nnmcmc.experiment import base
 from nnmcmc.experiment.fwi.acquisition import Survey
 from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.resolve import Experiment
-from nnmcmc.likelihoods import GaussianLikelihood
-from nnmcmc.memory import BUDGET, require
-from nnmcmc.mode.bands import checked_bands
-from nnmcmc.mode.climb import ITERATIONS
-from nnmcmc.mode.spectrum import RANKS, peak_bytes
+from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.preconditioning import DENSE, LAPLACE, RANK
 from nnmcmc.samplers.svgd import HESSIAN
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 from nnmcmc.seismic.solvers.born import costs
 from nnmcmc.seismic.survey import BANDWIDTH
+from nnmcmc.util.memory import BUDGET, require
 
 OVERHEAD, EACH_CELL = 15.0, 0.003  # Seconds for the libraries and the report, and for a cell's diagnostics.
 TYPICAL_DRAWS = 1000

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import datasets
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.fwi.settings import Settings
 from nnmcmc.experiment.grids import on_nodes, read_grid
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
-from nnmcmc.memory import require
 from nnmcmc.seismic.velocity_grid import LEAST_NODES
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 SLOWER, FASTER = 0.6, 1.5  # The default bounds, as multiples of the start's least and greatest velocity.
 
@@ -42,9 +42,9 @@ class Earth:
         return np.broadcast_to(grid, self.truth.shape)[self.water :].ravel()
 
 
-def build_earth(settings: Settings, cautions: list[str], last: Earth | None = None) -> Earth:
+def build_earth(settings: Settings, warnings: list[str], last: Earth | None = None) -> Earth:
     """What was derived is written into the settings. A stage takes its start from the ``last`` one's earth."""
-    name, given, steps = _true_model(settings, cautions)
+    name, given, steps = _true_model(settings, warnings)
     spacing = settings.solver.spacing = settings.solver.spacing or float(steps.min())
     size = steps * (np.array(given.shape) - 1)
     nz, nx = (math.ceil(length / spacing - 1e-6) + 1 for length in size)
@@ -63,7 +63,7 @@ def build_earth(settings: Settings, cautions: list[str], last: Earth | None = No
     if last:
         start: np.ndarray | None = 1 / on_nodes(1 / last.start, np.full(2, last.spacing), (nz, nx), spacing)
     else:
-        start = _start(settings, truth, given.shape, steps, cautions)
+        start = _start(settings, truth, given.shape, steps, warnings)
     low, high = _bounds(settings, depths, start)
     start = np.array(np.broadcast_to((low + high) / 2, truth.shape) if start is None else start)
     start[:water] = truth[:water]
@@ -72,7 +72,7 @@ def build_earth(settings: Settings, cautions: list[str], last: Earth | None = No
         return earth
     for what, grid in (("start", start), ("true model", truth)):
         if outside := earth.free((grid < low * (1 - 1e-6)) | (grid > high * (1 + 1e-6))).sum():
-            cautions.append(
+            warnings.append(
                 f"The {what} is outside prior.low and prior.high in {outside:,} of {earth.free(grid).size:,} cells"
                 + (", and is moved within them." if grid is start else ", which cannot be recovered.")
             )
@@ -81,7 +81,7 @@ def build_earth(settings: Settings, cautions: list[str], last: Earth | None = No
     return earth
 
 
-def _true_model(settings: Settings, cautions: list[str]) -> tuple[str, np.ndarray, np.ndarray]:
+def _true_model(settings: Settings, warnings: list[str]) -> tuple[str, np.ndarray, np.ndarray]:
     model = settings.model
     if bool(model.name) == bool(model.file):
         raise InputError(
@@ -89,16 +89,16 @@ def _true_model(settings: Settings, cautions: list[str]) -> tuple[str, np.ndarra
             "or model.file."
         )
     if model.file:
-        return Path(model.file).name, *read_grid(model, cautions)[:2]
+        return Path(model.file).name, *read_grid(model, warnings)[:2]
     dataset = datasets.by_name(str(model.name))
     if ignored := [f"model.{key}" for key, value in vars(reading(ModelReading, model)).items() if value]:
-        cautions.append(f"A named model has no use for {', '.join(ignored)}; ignored. solver.spacing sets the grid.")
+        warnings.append(f"A named model has no use for {', '.join(ignored)}; ignored. solver.spacing sets the grid.")
     grid = read_velocity_model(datasets.fetch(dataset), dataset.reading, [])
     return dataset.credit, grid.velocity, np.array(grid.spacing)
 
 
 def _start(
-    settings: Settings, truth: np.ndarray, given: tuple[int, ...], steps: np.ndarray, cautions: list[str]
+    settings: Settings, truth: np.ndarray, given: tuple[int, ...], steps: np.ndarray, warnings: list[str]
 ) -> np.ndarray | None:
     """A file's model, or else the truth; then smoothed and averaged along x, as asked."""
     from scipy.ndimage import gaussian_filter
@@ -106,7 +106,7 @@ def _start(
     table, spacing, start = settings.start, settings.solver.spacing or 1.0, truth
     if table.file:
         grid = read_velocity_model(
-            Path(table.file), replace(reading(ModelReading, settings.model), unit=None), cautions
+            Path(table.file), replace(reading(ModelReading, settings.model), unit=None), warnings
         )
         shape = grid.velocity.shape
         own = np.full(2, spacing) if shape == truth.shape else steps if shape in (given, (given[0], 1)) else None

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, Uniform
 
-from nnmcmc.errors import InputError
-from nnmcmc.estimates import working_on
+from nnmcmc.approx.optimisers.map_search import fit_map
 from nnmcmc.experiment import base
 from nnmcmc.experiment.fwi.acquisition import Survey
 from nnmcmc.experiment.fwi.earth import Earth
@@ -18,13 +17,14 @@ from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.fwi.stages import regridded
 from nnmcmc.experiment.grids import cell_names
 from nnmcmc.experiment.synthetic import rms, simulate, white_noise
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import GaussianLikelihood
-from nnmcmc.mode.bands import fit_map
-from nnmcmc.posterior import Posterior
-from nnmcmc.result import Result
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.estimates import working_on
+from nnmcmc.run.result import Result
+from nnmcmc.run.sampling import Request, run
 from nnmcmc.samplers.svgd import SVGD
-from nnmcmc.sampling import Request, run
+from nnmcmc.util.errors import InputError
 
 if TYPE_CHECKING:
     import xarray
@@ -37,29 +37,29 @@ class Problem(base.Problem):
     experiment: Experiment
     fits: Fits
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor:
+    def predict(self, result: Result, context: RunContext) -> Tensor:
         """Of the mean model, and of the first chain's last draw."""
         models = torch.stack([result.moments.mean.float(), result.draws[0, -1].to(self.experiment.device)])
-        return torch.stack([simulate(self.experiment.survey, model, ledger) for model in models])
+        return torch.stack([simulate(self.experiment.survey, model, context) for model in models])
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         return groups_of(self.experiment, self.fits, result, fitted)
 
 
-def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
+def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     """The chains start where the stages end; or at an earlier run's draws; or at the MAP model; or at the start."""
     earth, earlier, given = experiment.earth, experiment.earlier, experiment.settings.start
-    likelihood, particles = likelihood_of(experiment, ledger), isinstance(experiment.sampler, SVGD)
+    likelihood, particles = likelihood_of(experiment, context), isinstance(experiment.sampler, SVGD)
     starts = None
     if earlier and earlier.grids is not None:
         starts = _tensor(experiment, regridded(earlier.grids, earlier.spacing, earth))
     elif given.file or given.smoothing or given.lateral or not particles:
         starts = cells(experiment, earth.start)[None]
-    fits = _first_fits(experiment, likelihood, starts, ledger)
+    fits = _first_fits(experiment, likelihood, starts, context)
     if fits.best and not (earlier and particles):
         starts = fits.best.start[None]
     if experiment.stages:
-        starts, fits = _through_stages(experiment, fits, starts, ledger)
+        starts, fits = _through_stages(experiment, fits, starts, context)
     return Problem(posterior_of(experiment, earth, likelihood, starts), experiment, fits)
 
 
@@ -68,11 +68,11 @@ def cells(experiment: Experiment, grid: np.ndarray) -> Tensor:
 
 
 def likelihood_of(
-    experiment: Experiment, ledger: Ledger, survey: Survey | None = None, stream: int = 0
+    experiment: Experiment, context: RunContext, survey: Survey | None = None, stream: int = 0
 ) -> GaussianLikelihood:
     """The truth is used here alone, to make the data. Each ``stream`` has its own noise."""
     table, survey = experiment.settings.data, survey or experiment.survey
-    clean = simulate(survey, cells(experiment, experiment.earth.truth), ledger)
+    clean = simulate(survey, cells(experiment, experiment.earth.truth), context)
     if not clean.isfinite().all():
         raise InputError(
             "The true model has under two nodes in a wavelength. Lower solver.spacing, or the frequencies."
@@ -94,11 +94,13 @@ def posterior_of(
     return Posterior(prior, likelihood, names=names, start=starts)
 
 
-def _first_fits(experiment: Experiment, likelihood: GaussianLikelihood, starts: Tensor | None, ledger: Ledger) -> Fits:
+def _first_fits(
+    experiment: Experiment, likelihood: GaussianLikelihood, starts: Tensor | None, context: RunContext
+) -> Fits:
     """Of the start, and of the MAP model if that is sought. Without ``starts``, of some draws from the prior too."""
     earth, table, start = experiment.earth, experiment.settings.map, cells(experiment, experiment.earth.start)
     posterior = posterior_of(experiment, earth, likelihood, start if starts is None else starts.mean(0))
-    with working_on(posterior, "fwi", 0, ledger) as (target, generator):
+    with working_on(posterior, "fwi", 0, context) as (target, generator):
         fits = Fits(likelihood, float(target.fine.misfit(start[None])))
         if starts is None:
             drawn = target.prior.to_parameters(target.prior.draw(PRIOR_DRAWS, generator))
@@ -106,32 +108,34 @@ def _first_fits(experiment: Experiment, likelihood: GaussianLikelihood, starts: 
         if not table.iterations:
             return fits
         bounds = cells(experiment, earth.low), cells(experiment, earth.high)
-        best = ledger.journal.once(
+        best = context.journal.once(
             lambda: fit_map(target, table.bands, table.iterations, bounds, generator), experiment.device
         )
         shots = torch.arange(len(likelihood.data), device=experiment.device)
         return fits._replace(best=best, by_shot=target.fine.by_rows(best.parameters[None], shots)[0].cpu().numpy())
 
 
-def _through_stages(experiment: Experiment, fits: Fits, starts: Tensor | None, ledger: Ledger) -> tuple[Tensor, Fits]:
+def _through_stages(
+    experiment: Experiment, fits: Fits, starts: Tensor | None, context: RunContext
+) -> tuple[Tensor, Fits]:
     """The particles, on the last grid."""
     settings, spacing, reports = experiment.settings, experiment.earth.spacing, []
     grids = None if starts is None else experiment.survey.to_grid(starts).cpu().numpy()
     for number, stage in enumerate(experiment.stages, 1):
-        with ledger.phase(f"stage {number}", whole=True):
+        with context.phase(f"stage {number}", whole=True):
             if stage.recorded:
-                made = likelihood_of(experiment, ledger, stage.recorded, number)
+                made = likelihood_of(experiment, context, stage.recorded, number)
             else:
                 made = fits.likelihood.band(0, stage.frequency)
             data = made.data
             if stage.earth.spacing != experiment.earth.spacing:  # The grids' difference at the start is taken out.
-                own = simulate(stage.survey, _tensor(experiment, stage.earth.free(stage.earth.start)), ledger)
-                data = data + own - simulate(made.forward, cells(experiment, experiment.earth.start), ledger)
+                own = simulate(stage.survey, _tensor(experiment, stage.earth.free(stage.earth.start)), context)
+                data = data + own - simulate(made.forward, cells(experiment, experiment.earth.start), context)
             likelihood = GaussianLikelihood(stage.survey, data, made.sigma)
             first = None if grids is None else _tensor(experiment, regridded(grids, spacing, stage.earth))
             posterior, seed = posterior_of(experiment, stage.earth, likelihood, first), (settings.seed or 0) + number
             request = Request(stage.sampler, settings.sampler.chains, seed)
-            result = run(posterior, request, ledger, section=f"stage {number}")
+            result = run(posterior, request, context, section=f"stage {number}")
         grids, spacing = stage.survey.to_grid(result.draws[:, 0]).cpu().numpy(), stage.earth.spacing
         reports.append({"frequency": stage.frequency, "spacing": spacing} | result.summary["particles"])
     assert grids is not None

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from nnmcmc.approx.optimisers.map_search import MapEstimate
 from nnmcmc.experiment.fwi.acquisition import positions
 from nnmcmc.experiment.fwi.earth import Earth
 from nnmcmc.experiment.fwi.resolve import Experiment
 from nnmcmc.experiment.grids import maps_of
-from nnmcmc.likelihoods import GaussianLikelihood
-from nnmcmc.mode.bands import MapEstimate
-from nnmcmc.result import Result
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.run.result import Result
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmcmc.errors import InputError
+from nnmcmc.approx.optimisers.map_search import checked_bands
 from nnmcmc.experiment import base
 from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.fwi.acquisition import Survey, build_survey, require_inside
 from nnmcmc.experiment.fwi.earth import Earth, build_earth
 from nnmcmc.experiment.fwi.settings import Settings
 from nnmcmc.experiment.fwi.stages import Stage, build_stages
-from nnmcmc.mode.bands import checked_bands
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.util.errors import InputError
 
 STORED = 60e6  # Bytes of draws that the default thinning keeps,
 KEPT = 100  # though never under this many for each chain.
@@ -43,9 +43,9 @@ class Experiment(base.Experiment):
 def complete(common: base.Experiment) -> Experiment:
     settings, sampler = common.settings, common.sampler
     assert isinstance(settings, Settings)
-    earth = build_earth(settings, common.cautions)
+    earth = build_earth(settings, common.warnings)
     try:
-        survey = build_survey(settings, earth, common.device, common.cautions)
+        survey = build_survey(settings, earth, common.device, common.warnings)
     except InputError as error:
         if "survey." not in str(error):  # The solvers know no keys.
             error.add_note(SIZES)
@@ -63,7 +63,7 @@ def complete(common: base.Experiment) -> Experiment:
             settings.map.iterations = 0
     if common.earlier:
         _check_extent(common.earlier, earth)
-    stages = build_stages(settings, earth, sampler, common.device, common.cautions)
+    stages = build_stages(settings, earth, sampler, common.device, common.warnings)
     _complete_report(settings, earth)
     table = settings.sampler
     if table.thin is None and (steps := table.draws or table.max_draws):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnmcmc.errors import InputError
+from nnmcmc.approx.optimisers.map_search import INSIDE
 from nnmcmc.experiment.fwi.acquisition import Survey, build_survey
 from nnmcmc.experiment.fwi.earth import Earth, build_earth
 from nnmcmc.experiment.fwi.settings import Settings
 from nnmcmc.experiment.grids import on_nodes
-from nnmcmc.mode.bands import INSIDE
 from nnmcmc.samplers.protocol import Sampler
 from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.util.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Stage:
 
 
 def build_stages(
-    settings: Settings, earth: Earth, sampler: Sampler, device: torch.device, cautions: list[str]
+    settings: Settings, earth: Earth, sampler: Sampler, device: torch.device, warnings: list[str]
 ) -> list[Stage]:
     given = settings.stages.model_dump(exclude_none=True)
     if not (frequencies := given.get("frequency")):
@@ -55,12 +55,12 @@ def build_stages(
             )
         except InputError as error:
             raise InputError(f"Stage {index + 1}: {error}") from None
-        cautions += [f"Stage {index + 1}: {text}" for text in own if text not in cautions]
+        warnings += [f"Stage {index + 1}: {text}" for text in own if text not in warnings]
     return stages
 
 
 def _stage(
-    given: dict[str, Any], last: Settings, earth: Earth, sampler: SVGD, device: torch.device, cautions: list[str]
+    given: dict[str, Any], last: Settings, earth: Earth, sampler: SVGD, device: torch.device, warnings: list[str]
 ) -> Stage:
     settings, recorded = last.model_copy(deep=True), None
     survey, frequency = settings.survey, given["frequency"]
@@ -79,7 +79,7 @@ def _stage(
         else vars(sampler)
     )
     descent = SVGD(**arguments | {key: given[key] for key in ("iterations", "batch") if key in given})
-    forward = build_survey(settings, own, device, cautions)
+    forward = build_survey(settings, own, device, warnings)
     descent.check_sizes(settings.sampler.chains, forward.data_shape[0])
     return Stage(frequency, own, forward, recorded, descent)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from nnmcmc.experiment.recorded.resolve import Experiment
-from nnmcmc.likelihoods import Function, GaussianLikelihood, RelativeResidual, ResidualLikelihood, UnknownNoise
+from nnmcmc.problem.likelihoods import Function, GaussianLikelihood, RelativeResidual, ResidualLikelihood, UnknownNoise
 from nnmcmc.seismic.flat_survey import FlatSurvey, Spread
 from nnmcmc.seismic.noise import redundancy, spectrum
 from nnmcmc.seismic.processing import Windows, fourier, frequencies_in

@@ -10,14 +10,14 @@ from nnmcmc.experiment.recorded.comparison import Comparison
 from nnmcmc.experiment.recorded.resolve import Experiment
 from nnmcmc.experiment.vsp.describe import describe_waves
 from nnmcmc.experiment.vsp.estimate import cells, solves
-from nnmcmc.memory import BUDGET, require
+from nnmcmc.problem.target import BATCH
 from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.processing import frequencies_in
 from nnmcmc.seismic.roughness import MOST_CELLS
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS
-from nnmcmc.target import BATCH
+from nnmcmc.util.memory import BUDGET, require
 
 
 def memory(experiment: Experiment) -> float:

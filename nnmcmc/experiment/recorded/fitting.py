@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.approx.mode.search import find_mode
+from nnmcmc.approx.optimisers.gauss_newton import GaussNewton
 from nnmcmc.experiment.recorded.comparison import Comparison
 from nnmcmc.experiment.recorded.resolve import Experiment
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import Function, GaussianLikelihood
-from nnmcmc.mode.gauss_newton import GaussNewton
-from nnmcmc.mode.search import find_mode
-from nnmcmc.model import Model
+from nnmcmc.problem.evaluator import Evaluator
+from nnmcmc.problem.likelihoods import Function, GaussianLikelihood
+from nnmcmc.problem.target import BATCH, Target
+from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.roughness import SIZES, Roughness
-from nnmcmc.target import BATCH, Target
 
 ITERATIONS = 8
 SHARES = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.
@@ -36,42 +36,42 @@ class Fit(NamedTuple):
     residual: np.ndarray
 
 
-def fit(experiment: Experiment, ledger: Ledger) -> Fit:
-    data, cautions = experiment.settings.data, experiment.cautions
+def fit(experiment: Experiment, context: RunContext) -> Fit:
+    data, warnings = experiment.settings.data, experiment.warnings
     points = {"2d": [False], "3d": [True]}.get(str(data.spreading), [False, True])
     sensors = {"pressure": [False], "vertical": [True]}.get(str(data.sensor), [False, True])
     options = [Comparison(experiment, *choice) for choice in product(points, sensors)]
-    start = _search(options[0], ledger)
-    with ledger.phase("noise and roughness"):
+    start = _search(options[0], context)
+    with context.phase("noise and roughness"):
         best = min(
-            (_descend(option, start, ledger) for option in options), key=lambda fit: np.square(fit.residual).sum()
+            (_descend(option, start, context) for option in options), key=lambda fit: np.square(fit.residual).sum()
         )
-        best = _without_bad_traces(best, ledger)
-        uniform, best = best, _settled(best, ledger)
+        best = _without_bad_traces(best, context)
+        uniform, best = best, _settled(best, context)
         if (freer := uniform.comparison.freer()) is not None:
-            other = _settled(_descend(freer, best.velocities, ledger), ledger)
+            other = _settled(_descend(freer, best.velocities, context), context)
             if _is_better(other, best):
                 best = other
                 why = "the shots differ in time or shape" if experiment.wavelet is None else "the given one is off"
-                cautions.append(
+                warnings.append(
                     f"A wavelet fitted{' for each shot' * freer.per_shot} explains the data better, and is used. "
                     f"Either {why}, or it stands in for what the layers leave out. wavelet.per_shot = false forbids it."
                 )
     if best.comparison.roughness is not None and best.comparison.roughness.size >= SIZES[-1]:
-        cautions.append(
+        warnings.append(
             f"The rock's variation within the layers is at its limit of {SIZES[-1]:.0%}, so it probably stands in for "
             "something else, and the velocities may be wrong. Check solver.free_surface, the geometry and the tops."
         )
     return best
 
 
-def _search(comparison: Comparison, ledger: Ledger) -> Tensor:
+def _search(comparison: Comparison, context: RunContext) -> Tensor:
     experiment = comparison.experiment
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
-    target = Target(experiment.posterior(comparison.likelihood(0), coarse), ledger)
+    target = Target(experiment.posterior(comparison.likelihood(0), coarse), context)
     best, *rivals = find_mode(target, torch.Generator(experiment.device).manual_seed(experiment.settings.data.seed))
     if rivals:
-        experiment.cautions.append(
+        experiment.warnings.append(
             f"{len(rivals) + 1} separate models fit about equally well, and only the best is sampled. Narrow the prior."
         )
     return _inside(experiment, target.prior.to_parameters(best.position[None])[0])
@@ -82,9 +82,9 @@ def _inside(experiment: Experiment, velocities: Tensor) -> Tensor:
     return velocities.clamp(low + (high - low) / 1e3, high - (high - low) / 1e3)
 
 
-def _descend(comparison: Comparison, velocities: Tensor, ledger: Ledger) -> Fit:
+def _descend(comparison: Comparison, velocities: Tensor, context: RunContext) -> Fit:
     """To the nearest optimum of uniform layers, under white noise."""
-    target = Target(comparison.experiment.posterior(comparison.likelihood(0)), ledger)
+    target = Target(comparison.experiment.posterior(comparison.likelihood(0)), context)
     search = GaussNewton(target, torch.ones_like(velocities), None)
     start = search.fit(target.prior.to_free(velocities[None])[0], target.fine.residual)
     assert start is not None
@@ -93,7 +93,7 @@ def _descend(comparison: Comparison, velocities: Tensor, ledger: Ledger) -> Fit:
     return Fit(comparison, found, best.raw.double().cpu().numpy())
 
 
-def _without_bad_traces(fit: Fit, ledger: Ledger) -> Fit:
+def _without_bad_traces(fit: Fit, context: RunContext) -> Fit:
     """They are weighted down until their residual is the median one."""
     comparison, experiment = fit.comparison, fit.comparison.experiment
     sizes = np.linalg.norm(fit.residual, axis=1)
@@ -102,12 +102,12 @@ def _without_bad_traces(fit: Fit, ledger: Ledger) -> Fit:
     if not bad.any():
         return fit
     worst = experiment.record.numbers[np.argsort(-levels * bad)[: min(bad.sum(), 5)]]
-    experiment.cautions.append(
+    experiment.warnings.append(
         f"{bad.sum():,} traces fit far worse than the rest, and are weighted down; the worst first: trace "
         f"{', '.join(map(str, worst))}. data.dead masks them."
     )
     trust = np.where(bad, np.median(levels) / levels.clip(min=1e-300), 1)
-    return _descend(replace(comparison, trust=trust), fit.velocities, ledger)
+    return _descend(replace(comparison, trust=trust), fit.velocities, context)
 
 
 def _is_better(freer: Fit, plain: Fit) -> bool:
@@ -119,7 +119,7 @@ def _is_better(freer: Fit, plain: Fit) -> bool:
     return bool((worse - better) / noise.redundancy > further + 4 * math.sqrt(2 * further))
 
 
-def _settled(uniform: Fit, ledger: Ledger) -> Fit:
+def _settled(uniform: Fit, context: RunContext) -> Fit:
     """Gauss-Newton on the layers and their roughness together. The noise is measured anew after each step."""
     start, residual, experiment = uniform.velocities, uniform.residual, uniform.comparison.experiment
     if experiment.settings.likelihood.kind != "gaussian":
@@ -133,7 +133,7 @@ def _settled(uniform: Fit, ledger: Ledger) -> Fit:
         assert comparison.noise is not None
         forward, names = comparison.forward(0), [f"cell {cell + 1}" for cell in range(len(rough.basis))]
         likelihood = GaussianLikelihood(forward, forward.data, comparison.noise.redundancy**0.5)
-        solve, here = Model(likelihood, "fine", names, ledger).residual, start.new_tensor(rough.best)
+        solve, here = Evaluator(likelihood, "fine", names, context).residual, start.new_tensor(rough.best)
         rough, gain = rough.stepped(*_normal_equations(solve, rough.in_cells(here, highest), rough.cells.velocities))
         trials = here + (here.new_tensor(rough.best) - here) * here.new_tensor(SHARES)[:, None]
         residuals = solve(rough.in_cells(trials, highest))
@@ -143,7 +143,7 @@ def _settled(uniform: Fit, ledger: Ledger) -> Fit:
         rough = replace(rough, best=trials[best].cpu().numpy())
         residual = (residuals[best] / likelihood.scale).cpu().numpy() * comparison.deviation
         comparison = replace(comparison, roughness=rough).with_noise(residual)
-        ledger.show((iteration + 1) / ITERATIONS)
+        context.progress((iteration + 1) / ITERATIONS)
         if gain < len(here) or not SHARES[best]:
             break
     return Fit(comparison, _inside(experiment, start.new_tensor(rough.velocities)), residual)

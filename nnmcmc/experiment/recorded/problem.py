@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.approx.mode.search import STARTS
 from nnmcmc.experiment import base
 from nnmcmc.experiment.layered import medians
 from nnmcmc.experiment.recorded.comparison import Comparison
 from nnmcmc.experiment.recorded.fitting import fit
 from nnmcmc.experiment.recorded.resolve import Experiment
 from nnmcmc.experiment.synthetic import simulate
-from nnmcmc.ledger import Ledger
-from nnmcmc.mode.search import STARTS
-from nnmcmc.result import Result
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
 from nnmcmc.seismic.noise import mean_power
 
 if TYPE_CHECKING:
@@ -28,14 +28,14 @@ COHERENT = 3.0  # The redundancy above which a run warns.
 class Problem(base.Problem):
     comparison: Comparison
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor:
+    def predict(self, result: Result, context: RunContext) -> Tensor:
         """The traces of the solver's own pulse."""
         comparison = self.comparison
 
         def traces(velocities: Tensor) -> Tensor:
             return torch.stack(comparison.forward(0).survey(comparison.in_cells(velocities)))
 
-        return simulate(traces, medians(result, comparison.experiment.device), ledger)
+        return simulate(traces, medians(result, comparison.experiment.device), context)
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         """The traces are those of one shot, as they are compared: within the band and their windows."""
@@ -110,9 +110,9 @@ class Problem(base.Problem):
         }
 
 
-def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
+def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     """The search from several starts has been made by then, so the sampler's own starts at the best fit alone."""
     with torch.no_grad():
-        comparison, best, _ = fit(experiment, ledger)
+        comparison, best, _ = fit(experiment, context)
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
     return Problem(experiment.posterior(comparison.likelihood(0), coarse, best.repeat(STARTS, 1)), comparison)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.vsp.acquisition import positions
 from nnmcmc.experiment.vsp.settings import Settings
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.waveforms import WaveformReading, Waveforms, open_waveforms
-from nnmcmc.memory import require
 from nnmcmc.seismic.processing import Band, find_band, resample
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 FEWEST_SAMPLES = 16
 SENSORS: dict[str, Any] = {"pressure": "pressure", "vertical": "vertical", "rotated vertical": "vertical"}
@@ -45,17 +45,17 @@ class Record:
         each = ("values", "first", "last", "weights", "numbers", "shots", "geometry")
         return replace(self, **{name: getattr(self, name)[traces] for name in each})
 
-    def without(self, traces: np.ndarray, why: str, fix: str, cautions: list[str]) -> "Record":
+    def without(self, traces: np.ndarray, why: str, fix: str, warnings: list[str]) -> "Record":
         if traces.all():
             raise InputError(f"All the traces of {self.name} {why}. {fix}")
         if traces.any():
-            cautions.append(f"{traces.sum():,} traces of {self.name} {why}; left out. {fix}")
+            warnings.append(f"{traces.sum():,} traces of {self.name} {why}; left out. {fix}")
         return self[~traces]
 
 
-def read_record(settings: Settings, cautions: list[str]) -> Record:
+def read_record(settings: Settings, warnings: list[str]) -> Record:
     data, path = settings.data, Path(str(settings.data.file))
-    found = open_waveforms(path, reading(WaveformReading, data), cautions)
+    found = open_waveforms(path, reading(WaveformReading, data), warnings)
     geometry = found.geometry or _of_survey(settings, found)
     if faults := found.faults + [found.nowhere] * (geometry is None):
         raise InputError(" ".join(faults))
@@ -74,7 +74,7 @@ def read_record(settings: Settings, cautions: list[str]) -> Record:
     if not alive.any():
         raise InputError(f"All the chosen traces of {path} are dead: flagged so, constant, or not numbers.")
     if not alive.all():
-        cautions.append(
+        warnings.append(
             f"{(~alive).sum():,} traces of {path.name} are dead, from trace {found.traces[~alive][0] + 1}; masked."
         )
     weights = _weights(Path(data.weights), found) if data.weights else np.ones(len(alive))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.recorded.record import Record, read_record
 from nnmcmc.experiment.recorded.start import along_rays, along_the_surface, choose_tops, pick
@@ -24,6 +23,7 @@ from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.processing import Windows, frequencies_in
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.survey import BANDWIDTH, Recording
+from nnmcmc.util.errors import InputError
 
 POINTS = 1.3  # The default grid has this many times the least points a wavelength.
 SOLVER_ERROR = 1e-3  # The bias of a velocity on that grid, at order 4, against data from far finer ones.
@@ -74,23 +74,23 @@ class Experiment(Waves):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, cautions = checked_settings(common), common.cautions
+    settings, warnings = checked_settings(common), common.warnings
     model = settings.model
-    _complete_likelihood(settings, cautions)
-    record = _within_model(settings, read_record(settings, cautions), cautions)
-    wavelet = known_wavelet(settings, record, cautions)
-    sonic = read_log(model, cautions)
+    _complete_likelihood(settings, warnings)
+    record = _within_model(settings, read_record(settings, warnings), warnings)
+    wavelet = known_wavelet(settings, record, warnings)
+    sonic = read_log(model, warnings)
     top = window_top(model, sonic)
     if model.top is None and top and model.profile is None:
-        cautions.append(f"Depth 0 in {record.name} is taken to be {top:g} m of the model. model.top settles it.")
+        warnings.append(f"Depth 0 in {record.name} is taken to be {top:g} m of the model. model.top settles it.")
     log = None if sonic is None else log_profile(model, sonic, top)
 
     picks = pick(record, None if wavelet is None else wavelet.centre, settings.data.window)
-    tops = choose_tops(model, top, log, picks, cautions)
+    tops = choose_tops(model, top, log, picks, warnings)
     guess, delay = picks.fit(tops)
     if guess.max() > FASTEST:
         guess = guess.clip(max=FASTEST)
-        cautions.append(
+        warnings.append(
             "The arrival times give velocities that no rock has, so the start is poor. Check that data.window holds "
             "the direct wave of every trace, and check the geometry."
         )
@@ -100,17 +100,17 @@ def complete(common: base.Experiment) -> Experiment:
 
     _complete_grid(settings, record, layers)
     recording = Recording(band.high / BANDWIDTH, band.interval, 2)
-    fine, coarse = build_grids(settings, layers, recording, float(prior["high"].max()), cautions)
+    fine, coarse = build_grids(settings, layers, recording, float(prior["high"].max()), warnings)
     near = record.geometry.distance < NEAR * fine.spacing
     record = record.without(
-        near, f"lie within {NEAR} cells of their source", "Lower solver.spacing to use them.", cautions
+        near, f"lie within {NEAR} cells of their source", "Lower solver.spacing to use them.", warnings
     )
     span = span_of(settings, record, wavelet, delay)
     times, spreading = along_rays(layers, record.geometry)
     windows = fitted_windows(settings, record, times + delay, times.max() + span[1] + 1 / band.peak, span[0])
     short = windows.length < 2 * windows.edge
     record = record.without(
-        short, "have under a period in their window", "Check data.window, data.mute and wavelet.start.", cautions
+        short, "have under a period in their window", "Check data.window, data.mute and wavelet.start.", warnings
     )
     times, spreading, windows = times[~short], spreading[~short], windows[~short]
     if len(frequencies_in(band, windows.size)) < 2:
@@ -123,12 +123,12 @@ def complete(common: base.Experiment) -> Experiment:
     )  # fmt: skip
 
 
-def _complete_likelihood(settings: Settings, cautions: list[str]) -> None:
+def _complete_likelihood(settings: Settings, warnings: list[str]) -> None:
     table = settings.likelihood
     typed = set(table.model_fields_set)
     if "kind" not in typed or (table.noise and table.kind != "gaussian"):
         if "kind" in typed:
-            cautions.append(
+            warnings.append(
                 "likelihood.noise needs the gaussian likelihood, which is used in place of relative-residual."
             )
         table.kind = "gaussian"
@@ -140,7 +140,7 @@ def _complete_likelihood(settings: Settings, cautions: list[str]) -> None:
         settings.model.roughness = True
 
 
-def _within_model(settings: Settings, record: Record, cautions: list[str]) -> Record:
+def _within_model(settings: Settings, record: Record, warnings: list[str]) -> Record:
     model, geometry = settings.model, record.geometry
     deepest = np.maximum(geometry.source_depth, geometry.receiver_depth)
     if "thickness" not in model.model_fields_set:
@@ -148,14 +148,14 @@ def _within_model(settings: Settings, record: Record, cautions: list[str]) -> Re
         model.thickness = _rounded(float(reach) or 1.0, math.ceil, 3)
     why = f"reach below the model's {model.thickness:g} m"
     record = record.without(
-        deepest > model.thickness, why, f"Set model.thickness to {math.ceil(deepest.max())}.", cautions
+        deepest > model.thickness, why, f"Set model.thickness to {math.ceil(deepest.max())}.", warnings
     )
-    record = record.without(record.geometry.distance == 0, "were recorded at their source", "", cautions)
+    record = record.without(record.geometry.distance == 0, "were recorded at their source", "", warnings)
     if settings.solver.free_surface:
         geometry, pressure = record.geometry, settings.data.sensor != "vertical"
         silent = (geometry.source_depth == 0) | ((geometry.receiver_depth == 0) & pressure)
         why = "have an end on the free surface, where pressure is zero"
-        record = record.without(silent, why, "Give their depths in data.positions.", cautions)
+        record = record.without(silent, why, "Give their depths in data.positions.", warnings)
     return record
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.logs import LogProfile
 from nnmcmc.experiment.recorded.record import Record
 from nnmcmc.experiment.vsp.earth import LAYERS, blocked_tops, given_tops
@@ -17,6 +16,7 @@ from nnmcmc.seismic.arrivals import fit_times, pick_arrivals
 from nnmcmc.seismic.layered_rays import LayeredRays
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.processing import band_passed
+from nnmcmc.util.errors import InputError
 
 MOST_PICKS = 1500
 THIN_LAYERS = 32  # In the fit that places the tops.
@@ -74,7 +74,7 @@ def pick(record: Record, centre: float | None, window: list[float] | None) -> Pi
     return Picks(some.geometry, times, period / 30 * flat / np.percentile(flat, 10), 1 / slowness, delay)
 
 
-def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, cautions: list[str]) -> np.ndarray:
+def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, warnings: list[str]) -> np.ndarray:
     """Given, blocked from the log, or blocked from a fit of thin layers to the picks."""
     if model.tops is not None:
         return given_tops(model, top)
@@ -95,7 +95,7 @@ def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, 
         slowness[above] = slowness[above].mean()
     tops = blocked_tops(model, slowness)
     if len(tops) > 1:
-        cautions.append(
+        warnings.append(
             "The layers' tops are placed by the arrival times. Give model.tops or model.well if you know better."
         )
     return tops.round(max(1, 3 - math.floor(math.log10(model.thickness))))

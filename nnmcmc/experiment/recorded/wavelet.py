@@ -4,40 +4,40 @@ from pathlib import Path
 
 import torch
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.recorded.record import Record
 from nnmcmc.experiment.vsp.settings import Settings
 from nnmcmc.io.wavelet import Wavelet, read_wavelet
 from nnmcmc.seismic.survey import DELAY, ricker
+from nnmcmc.util.errors import InputError
 
 PERIODS, BEFORE = 5.0, 0.4  # An unknown wavelet's default length, and the share of it that precedes its peak.
 MOST_PERIODS = 40
 
 
-def known_wavelet(settings: Settings, record: Record, cautions: list[str]) -> Wavelet | None:
+def known_wavelet(settings: Settings, record: Record, warnings: list[str]) -> Wavelet | None:
     table = settings.wavelet
     table.kind = table.kind or ("file" if table.file else "unknown")
     used = {"file": ("file", "sample_interval", "start"), "unknown": ("start", "length"), "ricker": ()}[table.kind]
     if unused := [
         key for key in ("file", "sample_interval", "start", "length") if key not in used and getattr(table, key)
     ]:
-        cautions.append(f"wavelet.kind is {table.kind}, so wavelet.{unused[0]} is ignored.")
+        warnings.append(f"wavelet.kind is {table.kind}, so wavelet.{unused[0]} is ignored.")
     if table.kind == "file":
-        return wavelet_of(settings, cautions)
+        return wavelet_of(settings, warnings)
     if table.kind == "unknown":
         return None
     frequency, band = settings.survey.frequency, record.band
     if not 0.5 < frequency / band.peak < 2:
-        cautions.append(f"survey.frequency is {frequency:g} Hz, but the data are strongest at {band.peak:.3g} Hz.")
+        warnings.append(f"survey.frequency is {frequency:g} Hz, but the data are strongest at {band.peak:.3g} Hz.")
     times = torch.linspace(0, 2 * DELAY / frequency, 121, dtype=torch.float64, device="cpu")
     return Wavelet(ricker(times, frequency).numpy(), float(times[1]), 0.0)
 
 
-def wavelet_of(settings: Settings, cautions: list[str]) -> Wavelet:
+def wavelet_of(settings: Settings, warnings: list[str]) -> Wavelet:
     table = settings.wavelet
     if not table.file:
         raise InputError("The wavelet is to come from a file, but wavelet.file is not set.")
-    return read_wavelet(Path(table.file), table.sample_interval, table.start, cautions)
+    return read_wavelet(Path(table.file), table.sample_interval, table.start, warnings)
 
 
 def span_of(settings: Settings, record: Record, wavelet: Wavelet | None, delay: float) -> tuple[float, float]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.recorded.record import Record
 from nnmcmc.experiment.vsp.settings import Settings
 from nnmcmc.seismic.processing import Windows
+from nnmcmc.util.errors import InputError
 
 
 def fitted_windows(settings: Settings, record: Record, arrivals: np.ndarray, end: float, onset: float) -> Windows:

@@ -7,10 +7,10 @@ import torch
 from nnmcmc.experiment import base
 from nnmcmc.experiment.tomography.problem import CLOSED_FORM, build_problem
 from nnmcmc.experiment.tomography.resolve import Experiment
-from nnmcmc.ledger import Ledger
-from nnmcmc.memory import require
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
 from nnmcmc.samplers.preconditioning import DENSE, RANK
-from nnmcmc.target import Target
+from nnmcmc.util.memory import require
 
 OVERHEAD = 20.0  # Seconds for the libraries, the diagnostics and the report.
 TYPICAL_DRAWS = 1000  # For each chain, of a well-preconditioned method that runs until it converges.
@@ -56,12 +56,15 @@ def describe(experiment: Experiment) -> dict[str, str]:
 
 def _seconds_per_gradient(experiment: Experiment) -> float:
     """With about as much again for the step around it, and a dense preconditioner's two products."""
-    posterior = build_problem(experiment, Ledger()).posterior
-    target, position = Target(posterior, Ledger()), posterior.prior.mean.repeat(experiment.settings.sampler.chains, 1)
+    posterior = build_problem(experiment, RunContext()).posterior
+    target, position = (
+        Target(posterior, RunContext()),
+        posterior.prior.mean.repeat(experiment.settings.sampler.chains, 1),
+    )
     matrix = position.new_zeros(posterior.dim, posterior.dim if _dense(experiment) else 1)
     with torch.no_grad():
-        target.slope(position)
+        target.value_and_grad(position)
         began = time.perf_counter()
         for _ in range(20):
-            target.slope(position)[1] @ matrix
+            target.value_and_grad(position)[1] @ matrix
     return (time.perf_counter() - began) / 10

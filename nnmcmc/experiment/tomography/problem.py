@@ -11,11 +11,11 @@ from torch.distributions import MultivariateNormal
 from nnmcmc.experiment import base
 from nnmcmc.experiment.grids import cell_names, maps_of
 from nnmcmc.experiment.tomography.resolve import Experiment
-from nnmcmc.grid_priors import GaussianField, LaplacianPrior, MaternPrior
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import GaussianLikelihood
-from nnmcmc.posterior import Posterior
-from nnmcmc.result import Result
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.problem.priors.grids import GaussianField, LaplacianPrior, MaternPrior
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
 
 if TYPE_CHECKING:
     import xarray
@@ -33,8 +33,8 @@ class Problem(base.Problem):
         times, errors = (torch.tensor(values, device=device) for values in (picks.times, picks.errors))
         return self.experiment.rays.exact_posterior(self.posterior.prior, times, errors)
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor:
-        ledger.charge("fine", 1, 0.0)
+    def predict(self, result: Result, context: RunContext) -> Tensor:
+        context.count("fine", 1, 0.0)
         return self.experiment.rays(result.moments.mean[None])[0]
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
@@ -96,7 +96,7 @@ def against_closed_form(mean: np.ndarray, sd: np.ndarray, exact: MultivariateNor
     }
 
 
-def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
+def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     """The start is the prior's mean, which is constant."""
     picks, prior = experiment.picks, _prior(experiment)
     times, errors = (torch.tensor(values, device=experiment.device) for values in (picks.times, picks.errors))

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.grids import averaged, read_grid
 from nnmcmc.experiment.tomography.settings import Settings
 from nnmcmc.io.picks import PickReading, Picks, read_picks
-from nnmcmc.memory import require
 from nnmcmc.seismic.rays import StraightRays
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import require
 
 MOST_RAYS = 5_000_000  # Of a simulated survey.
 CELLS = 900  # About how many the default cell size gives.
@@ -46,11 +46,11 @@ class Experiment(base.Experiment):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, cautions = common.settings, common.cautions
+    settings, warnings = common.settings, common.warnings
     assert isinstance(settings, Settings)
     model, data = settings.model, settings.data
-    grid = _true_grid(settings, cautions) if model.file and not data.file else None
-    picks, corner, size = _field_survey(settings, cautions) if data.file else _simulated_survey(settings)
+    grid = _true_grid(settings, warnings) if model.file and not data.file else None
+    picks, corner, size = _field_survey(settings, warnings) if data.file else _simulated_survey(settings)
     model.cell = model.cell or float(f"{math.sqrt(size.prod() / CELLS):.2g}")
     counts = np.maximum(1, np.round(size / model.cell))
     require(1e3 * counts.prod() + 32 * (counts**2).sum(), f"A grid of {counts.prod():.3g} cells", "Raise model.cell.")
@@ -65,7 +65,7 @@ def complete(common: base.Experiment) -> Experiment:
         if picks.errors[0] > clean.max():
             raise InputError(f"data.error is {data.error:g} s, and the longest time {clean.max():.3g} s. Give seconds.")
         picks = replace(picks, times=clean + picks.errors * np.random.default_rng(data.seed).normal(size=len(clean)))
-    _complete_prior(settings, picks, size, cautions)
+    _complete_prior(settings, picks, size, warnings)
     _complete_points(settings, corner, size)
     table = settings.sampler
     if table.thin is None and (steps := table.draws or table.max_draws):
@@ -74,16 +74,16 @@ def complete(common: base.Experiment) -> Experiment:
     return Experiment(**vars(common), picks=picks, corner=corner, cell=cell, rays=rays, truth=truth)
 
 
-def _field_survey(settings: Settings, cautions: list[str]) -> tuple[Picks, np.ndarray, np.ndarray]:
+def _field_survey(settings: Settings, warnings: list[str]) -> tuple[Picks, np.ndarray, np.ndarray]:
     """The grid is the box round the sources and receivers."""
     data = settings.data
     for table, keys in (("model", ("width", "thickness", "file")), ("survey", ("sources", "receivers"))):
         for key in keys:
             if getattr(getattr(settings, table), key) is not None:
-                cautions.append(f"{table}.{key} is ignored, since data.file gives the geometry.")
-    picks = read_picks(Path(str(data.file)), reading(PickReading, data), cautions)
+                warnings.append(f"{table}.{key} is ignored, since data.file gives the geometry.")
+    picks = read_picks(Path(str(data.file)), reading(PickReading, data), warnings)
     if picks.wild.any():
-        cautions.append(
+        warnings.append(
             f"Some picks' apparent velocity is far from the rest: {picks.name(np.flatnonzero(picks.wild))}. One wrong "
             "pick can spoil the whole model, so check them."
         )
@@ -97,10 +97,10 @@ def _field_survey(settings: Settings, cautions: list[str]) -> tuple[Picks, np.nd
     return picks, places.min(0), size
 
 
-def _true_grid(settings: Settings, cautions: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _true_grid(settings: Settings, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The slownesses of ``model.file``, and its spacing. The model is its top left part, by default all of it."""
     model = settings.model
-    velocity, spacing, _ = read_grid(model, cautions)
+    velocity, spacing, _ = read_grid(model, warnings)
     for key, length in zip(("thickness", "width"), (spacing * velocity.shape).tolist(), strict=True):
         setattr(model, key, getattr(model, key) or length)
         if getattr(model, key) > length * (1 + 1e-9):
@@ -135,13 +135,13 @@ def _velocity(z: np.ndarray, x: np.ndarray) -> np.ndarray:
     return 2000 + 300 * slab - 250 * np.exp(-((z - 0.27) ** 2 + (x - 0.7) ** 2) / 0.13**2)
 
 
-def _complete_prior(settings: Settings, picks: Picks, size: np.ndarray, cautions: list[str]) -> None:
+def _complete_prior(settings: Settings, picks: Picks, size: np.ndarray, warnings: list[str]) -> None:
     prior, weights = settings.prior, ~picks.wild * picks.distances / picks.errors**2
     fitted = float(weights @ picks.distances / (weights @ picks.times))
     if not 0 < fitted < 3.1e8:
         raise InputError(f"The times give a velocity of {fitted:.3g} m/s. Check their unit, and data.error.")
     if prior.velocity and abs(fitted / prior.velocity - 1) > 3 * prior.spread:
-        cautions.append(
+        warnings.append(
             f"prior.velocity is {prior.velocity:g} m/s, but the times give {fitted:.4g} m/s. Check the units, or "
             "leave it out."
         )
@@ -153,7 +153,7 @@ def _complete_prior(settings: Settings, picks: Picks, size: np.ndarray, cautions
         prior.length = prior.length or float(f"{math.sqrt(size.prod()) / 4:.2g}")
         prior.smoothness = prior.smoothness or 1.5
     elif shaped:
-        cautions.append("The laplacian prior has no use for prior.length or prior.smoothness; ignored.")
+        warnings.append("The laplacian prior has no use for prior.length or prior.smoothness; ignored.")
 
 
 def _complete_points(settings: Settings, corner: np.ndarray, size: np.ndarray) -> None:

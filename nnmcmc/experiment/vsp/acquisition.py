@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.vsp.settings import Settings
 from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Discretisation, steps_across
 from nnmcmc.seismic.layers import Layers
@@ -12,6 +11,7 @@ from nnmcmc.seismic.solvers import upscaling
 from nnmcmc.seismic.solvers.plan import Order
 from nnmcmc.seismic.solvers.stencils import stable_step
 from nnmcmc.seismic.survey import BANDWIDTH, DELAY, Recording, Survey, checked_recording
+from nnmcmc.util.errors import InputError
 
 # Nodes in the shortest wavelength, by order, for the default coarse grid: 1, 1.5, 2, ... times the fine spacing.
 COARSE_POINTS = {upscaling.ORDER: 6.0, 4: 3.5, 8: 2.8}
@@ -30,7 +30,7 @@ def positions(settings: Settings) -> tuple[list[float], float, list[float]]:
     return sources, well_x, receivers
 
 
-def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Survey:
+def build_survey(settings: Settings, layers: Layers, warnings: list[str]) -> Survey:
     given, width, thickness = settings.survey, settings.model.width, layers.thickness
     sources, well_x, receivers = positions(settings)
     _inside("survey.sources", "a source at x =", sources, width, "model.width")
@@ -48,7 +48,7 @@ def build_survey(settings: Settings, layers: Layers, cautions: list[str]) -> Sur
     if duration < 2 * DELAY / given.frequency:
         raise InputError(f"survey.duration = {duration:g} s is shorter than the wavelet. Use {needed:.2g} s.")
     if duration < 0.9 * needed:
-        cautions.append(f"The record ends before the last direct arrival. Set survey.duration to {needed:.2g} s.")
+        warnings.append(f"The record ends before the last direct arrival. Set survey.duration to {needed:.2g} s.")
     return Survey(
         **vars(checked_recording(given.frequency, given.sample_interval, duration, "survey.")),
         source_x=tuple(sources),
@@ -83,7 +83,7 @@ def points_per_wavelength(layers: Layers, frequency: float, spacing: float) -> f
 
 
 def build_grids(
-    settings: Settings, layers: Layers, survey: Recording, max_velocity: float, cautions: list[str]
+    settings: Settings, layers: Layers, survey: Recording, max_velocity: float, warnings: list[str]
 ) -> tuple[Discretisation, Discretisation]:
     """The fine solver's, then the coarse solver's. What was derived is written into the settings."""
     solver, smallest = settings.solver, min(layers.thickness, settings.model.width)
@@ -101,7 +101,7 @@ def build_grids(
             "coarse solver would save nothing. Raise it, or leave it out."
         )
     if solver.border < LEAST_BORDER * solver.spacing:
-        cautions.append(
+        warnings.append(
             f"The absorbing border is under {LEAST_BORDER} cells wide, so it will reflect. "
             f"Set solver.border to {2 * LEAST_BORDER * solver.spacing:g} m or more."
         )
@@ -110,7 +110,7 @@ def build_grids(
     if points < least:
         enough = solver.spacing * points / least
         digit = 10.0 ** min(0, math.floor(math.log10(enough / 2)))
-        cautions.append(
+        warnings.append(
             f"The grid is too coarse for waves of up to {BANDWIDTH * survey.frequency:.3g} Hz: {points:.1f} points a "
             f"wavelength in the slowest layer, where {least:g} are needed. The waves will disperse. "
             f"Set solver.spacing to {math.floor(enough / digit) * digit:g} m or less."

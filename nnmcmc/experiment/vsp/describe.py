@@ -8,12 +8,12 @@ from nnmcmc.experiment.vsp import estimate
 from nnmcmc.experiment.vsp.acquisition import points_per_wavelength
 from nnmcmc.experiment.vsp.problem import forward_models
 from nnmcmc.experiment.vsp.resolve import Experiment, Waves
-from nnmcmc.memory import require
 from nnmcmc.seismic.grid import LEAST_POINTS
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.stencils import courant_limit
+from nnmcmc.util.memory import require
 
 
 def check_memory(experiment: Experiment) -> None:

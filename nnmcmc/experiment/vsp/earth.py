@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.grids import read_grid
 from nnmcmc.experiment.logs import LogProfile
 from nnmcmc.experiment.vsp.settings import Model
 from nnmcmc.io.sonic import LogReading, SonicLog, read_sonic
 from nnmcmc.seismic.layers import Layers, best_splits, mean_slowness
+from nnmcmc.util.errors import InputError
 
 LAYERS = 9
 SLACK = 0.1  # m. A window may overshoot the log by this much, so that its rounded limits can be typed back.
@@ -26,9 +26,9 @@ class Earth:
     log: LogProfile
 
 
-def build_earth(model: Model, cautions: list[str]) -> Earth:
+def build_earth(model: Model, warnings: list[str]) -> Earth:
     """The truth of a simulation."""
-    if (log := read_log(model, cautions)) is None:
+    if (log := read_log(model, warnings)) is None:
         raise InputError(
             "The experiment has no data and no earth model. Set data.file to recorded waveforms; or, to simulate "
             "them, set model.well to a LAS file, or give model.file or model.profile."
@@ -36,26 +36,26 @@ def build_earth(model: Model, cautions: list[str]) -> Earth:
     top = window_top(model, log)
     _check_window(top, model.thickness, log, "The log's valid sonic" if model.well else _name(model))
     profile = log_profile(model, log, top)
-    _check_gaps(log, profile, cautions)
+    _check_gaps(log, profile, warnings)
     tops = blocked_tops(model, profile.slowness) if model.tops is None else given_tops(model, top)
     velocities = 1 / mean_slowness(log.depth, log.slowness, top + np.append(tops, model.thickness))
     return Earth(top, Layers(tops, velocities, model.thickness), profile)
 
 
-def read_log(model: Model, cautions: list[str]) -> SonicLog | None:
+def read_log(model: Model, warnings: list[str]) -> SonicLog | None:
     """From ``model.well``, ``model.file`` or ``model.profile``."""
     if model.well and model.file:
         raise InputError("model.well and model.file both give the earth model. Remove one key.")
     if model.well or model.file:
         model.profile = None
     if model.well:
-        return read_sonic(Path(model.well), reading(LogReading, model), cautions)
+        return read_sonic(Path(model.well), reading(LogReading, model), warnings)
     if model.curve:
-        cautions.append("model.curve is ignored, since there is no model.well.")
+        warnings.append("model.curve is ignored, since there is no model.well.")
     if model.file:
-        velocity, spacing, top = read_grid(model, cautions)
+        velocity, spacing, top = read_grid(model, warnings)
         if (spread := (velocity.std(1) / velocity.mean(1)).max()) > LATERAL:
-            cautions.append(
+            warnings.append(
                 f"A VSP has flat layers, so each row of {_name(model)} is averaged. They vary by up to {spread:.0%}."
             )
         return _stepped(top + spacing[0] * np.arange(len(velocity) + 1), (1 / velocity).mean(1))
@@ -103,14 +103,14 @@ def _check_window(top: float, thickness: float, log: SonicLog, what: str) -> Non
     )
 
 
-def _check_gaps(log: SonicLog, profile: LogProfile, cautions: list[str]) -> None:
+def _check_gaps(log: SonicLog, profile: LogProfile, warnings: list[str]) -> None:
     if profile.gaps.all():
         nearest = log.depth[np.searchsorted(log.depth, profile.depth[-1]).clip(max=len(log.depth) - 1)]
         raise InputError(
             f"The log has no sonic anywhere in the window; it resumes at {nearest:.1f} m. Set another model.top."
         )
     if profile.gaps.any():
-        cautions.append(
+        warnings.append(
             f"The log has no sonic over {np.mean(profile.gaps > 0):.0%} of the window; the longest gap is "
             f"{profile.gaps.max():.0f} m. Slowness is interpolated across the gaps."
         )

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import torch
 
-from nnmcmc.diagnostics import LEAST_ESS
 from nnmcmc.experiment.base import LIBRARIES, steps_of
 from nnmcmc.experiment.vsp.problem import forward_models
 from nnmcmc.experiment.vsp.resolve import Experiment, Waves
-from nnmcmc.memory import BUDGET
+from nnmcmc.problem.target import BATCH
+from nnmcmc.run.diagnostics import MINIMUM_ESS
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
 from nnmcmc.samplers.filter_adaptation import default_points
 from nnmcmc.samplers.preconditioned import WARMUP, Preconditioned
@@ -19,7 +19,7 @@ from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
-from nnmcmc.target import BATCH
+from nnmcmc.util.memory import BUDGET
 
 OVERHEAD = 30.0  # Seconds for loading them, training and the report.
 TRIAL_WORK = 4e7  # Cell updates for each model in a timing trial.
@@ -59,7 +59,7 @@ def solves(experiment: Waves) -> tuple[int, int]:
         per_sample = (2 if sampler.name in ("hmc", "pcn") else 6) if sampler.exact else 40
     elif not isinstance(sampler, NNMCMC | AdaptiveMetropolis):
         per_sample = 150 * dim
-    kept = draws * table.chains if draws else min(cap, LEAST_ESS * per_sample)
+    kept = draws * table.chains if draws else min(cap, MINIMUM_ESS * per_sample)
     steps: tuple[float, float]
     if isinstance(sampler, NNMCMC):
         steps = (kept + 10 * table.chains, sampler.training_points or default_points(dim, coarse=True))
@@ -69,7 +69,7 @@ def solves(experiment: Waves) -> tuple[int, int]:
         )
         steps = (solves * (kept + table.chains * (WARMUP if table.warmup is None else table.warmup)), 0)
     elif isinstance(sampler, SVGD):
-        search, steps = (0, 0), (2 * table.chains * steps_of(experiment, 40 * LEAST_ESS // table.chains), 0)
+        search, steps = (0, 0), (2 * table.chains * steps_of(experiment, 40 * MINIMUM_ESS // table.chains), 0)
     elif isinstance(sampler, ClassicNNMCMC):
         steps = (ACCEPTANCE * (kept + sampler.trials / 2 - sampler.training_trials), sampler.training_trials)
     else:

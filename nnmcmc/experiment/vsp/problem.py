@@ -11,9 +11,9 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.layered import medians
 from nnmcmc.experiment.synthetic import rms, simulate, white_noise
 from nnmcmc.experiment.vsp.resolve import Experiment
-from nnmcmc.ledger import Ledger
-from nnmcmc.likelihoods import GaussianLikelihood, RelativeResidual, ResidualLikelihood
-from nnmcmc.result import Result
+from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual, ResidualLikelihood
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
 from nnmcmc.seismic.vsp import VSP
 
 if TYPE_CHECKING:
@@ -28,8 +28,8 @@ class Problem(base.Problem):
     fine: VSP
     data: Tensor
 
-    def predict(self, result: Result, ledger: Ledger) -> Tensor:
-        return simulate(self.fine, medians(result, self.experiment.device), ledger)
+    def predict(self, result: Result, context: RunContext) -> Tensor:
+        return simulate(self.fine, medians(result, self.experiment.device), context)
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         experiment = self.experiment
@@ -70,10 +70,10 @@ def truth_of(experiment: Experiment) -> np.ndarray:
     return np.r_[experiment.earth.layers.velocities, experiment.edges[1:-1]][: len(experiment.start)]
 
 
-def build_problem(experiment: Experiment, ledger: Ledger) -> Problem:
+def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     """The truth is used here once, to make the data. The posterior holds no trace of it."""
     settings, (fine, coarse) = experiment.settings, forward_models(experiment)
-    data = simulate(fine, torch.tensor(truth_of(experiment), device=experiment.device), ledger)
+    data = simulate(fine, torch.tensor(truth_of(experiment), device=experiment.device), context)
     clean, noise, sigma = rms(data), settings.data.noise or 0.0, settings.likelihood.sigma
     if noise:
         data = data + noise * clean * white_noise(data.shape, settings.data.seed).to(data)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmcmc.errors import InputError
 from nnmcmc.experiment import base, layered
 from nnmcmc.experiment.vsp.acquisition import build_grids, build_survey
 from nnmcmc.experiment.vsp.earth import Earth, build_earth
@@ -13,6 +12,7 @@ from nnmcmc.samplers import by_name
 from nnmcmc.seismic.grid import Discretisation
 from nnmcmc.seismic.solvers.choice import Factory, finite_differences, kind_on, upscaling
 from nnmcmc.seismic.survey import Survey
+from nnmcmc.util.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -60,21 +60,21 @@ def checked_settings(common: base.Experiment) -> Settings:
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, cautions = checked_settings(common), common.cautions
+    settings, warnings = checked_settings(common), common.warnings
     if unused := settings.recorded_keys():
-        cautions.append(f"Without data.file, the data are simulated and {', '.join(unused)} has no use; ignored.")
-    earth = build_earth(settings.model, cautions)
+        warnings.append(f"Without data.file, the data are simulated and {', '.join(unused)} has no use; ignored.")
+    earth = build_earth(settings.model, warnings)
     truth = earth.layers.velocities
     # The default bounds give away only the model's range.
     prior = layered.complete_prior(settings.prior, len(truth), 0.8 * truth.min(), 1.15 * truth.max())
     if excluded := np.flatnonzero((truth < prior["low"]) | (truth > prior["high"])).tolist():
-        cautions.append(
+        warnings.append(
             f"The prior excludes the true velocity of {', '.join(map(layered.layer_name, excluded))}, so no model can "
             f"fit the data. The layers run from {truth.min():.0f} to {truth.max():.0f} m/s; widen prior.low and "
             "prior.high."
         )
-    survey = build_survey(settings, earth.layers, cautions)
-    fine, coarse = build_grids(settings, earth.layers, survey, float(max(prior["high"].max(), truth.max())), cautions)
+    survey = build_survey(settings, earth.layers, warnings)
+    fine, coarse = build_grids(settings, earth.layers, survey, float(max(prior["high"].max(), truth.max())), warnings)
 
     if settings.prior.interfaces:
         prior = _with_interfaces(prior, earth, settings.prior.interfaces)

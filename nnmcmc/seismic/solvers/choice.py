@@ -5,11 +5,11 @@ from functools import partial
 
 import torch
 
-from nnmcmc.errors import InputError, require_choice
 from nnmcmc.seismic.solvers.fine import Deepwave
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.solver import Solver
 from nnmcmc.seismic.solvers.upscaling import Upscaling
+from nnmcmc.util.errors import InputError, require_choice
 
 KINDS = ("auto", "deepwave", "native")
 Factory = Callable[[Plan], Solver]

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnmcmc.problem.forward import refuse_second_pass
 from nnmcmc.seismic.solvers import nine_point
 from nnmcmc.seismic.solvers.dissection import Dissection
 from nnmcmc.seismic.solvers.elimination import Factors, Leaves, Span
 from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.solvers.threads import in_threads
-from nnmcmc.separable import refuse_second_pass
-from nnmcmc.sparse import compressed
+from nnmcmc.util.sparse import compressed
 
 JOB_NODES = 20_000  # A CPU thread takes small matrices together, up to this many nodes.
 GROWTH = 50.0  # A field that is fired or read in a box which magnifies more needs complex128 to keep four digits.

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.problem.forward import refuse_second_pass
 from nnmcmc.seismic.solvers.band import snapshot_interval
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.propagator import Propagator
 from nnmcmc.seismic.solvers.solver import Solver, stiffness
 from nnmcmc.seismic.solvers.tapes import Tapes
 from nnmcmc.seismic.solvers.threads import in_threads
-from nnmcmc.separable import refuse_second_pass
 
 
 class Native(Solver):

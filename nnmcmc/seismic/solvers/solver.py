@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from nnmcmc import memory
 from nnmcmc.seismic.solvers.plan import Plan
+from nnmcmc.util import memory
 
 FIELDS = 10  # About how many grids a shot takes while it runs.
 STEP_BYTES = 150  # What a time step takes in the wavelet, its spectrum and the kernels' timetables.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.errors import InputError
-from nnmcmc.memory import BUDGET, require, size
 from nnmcmc.seismic.solvers.compiled import aligned
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.memory import BUDGET, require, size
 
 
 class Tape(NamedTuple):

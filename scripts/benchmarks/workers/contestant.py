@@ -13,17 +13,17 @@ import numpy as np
 import torch
 from serving import serve
 
-from nnmcmc.diagnostics import mixing
+from nnmcmc.approx.mode import find_mode, start_chains
+from nnmcmc.approx.surrogate.correction import corrected_coarse
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.ledger import Ledger
-from nnmcmc.mode import find_mode, start_chains
-from nnmcmc.result import costs
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.diagnostics import mixing
+from nnmcmc.run.result import costs
+from nnmcmc.run.sampling import Interrupted, Request, run
 from nnmcmc.samplers import METHODS
-from nnmcmc.sampling import Interrupted, Request, run
-from nnmcmc.surrogate.correction import corrected_coarse
-from nnmcmc.target import Target
 
 HERE = Path(__file__).parent
 BURN_IN = 0.1  # Of a peer's draws. Its chains start near the posterior.
@@ -35,23 +35,23 @@ class Contestant:
             example = runpy.run_path(str(HERE.parents[2] / "examples" / "aristoff_bangerth.py"))
             self.posterior = example["posterior_of"](np.loadtxt(Path(data) / problem / "z_hat.txt"))
         else:
-            self.posterior = problem_of(resolve(load(problem, ["solver.kind=native"])), Ledger()).posterior
+            self.posterior = problem_of(resolve(load(problem, ["solver.kind=native"])), RunContext()).posterior
 
     def ours(self, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
-        ledger, draws = Ledger(), None
+        context, draws = RunContext(), None
         signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
         signal.signal(signal.SIGINT, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_REAL, budget)
         try:
-            run(self.posterior, Request(METHODS[method](**settings), 4, seed, 200_000), ledger)
+            run(self.posterior, Request(METHODS[method](**settings), 4, seed, 200_000), context)
         except Interrupted as stop:
             draws, tuned = (stop.result.draws, stop.result.summary["tuned"]) if stop.result else (None, {})
-        return _score(draws, ledger) | {"tuned": tuned}
+        return _score(draws, context) | {"tuned": tuned}
 
     def peer(self, python: str, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
         """It gets the mode, its covariance, the corrected coarse model and the starts that our methods have."""
-        ledger, pipe = Ledger(), subprocess.PIPE
-        target, generator = Target(self.posterior, ledger), torch.Generator().manual_seed(seed)
+        context, pipe = RunContext(), subprocess.PIPE
+        target, generator = Target(self.posterior, context), torch.Generator().manual_seed(seed)
         with TemporaryDirectory() as folder, torch.no_grad():
             options = json.dumps([method, settings, seed, folder])
             child = subprocess.Popen([python, HERE / "peer_samplers.py", options], stdin=pipe, stdout=pipe)
@@ -76,11 +76,11 @@ class Contestant:
                 raise RuntimeError(f"{method} failed.")
             free = torch.from_numpy(np.load(Path(folder) / "draws.npy"))
         free = free[:, int(BURN_IN * free.shape[1]) :]
-        return _score(target.prior.to_parameters(free.flatten(0, 1)).view_as(free), ledger)
+        return _score(target.prior.to_parameters(free.flatten(0, 1)).view_as(free), context)
 
 
-def _score(draws: torch.Tensor | None, ledger: Ledger) -> dict[str, Any]:
-    spent = {key: costs(ledger)[key] for key in ("fine_solves", "coarse_solves")}
+def _score(draws: torch.Tensor | None, context: RunContext) -> dict[str, Any]:
+    spent = {key: costs(context)[key] for key in ("fine_solves", "coarse_solves")}
     if draws is None or draws.shape[1] < 4:
         return spent | {"ess_min": 0.0, "ess_median": 0.0, "rhat_max": np.inf, "draws": 0}
     ess, rhat = (mixed := mixing(draws.numpy())).ess, mixed.rhat

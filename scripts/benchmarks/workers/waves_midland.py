@@ -6,7 +6,7 @@ from serving import serve
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.vsp.problem import build_problem
-from nnmcmc.ledger import Ledger
+from nnmcmc.run.context import RunContext
 
 
 class Midland:
@@ -15,7 +15,7 @@ class Midland:
     def __init__(self, settings: list[str], coarse: bool = False, flush: bool = False) -> None:
         torch.set_flush_denormal(flush)
         experiment = resolve(load("midland", settings))
-        posterior = build_problem(experiment, Ledger()).posterior
+        posterior = build_problem(experiment, RunContext()).posterior
         self.likelihood = posterior.coarse if coarse else posterior.likelihood
         self.models = torch.tensor(experiment.start).repeat(4, 1)
 

@@ -1,0 +1,1 @@
+"""Approximations of a posterior: its modes, its curvature there, proposals and surrogates."""

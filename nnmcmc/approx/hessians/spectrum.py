@@ -1,0 +1,151 @@
+"""The leading eigenpairs of the data's Hessian, in units of the prior, by a randomised method."""
+
+import copy
+import time
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.approx.hessians.curvature import (
+    OVERSAMPLING,
+    Product,
+    curvature_in,
+    curvature_of,
+    probes_for,
+    ranked_part,
+)
+from nnmcmc.approx.laplace import LaplaceApproximation
+from nnmcmc.approx.optimisers.gauss_newton import PROBE
+from nnmcmc.problem.forward import Separable
+from nnmcmc.problem.likelihoods import ResidualLikelihood
+from nnmcmc.problem.target import BATCH, Target
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.factors import Dense, Factor
+from nnmcmc.util.memory import require
+
+RANKS = (100, 200, 400, 800)  # Tried in turn, where none is given.
+NEGLIGIBLE = 0.1  # An eigenvalue that needs no higher rank.
+LONGEST = 0.1  # A difference step changes no whitened coordinate by more than this.
+COPIES = 4  # About how many times the directions are held while they are found.
+
+
+def laplace_at(
+    target: Target, position: Tensor, base: Factor, rank: int | None, generator: Generator
+) -> LaplaceApproximation:
+    """``base`` is the prior's covariance. Without a residual there is no Gauss-Newton form, and the Hessian serves."""
+    dim = target.dim
+    check_room(rank or RANKS[-1], dim, position.device)
+    with target.context.phase("Hessian"):
+        if by_residual := isinstance(target.likelihood, ResidualLikelihood) and target.prior.has_diagonal_jacobian:
+            product = gauss_newton_at(target, position, base)
+        else:
+            product = curvature_in(target, position, base)
+        for tried in RANKS if rank is None else (rank,):
+            probes = [probes_for(tried + OVERSAMPLING, dim, generator)]  # In a list, so that they can be freed.
+            directions, values = (_nystrom if by_residual else _beyond_prior)(product, probes.pop())
+            whole = len(values) == dim
+            if whole or values[:tried].abs().min() < NEGLIGIBLE:
+                break
+        kept = slice(None if whole and rank is None else tried)
+        return LaplaceApproximation(target.prior, position, base, directions[kept], values[kept])
+
+
+def laplace_of(target: Target, position: Tensor, base: Factor, known: Dense, rank: int | None) -> LaplaceApproximation:
+    """The same, from a dense covariance."""
+    axes = torch.diag(known.matrix.new_ones(len(known.matrix)))
+    directions, values = _beyond_prior(curvature_of(known, base), axes)
+    return LaplaceApproximation(target.prior, position, base, directions[:rank], values[:rank])
+
+
+def peak_bytes(rank: int, dim: int) -> float:
+    rank = dim if 2 * rank >= dim else rank
+    return 8.0 * rank * (COPIES * dim + 3 * rank)
+
+
+def check_room(rank: int, dim: int, device: torch.device) -> None:
+    require(peak_bytes(rank, dim), f"A rank of {rank:,} over {dim:,} parameters", "Lower the rank.", device)
+
+
+def gauss_newton_at(target: Target, position: Tensor, base: Factor) -> Product:
+    """F^T J^T J F for the weighted residual's Jacobian J, and the prior's covariance F F^T."""
+    likelihood, prior = target.likelihood, target.prior
+    assert isinstance(likelihood, ResidualLikelihood)
+    parameters = prior.to_parameters(position[None])
+    residual = target.fine.residual(parameters)
+    if not (misfit := likelihood.misfit_of(residual)).isfinite():
+        raise InputError("The model returns NaN where the Laplace approximation is to be fitted. Give another start.")
+    weight = likelihood.weight(float(misfit), target.dim)
+    with torch.enable_grad():
+        leaf = position.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(prior.transform(leaf).sum(), leaf)
+    began, model = time.perf_counter(), likelihood.forward
+    own = model._normal_matrix(parameters[0], likelihood.scale) if isinstance(model, Separable) else None
+    if own is None:
+        differences = _Differences(target, position, residual, base)
+        return lambda vectors: base.pull(differences(vectors).mul_(weight * slope))
+    target.context.count("fine", own[1], time.perf_counter() - began)
+
+    def product(vectors: Tensor) -> Tensor:
+        return base.pull(own[0](base.colour(vectors).mul_(slope)).mul_(weight * slope))
+
+    return lambda vectors: target.context.cached("Hessian", (vectors, position), lambda: product(vectors))
+
+
+class _Differences:
+    """Were the model's own prediction the data, the misfit's gradient a short step v away would be 2 J^T J v."""
+
+    def __init__(self, target: Target, position: Tensor, residual: Tensor, base: Factor) -> None:
+        fitted = copy.copy(target.likelihood)
+        assert isinstance(fitted, ResidualLikelihood)
+        fitted.data, fitted.remainder = fitted.data + residual[0] / fitted.scale, 0.0
+        self._model, self._prior, self._position, self._base = target.variant(fitted), target.prior, position, base
+        # Far above the rounding of a float32 model, and still linear.
+        self._change = PROBE * max(float((fitted.data * fitted.scale).double().norm()), 1.0)
+        self._step, self._batch = position.new_tensor(LONGEST), target.batch
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        """The first few find the step that the rest begin with, however many go at once."""
+        first, self._step = self._some(vectors[:BATCH])
+        return torch.cat([first, *(self._some(part)[0] for part in vectors[BATCH:].split(self._batch) if len(part))])
+
+    def _some(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        lengths, offsets = vectors.norm(dim=1), self._base.colour(vectors)
+        longest = LONGEST / vectors.abs().amax(1)
+        steps, products = (self._step / lengths).minimum(longest), torch.zeros_like(vectors)
+        todo = torch.arange(len(vectors), device=vectors.device)
+        for _ in range(4):
+            probes = self._prior.to_parameters(self._position + steps[todo, None] * offsets[todo])
+            misfit, gradient = self._model.value_and_grad(probes)
+            products[todo] = gradient.nan_to_num(0, 0, 0) / (2 * steps[todo, None])
+            better = (steps[todo] * (self._change / misfit.sqrt()).clamp(min=1e-3)).minimum(longest[todo])
+            off, steps[todo] = (better / steps[todo]).log10().abs() > 0.7, better
+            if not len(todo := todo[off]):
+                break
+        return products, (steps * lengths).median()
+
+
+def _nystrom(product: Product, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """For a product that is never negative (Halko, Martinsson and Tropp, 2011, 5.4). It overstates no curvature."""
+    if len(basis) == basis.shape[1]:
+        within = product(basis)
+        values, vectors = torch.linalg.eigh(within.add(within.T).div_(2))
+        return vectors.T.flip(0), values.flip(0).clamp(min=0)
+    basis = product(basis)
+    basis = torch.linalg.qr(basis.T)[0].T
+    image = product(basis)
+    within = image @ basis.T
+    # The shift lifts the spectrum clear of the product's own errors, which its asymmetry shows.
+    shift = float((within - within.T).norm() + 1e-7 * within.diagonal().max()) + 1e-9
+    within = within.add(within.T).div_(2)
+    while (factors := torch.linalg.cholesky_ex(within + torch.diag(within.new_full(within.shape[:1], shift))))[1]:
+        shift *= 4
+    image = torch.linalg.solve_triangular(factors[0], image.add_(basis, alpha=shift), upper=False)
+    del basis, within, factors
+    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(image @ image.T))
+    return (vectors * values.rsqrt()).T @ image, (values - shift).clamp(min=0)
+
+
+def _beyond_prior(product: Product, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """For the whole posterior's curvature, which may be under the prior's."""
+    directions, values = ranked_part(product, probes)
+    return directions, values - 1

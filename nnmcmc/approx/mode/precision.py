@@ -1,0 +1,123 @@
+"""Whether float32 is fine enough for a posterior: a run moves to float64 where it is not, or says that it could not.
+
+Models are called with the prior's dtype as long as that resolves the posterior. Three things show that it does not:
+the prior or the noise is narrow beside its own values, the mode search finds a narrow mode, or the draws are narrow.
+The first two come in time to change the dtype. The last, and a model that keeps to float32, decide the verdict.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nnmcmc.approx.gaussian import Mode
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.priors.rounding import conditional_widths, spacing
+from nnmcmc.problem.target import Target
+from nnmcmc.util.errors import listed
+
+# Both are standard deviations, in spacings of the dtype. Curvatures are taken over a tenth of one, and need AMPLE.
+# At LEAST, rounding moves a quantile by up to an eighth of one, which is about its Monte Carlo error at an ESS of 400.
+AMPLE, LEAST = 64, 4
+JUDGED = 4000  # At most so many draws give the posterior's widths,
+JUDGED_NUMBERS = 2_000_000  # and no more than hold so many numbers.
+MOVES = 20  # Accepted moves, for each parameter, without which the draws' correlations mean nothing.
+TESTED = 4  # Draws, and parameters, at which a model is tested for rounding.
+NUDGE = 0.005  # In standard deviations: far too short for float32 to see, where that is too coarse.
+
+
+def widen_for_inputs(target: Target) -> None:
+    """Move a run to float64 if the prior, or the noise on the data, is too narrow for the prior's own dtype."""
+    prior = target.prior
+    if prior.dtype != torch.float64 and (prior.is_coarse or _noise_in_spacings(target, prior.dtype) < AMPLE):
+        centre = prior.gaussian(torch.Generator(prior.device).manual_seed(0))[0]
+        target.widen(centre if target.start is None else prior.to_free(target.start[:1])[0])
+
+
+def widen_for_modes(target: Target, modes: list[Mode]) -> bool:
+    """Move a run to float64 if a mode is too narrow for the prior's own dtype, and say whether it has moved."""
+    prior = target.prior
+    if prior.dtype == torch.float64:
+        return False
+    for mode in modes:
+        centre = prior.transform(mode.position[None])
+        axes = (prior.transform(mode.position + 1e-3 * mode.factor.T) - centre) / 1e-3
+        if (conditional_widths(axes) < AMPLE * spacing(centre[0], prior.dtype)).any():
+            return target.widen(mode.position)
+    return False
+
+
+def rounded_data(target: Target) -> list[str]:
+    """Return a warning if the data's own dtype has rounded them by about as much as their noise."""
+    likelihood = target.likelihood
+    if not isinstance(likelihood, GaussianLikelihood) or _noise_in_spacings(target, likelihood.data.dtype) >= LEAST:
+        return []
+    step = float(spacing(likelihood.data.abs().max(), likelihood.data.dtype))
+    return [
+        f"The data are {_name(likelihood.data.dtype)}, which has rounded them to steps of up to {step:.2g}: not small "
+        "beside sigma. The posterior is that of the rounded data. Load them in float64, or subtract an offset first."
+    ]
+
+
+def unresolved(target: Target, names: list[str], draws: Tensor, moves: int, may_solve: bool) -> list[str]:
+    """Return a sentence if rounding has distorted the posterior of these ``(chains, draws, dim)`` draws.
+
+    Args:
+        moves: how many proposals were accepted.
+        may_solve: whether a few solves may test a model that is given float64. They are made only for a posterior
+            that float32 could not resolve.
+    """
+    prior = target.prior
+    dtype = torch.float32 if prior.dtype == torch.float64 else prior.dtype
+    stride = math.ceil(draws[..., 0].numel() / max(min(JUDGED, JUDGED_NUMBERS // prior.dim), 2))
+    rows = draws[:, ::stride].flatten(0, 1).to(prior.device, torch.float64)
+    if not moves or len(rows) < 2:
+        return []
+    root = (rows - rows.mean(0)) / math.sqrt(len(rows))
+    correlated = min(moves, len(rows)) >= MOVES * prior.dim and prior.dim == prior.free_dim
+    widths = conditional_widths(root) if correlated else root.norm(dim=0)
+    counts = widths / spacing(rows.abs().median(0).values, dtype)
+    narrow = counts.argsort()[: int((counts < LEAST).sum())].tolist()
+    if not narrow and _noise_in_spacings(target, dtype) >= LEAST:
+        return []
+    what = f"The posterior of {listed([names[i] for i in narrow], 10)}" if narrow else "The noise on the data"
+    sentence = f"{what} is too narrow for {_name(dtype)} to resolve at values of that size, so the intervals are wrong."
+    remedy = "work in float64 throughout, or subtract an offset so that the values are small."
+    if prior.dtype != torch.float64:
+        return [f"{sentence} Build the prior from float64 tensors and make the model {remedy}"]
+    if narrow and prior.is_coarse and prior.coordinates.density.dtype != torch.float64:
+        return [f"{sentence} The prior's log_prob does not take float64. Make it {remedy}"]
+    steps = torch.diag(widths)[narrow[:TESTED]] if narrow and prior.dim <= JUDGED else widths[None]
+    if may_solve and any(_rounds(target, rows[:: math.ceil(len(rows) / TESTED)], step) for step in steps):
+        return [f"{sentence} The model is given float64, but rounds it. Make it {remedy}"]
+    return []
+
+
+def _rounds(target: Target, points: Tensor, step: Tensor) -> bool:
+    """Say whether the likelihood is a staircase: level over a tiny part of ``step``, and not over a few of them."""
+    stride = step.maximum(spacing(points[0], torch.float32) * (step > 0))
+    level = changed = 0
+    for point in points:
+        here, near, *far = (_height(target, point + move) for move in (0, NUDGE * step, 2 * stride, -2 * stride))
+        level += here == near
+        changed += any(abs(height - here) > 0.01 for height in far)
+    return changed > 0 and 2 * level > len(points)
+
+
+def _height(target: Target, point: Tensor) -> float:
+    """Return the log-likelihood of one model, solved alone so that no batch changes its rounding; NaN outside."""
+    misfit = target.fine.attempt(point[None]) if target.prior.log_prob(point[None]).isfinite() else None
+    return math.nan if misfit is None else float(target.likelihood.from_misfit(misfit))
+
+
+def _noise_in_spacings(target: Target, dtype: torch.dtype) -> float:
+    """Return the least sigma, in units of a dtype's spacing at its datum; infinite if there is no sigma."""
+    likelihood = target.likelihood
+    if not isinstance(likelihood, GaussianLikelihood):
+        return math.inf
+    largest = float((likelihood.data * likelihood.scale).abs().max()) * torch.finfo(dtype).eps
+    return 1 / largest if largest else math.inf
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")

@@ -1,0 +1,1 @@
+"""Local optimisers of a posterior density."""

@@ -1,0 +1,62 @@
+"""The paper's filter: an MLP from the parameters straight to the residual norm."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from nnmcmc.approx.surrogate.regression import Network, regress
+from nnmcmc.problem.target import Point, Target
+from nnmcmc.util.serialisation import storable
+
+NETWORK = Network((32, 32, 32), "ReLU", learning_rate=3e-3, batch_size=256, epochs=150, patience=20)
+
+
+@storable("classic surrogate")
+class PlainFilter(nn.Module):
+    """Maps ``(n, dim)`` parameters to ``(n,)`` log-likelihoods.
+
+    For ``RelativeResidual`` the log-likelihood is a multiple of the residual norm, so this is the paper's eq. 7.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    mean: Tensor
+    amplitude: Tensor
+
+    def __init__(self, network: nn.Module, **buffers: Tensor) -> None:
+        super().__init__()
+        self.network = network
+        for name, value in buffers.items():
+            self.register_buffer(name, value)
+
+    def forward(self, parameters: Tensor) -> Tensor:
+        return self.mean + self.amplitude * self.network(((parameters - self.centre) / self.spread).float()).double()
+
+    def stored(self) -> dict[str, Any]:
+        return {"network": self.network, **dict(self.named_buffers(recurse=False))}
+
+
+@storable("classic surrogate misfit")
+@dataclass(frozen=True)
+class PlainScreen:
+    """The filter's misfit."""
+
+    target: Target
+    trained: nn.Module
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        return self.target.likelihood.to_misfit(self.trained(parameters))
+
+
+def fit_plain_filter(target: Target, tried: Point, regressor: Any, generator: Generator) -> PlainFilter:
+    """Train on every model that was tried and gave a finite misfit."""
+    usable = tried.log_density.isfinite()
+    parameters = target.prior.to_parameters(tried.position[usable]).double()
+    values = target.likelihood.from_misfit(tried.misfit[usable])
+    centre, spread = parameters.mean(0), parameters.std(0).clamp(min=1e-30)
+    mean, amplitude = values.mean(), values.std().clamp(min=1e-30)
+    inputs, targets = (parameters - centre) / spread, (values - mean) / amplitude
+    network = regress(inputs, targets, torch.ones_like(targets), NETWORK, regressor, generator, target.context)
+    return PlainFilter(network, centre=centre, spread=spread, mean=mean, amplitude=amplitude)

@@ -1,0 +1,156 @@
+"""A trained filter as a file, with what its search found and the problem that it is for. See docs/filters.md."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from nnmcmc.approx.mode import Mode
+from nnmcmc.approx.surrogate import plain_filter, quadratic_filter
+from nnmcmc.approx.surrogate.regression import Estimator, Perceptron
+from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
+from nnmcmc.problem import fingerprint
+from nnmcmc.problem.evaluator import ReferenceEvaluations
+from nnmcmc.problem.priors import Prior
+from nnmcmc.problem.target import Optimum, Target
+from nnmcmc.util.errors import InputError
+
+FORMAT_VERSION = 1
+CLASSIC = "nnmcmc-classic"
+
+
+@dataclass(frozen=True)
+class SavedFilter:
+    """``weights`` are the filter's own. ``search`` and ``problem`` are empty in the earliest files."""
+
+    method: str
+    weights: dict[str, Tensor]
+    search: dict[str, Tensor]
+    problem: fingerprint.Fingerprint
+
+    @staticmethod
+    def of(trained: nn.Module | None, method: str, target: Target) -> "SavedFilter | None":
+        """None for a scikit-learn regressor, which only pickle could save."""
+        if trained is None or any(isinstance(part, Estimator) for part in trained.modules()):
+            return None
+        assert target.fine.witness is not None
+        positions, factors, masses = zip(*target.optima, strict=True)
+        numbers = {
+            "log_masses": masses,
+            "several_optima": float(target.several_optima),
+            "least_misfit": target.fine.minimum_misfit,
+        }
+        search = {"positions": torch.stack(positions), "factors": torch.stack(factors)}
+        search |= {"witnesses": target.fine.witness.parameters, "witness_misfits": target.fine.witness.misfits}
+        search |= {name: positions[0].new_tensor(value) for name, value in numbers.items()}
+        problem = fingerprint.of_problem(target.prior, target.likelihood)
+        return SavedFilter(method, dict(trained.state_dict()), search, problem)
+
+    def write(self, path: Path) -> None:
+        tensors = self.weights | {f"search.{name}": values for name, values in self.search.items()}
+        metadata = {"format_version": str(FORMAT_VERSION), "method": self.method}
+        on_host = {name: values.detach().cpu().contiguous().clone() for name, values in tensors.items()}
+        path.write_bytes(safetensors.torch.save(on_host, metadata | {"fingerprint": json.dumps(self.problem)}))
+
+    def module(self, prior: Prior | None = None) -> nn.Module:
+        """``prior`` is needed unless it is a box."""
+        layers = {name[8:]: values for name, values in self.weights.items() if name.startswith("network.")}
+        buffers = {name: values for name, values in self.weights.items() if not name.startswith("network.")}
+        if self.method == CLASSIC:
+            return plain_filter.PlainFilter(Perceptron.restored(layers, plain_filter.NETWORK.activation), **buffers)
+        network = Perceptron.restored(layers, quadratic_filter.NETWORK.activation) if layers else None
+        kind = ResidualFilter if "remainder" in buffers else quadratic_filter.QuadraticFilter
+        return kind(prior and quadratic_filter.coordinates_for(prior), network, **buffers)
+
+
+def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilter:
+    if not Path(path).is_file():
+        raise InputError(f"There is no filter file {path}. `nnmcmc train` makes one, and so does every run of nnmcmc.")
+    try:
+        with torch.device("cpu"), safetensors.safe_open(path, "pt") as file:
+            metadata, names = file.metadata(), file.keys()
+            tensors = {name: file.get_tensor(name).to(device, copy=True) for name in names}
+        if int(metadata["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"The filter {path} was written by a newer nnmcmc. Upgrade to open it.")
+        search = {name[7:]: tensors.pop(name) for name in list(tensors) if name.startswith("search.")}
+        saved = SavedFilter(metadata["method"], tensors, search, dict(json.loads(metadata.get("fingerprint", "{}"))))
+        saved.module()(tensors["centre"][None])
+        if saved.problem:
+            _modes(saved), _witness(saved, torch.float64), saved.search["several_optima"]
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError):
+        raise InputError(f"{path} is damaged, or is no filter that nnmcmc wrote. Train it again.") from None
+    return saved
+
+
+def check_filter(path: Any, regressor: Any) -> None:
+    if path is None:
+        return
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"filter must be the path of a .safetensors file, not a {type(path).__name__}.")
+    if regressor is not None:
+        raise InputError("A saved filter is a network, so it cannot go with a regressor. Leave one out.")
+    read_filter(path, torch.device("cpu"))
+
+
+def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, list[Mode]] | None:
+    """The filter and the modes in a file, if it was made for this problem. If not, the run warns."""
+    if path is None:
+        return None
+    saved = read_filter(path, target.prior.device)
+    if reason := _mismatch(saved, method, target):
+        discard(path, reason, target)
+        return None
+    if fingerprint.COORDINATES not in saved.problem:
+        target.prior.use_declared_coordinates()
+    modes = _modes(saved)
+    target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in modes]
+    target.several_optima = bool(saved.search["several_optima"])
+    target.fine.minimum_misfit = min(target.fine.minimum_misfit, modes[0].misfit)
+    target.fine.witness = _witness(saved, target.prior.dtype)
+    return saved.module(target.prior), modes
+
+
+def discard(path: Any, reason: str, target: Target) -> None:
+    target.warnings.append(sentence := f"The filter {Path(path).name} {reason}, so a new one is trained.")
+    target.context.warn(sentence)
+
+
+def _mismatch(saved: SavedFilter, method: str, target: Target) -> str | None:
+    if saved.method != method:
+        return f"is one of {saved.method}"
+    if not saved.problem:
+        return "does not say what problem it was trained for"
+    changed = fingerprint.differences(saved.problem, fingerprint.of_problem(target.prior, target.likelihood))
+    if not changed and fingerprint.COORDINATES not in saved.problem and not _suits_declared(saved, target.prior):
+        changed = [fingerprint.COORDINATES]
+    if not changed:
+        if saved.search["witnesses"].dtype == torch.float64 != target.prior.dtype:  # Its run moved to float64.
+            target.widen(saved.search["positions"][0])
+        with target.context.phase("warm-up"):
+            same = target.fine.agrees_with(_witness(saved, target.prior.dtype))
+        changed = [] if same else ["the forward model"]
+    return f"was trained for a different problem, which differs in {' and '.join(changed)}" if changed else None
+
+
+def _suits_declared(saved: SavedFilter, prior: Prior) -> bool:
+    """Say whether a filter in the coordinates of the declared support can serve for the true one."""
+    heights = prior.coordinates.as_declared().evaluate(saved.search["positions"])[1]
+    return prior.coordinates.declared or (bool(heights.isfinite().all()) and prior.suits_declared_coordinates())
+
+
+def _witness(saved: SavedFilter, dtype: torch.dtype) -> ReferenceEvaluations:
+    return ReferenceEvaluations(saved.search["witnesses"].to(dtype), saved.search["witness_misfits"])
+
+
+def _modes(saved: SavedFilter) -> list[Mode]:
+    search = saved.search
+    heights = (search["log_masses"] - torch.linalg.slogdet(search["factors"])[1]).tolist()
+    parts = zip(search["positions"], search["factors"], heights, strict=True)
+    return [Mode(position, factor, float(search["least_misfit"]), height) for position, factor, height in parts]

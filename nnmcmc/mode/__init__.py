@@ -1,6 +1,0 @@
-"""Finding the posterior's mode and its shape there. Every sampler starts from these."""
-
-from nnmcmc.mode.laplace import Mode
-from nnmcmc.mode.search import find_mode, scatter, start_chains
-
-__all__ = ["Mode", "find_mode", "scatter", "start_chains"]

@@ -1,0 +1,206 @@
+"""Priors for an ``(nz, nx)`` grid, as torch distributions of its cells, row by row, in float64.
+
+The Gaussian ones are diagonal in a basis of sines or cosines along each axis. They store an ``nz x nz`` and an
+``nx x nx`` matrix, and no dense one over the cells.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Uniform, constraints
+
+from nnmcmc.util.arrays import free_cells, numbers, pair_of, shape_of
+from nnmcmc.util.errors import InputError, require_positive
+from nnmcmc.util.factors import Factor
+from nnmcmc.util.serialisation import storable
+from nnmcmc.util.sparse import compressed, times_rows
+
+NUGGET = 1e-6  # The share of a Matern field's variance that is white. Without it, a smooth field has no density.
+
+
+@storable("spectral factor")
+@dataclass(frozen=True)
+class Spectral(Factor):
+    """``gain`` times a sum of waves. ``down`` and ``across`` hold one a column; ``amplitudes`` are ``(nx, nz)``."""
+
+    down: Tensor
+    across: Tensor
+    amplitudes: Tensor
+    gain: Tensor
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._cells(white * self.amplitudes.flatten()) * self.gain
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        return self._waves(gradient * self.gain) * self.amplitudes.flatten()
+
+    def whiten(self, offset: Tensor) -> Tensor:
+        return self._waves(offset / self.gain) / self.amplitudes.flatten()
+
+    def whiten_transposed(self, white: Tensor) -> Tensor:
+        return self._cells(white / self.amplitudes.flatten()) / self.gain
+
+    def variances(self) -> Tensor:
+        return self.gain**2 * (self.down.square() @ self.amplitudes.T.square() @ self.across.square().T).flatten()
+
+    def log_determinant(self) -> Tensor:
+        return self.gain.log().sum() + self.amplitudes.log().sum()
+
+    def _waves(self, cells: Tensor) -> Tensor:
+        return _along_both(cells, self.across, self.down)
+
+    def _cells(self, waves: Tensor) -> Tensor:
+        return _along_both(waves, self.down.T, self.across.T)
+
+
+def _along_both(flat: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
+    """Each flat grid times a matrix along each axis, and transposed. Two plain products beat a batch of them."""
+    once = torch.mm(flat.reshape(-1, inner.shape[0]), inner).view(-1, outer.shape[0], inner.shape[0])
+    return torch.mm(once.mT.reshape(-1, outer.shape[0]), outer).view(flat.shape)
+
+
+class GaussianField(Distribution):
+    """``even`` gives every cell the deviation ``sd``; otherwise that is their RMS."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, down: Tensor, across: Tensor, amplitudes: Tensor, mean: Any, sd: Any, even: bool) -> None:
+        self.shape = shape = len(down), len(across)
+        self._mean = _on_cells("mean", mean, shape)
+        device = self._mean.device
+        sd = _on_cells("sd", sd, shape).to(device)
+        if not (sd > 0).all():
+            raise InputError("sd must be above zero everywhere.")
+        down, across, amplitudes = (part.to(device) for part in (down, across, amplitudes))
+        plain = Spectral(down, across, amplitudes.T.contiguous(), torch.ones_like(sd))
+        self.factor = replace(plain, gain=sd / (plain.variances() if even else plain.variances().mean()).sqrt())
+        self._peak = -float(self.factor.log_determinant()) - len(sd) * math.log(2 * math.pi) / 2
+        super().__init__(event_shape=sd.shape, validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self.factor.variances()
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self._mean + self.factor.colour(self._mean.new_empty(self._extended_shape(sample_shape)).normal_())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._peak - self.factor.whiten(value - self._mean).square().sum(-1) / 2
+
+    def log_prob_and_gradient(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        white = self.factor.whiten(self._mean - value)
+        return torch.rsub(torch.linalg.vecdot(white, white), self._peak, alpha=0.5), self.factor.whiten_transposed(
+            white
+        )
+
+
+class LaplacianPrior(GaussianField):
+    """A smoothness prior with covariance proportional to (L^T L)^-1, for the five-point Laplacian L.
+
+    L takes the field to equal its mean one cell beyond the grid, so cells near an edge vary least.
+
+    Args:
+        shape: ``(nz, nx)``.
+        mean: a number, or anything that broadcasts to the grid.
+        sd: the RMS, over the cells, of the prior's standard deviation.
+    """
+
+    def __init__(self, shape: tuple[int, int], mean: Any, sd: float) -> None:
+        require_positive("sd", sd)
+        shape, bases, roughness = shape_of(shape), [], []
+        for count in shape:
+            places = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")
+            angles = math.pi * places / (count + 1)
+            bases.append(math.sqrt(2 / (count + 1)) * torch.outer(places, angles).sin())
+            roughness.append(2 - 2 * angles.cos())
+        super().__init__(bases[0], bases[1], 1 / (roughness[0][:, None] + roughness[1]), mean, sd, even=False)
+        second = (scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in shape[::-1])
+        laplacian = scipy.sparse.kronsum(*second)
+        square, size = (laplacian @ laplacian).tocoo(), laplacian.shape
+        places, values = (
+            torch.tensor(np.array(square.coords), device="cpu"),
+            -torch.tensor(square.data, device="cpu") / float(self.factor.gain[0]) ** 2,
+        )
+        self._hessian = compressed(
+            torch.sparse_coo_tensor(places, values, size, check_invariants=True, device="cpu").to(self.mean.device)
+        )
+
+    def log_prob_and_gradient(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        offset = value - self._mean
+        gradient = times_rows(self._hessian, offset)
+        return offset.mul_(gradient).sum(1).mul_(0.5).add_(self._peak), gradient
+
+
+class MaternPrior(GaussianField):
+    """A Gaussian random field with Matern correlation. It is mirrored at the edges, where it is a little smoother.
+
+    Args:
+        shape: ``(nz, nx)``.
+        mean, sd: of each cell: a number, or anything that broadcasts to the grid.
+        length: the correlation length: a number, or one for depth and one for x.
+        spacing: of the cells, in the same unit: a number, or a pair likewise.
+        smoothness: 0.5 is the exponential correlation, and ``math.inf`` the Gaussian, exp(-r^2 / (2 length^2)).
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], mean: Any, sd: Any, length: Any, *, spacing: Any = 1.0, smoothness: float = 1.5
+    ) -> None:
+        if smoothness != math.inf:
+            require_positive("smoothness", smoothness)
+        bases, squares = [], []
+        for count, far, cell in zip(
+            shape_of(shape), pair_of("length", length), pair_of("spacing", spacing), strict=True
+        ):
+            places = torch.arange(count, dtype=torch.float64, device="cpu")
+            basis = torch.outer(places + 0.5, math.pi * places / count).cos()
+            bases.append(basis / basis.norm(dim=0))
+            squares.append((math.pi * places / count * far / cell) ** 2)
+        half = (squares[0][:, None] + squares[1]) / 2
+        power = (-half if smoothness == math.inf else -(smoothness + 1) * (half / smoothness).log1p()).exp()
+        super().__init__(bases[0], bases[1], (power + NUGGET * power.mean()).sqrt(), mean, sd, even=True)
+
+
+class DepthBoundsPrior(Uniform):
+    """Independent uniform cells, between bounds that vary with depth.
+
+    Args:
+        shape: ``(nz, nx)``.
+        low, high: a number, or one for each row.
+        fixed: an ``(nz, nx)`` boolean mask of cells to leave out, as ``AcousticGrid`` takes.
+    """
+
+    def __init__(self, shape: tuple[int, int], low: Any, high: Any, *, fixed: Any = None) -> None:
+        shape, bounds = shape_of(shape), []
+        for name, value in (("low", numbers("low", low)), ("high", numbers("high", high))):
+            if value.shape not in ((), (shape[0],)):
+                raise InputError(
+                    f"{name} must be a number or one for each of {shape[0]} rows, not {tuple(value.shape)}."
+                )
+            bounds.append(_on_cells(name, value[..., None], shape))
+        device = next((bound.device for bound in bounds if bound.device.type != "cpu"), bounds[0].device)
+        low, high = (bound.to(device) for bound in bounds)
+        free = free_cells(fixed, shape).to(device)
+        for cell in free[low[free] >= high[free]][:1].tolist():
+            raise InputError(f"low ({low[cell]:g}) must be below high ({high[cell]:g}) in row {cell // shape[1]}.")
+        super().__init__(low[free], high[free], validate_args=False)
+
+
+def _on_cells(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
+    values = numbers(name, value).detach().double()
+    if not values.isfinite().all():
+        raise InputError(f"{name} must be finite.")
+    try:
+        return (values.view(shape) if values.shape == (math.prod(shape),) else values.expand(shape)).flatten().clone()
+    except RuntimeError:
+        raise InputError(f"{name} has shape {tuple(values.shape)}, which does not broadcast to {shape}.") from None

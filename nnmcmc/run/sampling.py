@@ -1,0 +1,217 @@
+"""``sample`` and ``train``: checking what they are asked, and keeping what there is when a run ends early."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from nnmcmc.approx.surrogate.saved import SavedFilter
+from nnmcmc.problem import fingerprint
+from nnmcmc.problem.evaluator import NoGradient
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.problem.target import Target
+from nnmcmc.run.cluster import Workers
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.driver import Driver
+from nnmcmc.run.job import recognise, require_posterior, supervised
+from nnmcmc.run.result import Result
+from nnmcmc.run.storage import DrawFile, Store
+from nnmcmc.samplers import METHODS, by_name
+from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.util.errors import InputError, ModelError, require_count
+from nnmcmc.util.files import new_file
+from nnmcmc.util.memory import require
+
+MAIN = "run"  # Its section of a checkpoint.
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run. ``result`` holds the draws made until then, or is None."""
+
+    result: Result | None = None
+
+
+class Request(NamedTuple):
+    """What ``sample`` is asked for, beside the posterior."""
+
+    sampler: Sampler
+    chains: int
+    seed: int
+    draws: int | None = None
+    max_draws: int | None = None
+    thin: int = 1
+
+
+def sample(
+    posterior: Posterior,
+    method: str | Sampler = "nnmcmc",
+    *,
+    chains: int | None = None,
+    draws: int | None = None,
+    max_draws: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    thin: int = 1,
+    file: str | Path | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: float | None = None,
+    workers: int | Workers | None = None,
+) -> Result:
+    """Draw from a posterior.
+
+    Args:
+        method: a method's name, for its defaults, or a sampler object with settings.
+        chains: they go through the model together, as one batch. By default 4; for SVGD they are the particles.
+        draws: made by each chain after warm-up. By default the run goes on until the least ESS is 400 and every R-hat
+            is at most 1.01.
+        max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``, and
+            200,000 for the others.
+        seed: the same seed gives the same draws. By default a fresh one, which the summary records.
+        progress: show progress bars on standard error.
+        thin: keep only every ``thin``-th draw. The result's moments still cover them all.
+        file: a new .npy file, which takes the kept draws as they come, as ``(draws, chains, dim)``. They then take
+            no memory.
+        checkpoint: a folder that the run is saved in as it goes. If it holds one already, the run goes on from there,
+            to the same draws as if it had never stopped. More ``draws`` extend a finished run.
+        checkpoint_every: seconds between saves; by default 10, or more where a save is slow.
+        workers: a number of Ray workers, or ``Workers``, that the solves are spread over.
+
+    Raises:
+        InputError: an argument is wrong, or the checkpoint is of another problem.
+        ModelError: the model raised, or an unadjusted chain diverged. Its ``result`` holds the draws made until then.
+    """
+    sampler, chains = _method_for(posterior, method, chains, "sample")
+    require_count("thin", thin)
+    path, context = None if file is None else Path(file).absolute(), RunContext(progress)
+    with supervised(context, posterior, checkpoint, checkpoint_every, workers):
+        facts = {"the method": sampler.name, "chains": chains, "thin": int(thin)} | fingerprint.of_settings(sampler)
+        seed = recognise(context.journal, posterior, facts, seed)
+        ours, spill = context.journal.notes.get("file") == (path and str(path.resolve())), None
+        if path is not None:
+            if checkpoint is not None and not ours and not path.exists():  # First, or a kill would orphan the file.
+                context.journal.save(file=str(path.resolve()))
+            spill = DrawFile(path, ours)
+        return run(posterior, Request(sampler, chains, seed, draws, max_draws, thin), context, spill)
+
+
+def train(
+    posterior: Posterior,
+    file: str | Path,
+    method: str | Sampler = "nnmcmc",
+    *,
+    seed: int | None = None,
+    progress: bool = True,
+    checkpoint: str | Path | None = None,
+    workers: int | Workers | None = None,
+) -> None:
+    """Train a filter without sampling, and write it to a new .safetensors file, for ``NNMCMC(filter=file)``.
+
+    The method is ``nnmcmc`` or ``nnmcmc-classic``. The other arguments are those of ``sample``.
+    """
+    (sampler, chains), context = _method_for(posterior, method, None, "train"), RunContext(progress)
+    check_trainable(sampler)
+    with (
+        new_file(Path(file), (".safetensors",), False, "file") as partial,
+        supervised(context, posterior, checkpoint, None, workers),
+    ):
+        facts = {"the method": sampler.name, "chains": chains, "thin": 1} | fingerprint.of_settings(sampler)
+        seed = recognise(context.journal, posterior, facts, seed)
+        trained_filter(posterior, Request(sampler, chains, seed), context).write(partial)
+
+
+def run(
+    posterior: Posterior, request: Request, context: RunContext, spill: DrawFile | None = None, section: str = MAIN
+) -> Result:
+    """``sample``, for a caller that has already charged its own set-up to the context."""
+    sampler, chains, _, draws, max_draws, thin = request
+    try:
+        for name, count in (("draws", draws), ("max_draws", max_draws)):
+            if count is not None:
+                require_count(name, count)
+        if not sampler.mixes and (draws or 1, max_draws or 1, thin) != (1, 1, 1):
+            raise InputError(
+                f"{sampler.name} gives one draw from each chain, which is a particle, so it takes no draws, max_draws "
+                "or thin. Set chains and iterations, or use stochastic-svgd."
+            )
+        if (draws := draws or sampler.default_draws(chains)) and spill is None:
+            needed, advice = (
+                16.0 * chains * posterior.dim * math.ceil(draws / thin),
+                "Set thin, or give a file for them.",
+            )
+            require(needed, f"Keeping {chains} x {draws:,} draws", advice, posterior.space.device)
+        with _driving(posterior, request._replace(draws=draws), context, spill, section) as driver:
+            driver.warm_up()
+            driver.draw(draws, max_draws)
+        return driver.result()
+    finally:
+        if spill:
+            spill.remove_if_empty()
+
+
+def check_trainable(sampler: Sampler) -> None:
+    if not hasattr(sampler, "filter"):
+        raise InputError(f"{sampler.name} has no filter to train. Use nnmcmc or nnmcmc-classic.")
+    if getattr(sampler, "regressor", None) is not None:
+        raise InputError("A scikit-learn regressor cannot be saved without pickle. Leave out the regressor.")
+
+
+def trained_filter(posterior: Posterior, request: Request, context: RunContext) -> SavedFilter:
+    with _driving(posterior, request, context, None, MAIN) as driver:
+        driver.warm_up(until_trained=True)
+    saved = driver.saved_filter()
+    assert saved is not None
+    return saved
+
+
+def so_far(posterior: Posterior, request: Request, context: RunContext, sentence: str) -> Result | None:
+    """What the journal's mark holds, with no step taken; None before the first draw."""
+    with _driving(posterior, request, context, None, MAIN) as driver:
+        if not driver.store.kept and not request.sampler.mixes:
+            driver.take_particles()
+    return driver.result(sentence) if driver.store.kept else None
+
+
+@contextmanager
+def _driving(
+    posterior: Posterior, request: Request, context: RunContext, spill: DrawFile | None, name: str
+) -> Iterator[Driver]:
+    sampler, chains, journal = request.sampler, int(request.chains), context.journal
+    with context.showing(), torch.inference_mode(False), torch.no_grad(), journal.section(name) as section:
+        target = Target(posterior, context, chains)
+        store = Store(target.prior, chains, int(request.thin), spill)
+        driver = Driver(posterior, sampler, target, store, int(request.seed))
+        try:
+            driver.begin(section, request.draws)
+            yield driver
+        except NoGradient as reason:
+            others = ", ".join(name for name, other in METHODS.items() if not other.needs_gradient)
+            raise InputError(
+                f"{sampler.name} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "
+                f"Write the model in torch, give its NumPyModel a gradient, or use a method that needs none: {others}."
+            ) from reason.__cause__
+        except ModelError as error:
+            journal.save_for(error)
+            error.result = driver.result(f"The run stopped early. {error}") if _has_draws(driver) else None
+            raise
+        except KeyboardInterrupt:
+            journal.save_for(interrupted := Interrupted())
+            if _has_draws(driver) and not journal.signals.terminated:  # SIGKILL may follow within seconds.
+                interrupted.result = driver.result("The run was interrupted.")
+            raise interrupted from None
+
+
+def _has_draws(driver: Driver) -> bool:
+    return hasattr(driver, "state") and driver.store.kept > 0
+
+
+def _method_for(posterior: Posterior, method: str | Sampler, chains: int | None, job: str) -> tuple[Sampler, int]:
+    sampler = by_name(method)() if isinstance(method, str) else method
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"method must be a name or a sampler object such as NNMCMC(), not {method!r}.")
+    require_posterior(posterior, job)
+    chains = sampler.chains_for(0 if posterior.start is None else len(posterior.start)) if chains is None else chains
+    require_count("chains", chains)
+    return sampler, int(chains)

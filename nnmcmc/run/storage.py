@@ -1,0 +1,212 @@
+"""What a run keeps of its steps: moments of them all, and every ``thin``-th draw, in memory or in a file."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmcmc.problem.priors import Prior
+from nnmcmc.problem.target import Point
+from nnmcmc.samplers.protocol import Info
+from nnmcmc.util.errors import DiskError, InputError, cause_of
+from nnmcmc.util.serialisation import storable
+
+BLOCK = 256  # Steps are worked in this many at a time, since a small tensor costs far more than its numbers.
+BLOCK_NUMBERS = 400_000  # And no more than fit in a cache.
+STATS = ("misfit", "solved", "accepted", "proposal_misfit", "predicted_misfit")
+
+
+class Moments(NamedTuple):
+    """Of each parameter over all draws of all chains, thinned or not: ``(dim,)`` in float64."""
+
+    mean: Tensor
+    variance: Tensor
+    skewness: Tensor
+
+
+class RunningMoments:
+    """Sums of powers about the first block's mean, which is near enough to the last that they lose no digits."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.origin = self.sums = torch.zeros((), device="cpu")
+
+    def add(self, draws: Tensor) -> None:
+        """``(n, dim)``, which may be overwritten."""
+        draws = draws.double()
+        if not self.count:
+            self.origin = draws.mean(0)
+        offsets, ones = draws.sub_(self.origin), draws.new_ones(len(draws))  # A product is quicker than a sum.
+        first, powers = ones @ offsets, offsets * offsets
+        self.sums = self.sums + torch.stack([first, ones @ powers, ones @ powers.mul_(offsets)])
+        self.count += len(draws)
+
+    def result(self) -> Moments:
+        first, second, third = self.sums / self.count
+        spread = (second - first**2).clamp(min=0)
+        skewness = (third - 3 * first * spread - first**3) / spread**1.5
+        variance = spread * (self.count / max(self.count - 1, 1))
+        return Moments(self.origin + first, variance, skewness.nan_to_num(0, 0, 0))
+
+
+class DrawFile:
+    """A ``(draws, chains, dim)`` .npy file that is whole after every block, even if the process is then killed."""
+
+    def __init__(self, path: Path, ours: bool = False) -> None:
+        """If ``ours``, a file that is there came from this run. It stays until there are draws to replace it."""
+        self.path, self._count, self._end, self._old = path, 0, 0, ours and path.exists()
+        try:
+            path.touch(exist_ok=ours)
+        except OSError as error:
+            raise InputError(f"Cannot write draws to {path}: {error.strerror}. Give another file.") from None
+
+    def add(self, block: np.ndarray) -> None:
+        """numpy pads its header so that the first axis can grow."""
+
+        def header(count: int) -> dict[str, object]:
+            return {"descr": block.dtype.str, "fortran_order": False, "shape": (count, *block.shape[1:])}
+
+        try:
+            if self._old and not self._count:  # An earlier result may be mapped from it.
+                self.path.unlink()
+                self.path.touch()
+            with self.path.open("r+b") as file:
+                if not self._count:
+                    np.lib.format.write_array_header_1_0(file, header(0))
+                else:
+                    file.seek(self._end)
+                file.write(block.tobytes())
+                end = file.tell()
+                file.seek(0)
+                np.lib.format.write_array_header_1_0(file, header(self._count + len(block)))
+        except OSError as error:
+            raise DiskError(f"The draws could not be written to {self.path}: {cause_of(error)}.") from error
+        self._count, self._end = self._count + len(block), end
+
+    def read(self) -> Tensor:
+        """Mapped, not loaded. Writing to the tensor leaves the file as it is."""
+        return torch.from_numpy(np.load(self.path, mmap_mode="c"))
+
+    def remove_if_empty(self) -> None:
+        if not self._count and not self._old:
+            self.path.unlink(missing_ok=True)
+
+
+class Rows:
+    """A tensor that grows on its first axis.
+
+    A list of small tensors would do the same, but each pins a block's freed memory: gigabytes in a long run.
+    """
+
+    def __init__(self) -> None:
+        self._room: Tensor | None = None
+
+    def put(self, start: int, values: Tensor) -> None:
+        end = start + len(values)
+        if self._room is None or end > len(self._room):
+            room = values.new_empty(end + end // 2, *values.shape[1:])
+            if self._room is not None:
+                room[:start] = self._room[:start]
+            self._room = room
+        self._room[start:end] = values
+
+    def first(self, count: int) -> Tensor:
+        assert self._room is not None
+        return self._room[:count]
+
+
+@storable("pending steps")
+class Waiting(NamedTuple):
+    """The steps of an unfinished block. They are stacked only if they are saved."""
+
+    steps: tuple[tuple[Tensor, ...], ...]
+
+    def stored(self) -> dict[str, Any]:
+        return {"columns": [torch.stack(values) for values in zip(*self.steps, strict=True)]}
+
+    @classmethod
+    def restored(cls, columns: list[Tensor]) -> "Waiting":
+        return cls(tuple(zip(*columns, strict=True)))
+
+
+class Store:
+    """``steps`` counts all that were added. ``solved`` and ``accepted`` count their proposals."""
+
+    def __init__(self, prior: Prior, chains: int, thin: int, file: DrawFile | None) -> None:
+        self.thin, self.steps, self.solved, self.accepted, self._kept = thin, 0, 0, 0, 0
+        self._prior, self._file, self._moments = prior, file, RunningMoments()
+        self._block = max(1, min(BLOCK, BLOCK_NUMBERS // (chains * prior.dim)))
+        self._waiting: list[tuple[Tensor, ...]] = []
+        self._draws, self._stats = Rows(), {name: Rows() for name in STATS}
+
+    @property
+    def kept(self) -> int:
+        self._work_in()
+        return self._kept
+
+    def add(self, point: Point, info: Info) -> None:
+        step = point.position, point.misfit, info.solved, info.accepted, info.proposal.misfit, info.predicted
+        self._waiting.append(step)
+        self.steps += 1
+        if len(self._waiting) == self._block:
+            self._work_in()
+
+    def moments(self) -> Moments:
+        self._work_in()
+        return self._moments.result()
+
+    def draws(self) -> Tensor:
+        """``(chains, kept, dim)``."""
+        self._work_in()
+        if self._file:
+            return self._file.read()[: self._kept].transpose(0, 1)
+        return self._draws.first(self._kept).transpose(0, 1).contiguous()
+
+    def stats(self) -> dict[str, Tensor]:
+        """Each is ``(chains, kept)``."""
+        self._work_in()
+        return {
+            name: rows.first(self._kept).T.clone(memory_format=torch.contiguous_format)
+            for name, rows in self._stats.items()
+        }
+
+    def tally(self) -> tuple[dict[str, Any], int]:
+        """All but the kept rows, and their number. Blocks end where they would have, since that affects rounding."""
+        counts = {"steps": self.steps, "solved": self.solved, "accepted": self.accepted}
+        return {**counts, "moments": dict(vars(self._moments)), "waiting": Waiting(tuple(self._waiting))}, self._kept
+
+    def rows_between(self, start: int, stop: int) -> list[Tensor]:
+        draws = self._file.read() if self._file else self._draws.first(stop)
+        return [draws[start:stop], *(rows.first(stop)[start:] for rows in self._stats.values())]
+
+    def recall(self, tally: dict[str, Any], rows: Iterable[list[Tensor]]) -> None:
+        self.steps, self.solved, self.accepted = tally["steps"], tally["solved"], tally["accepted"]
+        vars(self._moments).update(tally["moments"])
+        self._waiting = list(tally["waiting"].steps)
+        for draws, *stats in rows:
+            self._keep(draws, stats)
+
+    def _work_in(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return
+        positions, *stats = zip(*waiting, strict=True)
+        draws = self._prior.to_parameters(torch.cat(positions))
+        solved, accepted = torch.cat(stats[1] + stats[2]).view(2, -1).sum(1).tolist()
+        self.solved, self.accepted = self.solved + solved, self.accepted + accepted
+        kept = slice((len(waiting) - self.steps) % self.thin, None, self.thin)
+        if positions[kept]:
+            self._keep(draws.unflatten(0, (len(waiting), -1))[kept], [torch.stack(values[kept]) for values in stats])
+        self._moments.add(draws)
+
+    def _keep(self, draws: Tensor, stats: list[Tensor]) -> None:
+        if self._file:
+            self._file.add(draws.cpu().numpy())
+        else:
+            self._draws.put(self._kept, draws)
+        for rows, values in zip(self._stats.values(), stats, strict=True):
+            rows.put(self._kept, values)
+        self._kept += len(draws)  # Last, so that Ctrl-C leaves draws and statistics alike.

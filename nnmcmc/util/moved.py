@@ -1,0 +1,81 @@
+"""The import paths of released modules that have since moved. Importing an old path gives the new module."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# Both sides are within ``nnmcmc``. A package's entry also covers those of its modules that have none of their own.
+MOVED = {
+    "approximation": "approx.laplace",
+    "arrays": "util.arrays",
+    "checkpoint": "run.checkpoint",
+    "cluster": "run.cluster",
+    "codec": "util.serialisation",
+    "diagnostics": "run.diagnostics",
+    "driver": "run.driver",
+    "errors": "util.errors",
+    "estimates": "run.estimates",
+    "factors": "util.factors",
+    "files": "util.files",
+    "fingerprint": "problem.fingerprint",
+    "grid_priors": "problem.priors.grids",
+    "io.run_folder": "experiment.folder",
+    "ledger": "run.context",
+    "likelihoods": "problem.likelihoods",
+    "memory": "util.memory",
+    "mode": "approx.mode",
+    "mode.bands": "approx.optimisers.map_search",
+    "mode.climb": "approx.optimisers.lbfgs",
+    "mode.curvature": "approx.hessians.curvature",
+    "mode.gauss_newton": "approx.optimisers.gauss_newton",
+    "mode.laplace": "approx.gaussian",
+    "mode.quasi_newton": "approx.optimisers.quasi_newton",
+    "mode.scouting": "approx.mode.secondary",
+    "mode.spectrum": "approx.hessians.spectrum",
+    "model": "problem.evaluator",
+    "posterior": "problem.posterior",
+    "priors": "problem.priors",
+    "randomness": "util.randomness",
+    "report": "plotting",
+    "result": "run.result",
+    "samplers.student": "approx.proposals.student",
+    "samplers.transport": "approx.proposals.transport",
+    "sampling": "run.sampling",
+    "separable": "problem.forward",
+    "sparse": "util.sparse",
+    "storage": "run.storage",
+    "supervision": "run.job",
+    "surrogate": "approx.surrogate",
+    "target": "problem.target",
+}
+
+
+def new_path(old: str) -> str | None:
+    """Return the full name that a module has now, or None if it has not moved."""
+    root, *parts = old.split(".")
+    if root == "nnmcmc":
+        for length in range(len(parts), 0, -1):
+            if new := MOVED.get(".".join(parts[:length])):
+                return ".".join([root, new, *parts[length:]])
+    return None
+
+
+class _Forwarder:
+    """An import finder and loader that answers for the old paths."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if new_path(name) else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        """Replace the empty module. Python returns whatever ``sys.modules`` then holds."""
+        sys.modules[module.__name__] = import_module(str(new_path(module.__name__)))
+
+
+def install() -> None:
+    """Make the old paths importable. The finder goes first, or a moved package's modules would be loaded twice."""
+    if not any(isinstance(finder, _Forwarder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Forwarder())
