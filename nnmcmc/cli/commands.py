@@ -241,7 +241,7 @@ def map_(
         settings.seed = settings.seed or 0  # The search draws nothing from it.
         experiment = _prepare(settings, device)
 
-        from nnmcmc.experiment.fwi.best_fit import write_map
+        from nnmcmc.experiment.kinds.fwi.best_fit import write_map
 
         print(f"Wrote {out}: {write_map(experiment, out, overwrite, resume, RunContext(progress=True))}.")
 

@@ -12,13 +12,13 @@ from typing import Any, TypeVar, get_args
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from nnmcmc.experiment.checkshot import settings as checkshot
-from nnmcmc.experiment.custom import settings as custom
-from nnmcmc.experiment.fwi import settings as fwi
+from nnmcmc.experiment.kinds.checkshot import settings as checkshot
+from nnmcmc.experiment.kinds.custom import settings as custom
+from nnmcmc.experiment.kinds.fwi import settings as fwi
+from nnmcmc.experiment.kinds.tomography import settings as tomography
+from nnmcmc.experiment.kinds.vsp import settings as vsp
 from nnmcmc.experiment.settings import Settings, Table
 from nnmcmc.experiment.toml_text import check_extent, parsed, read_toml
-from nnmcmc.experiment.tomography import settings as tomography
-from nnmcmc.experiment.vsp import settings as vsp
 from nnmcmc.util.errors import InputError, suggest
 
 SCHEMAS: dict[str, type[Settings]] = {

@@ -121,5 +121,5 @@ class Settings(Table):
 
     @property
     def package(self) -> str:
-        """That of ``nnmcmc.experiment`` which runs it."""
+        """That of ``nnmcmc.experiment.kinds`` which runs it."""
         return self.kind

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 
 from nnmcmc.experiment.kinds import kind_of
+from nnmcmc.experiment.kinds.tomography import resolve as tomography
+from nnmcmc.experiment.kinds.tomography import settings as tomography_keys
+from nnmcmc.experiment.kinds.vsp import resolve as vsp
+from nnmcmc.experiment.kinds.vsp import settings as vsp_keys
+from nnmcmc.experiment.kinds.vsp.acquisition import build_grids
+from nnmcmc.experiment.kinds.vsp.recorded.wavelet import wavelet_of
+from nnmcmc.experiment.parts.data import rms, white_noise
 from nnmcmc.experiment.provenance import without_stale_values
-from nnmcmc.experiment.recorded.wavelet import wavelet_of
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.experiment.synthetic import rms, white_noise
-from nnmcmc.experiment.tomography import resolve as tomography
-from nnmcmc.experiment.tomography import settings as tomography_keys
-from nnmcmc.experiment.vsp import resolve as vsp
-from nnmcmc.experiment.vsp import settings as vsp_keys
-from nnmcmc.experiment.vsp.acquisition import build_grids
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.picks import write_picks
 from nnmcmc.io.segy_writer import check_record, write_waveforms

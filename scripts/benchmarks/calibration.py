@@ -6,10 +6,10 @@ from scipy.stats import binomtest, chisquare
 
 import nnmcmc
 from benchmarks.harness import Benchmark
+from nnmcmc.experiment.kinds.vsp.problem import forward_models
 from nnmcmc.experiment.loading import load
+from nnmcmc.experiment.parts.data import rms
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.synthetic import rms
-from nnmcmc.experiment.vsp.problem import forward_models
 
 SMALL = "model.thickness=256", "model.width=256", "model.layers=3", "survey.sources=4", "survey.receivers=32"
 TRUTHS, KEPT, THIN, BINS = 100, 99, 4, 10

@@ -10,7 +10,7 @@ from torch.distributions import Uniform
 import nnmcmc
 from benchmarks.harness import Benchmark, Summary, in_turn, timer
 from benchmarks.superlu import SuperLU
-from nnmcmc.experiment.fwi.problem import cells, likelihood_of
+from nnmcmc.experiment.kinds.fwi.problem import cells, likelihood_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.plotting import tables

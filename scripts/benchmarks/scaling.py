@@ -15,8 +15,8 @@ import xarray
 
 import nnmcmc
 from benchmarks.harness import Benchmark, in_turn, timer
-from nnmcmc.experiment.fwi.problem import cells, likelihood_of
 from nnmcmc.experiment.kinds import problem_of
+from nnmcmc.experiment.kinds.fwi.problem import cells, likelihood_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.run.checkpoint.journal import Journal

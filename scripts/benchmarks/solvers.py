@@ -3,9 +3,9 @@
 import torch
 
 from benchmarks.harness import Benchmark, Worker, in_turn
+from nnmcmc.experiment.kinds.vsp.problem import forward_models
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.vsp.problem import forward_models
 
 BATCHES = 5
 

@@ -6,7 +6,7 @@ import xarray
 
 from benchmarks.harness import Benchmark, Summary, Worker, in_turn, timer
 from benchmarks.marmousi import SURVEY, longest_interval
-from nnmcmc.experiment.fwi.problem import likelihood_of, posterior_of
+from nnmcmc.experiment.kinds.fwi.problem import likelihood_of, posterior_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.plotting import tables

@@ -7,9 +7,9 @@ import torch
 
 import nnmcmc
 from benchmarks.harness import Benchmark, Summary, Worker, in_turn, rate
+from nnmcmc.experiment.kinds.tomography.problem import build_problem
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.tomography.problem import build_problem
 from nnmcmc.run.context import RunContext
 
 BLACKJAX = "blackjax==1.7.1", "jax==0.10.2"

@@ -8,9 +8,9 @@ import xarray
 from command_line import nnmcmc, summary_of
 from small_vsp import SMALL
 
+from nnmcmc.experiment.kinds.vsp.problem import forward_models, truth_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.vsp.problem import forward_models, truth_of
 from nnmcmc.seismic.ordered_prior import OrderedUniform
 
 

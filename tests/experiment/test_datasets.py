@@ -8,7 +8,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from nnmcmc import InputError
-from nnmcmc.experiment import datasets
+from nnmcmc.experiment.parts import datasets
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 
 TEXT = b"1500,1500\n2000,2100\n"

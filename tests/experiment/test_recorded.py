@@ -6,8 +6,8 @@ import torch
 from segy_bytes import segy
 
 from nnmcmc import InputError
+from nnmcmc.experiment.kinds.vsp.recorded.problem import build_problem
 from nnmcmc.experiment.loading import load
-from nnmcmc.experiment.recorded.problem import build_problem
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.noise import band_limited

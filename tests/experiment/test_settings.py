@@ -6,10 +6,10 @@ from las_text import las
 
 from nnmcmc import InputError
 from nnmcmc.experiment.comparison import compare
+from nnmcmc.experiment.kinds.vsp.describe import check_memory
 from nnmcmc.experiment.loading import built_in, load
 from nnmcmc.experiment.record import write_settings
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.vsp.describe import check_memory
 
 TOPS = [0, 99, 137, 180, 216, 292, 339, 715, 909]
 VELOCITIES = [4809, 5525, 4187, 4708, 5225, 4415, 4107, 3711, 4010]

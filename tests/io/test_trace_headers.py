@@ -10,8 +10,8 @@ from segy_bytes import extensions, record, seg2, segy, traces
 
 from nnmcmc import InputError
 from nnmcmc.experiment.inspection import inspect
+from nnmcmc.experiment.kinds.vsp.recorded.record import read_record
 from nnmcmc.experiment.loading import load
-from nnmcmc.experiment.recorded.record import read_record
 from nnmcmc.io.waveforms import WaveformReading, open_waveforms
 
 TIMES = 0.002 * np.arange(200)

@@ -9,9 +9,9 @@ from torch.distributions import Normal, Uniform
 
 import nnmcmc
 from nnmcmc import InputError
+from nnmcmc.experiment.kinds.tomography.problem import build_problem
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.tomography.problem import build_problem
 from nnmcmc.run.context import RunContext
 
 QUIET = {"seed": 0, "progress": False}

@@ -3,9 +3,9 @@
 import torch
 from serving import serve
 
+from nnmcmc.experiment.kinds.vsp.problem import build_problem
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.experiment.vsp.problem import build_problem
 from nnmcmc.run.context import RunContext
 
 

@@ -1,0 +1,185 @@
+"""What a full-waveform run stores beside its draws, and how it scores against the truth."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from nnmcmc.approx.optimisers.map_search import MapEstimate
+from nnmcmc.experiment.kinds.fwi.acquisition import positions
+from nnmcmc.experiment.kinds.fwi.earth import Earth
+from nnmcmc.experiment.kinds.fwi.resolve import Experiment
+from nnmcmc.experiment.parts.grids import maps_of
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.run.result import Result
+from nnmcmc.samplers.minibatch import Minibatched
+from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
+
+if TYPE_CHECKING:
+    import xarray
+
+SUBSETS = 100
+BANDS = 4  # Of depth, in which the deviation is averaged.
+FEW_MOVES = 30
+POOR = 1.5  # An RMS residual, over the noise, at which a stage has failed.
+
+
+class Fits(NamedTuple):
+    """What is known before sampling. Misfits are sums of (residual / sigma)^2; ``by_shot`` are the MAP model's.
+
+    ``staged`` is the particles' mean after the ``stages``.
+    """
+
+    likelihood: GaussianLikelihood
+    start_misfit: float
+    best: MapEstimate | None = None
+    by_shot: np.ndarray | None = None
+    prior_misfit: float = np.nan
+    stages: tuple[dict[str, Any], ...] = ()
+    staged: np.ndarray | None = None
+
+    def unfinished(self) -> str | None:
+        """A sentence if the MAP search ran out above the noise. Below it, more iterations would fit the noise."""
+        if self.best is None or self.by_shot is None or self.best.converged:
+            return None
+        size = self.likelihood.size
+        if (misfit := self.by_shot.sum() / size) < 1.02 + 3 * np.sqrt(2 / size):
+            return None
+        return (
+            f"The MAP search stopped at an RMS residual of {np.sqrt(misfit):.3g} times the noise. Raise map.iterations."
+        )
+
+
+def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    """The summary's list of parameters becomes maps. It keeps the rows of the report's points."""
+    import xarray
+
+    earth, summary, groups = experiment.earth, result.summary, result._groups()
+    rows, maps = summary["parameters"], maps_of(result)
+    maps |= {"truth": earth.free(earth.truth), "start": earth.free(earth.start)}
+    if fits.best:
+        maps["map"] = fits.best.parameters.double().cpu().numpy()
+    if fits.staged is not None:
+        maps["staged"], summary["stages"] = fits.staged, list(fits.stages)
+        for number, stage in enumerate(fits.stages, 1):
+            if stage["failed"]:
+                summary["warnings"].append(f"In stage {number}, solves of {len(stage['failed'])} particles failed.")
+            if (left := stage["misfit"][-1]) > POOR:
+                summary["warnings"].append(
+                    f"Stage {number} left an RMS residual of {left:.2g} times the noise. Give it more iterations, a "
+                    "lower frequency or a finer grid."
+                )
+    if unfinished := fits.unfinished():
+        summary["warnings"].append(unfinished)
+    if laplace := result.laplace:
+        spread = {
+            "laplace_median": laplace.median,
+            "laplace_sd": laplace.stddev,
+            "laplace_low": laplace.icdf(0.05),
+            "laplace_high": laplace.icdf(0.95),
+        }
+        maps |= {name: values.cpu().numpy() for name, values in spread.items()}
+    del summary["parameters"]
+    summary["points"] = [rows[cell] | {"truth": float(maps["truth"][cell])} for cell in experiment.points]
+    summary["fwi"] = scores = _fit_scores(fits, result, fitted) | _model_scores(earth, maps)
+    if experiment.settings.sampler.batch and experiment.sampler.mixes and not experiment.sampler.exact:
+        scores["misfit"].pop("draws", None)  # Those are the scores of subsets.
+    constants = _constants(experiment, fits, fitted)
+    if isinstance(experiment.sampler, Minibatched) and fits.by_shot is not None:
+        batch = experiment.sampler.batch_of(len(fits.by_shot))
+        constants["subset_log_density"], scores["subsets"] = _subsets(experiment, fits.by_shot, maps, batch)
+    scores["moves"] = moves = summary["trials"] - summary["rejections"]
+    if moves < min(FEW_MOVES, summary["trials"] / 10):
+        instead = " The Laplace approximation's, which are stored beside them, are the better guide." * bool(laplace)
+        summary["warnings"].insert(
+            0,
+            f"Only {moves} of {summary['trials']:,} proposals were accepted, so the chain's maps mean little.{instead}",
+        )
+    on_grid = {name: (("depth", "x"), _with_water(earth, name, values)) for name, values in maps.items()}
+    on_grid |= {f"prior_{side}": (("depth",), getattr(earth, side)[:, 0]) for side in ("low", "high")}  # type: ignore[misc]
+    coordinates = {"depth": earth.nodes(0), "x": earth.nodes(1)}
+    attributes = {"kind": "fwi", "likelihood": "gaussian", "data_name": f"simulated from {earth.name}"}
+    attributes |= experiment.settings.survey.model_dump(include={"source_depth", "receiver_depth"})
+    grid = {"units": "m/s", "cell": np.full(2, earth.spacing), "water_rows": earth.water}
+    return groups | {
+        "maps": xarray.Dataset(on_grid, coordinates, grid),
+        "constant_data": xarray.Dataset(constants, attrs=attributes | {"sigma": fits.likelihood.sigma}),
+    }
+
+
+def error_cut(earth: Earth, model: np.ndarray) -> float:
+    """The share of the start's RMS error that the free cells of the upper half have lost."""
+    depths = earth.free(earth.nodes(0)[:, None])
+    above = depths <= max(depths[-1] / 2, depths[0])
+    before, after = (
+        np.linalg.norm((cells - earth.free(earth.truth))[above]) for cells in (earth.free(earth.start), model)
+    )
+    return float(1 - after / before) if before else 0.0
+
+
+def _with_water(earth: Earth, name: str, values: np.ndarray) -> np.ndarray:
+    """The water has its velocity, no spread, and no statistics of mixing."""
+    known = earth.truth[: earth.water]
+    fill = np.nan if name in ("ess", "rhat") else 0 if name in ("sd", "laplace_sd", "variance", "skewness") else known
+    return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, earth.truth.shape[1])])
+
+
+def _fit_scores(fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, Any]:
+    """Each misfit is divided by the number of data, so that noise alone gives 1."""
+    likelihood = fits.likelihood
+    misfits = {"start": fits.start_misfit, "draws": likelihood.size * float(result.stats["misfit"].square().mean())}
+    misfits["prior_draws"] = fits.prior_misfit
+    if fits.by_shot is not None:
+        misfits["map"] = float(fits.by_shot.sum())
+    if fitted is not None:
+        misfits["mean"] = float(likelihood.misfit_of((fitted[:1] - likelihood.data) * likelihood.scale))
+    return {"misfit": {name: value / likelihood.size for name, value in misfits.items() if np.isfinite(value)}}
+
+
+def _model_scores(earth: Earth, maps: dict[str, np.ndarray]) -> dict[str, Any]:
+    kinds = {"draws": ("sd", "hpd_low", "hpd_high"), "laplace": ("laplace_sd", "laplace_low", "laplace_high")}
+    scores: dict[str, Any] = {"coverage": {}, "sd_by_depth": {}}
+    scores["upper_error_cut"] = {name: error_cut(earth, maps[name]) for name in ("map", "mean") if name in maps}
+    for name, (sd, low, high) in kinds.items():
+        if sd in maps:
+            scores["coverage"][name] = float(np.mean((maps[low] <= maps["truth"]) & (maps["truth"] <= maps[high])))
+            scores["sd_by_depth"][name] = [float(part.mean()) for part in np.array_split(maps[sd], BANDS)]
+    return scores
+
+
+def _subsets(
+    experiment: Experiment, by_shot: np.ndarray, maps: dict[str, np.ndarray], batch: int
+) -> tuple[tuple[str, np.ndarray], dict[str, Any]]:
+    """The MAP model's log density on random subsets of the shots, against that on all."""
+    prior, random = experiment.settings.prior, np.random.default_rng(experiment.settings.seed)
+    log_prior = -np.sum(((maps["map"] - maps["start"]) / prior.sd) ** 2) / 2 if prior.sd else 0.0
+    parts = [random.choice(by_shot, batch, replace=False).mean() for _ in range(SUBSETS)]
+    densities, whole = log_prior - len(by_shot) * np.array(parts) / 2, float(log_prior - by_shot.sum() / 2)
+    return ("subset", densities), {
+        "shots": batch,
+        "of": len(by_shot),
+        "log_density": whole,
+        "log_ratio_rms": float(np.sqrt(np.mean((densities - whole) ** 2))),
+        "ratio_of_logs": [float(extreme(densities / whole)) for extreme in (np.min, np.max)],
+    }
+
+
+def _constants(experiment: Experiment, fits: Fits, fitted: Tensor | None) -> dict[str, Any]:
+    """Of the data, only the middle shot. Spectra have a last axis of real and imaginary parts."""
+    settings, survey, shown = experiment.settings, experiment.survey, len(fits.likelihood.data) // 2
+    constants: dict[str, Any] = {
+        f"{what}_x": (what, positions(settings, experiment.earth, what)) for what in ("source", "receiver")
+    }
+    constants |= {"cell": ("point", experiment.points), "column_x": ("column", settings.report.columns), "shot": shown}
+    if isinstance(survey, HelmholtzGrid):
+        axes, along = ("receiver", "frequency", "part"), survey.frequencies
+    else:
+        axes, along = ("receiver", "time"), survey.times  # type: ignore[assignment]
+    gathers = {"observed": fits.likelihood.data} | ({} if fitted is None else {"fitted": fitted[0], "drawn": fitted[1]})
+    constants |= {name: (axes, data[shown].cpu().numpy()) for name, data in gathers.items()}
+    constants[axes[1]] = axes[1], along.cpu().numpy()
+    if fits.best:
+        stages = fits.best.misfits
+        constants["map_misfit"] = "evaluation", np.concatenate(stages)
+        constants["map_stage"] = "evaluation", np.repeat(np.arange(len(stages)), [len(stage) for stage in stages])
+    return constants

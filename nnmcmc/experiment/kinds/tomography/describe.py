@@ -1,0 +1,70 @@
+"""What ``nnmcmc check`` says of a tomography experiment, and whether it fits in memory."""
+
+import time
+
+import torch
+
+from nnmcmc.experiment import base
+from nnmcmc.experiment.kinds.tomography.problem import CLOSED_FORM, build_problem
+from nnmcmc.experiment.kinds.tomography.resolve import Experiment
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
+from nnmcmc.samplers.preconditioning import DENSE, RANK
+from nnmcmc.util.memory import require
+
+OVERHEAD = 20.0  # Seconds for the libraries, the diagnostics and the report.
+TYPICAL_DRAWS = 1000  # For each chain, of a well-preconditioned method that runs until it converges.
+
+
+def _dense(experiment: Experiment) -> bool:
+    kind = experiment.settings.sampler.preconditioner
+    return kind in ("dense", None) or (kind == "auto" and experiment.rays.dim <= DENSE)
+
+
+def memory(experiment: Experiment) -> float:
+    """Peak bytes: the preconditioner or the closed form, and the kept draws as they are written out."""
+    table, dim = experiment.settings.sampler, experiment.rays.dim
+    width = dim if _dense(experiment) or dim <= CLOSED_FORM else table.rank or RANK
+    kept = (table.draws or table.max_draws or TYPICAL_DRAWS) / (table.thin or 1)
+    return 0.7 * base.LIBRARIES + 8 * dim * (8 * width + 2 * table.chains * kept)
+
+
+def check_memory(experiment: Experiment) -> None:
+    advice = "Raise model.cell or sampler.thin, lower sampler.chains, or use a low-rank preconditioner."
+    require(memory(experiment), f"The run, of {experiment.rays.dim:,} cells,", advice, experiment.device)
+
+
+def describe(experiment: Experiment) -> dict[str, str]:
+    settings, picks, (nz, nx) = experiment.settings, experiment.picks, experiment.rays.shape
+    prior, table, apparent = settings.prior, settings.sampler, picks.distances / picks.times
+    crossed = len(experiment.rays.matrix.col_indices().unique())
+    shape = f", length {prior.length} m, smoothness {prior.smoothness:g}" if prior.kind == "matern" else ""
+    steps = base.steps_of(experiment, TYPICAL_DRAWS)
+    seconds = OVERHEAD + steps * base.GRADIENTS.get(table.method, 1) * _seconds_per_gradient(experiment)
+    return {
+        "data": f"{len(picks.times):,} {'picked' if settings.data.file else 'simulated'} times from "
+        f"{picks.times.min():.3g} to {picks.times.max():.3g} s, with errors up to {picks.errors.max():.3g} s",
+        "apparent velocity": f"{apparent.min():.4g} to {apparent.max():.4g} m/s",
+        "grid": f"{nz} x {nx} cells of {experiment.cell[0]:.3g} x {experiment.cell[1]:.3g} m, from depth "
+        f"{experiment.corner[0]:g} m and x {experiment.corner[1]:g} m; rays cross {crossed / (nz * nx):.0%} of them",
+        "prior": f"{prior.kind}, {prior.velocity:g} m/s, spread {prior.spread:.0%}{shape}",
+        "method": f"{table.method}, {table.chains} chains, on {experiment.device}",
+        "estimated time": f"{base.duration(seconds)}, for {steps:,} steps",
+        "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
+    }
+
+
+def _seconds_per_gradient(experiment: Experiment) -> float:
+    """With about as much again for the step around it, and a dense preconditioner's two products."""
+    posterior = build_problem(experiment, RunContext()).posterior
+    target, position = (
+        Target(posterior, RunContext()),
+        posterior.prior.mean.repeat(experiment.settings.sampler.chains, 1),
+    )
+    matrix = position.new_zeros(posterior.dim, posterior.dim if _dense(experiment) else 1)
+    with torch.no_grad():
+        target.value_and_grad(position)
+        began = time.perf_counter()
+        for _ in range(20):
+            target.value_and_grad(position)[1] @ matrix
+    return (time.perf_counter() - began) / 10

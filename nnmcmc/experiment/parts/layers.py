@@ -1,0 +1,127 @@
+"""What the experiments whose parameters are layer velocities share: the prior, and what a run records of them."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch.distributions import Uniform
+
+from nnmcmc.experiment import base
+from nnmcmc.experiment.parts.logs import LogProfile
+from nnmcmc.experiment.settings import LayerPrior
+from nnmcmc.problem.likelihoods import Likelihood
+from nnmcmc.problem.posterior import Posterior
+from nnmcmc.run.result import Result
+from nnmcmc.seismic.ordered_prior import OrderedUniform
+from nnmcmc.util.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+ROUND = 250.0  # m/s. Default bounds are rounded outward to this.
+
+
+@dataclass(frozen=True)
+class Experiment(base.Experiment):
+    """``low``, ``high`` and ``start`` have one for each layer, and then for each interface if those are sought.
+
+    ``edges`` are the tops and the bottom, as shown.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    start: np.ndarray
+    edges: np.ndarray
+    log: LogProfile | None
+
+    @property
+    def names(self) -> list[str]:
+        count = len(self.edges) - 1
+        return [*map(layer_name, range(count)), *(f"z{layer + 2}" for layer in range(len(self.start) - count))]
+
+    def posterior(self, fine: Likelihood, coarse: Likelihood | None = None, start: Any = None) -> Posterior:
+        on_device = partial(torch.tensor, device=self.device)
+        bounds, count = (on_device(self.low), on_device(self.high)), len(self.edges) - 1
+        prior = Uniform(*bounds, validate_args=False) if len(self.start) == count else OrderedUniform(*bounds, count)
+        return Posterior(prior, fine, coarse, names=self.names, start=on_device(self.start) if start is None else start)
+
+    def described(self) -> dict[str, str]:
+        count = len(self.edges) - 1
+        depths = f", and {len(self.start) - count} interfaces" * (len(self.start) > count)
+        return {"prior": f"uniform, {self.low[:count].min():g} to {self.high[:count].max():g} m/s{depths}"}
+
+    def record_run(
+        self, result: Result, variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]
+    ) -> dict[str, "xarray.Dataset"]:
+        """The groups of posterior.nc. Its constants let the report be drawn without the input files or a solver."""
+        import xarray
+
+        rows, edges = result.summary["parameters"], self.edges.tolist()
+        for row, top, bottom in zip(rows if len(rows) < len(edges) else (), edges, edges[1:], strict=False):
+            row |= {"top": top, "bottom": bottom}
+        variables = variables | {"layer_top": ("parameter" if len(rows) < len(edges) else "layer", self.edges[:-1])}
+        by_layer = {"start": self.start, "prior_low": self.low, "prior_high": self.high}
+        variables = variables | {name: ("parameter", values) for name, values in by_layer.items()}
+        coordinates, attributes = coordinates | {"parameter": self.names}, attributes | {"bottom": edges[-1]}
+        if self.log is not None:
+            variables["log_velocity"], coordinates["log_depth"] = ("log_depth", self.log.velocity), self.log.depth
+            attributes["log_name"] = self.log.name
+            for row, velocity in zip(rows, self.log.blocked(self.edges).tolist(), strict=False):
+                if "truth" not in row and math.isfinite(velocity):
+                    row["log_velocity"] = velocity
+        return result._groups() | {"constant_data": xarray.Dataset(variables, coordinates, attributes)}
+
+
+def medians(result: Result, device: torch.device) -> torch.Tensor:
+    return torch.tensor([row["median"] for row in result.summary["parameters"]], dtype=torch.float64, device=device)
+
+
+def layer_name(layer: int) -> str:
+    return f"v{layer + 1}"
+
+
+def complete_prior(
+    prior: LayerPrior, count: int, slowest: float, fastest: float, guess: np.ndarray | None = None
+) -> dict[str, Any]:
+    """``low``, ``high`` and ``start``, which are also written into ``prior``.
+
+    The default bounds are the same for all layers. The default start is ``guess``, or midway.
+    """
+
+    def by_layer(key: str, default: float | np.ndarray) -> np.ndarray:
+        value = getattr(prior, key)
+        if isinstance(value, list) and len(value) != count:
+            raise InputError(
+                f"prior.{key} has {len(value)} values for {count} layers. Give one number, or one for each."
+            )
+        return np.full(count, default if value is None else value, dtype=float)
+
+    low = by_layer("low", ROUND * math.floor(slowest / ROUND) or slowest)
+    high = by_layer("high", ROUND * math.ceil(fastest / ROUND))
+    for layer in np.flatnonzero(low >= high).tolist():
+        raise InputError(
+            f"The prior's bounds are in the wrong order: prior.low ({low[layer]:g}) must be below prior.high "
+            f"({high[layer]:g}){_which(layer, prior.low, prior.high)}. Swap them, or set both."
+        )
+    if high.max() < 100:
+        raise InputError(f"prior.high is {high.max():g} m/s. Velocities are in m/s, not km/s: multiply by 1000.")
+    margin = (high - low) / 50
+    start = by_layer("start", (low + high) / 2 if guess is None else guess.round(1).clip(low + margin, high - margin))
+    for layer in np.flatnonzero((start <= low) | (start >= high)).tolist():
+        raise InputError(
+            f"prior.start ({start[layer]:g}) is outside the prior{_which(layer, prior.low, prior.high, prior.start)}"
+            f". Set it strictly between {low[layer]:g} and {high[layer]:g} m/s, or widen prior.low and prior.high."
+        )
+    prior.low, prior.high, prior.start = _brief(low), _brief(high), _brief(start)
+    return {"low": low, "high": high, "start": start}
+
+
+def _which(layer: int, *values: object) -> str:
+    return f" in layer {layer + 1}" if any(isinstance(value, list) for value in values) else ""
+
+
+def _brief(values: np.ndarray) -> float | list[float]:
+    return float(values[0]) if (values == values[0]).all() else values.tolist()
