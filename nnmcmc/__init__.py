@@ -12,6 +12,8 @@ from nnmcmc.util import moved as _moved
 if TYPE_CHECKING:
     from nnmcmc.adapters.numpy_model import NumPyModel
     from nnmcmc.adapters.umbridge import UMBridgeModel
+    from nnmcmc.experiment.kind import Kind
+    from nnmcmc.experiment.settings import Settings, SettingsTable
     from nnmcmc.problem.forward import Separable
     from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual
     from nnmcmc.problem.posterior import Posterior
@@ -62,6 +64,7 @@ __all__ = [
     "GaussianLikelihood",
     "HelmholtzGrid",
     "InputError",
+    "Kind",
     "LaplaceMH",
     "LaplacianPrior",
     "LipschitzULA",
@@ -74,6 +77,8 @@ __all__ = [
     "RelativeResidual",
     "Result",
     "Separable",
+    "Settings",
+    "SettingsTable",
     "StochasticNewton",
     "StochasticSVGD",
     "StraightRays",
@@ -96,6 +101,7 @@ _MODULES = {
     "GaussianLikelihood": "problem.likelihoods",
     "HelmholtzGrid": "seismic.helmholtz_grid",
     "InputError": "util.errors",
+    "Kind": "experiment.kind",
     "LaplacianPrior": "problem.priors.grids",
     "MaternPrior": "problem.priors.grids",
     "ModelError": "util.errors",
@@ -104,6 +110,8 @@ _MODULES = {
     "RelativeResidual": "problem.likelihoods",
     "Result": "run.result",
     "Separable": "problem.forward",
+    "Settings": "experiment.settings",
+    "SettingsTable": "experiment.settings",
     "StraightRays": "seismic.rays",
     "UMBridgeModel": "adapters.umbridge",
     "Workers": "run.cluster",

@@ -187,7 +187,7 @@ def test_the_links_resolve(page):
 
 
 def test_the_readme_lists_every_page():
-    assert set(re.findall(r"\(docs/(\w+)\.md\)", text_of("README"))) == set(PAGES) - {"README"}
+    assert set(re.findall(r"\(docs/([\w-]+)\.md\)", text_of("README"))) == set(PAGES) - {"README"}
 
 
 def documented_keys():

@@ -60,7 +60,7 @@ def _prepare(settings: "Settings", device: str) -> "Experiment":
     from nnmcmc.experiment.resolve import resolve
 
     experiment = resolve(settings, device)
-    kind_of(experiment.settings).check_memory(experiment)
+    kind_of(experiment.settings).check(experiment)
     warn(experiment.warnings)
     return experiment
 
@@ -96,6 +96,7 @@ def run(
             raise InputError("--resume needs --out, the folder to go on in. If it holds no run yet, one starts there.")
 
         from nnmcmc.experiment.folder import CHECKPOINT, REPORT, claim_folder
+        from nnmcmc.experiment.kinds import kind_of
         from nnmcmc.experiment.outputs import Outputs
         from nnmcmc.experiment.resuming import carry_over
         from nnmcmc.experiment.runner import check_resumable, run_experiment
@@ -125,7 +126,7 @@ def run(
                     f"\nTo go on from its checkpoint: {shlex.join([*words, '--out', str(folder), '--resume'])}"
                 )
             raise
-        show_summary(summary)
+        show_summary(summary, kind_of(settings))
         print(f"Report: {folder / Outputs(place).place(REPORT).name}")
     if summary["converged"] is False:
         raise typer.Exit(NOT_CONVERGED)
@@ -201,7 +202,7 @@ def inspect(
 @app.command()
 def simulate(
     name: Name,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .sgy or .npy file; for tomography, .csv.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help=".sgy or .npy for waveforms, .csv for travel times.")],
     seed: Annotated[int | None, typer.Option(metavar="N", help="Of the noise. By default data.seed.")] = None,
     device: Device = "cpu",
     assignments: Assignments = None,
@@ -230,7 +231,7 @@ def map_(
     overwrite: ReplaceFile = False,
     resume: Resume = False,
 ) -> None:
-    """Find a full-waveform experiment's most probable model, without sampling."""
+    """Find the most probable velocity grid of a waveform inversion, without sampling."""
     from nnmcmc.cli.output import plain_errors
     from nnmcmc.run.context import RunContext
 
@@ -241,9 +242,10 @@ def map_(
         settings.seed = settings.seed or 0  # The search draws nothing from it.
         experiment = _prepare(settings, device)
 
-        from nnmcmc.experiment.kinds.fwi.best_fit import write_map
+        from nnmcmc.experiment.kinds import kind_of
 
-        print(f"Wrote {out}: {write_map(experiment, out, overwrite, resume, RunContext(progress=True))}.")
+        written = kind_of(settings)._write_map(experiment, out, overwrite, resume, RunContext(progress=True))
+        print(f"Wrote {out}: {written}.")
 
 
 @app.command()
@@ -273,7 +275,7 @@ def init(
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
-    """Draw a run's figures and report again, and write its SEG-Y and CSV files. It may be unfinished."""
+    """Draw a run's figures and report again, and write its exported files. It may be unfinished."""
     from nnmcmc.cli.output import plain_errors, warn
 
     with plain_errors():

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 from rich import box
@@ -16,7 +16,12 @@ from rich.text import Text
 from nnmcmc.plotting import tables
 from nnmcmc.util.errors import InputError, ModelError
 
-FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+if TYPE_CHECKING:
+    from nnmcmc.experiment.kind import Kind
+
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
 
 
 def _printable(text: str) -> str:
@@ -69,15 +74,16 @@ def show_facts(facts: dict[str, Any], as_json: bool) -> None:
     warn(facts["warnings"])
 
 
-def show_summary(summary: dict[str, Any]) -> None:
+def show_summary(summary: dict[str, Any], kind: "Kind") -> None:
+    """Print a run's tables, findings, verdict, costs and warnings."""
     console = Console()
-    for title, header, rows in filter(None, (tables.parameters(summary), tables.comparison(summary))):
+    for title, header, rows in filter(None, (kind.table(summary), tables.comparison(summary))):
         table = Table(title=title, box=box.SIMPLE_HEAD)
         for index, name in enumerate(header):
             table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
         for row in rows:
             table.add_row(*(Text(_printable(cell)) for cell in row))
         console.print(table)
-    print(_printable("\n".join([*tables.findings(summary), tables.verdict(summary), tables.spending(summary)])))
+    print(_printable("\n".join([*kind.findings(summary), tables.verdict(summary), tables.spending(summary)])))
     sys.stdout.flush()
     warn(summary["warnings"])

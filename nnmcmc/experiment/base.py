@@ -25,7 +25,7 @@ GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a ste
 
 @dataclass(frozen=True)
 class Experiment:
-    """``settings`` has every value as resolved. ``warnings`` are warnings, which the run's summary repeats."""
+    """``settings`` has every value as resolved. The run's summary repeats the ``warnings``."""
 
     settings: Settings
     device: torch.device
@@ -41,6 +41,13 @@ class Experiment:
         )
 
     @property
+    def method(self) -> str:
+        """The sampler, its chains and the device, in words."""
+        table = self.settings.sampler
+        unit = "particle" if table.kernel else "chain"
+        return f"{table.method}, {table.chains} {unit}{'s' * (table.chains > 1)}, on {self.device}"
+
+    @property
     def workers(self) -> Workers | None:
         table = self.settings.run
         return None if table.workers is None else Workers(table.workers, table.address, table.threads or 1)
@@ -48,15 +55,29 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Problem:
+    """An experiment's posterior, and what its run stores beside the draws."""
+
     posterior: Posterior
+    experiment: Experiment
 
     def predict(self, result: Result, context: RunContext) -> Tensor | None:
-        """The data of the posterior's central model, if it has any."""
+        """Return the data of the posterior's central model, if it has any."""
+        raise NotImplementedError
+
+    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+        """Return ``constant_data`` and any other groups that the report draws, and complete the result's summary."""
         raise NotImplementedError
 
     def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
-        """The groups of posterior.nc, with all that the report draws. It also completes the result's summary."""
-        raise NotImplementedError
+        """Return all the groups of posterior.nc, with the name of the kind."""
+        groups = result._groups() | self.groups(result, fitted)
+        groups["constant_data"].attrs.setdefault("kind", self.experiment.settings.kind)
+        return groups
+
+
+def medians(result: Result, device: torch.device) -> Tensor:
+    """Return each parameter's posterior median."""
+    return torch.tensor([row["median"] for row in result.summary["parameters"]], dtype=torch.float64, device=device)
 
 
 def steps_of(experiment: Experiment, typical: int) -> int:

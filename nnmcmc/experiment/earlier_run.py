@@ -1,52 +1,51 @@
 """``start.run``: a finished run's draws, as the start of another."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
 from nnmcmc.approx.optimisers.map_search import INSIDE
 from nnmcmc.experiment.folder import read_run
+from nnmcmc.experiment.legacy import stored_kind
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.util.errors import InputError
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 MOST = 16  # Starts for a method that may search from each.
-LAYERED = {"vsp", "recorded", "checkshot"}  # Runs of layer velocities. A vsp with a file is stored as "recorded".
 
 
 class Earlier(NamedTuple):
-    """``draws`` is ``(n, dim)``. If they are of a full-waveform run, ``grids`` has them with the water."""
+    """``(n, dim)`` draws of a finished run, and the groups of its posterior.nc."""
 
     draws: np.ndarray
-    grids: np.ndarray | None
-    spacing: float
+    groups: dict[str, "Dataset"]
 
 
-def read_earlier(settings: Settings, particles: bool) -> Earlier | None:
-    """Each chain's last draw. If more are wanted, earlier ones of the run's second half too."""
+def read_earlier(settings: Settings, other_kinds: tuple[str, ...], particles: bool) -> Earlier | None:
+    """Read each chain's last draw and, if more are wanted, earlier ones of the run's second half."""
     if not settings.start.run:
         return None
-    folder, count = Path(settings.start.run), settings.sampler.chains
+    folder = Path(settings.start.run)
     try:
         _, groups = read_run(folder)
-        stored, kind = groups["posterior"]["parameters"], groups["constant_data"].attrs.get("kind", "vsp")
+        stored = groups["posterior"]["parameters"]
+        kind = stored_kind(groups)
     except InputError as error:
         raise InputError(f"start.run: {error}") from None
     except KeyError:
         raise InputError(f"start.run: {folder} holds no draws.") from None
-    if kind != settings.kind and not {kind, settings.kind} <= LAYERED:
+    if kind not in (settings.kind, *other_kinds):
         raise InputError(f"start.run is a run of kind {kind}, whose parameters are not those of kind {settings.kind}.")
-    (chains, length, dim), count = stored.shape, count if particles else min(count, MOST)
+    chains, length, dim = stored.shape
+    count = settings.sampler.chains if particles else min(settings.sampler.chains, MOST)
     steps = np.unique(np.linspace(length - 1, length // 2, -(-count // chains)).astype(int))[::-1]
     draws = stored.to_numpy()[:, steps].swapaxes(0, 1).reshape(-1, dim)[:count]
-    grids, spacing = None, 0.0
-    if kind == "fwi":
-        maps = groups["maps"]
-        grids, spacing = np.tile(maps["mean"].to_numpy(), (len(draws), 1, 1)), float(maps.attrs["cell"][0])
-        grids[:, maps.attrs["water_rows"] :] = draws.reshape(len(draws), -1, maps.sizes["x"])
-    return Earlier(draws, grids, spacing)
+    return Earlier(draws, groups)
 
 
 def check_count(earlier: Earlier | None, dim: int) -> None:

@@ -10,8 +10,8 @@ from nnmcmc.experiment.settings import (
     Lengths,
     MaybePositive,
     Number,
+    SettingsTable,
     Steps,
-    Table,
     Text,
 )
 from nnmcmc.io.notation import MARKS
@@ -43,7 +43,7 @@ _Format = Annotated[
 ]
 
 
-class Headers(Table):
+class Headers(SettingsTable):
     shot: _Place = None
     trace_kind: _Place = None
     offset: _Place = None
@@ -67,7 +67,7 @@ class Headers(Table):
     gain: _Place = None
 
 
-class WaveformKeys(Table):
+class WaveformKeys(SettingsTable):
     file: Text = None
     format: _Format = None
     byte_order: _ByteOrder = None
@@ -86,7 +86,7 @@ class WaveformKeys(Table):
     component: Text = None
 
 
-class TableKeys(Table):
+class TableKeys(SettingsTable):
     file: Text = None
     sheet: Text = None
     decimal: _Mark = None
@@ -108,7 +108,7 @@ class CheckShotKeys(PickKeys):
     well: _Wells = None
 
 
-class LogKeys(Table):
+class LogKeys(SettingsTable):
     well: Text = None
     well_name: _Wells = None
     curve: Text = None
@@ -117,7 +117,7 @@ class LogKeys(Table):
     despike: Flag = None
 
 
-class GridKeys(Table):
+class GridKeys(SettingsTable):
     file: Text = None
     unit: Text = None
     spacing: Lengths = None
@@ -130,13 +130,13 @@ class GridKeys(Table):
     dataset: Text = None
 
 
-class WaveletKeys(Table):
+class WaveletKeys(SettingsTable):
     file: Text = None
     sample_interval: MaybePositive = None
     start: float | None = Field(default=None, ge=-100, le=100, description="a time in seconds, from -100 to 100")
 
 
-def reading(kind: type[_Reading], table: Table) -> _Reading:
+def reading(kind: type[_Reading], table: SettingsTable) -> _Reading:
     """A reader's dataclass of options, from the keys of the same names that are set."""
     options: Any = kind
     return kind(**table.model_dump(include={field.name for field in fields(options)}, exclude_none=True))

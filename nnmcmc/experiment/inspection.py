@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -29,7 +29,8 @@ class _Model(LogKeys, GridKeys):
 
 
 class Keys(settings.Settings):
-    FILES = (("data.positions", "positions"),)
+    FILES = ("data.positions",)
+    _OF_A_KIND: ClassVar = False
 
     data: _Data = Field(default_factory=_Data)
     model: _Model = Field(default_factory=_Model)

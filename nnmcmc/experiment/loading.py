@@ -12,25 +12,12 @@ from typing import Any, TypeVar, get_args
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from nnmcmc.experiment.kinds.checkshot import settings as checkshot
-from nnmcmc.experiment.kinds.custom import settings as custom
-from nnmcmc.experiment.kinds.fwi import settings as fwi
-from nnmcmc.experiment.kinds.tomography import settings as tomography
-from nnmcmc.experiment.kinds.vsp import settings as vsp
-from nnmcmc.experiment.settings import Settings, Table
+from nnmcmc.experiment.kinds import Schemas, kind_named
+from nnmcmc.experiment.settings import DEFAULT_KIND, Settings, SettingsTable
 from nnmcmc.experiment.toml_text import check_extent, parsed, read_toml
 from nnmcmc.util.errors import InputError, suggest
 
-SCHEMAS: dict[str, type[Settings]] = {
-    "vsp": vsp.Settings,
-    "checkshot": checkshot.Settings,
-    "tomography": tomography.Settings,
-    "fwi": fwi.Settings,
-    "custom": custom.Settings,
-}
-# Two ways to say one thing. Setting either on the command line replaces the other in the file.
-ALTERNATIVES = {"model.layers": "model.tops", "model.tops": "model.layers"}
-ALTERNATIVES |= {"model.name": "model.file", "model.file": "model.name"}
+SCHEMAS = Schemas()
 _Schema = TypeVar("_Schema", bound=Settings)
 
 
@@ -57,11 +44,8 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
     path = locate(experiment)
     tables = read_toml(path)
     check_extent(tables)
-    kind = tables.get("kind", "vsp")
-    if not isinstance(kind, str) or kind not in SCHEMAS:
-        raise InputError(f"There is no kind of experiment {kind!r}. {suggest(str(kind), SCHEMAS)}")
-    schema = SCHEMAS[kind]
-    for key, _ in schema.FILES:
+    schema = kind_named(tables.get("kind", DEFAULT_KIND)).settings
+    for key in schema._files():
         table, name = _place(tables, key)
         if isinstance(table.get(name), str):
             table[name] = _absolute(key, table[name], path.parent)
@@ -70,9 +54,10 @@ def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
 
 def checked(tables: dict[str, Any], assignments: Sequence[str], schema: type[_Schema]) -> _Schema:
     changes = dict(_assignment(text, schema) for text in assignments)
+    alternatives = {key: other for pair in schema._ALTERNATIVES for key, other in (pair, pair[::-1])}
     for key, value in changes.items():
-        if key in ALTERNATIVES and ALTERNATIVES[key] not in changes:
-            _assign(tables, ALTERNATIVES[key], None)
+        if key in alternatives and alternatives[key] not in changes:
+            _assign(tables, alternatives[key], None)
         _assign(tables, key, value)
         with suppress(KeyError, TypeError):  # What the user sets is no longer a derived value.
             del tables["provenance"]["derived"][key]
@@ -108,7 +93,7 @@ def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
     if written and not isinstance(value, str) and _takes_only_as_text(_fields(schema)[key], value, written):
         value = written  # A well may be called 7, or 2020-01-31.
         check_extent(value, key)
-    if key in dict(schema.FILES) and written:
+    if key in schema._files() and written:
         value = _absolute(key, value if isinstance(value, str) else written, Path.cwd())
     return key, value
 
@@ -142,24 +127,24 @@ def _place(tables: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
 
 
 def _fields(schema: type[Settings]) -> dict[str, FieldInfo]:
-    def walk(table: type[Table], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
+    def walk(table: type[SettingsTable], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
         for name, field in table.model_fields.items():
             yield prefix + name, field
             for kind in (field.annotation, *get_args(field.annotation)):
-                if isinstance(kind, type) and Table in kind.__mro__:
+                if isinstance(kind, type) and SettingsTable in kind.__mro__:
                     yield from walk(kind, f"{prefix}{name}.")
 
     return dict(walk(schema, ""))
 
 
 def _unknown(key: str, schema: type[Settings]) -> str:
-    if key == "data.file" and schema is fwi.Settings:
-        return "An fwi experiment simulates its data, and has no data.file. For your own, see docs/fwi.md."
+    if key in schema._HINTS:
+        return schema._HINTS[key]
     if key == "sampler.particles":
         return "There is no key sampler.particles. Each chain is a particle: set sampler.chains."
-    for kind, other in SCHEMAS.items():
-        if key in _fields(other) and schema in SCHEMAS.values():
-            return f'{key} is a key of another kind of experiment, whose file begins with kind = "{kind}".'
+    if schema._OF_A_KIND and (others := _kinds_with(key)):
+        named = " or ".join(f'"{kind}"' for kind in others)
+        return f"{key} is a key of another kind of experiment, whose file begins with kind = {named}."
     keys = list(_fields(schema))
     parent, _, name = key.rpartition(".")
     near = [known for known in keys if known.rpartition(".")[2] == name.lower()]
@@ -172,6 +157,14 @@ def _unknown(key: str, schema: type[Settings]) -> str:
     return f"There is no key {key}. Choose from: {', '.join(listed)}."
 
 
+def _kinds_with(key: str) -> list[str]:
+    found = []
+    for kind in SCHEMAS:
+        with suppress(InputError):  # A broken plug-in must not hide the user's own error.
+            found += [kind] * (key in _fields(SCHEMAS[kind]))
+    return found
+
+
 def _explain(tables: dict[str, Any], error: ValidationError, schema: type[Settings]) -> str:
     """One sentence for each wrong key."""
     fields, sentences = _fields(schema), {}
@@ -180,11 +173,22 @@ def _explain(tables: dict[str, Any], error: ValidationError, schema: type[Settin
         if problem["type"] == "extra_forbidden":
             sentences[".".join(parts)] = _unknown(".".join(parts), schema)
             continue
-        while (key := ".".join(parts)) not in fields:  # Pydantic appends list indices and union members.
+        while parts and ".".join(parts) not in fields:  # Pydantic appends list indices and union members.
             parts.pop()
+        key = ".".join(parts)
+        if not key or problem["type"] == "value_error":  # A kind's own validator has words of its own.
+            sentences[key] = f"{key}: " * bool(key) + problem["msg"].removeprefix("Value error, ").rstrip(".") + "."
+            continue
         table, name = _place(tables, key)
-        wanted = fields[key].description or f"a table, written [{key}]"
+        wanted = fields[key].description or _wanted(key, fields, problem["msg"])
         given = f"not {table[name]!r:.80}" if name in table else "and is missing"
         quoted = isinstance(table.get(name), str) and re.fullmatch(r"[-+]?[\d.]+", table[name])
         sentences[key] = f"{key} must be {wanted}, {given}." + (" Leave out the quotes." if quoted else "")
     return " ".join(list(sentences.values())[:10])
+
+
+def _wanted(key: str, fields: dict[str, FieldInfo], message: str) -> str:
+    """Say what a key without a description must be, from pydantic's message."""
+    if any(other.startswith(f"{key}.") for other in fields):
+        return f"a table, written [{key}]"
+    return "set" if message == "Field required" else message.partition("should be ")[2] or f"valid ({message})"

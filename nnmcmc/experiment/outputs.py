@@ -8,15 +8,16 @@ import base64
 import csv
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nnmcmc.experiment.folder import CHECKPOINT, FILTER, LAYERS, REPORT, SECTIONS, SUMMARY
+from nnmcmc.experiment.legacy import FIGURE_NAMES
 from nnmcmc.io.layer_table import is_unedited
 from nnmcmc.io.segy_writer import is_section
-from nnmcmc.plotting.contents import CAPTIONS
 from nnmcmc.util.files import numbered, replacing
 
 WRITTEN = "written.sha256"
@@ -39,12 +40,14 @@ class Outputs:
         self.folder, self._list = folder, folder / CHECKPOINT / WRITTEN
         self.warnings: list[str] = []
         present = [path for pattern in ("*", f"{FIGURES}/*") for path in folder.glob(pattern) if path.is_file()]
-        present = [path for path in present if _NAMES.fullmatch(self._usual_name(path)) and not path.is_symlink()]
+        present = [path for path in present if not path.is_symlink()]
         if self._list.is_file():
             listed = set(self._list.read_text(encoding="utf-8", errors="replace").splitlines())
-            self._ours = {path for path in present if self._entry(path, path) in listed}
+            named = {folder / entry.partition("  ")[2] for entry in listed}
+            self._ours = {path for path in present if path in named and self._entry(path, path) in listed}
         else:
-            self._ours = _known_by_contents(folder, [path for path in present if not _NUMBER.search(path.name)])
+            usual = [path for path in present if _NAMES.fullmatch(path.relative_to(folder).as_posix())]
+            self._ours = _known_by_contents(folder, [path for path in usual if not _NUMBER.search(path.name)])
 
     def place(self, name: str) -> Path:
         """Where the file of this name is, or will be, written."""
@@ -88,8 +91,13 @@ class Outputs:
 def _known_by_contents(folder: Path, paths: list[Path]) -> set[Path]:
     ours = {path for path in paths if path.suffix != ".png" and _looks_written(path, folder / SUMMARY)}
     pages = [path.read_bytes() for path in ours if path.suffix == ".html"]  # A report embeds its figures.
-    pictures = [path for path in paths if path.suffix == ".png" and path.stem in CAPTIONS]
-    return ours | {path for path in pictures if any(base64.b64encode(path.read_bytes()) in page for page in pages)}
+    return ours | {path for path in paths if path.suffix == ".png" and any(_embeds(page, path) for page in pages)}
+
+
+def _embeds(page: bytes, picture: Path) -> bool:
+    """Whether a report has this picture under this name. A user's copy of a figure has another name."""
+    named = picture.stem in FIGURE_NAMES.split() or b'<img id="%s"' % os.fsencode(picture.stem) in page
+    return named and base64.b64encode(picture.read_bytes()) in page
 
 
 def _looks_written(path: Path, summary: Path) -> bool:

@@ -9,7 +9,7 @@ import json
 import platform
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from nnmcmc._version import __version__
 from nnmcmc.experiment.folder import POSTERIOR
@@ -19,11 +19,13 @@ from nnmcmc.run.result import FORMAT_VERSION
 from nnmcmc.util.errors import InputError
 
 LIBRARIES = ("torch", "deepwave", "numba", "lightning", "scikit-learn", "numpy", "scipy", "arviz", "lasio")
+_Settings = TypeVar("_Settings", bound=Settings)
 
 
 def _problem(settings: Settings, **which: Any) -> dict[str, Any]:
     """The keys that define the posterior, as ``table.key``."""
-    tables = settings.model_dump(include=set(settings.PROBLEM), exclude_none=True, **which)
+    tables = settings.model_dump(exclude={"provenance", *settings._OPTIONS}, exclude_none=True, **which)
+    tables = {name: keys for name, keys in tables.items() if isinstance(keys, dict)}
     return {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
 
 
@@ -36,7 +38,7 @@ def _recorded(settings: Settings, name: str) -> dict[str, Any]:
     return table if isinstance(table, dict) else {}
 
 
-def without_stale_values(given: Settings) -> Settings:
+def without_stale_values(given: _Settings) -> _Settings:
     """A copy. If the problem has been edited, derived values that the user has not touched are taken out."""
     written_by = given.provenance.get("format_version")
     if isinstance(written_by, int) and written_by > FORMAT_VERSION:
@@ -58,10 +60,9 @@ def provenance(given: Settings, resolved: Settings, device: str, warnings: list[
     typed = _problem(given, exclude_unset=True)
     untyped = {key for key, value in after.items() if key not in typed and before.get(key) != value}
     checksums = {"problem": _checksum(after)}
-    paths: dict[str, Any] = after | {"sampler.filter": resolved.sampler.filter}
-    for key, name in resolved.FILES:
-        if paths.get(key) is not None:
-            path = Path(paths[key], POSTERIOR) if key == "start.run" else Path(paths[key])
+    for key, name in resolved._files().items():
+        if (text := resolved._value(key)) is not None:
+            path = Path(text, POSTERIOR) if key == "start.run" else Path(text)
             size_of(path, f"file of {key},")
             with path.open("rb") as file:
                 checksums[name] = hashlib.file_digest(file, "sha256").hexdigest()

@@ -4,7 +4,7 @@ import torch
 
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.earlier_run import read_earlier
-from nnmcmc.experiment.kinds import kind_of
+from nnmcmc.experiment.kinds import ignored_plug_ins, kind_of
 from nnmcmc.experiment.method import build_sampler
 from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Settings
@@ -16,13 +16,14 @@ from nnmcmc.util.randomness import seed_or_fresh
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
     given = without_stale_values(given)
     settings, where = given.model_copy(deep=True), _device(device)
-    warnings: list[str] = []
+    kind = kind_of(settings)
+    warnings = ignored_plug_ins(settings.kind)
     sampler, settings.sampler = build_sampler(settings.sampler, warnings)
     if settings.run.workers is None and (settings.run.address or settings.run.threads):
         raise InputError("run.address and run.threads are for workers. Set run.workers, the most solves at once.")
     settings.seed = seed_or_fresh(settings.seed)
-    earlier = read_earlier(settings, isinstance(sampler, SVGD))
-    experiment = kind_of(settings).complete(Experiment(settings, where, sampler, warnings, earlier))
+    earlier = read_earlier(settings, kind.starts_from, isinstance(sampler, SVGD))
+    experiment = kind.resolve(Experiment(settings, where, sampler, warnings, earlier))
     settings.provenance = provenance(given, settings, str(where), warnings)
     return experiment
 

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from nnmcmc.experiment.base import Experiment
-from nnmcmc.experiment.loading import SCHEMAS
+from nnmcmc.experiment.kinds import kind_named
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.problem.fingerprint import differences
 from nnmcmc.run.checkpoint.folder import locked, remove, states_in
@@ -18,14 +18,13 @@ from nnmcmc.run.job import STOPS, run_context
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.files import checkpoint_beside, new_file
 
-# What may change on the way: how long it runs, where, and what its report shows.
-FREE = ("sampler.draws", "sampler.max_draws", "run.", "report.", "provenance.", "simulate.")
-FREE_KEYS = {"model.url", "model.timeout", "model.retries", "model.parallel"}
+# What may change on the way, in any kind of experiment: how long it runs, and where.
+FREE = ("sampler.draws", "sampler.max_draws", "run", "provenance")
 
 
 def noted_settings(journal: Journal) -> Settings:
     try:
-        return SCHEMAS[journal.notes["settings"]["kind"]].model_validate(journal.notes["settings"])
+        return kind_named(journal.notes["settings"]["kind"]).settings.model_validate(journal.notes["settings"])
     except KeyError:
         raise InputError(f"{journal.path} is the checkpoint of a Python program, and of no experiment.") from None
     except ValidationError:
@@ -86,9 +85,10 @@ def _facts(settings: Settings) -> dict[str, Any]:
     facts: dict[str, Any] = {"the device": settings.provenance["device"].partition(":")[0]}
     for name, table in settings.model_dump(exclude_none=True).items():
         facts |= {f"{name}.{key}": value for key, value in table.items()} if isinstance(table, dict) else {name: table}
-    for key, name in settings.FILES:
+    for key, name in settings._files().items():
         if facts.pop(key, None) is not None:
             known = name != "filter"  # That is read once, and the run may have written its own over it.
             facts[f"the contents of {key}"] = {"sha256": known and settings.provenance["sha256"].get(name)}
     facts.setdefault("sampler.thin", 1)
-    return {key: value for key, value in facts.items() if not key.startswith(FREE) and key not in FREE_KEYS}
+    free = {*FREE, *settings.FREE}
+    return {key: value for key, value in facts.items() if not free & {key, key.partition(".")[0]}}

@@ -3,9 +3,12 @@
 None stands for a value that follows from the others; ``resolve`` fills it in.
 """
 
+from functools import reduce
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+
+DEFAULT_KIND = "vsp"  # That of a file which names none.
 
 Above0 = Annotated[float, Field(ge=1e-9, le=1e9)]  # Beyond these, squares and cell counts overflow.
 Finite = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -44,11 +47,22 @@ Positions = Annotated[
 Seed = Annotated[int, Field(ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")]
 
 
-class Table(BaseModel):
+class SettingsTable(BaseModel):
+    """A table of an experiment file, as a strict pydantic model: an unknown key or a wrong type is an error.
+
+    Args:
+        **keys: a value for each field. A field's ``description`` completes the error "key must be ...".
+
+    Example:
+        >>> class Data(nnmcmc.SettingsTable):
+        ...     file: str
+        ...     sigma: float = pydantic.Field(default=0.1, gt=0, description="a number above zero")
+    """
+
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
-class Sampler(Table):
+class Sampler(SettingsTable):
     method: str = Field(default="nnmcmc", description="a method's name")
     chains: Chains = 4
     draws: MaybeSteps = None
@@ -81,7 +95,7 @@ class Sampler(Table):
     chunk: MaybeSteps = None
 
 
-class Run(Table):
+class Run(SettingsTable):
     """How it is run. None of these changes what is sampled."""
 
     workers: int | None = Field(default=None, ge=1, le=10**5, description="a whole number from 1 to 10^5")
@@ -92,34 +106,65 @@ class Run(Table):
     )
 
 
-class Start(Table):
+class Start(SettingsTable):
     run: Text = None
 
 
-class LayerPrior(Table):
+class LayerPrior(SettingsTable):
     low: Velocities = None
     high: Velocities = None
     start: Velocities = None
 
 
-class TimeLikelihood(Table):
+class TimeLikelihood(SettingsTable):
     kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for travel times")
 
 
-class Settings(Table):
-    """Each kind adds its tables. ``PROBLEM`` names those, and ``FILES`` its paths, each with its checksum's name."""
+class Settings(SettingsTable):
+    """The keys that every experiment file has. A kind subclasses it, and adds a field for each of its tables.
 
-    PROBLEM: ClassVar[tuple[str, ...]] = ("start",)
-    FILES: ClassVar[tuple[tuple[str, str], ...]] = (("start.run", "start_run"), ("sampler.filter", "filter"))
+    Args:
+        kind: the name of the kind of experiment.
+        seed: that of the sampler. By default a fresh one.
+        start: the table ``[start]``.
+        sampler: the table ``[sampler]``.
+        run: the table ``[run]``.
+        provenance: what a run notes of its versions and its input files.
 
-    kind: str = "vsp"
+    Attributes:
+        FILES: the keys that are paths of input files. They are relative to the experiment file, and a run is resumed
+            only if their contents are unchanged.
+        FREE: the keys, or whole tables, that do not change the posterior, and so may change when a run is resumed.
+
+    Example:
+        >>> class Settings(nnmcmc.Settings):
+        ...     FILES = ("data.file",)
+        ...     data: Data
+    """
+
+    FILES: ClassVar[tuple[str, ...]] = ()
+    FREE: ClassVar[tuple[str, ...]] = ()
+    _OPTIONS: ClassVar[tuple[str, ...]] = ("sampler", "run")  # The tables that do not define the posterior.
+    _ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()  # Setting either key with --set removes the other.
+    _OF_A_KIND: ClassVar[bool] = True  # Not so the keys that only say how to read a file.
+    _HINTS: ClassVar[dict[str, str]] = {}  # What to say of a key that does not exist, but is often tried.
+
+    kind: str = DEFAULT_KIND
     seed: int | None = Field(default=None, ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")
     start: Start = Field(default_factory=Start)
     sampler: Sampler = Field(default_factory=Sampler)
     run: Run = Field(default_factory=Run)
     provenance: dict[str, Any] = Field(default_factory=dict)
 
-    @property
-    def package(self) -> str:
-        """That of ``nnmcmc.experiment.kinds`` which runs it."""
-        return self.kind
+    @classmethod
+    def _files(cls) -> dict[str, str]:
+        """Map each key that is a path to the name that its checksum is stored under."""
+        files = {"start.run": "start_run", "sampler.filter": "filter"}
+        for key in cls.FILES:
+            short = key.removesuffix(".file").rpartition(".")[2]
+            files[key] = key if short in (*files.values(), "problem") else short
+        return files
+
+    def _value(self, key: str) -> Any:
+        """Return the value of a dotted key, or None if its table is left out."""
+        return reduce(lambda table, name: table and getattr(table, name), key.split("."), self)

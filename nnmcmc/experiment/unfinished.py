@@ -9,11 +9,11 @@ import torch
 from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.outputs import Outputs
-from nnmcmc.experiment.reporting import drawing, save_report
+from nnmcmc.experiment.reporting import draw_report, drawing, save_report
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.resuming import noted_settings
 from nnmcmc.experiment.runner import RUNNING
-from nnmcmc.plotting import Report, draw_progress, draw_report
+from nnmcmc.plotting import Report, draw_progress
 from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import costs

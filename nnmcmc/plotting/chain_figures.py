@@ -57,7 +57,7 @@ def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity
     return figure
 
 
-def filter_fit(stats: Dataset, name: str) -> Figure | None:
+def surrogate_fit(stats: Dataset, name: str) -> Figure | None:
     """None for a method without a filter."""
     true, predicted = stats["proposal_misfit"].to_numpy(), stats["predicted_misfit"].to_numpy()
     both = np.isfinite(true) & np.isfinite(predicted)
@@ -102,10 +102,8 @@ def plain_fit(setup: Dataset) -> Figure:
     return figure
 
 
-def spectrum(laplace: Dataset | None) -> Figure | None:
-    """None for a run without a Laplace approximation."""
-    if laplace is None:
-        return None
+def spectrum(laplace: Dataset) -> Figure:
+    """Draw the eigenvalues of the Laplace approximation."""
     figure, values = Figure((7, 3.6), layout="constrained"), laplace["eigenvalue"].to_numpy()
     axes = figure.subplots()
     axes.semilogy(1 + np.arange(len(values)), np.abs(values).clip(min=1e-6), ".-" if len(values) < 50 else "-")

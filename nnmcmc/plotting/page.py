@@ -2,18 +2,15 @@
 
 import base64
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 from warnings import catch_warnings, filterwarnings
 
-from nnmcmc.plotting import tables
-from nnmcmc.plotting.contents import CAPTIONS, Plan, plans_for
-
-if TYPE_CHECKING:
-    from xarray import Dataset
+from nnmcmc.plotting import contents, tables
+from nnmcmc.plotting.contents import Groups, Plot, Summary
 
 
 class Report(NamedTuple):
@@ -24,16 +21,24 @@ class Report(NamedTuple):
     failures: list[str]
 
 
-def draw_report(name: str, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Report:
+def draw_report(
+    name: str,
+    summary: Summary,
+    groups: Groups,
+    table: tuple[str, list[str], list[list[str]]],
+    findings: list[str],
+    figures: Callable[[Summary, Groups], Iterable[Plot]],
+) -> Report:
+    """Draw a run's report, from its kind's table, findings and figures. The figures of all runs come last."""
     setup = groups["constant_data"]
     return _report(
         name,
-        plans_for(summary, groups),
+        [lambda: figures(summary, groups), lambda: contents.common_plots(summary, groups)],
         summary=summary,
-        findings=tables.findings(summary),
+        findings=findings,
         verdict=tables.verdict(summary),
         spending=tables.spending(summary),
-        tables=filter(None, (tables.parameters(summary), tables.comparison(summary))),
+        tables=filter(None, (table, tables.comparison(summary))),
         data_name=setup.attrs.get("data_name"),
         solvers=setup.attrs.get("solvers", ""),
         uncalibrated=setup.attrs["likelihood"] == "relative-residual",
@@ -41,26 +46,26 @@ def draw_report(name: str, summary: dict[str, Any], groups: dict[str, "Dataset"]
 
 
 def draw_progress(name: str, status: str, warnings: list[str], spent: dict[str, Any] | None) -> Report:
-    """The report of a run that has no draws yet."""
-    from nnmcmc.plotting import chain_figures
-
-    plan: Plan = iter([("costs", lambda: chain_figures.costs(spent["phases"]) if spent else None)])
-    return _report(name, [plan], summary={"warnings": warnings}, verdict=status)
+    """Draw the report of a run that has no draws yet."""
+    plans = [lambda: [contents.costs(spent["phases"])]] if spent else []
+    return _report(name, plans, summary={"warnings": warnings}, verdict=status)
 
 
-def _report(name: str, plans: list[Plan], **contents: Any) -> Report:
+def _report(name: str, plans: Iterable[Callable[[], Iterable[Plot]]], **fields: Any) -> Report:
     import jinja2
 
-    pictures, failures = _pictures(plans)
-    sections = [(*CAPTIONS[figure], base64.b64encode(png).decode()) for figure, png in pictures.items()]
+    drawn, failures = _draw(plans)
+    pictures = {figure: png for figure, (_, _, png) in drawn.items()}
+    sections = [(figure, *words, base64.b64encode(png).decode()) for figure, (*words, png) in drawn.items()]
     template = jinja2.Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"), autoescape=True)
-    return Report(template.render(name=name, sections=sections, failures=failures, **contents), pictures, failures)
+    return Report(template.render(name=name, sections=sections, failures=failures, **fields), pictures, failures)
 
 
-def _pictures(plans: list[Plan]) -> tuple[dict[str, bytes], list[str]]:
+def _draw(plans: Iterable[Callable[[], Iterable[Plot]]]) -> tuple[dict[str, tuple[str, str, bytes]], list[str]]:
+    """Return each figure's title, caption and PNG by name, and the failures. Of two of one name, the first stays."""
     import matplotlib
 
-    pictures: dict[str, bytes] = {}
+    drawn: dict[str, tuple[str, str, bytes]] = {}
     failures: list[str] = []
 
     @contextmanager
@@ -77,9 +82,9 @@ def _pictures(plans: list[Plan]) -> tuple[dict[str, bytes], list[str]]:
         filterwarnings("ignore", "Glyph .* missing from")
         for plan in plans:
             with excused("Some figures"):
-                for name, draw in plan:
-                    with excused(f'The figure "{CAPTIONS[name][0]}"'):
-                        if (figure := draw()) is not None:
+                for name, title, caption, draw in plan():
+                    with excused(f'The figure "{title}"'):
+                        if name not in drawn and (figure := draw()) is not None:
                             figure.savefig(path := Path(scratch, f"{name}.png"), dpi=100)
-                            pictures[name] = path.read_bytes()
-    return pictures, failures
+                            drawn[name] = title, caption, path.read_bytes()
+    return drawn, failures

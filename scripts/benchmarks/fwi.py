@@ -10,7 +10,8 @@ from torch.distributions import Uniform
 import nnmcmc
 from benchmarks.harness import Benchmark, Summary, in_turn, timer
 from benchmarks.superlu import SuperLU
-from nnmcmc.experiment.kinds.fwi.problem import cells, likelihood_of
+from nnmcmc.experiment.kinds.fwi.kind import KIND
+from nnmcmc.experiment.kinds.fwi.problem import cells
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.plotting import tables
@@ -22,7 +23,8 @@ CHAINS = 32
 def helmholtz(benchmark: Benchmark) -> None:
     """SuperLU gets the quickest of its precisions, orderings and block sizes."""
     experiment = resolve(load("marmousi-langevin"))
-    likelihood, start = likelihood_of(experiment, RunContext()), cells(experiment, experiment.earth.start)[None]
+    likelihood = experiment.source.observe(experiment.forward, RunContext()).likelihood(experiment.forward)
+    start = cells(experiment, experiment.grid.start)[None]
     choices = itertools.product(("complex64", "complex128"), ("dissection", "MMD_AT_PLUS_A", "COLAMD"), (11, 55))
     rivals = {choice: SuperLU(likelihood, *choice) for choice in choices}
     trials = in_turn({choice: timer(rival, start) for choice, rival in rivals.items()}, 2)
@@ -46,7 +48,8 @@ def compass(benchmark: Benchmark) -> None:
     _judge(benchmark, run, "map", "laplace")
     print(f"    {run['fwi']['moves']} of {run['trials']:,} proposals accepted; the paper has 384")
     experiment = resolve(load("compass-laplace"))
-    likelihood, start = likelihood_of(experiment, RunContext()), cells(experiment, experiment.earth.start)[None]
+    likelihood = experiment.source.observe(experiment.forward, RunContext()).likelihood(experiment.forward)
+    start = cells(experiment, experiment.grid.start)[None]
     every, batch = torch.arange(len(likelihood.data)), experiment.settings.sampler.batch
     with torch.no_grad():
         seconds = in_turn({count: timer(likelihood.by_rows, start, every[:count]) for count in (batch, len(every))}, 9)
@@ -106,7 +109,7 @@ def _small_problem() -> nnmcmc.Posterior:
 
 
 def _judge(benchmark: Benchmark, run: Summary, model: str, spread: str) -> None:
-    print(*(f"    {sentence}" for sentence in tables.findings(run)), sep="\n")
+    print(*(f"    {sentence}" for sentence in KIND.findings(run)), sep="\n")
     scores, target = run["fwi"], benchmark.target
     fall, cut = 1 - scores["misfit"][model] / scores["misfit"]["start"], scores["upper_error_cut"][model]
     target(f"the {model} model cuts the misfit by 80%", f"{fall:.1%}", fall >= 0.8)

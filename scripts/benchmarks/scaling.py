@@ -16,7 +16,7 @@ import xarray
 import nnmcmc
 from benchmarks.harness import Benchmark, in_turn, timer
 from nnmcmc.experiment.kinds import problem_of
-from nnmcmc.experiment.kinds.fwi.problem import cells, likelihood_of
+from nnmcmc.experiment.kinds.fwi.problem import cells
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.run.checkpoint.journal import Journal
@@ -152,7 +152,8 @@ def many_cores(benchmark: Benchmark) -> None:
         }
         for name in ("marmousi-langevin-full", "compass-laplace-full", "marmousi-svgd-full"):
             experiment = resolve(load(name))
-            likelihood, start = likelihood_of(experiment, RunContext()), cells(experiment, experiment.earth.start)[None]
+            likelihood = experiment.source.observe(experiment.forward, RunContext()).likelihood(experiment.forward)
+            start = cells(experiment, experiment.grid.start)[None]
             costs[name] = in_turn({0: timer(likelihood.misfit_and_gradient, start)}, 1)[0]
         position, gradient = torch.randn(2, 600, start.shape[1], dtype=torch.float64)
         costs["kernel"] = timer(stein_pull, position, gradient, True)()

@@ -6,10 +6,10 @@ import xarray
 
 from benchmarks.harness import Benchmark, Summary, Worker, in_turn, timer
 from benchmarks.marmousi import SURVEY, longest_interval
-from nnmcmc.experiment.kinds.fwi.problem import likelihood_of, posterior_of
+from nnmcmc.experiment.kinds.fwi.kind import KIND
+from nnmcmc.experiment.kinds.fwi.problem import posterior_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
-from nnmcmc.plotting import tables
 from nnmcmc.run.context import RunContext
 from nnmcmc.samplers.stein import stein_pull
 
@@ -34,15 +34,16 @@ def particles(benchmark: Benchmark) -> None:
 def svgd_cost(benchmark: Benchmark) -> None:
     """A gradient of a draw from the prior, in each stage of marmousi-svgd-full, and the kernel's update beside it."""
     experiment, threads = resolve(load("marmousi-svgd-full")), torch.get_num_threads()
-    (stage,), table, earth = experiment.stages, experiment.settings.sampler, experiment.earth
-    low, high = likelihood_of(experiment, RunContext(), stage.survey), likelihood_of(experiment, RunContext())
+    (stage,), table, earth = experiment.stages, experiment.settings.sampler, experiment.grid
+    models = stage.forward, experiment.forward
+    low, high = (experiment.source.observe(model, RunContext()).likelihood(model) for model in models)
     torch.manual_seed(0)
     model = posterior_of(experiment, earth, high, None).prior.sample((1,))
-    problem, grid = benchmark.folder / "svgd.npz", experiment.survey.to_grid(model)[0].numpy()
+    problem, grid = benchmark.folder / "svgd.npz", experiment.forward.to_grid(model)[0].numpy()
     np.savez(problem, start=grid, data=high.data.numpy(), **SURVEY)
     deepwave = Worker("waves_deepwave.py", problem=problem, order=8)
     interval, _ = longest_interval(lambda interval: deepwave.array("gradient", interval=interval))
-    position, gradient = torch.randn(2, table.chains, earth.truth.size, dtype=torch.float64)
+    position, gradient = torch.randn(2, table.chains, earth.start.size, dtype=torch.float64)
 
     def update() -> None:
         deviations = position.std(0)
@@ -79,6 +80,6 @@ def _scores(benchmark: Benchmark, name: str, run: Summary) -> tuple[float, float
         float(1 - np.sqrt(((part["mean"] - part["truth"]) ** 2).mean() / ((part["start"] - part["truth"]) ** 2).mean()))
         for part in (rock.where(rock["depth"] <= DEPTH), rock.where(rock["depth"] > DEPTH))
     ]
-    print(*(f"    {sentence}" for sentence in tables.findings(run)), sep="\n")
+    print(*(f"    {sentence}" for sentence in KIND.findings(run)), sep="\n")
     print(f"    The mean has {cuts[0]:.0%} less error than the prior's above 1.5 km, and {cuts[1]:.0%} less below.")
     return 1 - misfit["draws"] / misfit["prior_draws"], cuts[0]

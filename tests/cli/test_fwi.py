@@ -6,7 +6,9 @@ import xarray
 from command_line import nnmcmc, summary_of
 from small_fwi import experiment_in, velocity
 
+from nnmcmc.experiment.kinds.fwi.synthetic import Simulation
 from nnmcmc.experiment.loading import built_in
+from nnmcmc.experiment.parts.data import Observed
 from nnmcmc.experiment.parts.grids import on_nodes
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 
@@ -60,6 +62,19 @@ def test_langevin_in_the_time_domain(small, tmp_path):
     assert summary["fwi"]["misfit"]["mean"] < summary["fwi"]["misfit"]["start"] / 2
     assert tree["posterior"].sizes["parameter"] == 15 * 33
     assert figures(tmp_path / "a") == COMMON | {"gathers"}
+
+
+def test_data_without_a_truth_are_inverted_and_reported(small, tmp_path, monkeypatch):
+    def without_truth(*arguments):
+        data = observe(*arguments)
+        return Observed(data.values, data.sigma, "shots.sgy")
+
+    observe = Simulation.observe
+    monkeypatch.setattr(Simulation, "observe", without_truth)
+    particles = "sampler.method=svgd", "sampler.draws=", "sampler.warmup=", "sampler.chains=3", "sampler.iterations=2"
+    summary, tree = run(small, tmp_path / "a", *particles, "map.iterations=1")
+    assert "truth" not in {*tree["maps"], *summary["points"][0]}
+    assert figures(tmp_path / "a") == COMMON - {"errors", "traces"} | {"spectra", "line", "descent"}
 
 
 def test_the_map_alone(small, tmp_path):

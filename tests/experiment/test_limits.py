@@ -33,7 +33,7 @@ def test_every_numeric_setting_survives_bad_values(experiments, kind):
             said = key
             try:
                 experiment = resolve(load(name, [*usual, f"{key}={form.format(value)}"]))
-                kind_of(experiment.settings).check_memory(experiment)
+                kind_of(experiment.settings).check(experiment)
             except InputError as error:
                 said = str(error)
             assert ".".join(key.split(".")[:2]) in said, (key, value)

@@ -1,12 +1,33 @@
-"""What the kinds with waveforms share to make data: a counted solve outside any sampler, and noise."""
+"""Observed data, and synthetic data: a counted solve outside any sampler, and noise."""
 
 import time
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.problem.likelihoods import Function
+from nnmcmc.problem.likelihoods import Function, GaussianLikelihood
 from nnmcmc.run.context import RunContext
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Data, with the standard deviation of their noise. ``name`` says where they come from."""
+
+    values: Tensor
+    sigma: float
+    name: str
+
+    def likelihood(self, forward: Function) -> GaussianLikelihood:
+        return GaussianLikelihood(forward, self.values, self.sigma)
+
+
+@dataclass(frozen=True)
+class Synthetic(Observed):
+    """Data that were simulated from the ``(dim,)`` parameters ``truth``, against which a run is scored."""
+
+    truth: np.ndarray
 
 
 def simulate(forward: Function, model: Tensor, context: RunContext) -> Tensor:

@@ -53,10 +53,10 @@ class Experiment(base.Experiment):
         depths = f", and {len(self.start) - count} interfaces" * (len(self.start) > count)
         return {"prior": f"uniform, {self.low[:count].min():g} to {self.high[:count].max():g} m/s{depths}"}
 
-    def record_run(
+    def constant_data(
         self, result: Result, variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]
     ) -> dict[str, "xarray.Dataset"]:
-        """The groups of posterior.nc. Its constants let the report be drawn without the input files or a solver."""
+        """Return the group ``constant_data``, which lets the report be drawn without the input files or a solver."""
         import xarray
 
         rows, edges = result.summary["parameters"], self.edges.tolist()
@@ -72,11 +72,7 @@ class Experiment(base.Experiment):
             for row, velocity in zip(rows, self.log.blocked(self.edges).tolist(), strict=False):
                 if "truth" not in row and math.isfinite(velocity):
                     row["log_velocity"] = velocity
-        return result._groups() | {"constant_data": xarray.Dataset(variables, coordinates, attributes)}
-
-
-def medians(result: Result, device: torch.device) -> torch.Tensor:
-    return torch.tensor([row["median"] for row in result.summary["parameters"]], dtype=torch.float64, device=device)
+        return {"constant_data": xarray.Dataset(variables, coordinates, attributes)}
 
 
 def layer_name(layer: int) -> str:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from nnmcmc.experiment import base
+from nnmcmc.experiment.base import medians
 from nnmcmc.experiment.kinds.checkshot.resolve import Experiment
-from nnmcmc.experiment.parts.layers import medians
 from nnmcmc.problem.likelihoods import GaussianLikelihood, UnknownNoise
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
@@ -34,19 +34,18 @@ class Problem(base.Problem):
         context.count("fine", 1, 0.0)
         return self.rays(medians(result, self.experiment.device)[None])[0]
 
-    def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         experiment, shots = self.experiment, self.experiment.shots
         columns = {"depth": shots.depths, "offset": experiment.offsets, "observed": shots.times}
         if fitted is not None:
             columns["fitted"] = fitted.cpu().numpy()
             columns["error"], columns["roughness"] = self._judge(shots.times - columns["fitted"], result.summary)
         attributes = {
-            "kind": "checkshot",
             "likelihood": "gaussian",
             "data_name": Path(str(experiment.settings.data.file)).name,
             "depth_name": shots.columns[0],
         }
-        return experiment.record_run(
+        return experiment.constant_data(
             result, {name: ("pick", values) for name, values in columns.items()}, {}, attributes
         )
 

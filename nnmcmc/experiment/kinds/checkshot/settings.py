@@ -1,10 +1,12 @@
 """The keys of a check-shot experiment."""
 
+from typing import ClassVar
+
 from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import CheckShotKeys, LogKeys
-from nnmcmc.experiment.settings import Flag, LayerPrior, MaybeCount, Switch, Table, TimeLikelihood, Tops
+from nnmcmc.experiment.settings import Flag, LayerPrior, MaybeCount, SettingsTable, Switch, TimeLikelihood, Tops
 
 
 class Model(LogKeys):
@@ -14,7 +16,7 @@ class Model(LogKeys):
     roughness: Switch = True
 
 
-class Survey(Table):
+class Survey(SettingsTable):
     offset: float | None = Field(
         default=None, ge=0, le=1e6, description="a distance of at least zero, in metres, up to 1e6"
     )
@@ -22,8 +24,8 @@ class Survey(Table):
 
 
 class Settings(settings.Settings):
-    PROBLEM = (*settings.Settings.PROBLEM, "model", "survey", "data", "likelihood", "prior")
-    FILES = (*settings.Settings.FILES, ("data.file", "data"), ("model.well", "well"))
+    FILES = ("data.file", "model.well")
+    _ALTERNATIVES: ClassVar = (("model.layers", "model.tops"),)
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)

@@ -1,12 +1,12 @@
 """The keys of an experiment on the user's own model."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import TableKeys
-from nnmcmc.experiment.settings import Flag, From1, MaybePositive, Table, Text
+from nnmcmc.experiment.settings import Flag, From1, MaybePositive, SettingsTable, Text
 
 _Value = Annotated[float, Field(ge=-1e150, le=1e150)]  # Its square is still a float.
 _Spread = Annotated[float, Field(ge=1e-150, le=1e150)]
@@ -17,7 +17,7 @@ Values = Annotated[
 Config = Annotated[dict[str, Any] | None, Field(description="a table, such as { level = 2 }")]
 
 
-class Model(Table):
+class Model(SettingsTable):
     file: Text = None
     function: Text = None
     coarse: Text = None
@@ -38,7 +38,7 @@ class Data(TableKeys):
     column: From1 | str | None = Field(default=None, description="a heading in quotes, or a number from 1")
 
 
-class Likelihood(Table):
+class Likelihood(SettingsTable):
     kind: Literal["gaussian", "relative-residual", "own"] = Field(
         default="gaussian", description="gaussian, relative-residual or own"
     )
@@ -47,7 +47,7 @@ class Likelihood(Table):
     )
 
 
-class Prior(Table):
+class Prior(SettingsTable):
     kind: Literal["uniform", "gaussian", "lognormal"] = Field(
         default="uniform", description="uniform, gaussian or lognormal"
     )
@@ -61,8 +61,9 @@ class Prior(Table):
 
 
 class Settings(settings.Settings):
-    PROBLEM = (*settings.Settings.PROBLEM, "model", "data", "likelihood", "prior")
-    FILES = (*settings.Settings.FILES, ("model.file", "model"), ("data.file", "data"))
+    FILES = ("model.file", "data.file")
+    FREE = ("model.url", "model.timeout", "model.retries", "model.parallel")
+    _ALTERNATIVES: ClassVar = (("model.name", "model.file"),)
 
     model: Model = Field(default_factory=Model)
     data: Data = Field(default_factory=Data)

@@ -11,8 +11,8 @@ from nnmcmc.approx.hessians.spectrum import RANKS, peak_bytes
 from nnmcmc.approx.optimisers.lbfgs import ITERATIONS
 from nnmcmc.approx.optimisers.map_search import checked_bands
 from nnmcmc.experiment import base
-from nnmcmc.experiment.kinds.fwi.acquisition import Survey
-from nnmcmc.experiment.kinds.fwi.earth import Earth
+from nnmcmc.experiment.kinds.fwi.forward import Forward
+from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.samplers.minibatch import Minibatched
@@ -31,7 +31,7 @@ EVALUATIONS = 1.1  # In an iteration of L-BFGS.
 
 def _rank(experiment: Experiment) -> int:
     """Of the preconditioner that the run fits; 0 if it fits none."""
-    table, dim = experiment.settings.sampler, experiment.survey.dim
+    table, dim = experiment.settings.sampler, experiment.forward.dim
     if table.kernel:
         return min(dim, table.rank or (RANK if dim > DENSE else dim)) * (table.kernel == HESSIAN)
     if table.preconditioner in ("none", "prior"):
@@ -43,78 +43,78 @@ def _rank(experiment: Experiment) -> int:
 
 def _field_counts(experiment: Experiment) -> list[tuple[int, int]]:
     """About how many independent source and receiver fields each frequency has."""
-    (sources, receivers, *_), earth = experiment.survey.data_shape, experiment.earth
+    (sources, receivers, *_), grid = experiment.forward.data_shape, experiment.grid
     counts = [
-        int(25 + 2.4 * earth.width * f / earth.start[0].min()) for f in experiment.settings.survey.frequencies or ()
+        int(25 + 2.4 * grid.size[1] * f / grid.start[0].min()) for f in experiment.settings.survey.frequencies or ()
     ]
     return [(min(sources, count), min(receivers, count)) for count in counts]
 
 
 def memory(experiment: Experiment) -> float:
     """Peak bytes: the larger of a gradient and the preconditioner, with the data and the kept draws."""
-    table, survey, rank = experiment.settings.sampler, experiment.survey, _rank(experiment)
-    solving, fitting = BUDGET, peak_bytes(rank, survey.dim)
-    if isinstance(survey, HelmholtzGrid):
-        solving = max(BUDGET, 1.5 * survey._solver.gradient_bytes())
-        fitting += bool(rank) * 8.0 * len(survey._solver.cells) * sum(map(sum, _field_counts(experiment)))
+    table, forward, rank = experiment.settings.sampler, experiment.forward, _rank(experiment)
+    solving, fitting = BUDGET, peak_bytes(rank, forward.dim)
+    if isinstance(forward, HelmholtzGrid):
+        solving = max(BUDGET, 1.5 * forward._solver.gradient_bytes())
+        fitting += bool(rank) * 8.0 * len(forward._solver.cells) * sum(map(sum, _field_counts(experiment)))
     kept = (table.draws or table.max_draws or TYPICAL_DRAWS) / (table.thin or 1)
-    stored = table.chains * survey.dim * (8 * kept + 100)
-    return 0.7 * base.LIBRARIES + max(solving, fitting) + stored + 30 * math.prod(survey.data_shape)
+    stored = table.chains * forward.dim * (8 * kept + 100)
+    return 0.7 * base.LIBRARIES + max(solving, fitting) + stored + 30 * math.prod(forward.data_shape)
 
 
 def check_memory(experiment: Experiment) -> None:
     advice = "Raise solver.spacing or sampler.thin, or lower sampler.chains or sampler.rank."
-    require(memory(experiment), f"The run, of {experiment.survey.dim:,} cells,", advice, experiment.device)
+    require(memory(experiment), f"The run, of {experiment.forward.dim:,} cells,", advice, experiment.device)
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
-    settings, earth, survey = experiment.settings, experiment.earth, experiment.survey
-    table, prior, given = settings.sampler, settings.prior, settings.survey
-    if isinstance(survey, HelmholtzGrid):
-        lowest, highest = float(survey.frequencies.min()), float(survey.frequencies.max())
-        record = f"{len(survey.frequencies)} frequencies from {lowest:g} to {highest:g} Hz"
+    settings, grid, forward = experiment.settings, experiment.grid, experiment.forward
+    prior = settings.prior
+    if isinstance(forward, HelmholtzGrid):
+        lowest, highest = float(forward.frequencies.min()), float(forward.frequencies.max())
+        record = f"{len(forward.frequencies)} frequencies from {lowest:g} to {highest:g} Hz"
         stability = "a direct solve has no time step"
     else:
-        highest, plan = BANDWIDTH * (given.frequency or 0), survey._solver.plan
-        record = f"{len(survey.times):,} samples of a {given.frequency:g} Hz wavelet"
+        highest, plan = BANDWIDTH * (settings.survey.frequency or 0), forward._solver.plan
+        record = f"{len(forward.times):,} samples of a {settings.survey.frequency:g} Hz wavelet"
         stability = f"the time step is made for up to {plan.max_velocity:g} m/s"
-    slowest, (nz, nx), parts = earth.start.min(), earth.truth.shape, _seconds(experiment)
-    bounds, unit = f"{earth.low.min():g} to {earth.high.max():g} m/s", "particle" if table.kernel else "chain"
+    slowest, (nz, nx), parts = grid.start.min(), grid.shape, _seconds(experiment)
+    bounds = f"{grid.low.min():g} to {grid.high.max():g} m/s"
     listed = ", ".join(f"{name} {base.duration(seconds)}" for name, seconds in parts.items() if seconds)
     return {
-        "model": earth.name,
-        "grid": f"{nz} x {nx} nodes at {earth.spacing:g} m; {survey.dim:,} are unknown",
-        "survey": "{} sources, {} receivers, ".format(*survey.data_shape) + record,
+        "model": experiment.source.name,
+        "grid": f"{nz} x {nx} nodes at {grid.spacing:g} m; {forward.dim:,} are unknown",
+        "survey": "{} sources, {} receivers, ".format(*forward.data_shape) + record,
         "noise": f"{100 * settings.data.noise:g}% of the data's {settings.data.noise_of.replace('rms', 'RMS')}",
         "solver": f"{settings.solver.kind}; {stability}",
-        "resolution": f"{slowest / highest / earth.spacing:.1f} points a wavelength at {highest:g} Hz",
+        "resolution": f"{slowest / highest / grid.spacing:.1f} points a wavelength at {highest:g} Hz",
         "prior": f"uniform, {bounds}" if prior.kind == "uniform" else f"gaussian, {prior.sd:g} m/s about the start",
         **{
-            f"stage {number}": f"{stage.frequency:g} Hz at {stage.earth.spacing:g} m; {stage.survey.dim:,} unknown"
+            f"stage {number}": f"{stage.frequency:g} Hz at {stage.grid.spacing:g} m; {stage.forward.dim:,} unknown"
             for number, stage in enumerate(experiment.stages, 1)
         },
-        "method": f"{table.method}, {table.chains} {unit}{'s' * (table.chains > 1)}, on {experiment.device}",
-        "estimated time": f"{base.duration(sum(parts.values()) + OVERHEAD + EACH_CELL * survey.dim)}: {listed}",
+        "method": experiment.method,
+        "estimated time": f"{base.duration(sum(parts.values()) + OVERHEAD + EACH_CELL * forward.dim)}: {listed}",
         "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
     }
 
 
 def _seconds(experiment: Experiment) -> dict[str, float]:
     """From solves that are timed here."""
-    settings, survey, sampler = experiment.settings, experiment.survey, experiment.sampler
+    settings, forward, sampler = experiment.settings, experiment.forward, experiment.sampler
     table, rank = settings.sampler, _rank(experiment)
-    batch = sampler.batch_of(survey.data_shape[0]) if isinstance(sampler, Minibatched) else table.batch
-    step = gradient = _solve_seconds(survey, experiment.earth)
+    batch = sampler.batch_of(forward.data_shape[0]) if isinstance(sampler, Minibatched) else table.batch
+    step = gradient = _solve_seconds(forward, experiment.grid)
     if batch or not sampler.needs_gradient:
-        step = _solve_seconds(survey, experiment.earth, batch, sampler.needs_gradient)
-    bands, fitting = 1.0 + len(settings.map.bands), min(2 * rank, survey.dim) * gradient
-    if isinstance(survey, HelmholtzGrid):
-        counts = [survey.band(*band)[0].data_shape[2] for band in checked_bands(settings.map.bands)]
-        bands = 1 + sum(counts) / len(survey.frequencies)
+        step = _solve_seconds(forward, experiment.grid, batch, sampler.needs_gradient)
+    bands, fitting = 1.0 + len(settings.map.bands), min(2 * rank, forward.dim) * gradient
+    if isinstance(forward, HelmholtzGrid):
+        counts = [forward.band(*band)[0].data_shape[2] for band in checked_bands(settings.map.bands)]
+        bands = 1 + sum(counts) / len(forward.frequencies)
         if table.preconditioner == LAPLACE:
             fitting = 4 * gradient + _algebra_seconds(experiment, rank)
     staged = sum(
-        stage.sampler.iterations * _solve_seconds(stage.survey, stage.earth, stage.sampler.batch)
+        stage.sampler.iterations * _solve_seconds(stage.forward, stage.grid, stage.sampler.batch)
         for stage in experiment.stages
     )
     steps = base.steps_of(experiment, TYPICAL_DRAWS) * base.GRADIENTS.get(table.method, 1)
@@ -127,22 +127,22 @@ def _seconds(experiment: Experiment) -> dict[str, float]:
     }
 
 
-def _solve_seconds(survey: Survey, earth: Earth, batch: int | None = None, gradient: bool = True) -> float:
+def _solve_seconds(forward: Forward, grid: Parameterisation, batch: int | None = None, gradient: bool = True) -> float:
     """Of one model. Of a single shot two are solved, which keeps two threads busy, as in a run."""
-    device, count = survey._velocity.device, 2 if batch == 1 else 1
-    models = torch.tensor(earth.free(earth.start), dtype=torch.float32, device=device).repeat(count, 1)
-    likelihood = GaussianLikelihood(survey, torch.zeros(survey.data_shape, device=device), 1.0)
-    rows = torch.arange(batch or survey.data_shape[0], device=device)
+    device, count = forward._velocity.device, 2 if batch == 1 else 1
+    models = torch.tensor(grid.free(grid.start), dtype=torch.float32, device=device).repeat(count, 1)
+    likelihood = GaussianLikelihood(forward, torch.zeros(forward.data_shape, device=device), 1.0)
+    rows = torch.arange(batch or forward.data_shape[0], device=device)
     solve = likelihood.misfit_and_gradient if gradient else likelihood.by_rows
     return _timed(lambda: solve(models, rows)) / count
 
 
 def _algebra_seconds(experiment: Experiment, rank: int) -> float:
     """Two passes of products in float32, and the eigensolver in float64, at the rate of a plain product."""
-    survey, matrix = experiment.survey, torch.ones(1000, 1000, device=experiment.device)
-    assert isinstance(survey, HelmholtzGrid)
-    nodes = len(survey._solver.cells) * survey.dim // experiment.earth.truth.size
-    operations = 2 * min(costs(nodes, _field_counts(experiment), rank)) + 2 * rank**2 * (14 * survey.dim + 12 * rank)
+    forward, matrix = experiment.forward, torch.ones(1000, 1000, device=experiment.device)
+    assert isinstance(forward, HelmholtzGrid)
+    nodes = len(forward._solver.cells) * forward.dim // experiment.grid.start.size
+    operations = 2 * min(costs(nodes, _field_counts(experiment), rank)) + 2 * rank**2 * (14 * forward.dim + 12 * rank)
     return 1.5 * operations / 2e9 * _timed(lambda: float((matrix @ matrix)[0, 0]))
 
 

@@ -1,14 +1,15 @@
 """What a full-waveform run stores beside its draws, and how it scores against the truth."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from nnmcmc.approx.optimisers.map_search import MapEstimate
-from nnmcmc.experiment.kinds.fwi.acquisition import positions
-from nnmcmc.experiment.kinds.fwi.earth import Earth
+from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
+from nnmcmc.experiment.parts.data import Observed, Synthetic
 from nnmcmc.experiment.parts.grids import maps_of
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.run.result import Result
@@ -30,6 +31,7 @@ class Fits(NamedTuple):
     ``staged`` is the particles' mean after the ``stages``.
     """
 
+    data: Observed
     likelihood: GaussianLikelihood
     start_misfit: float
     best: MapEstimate | None = None
@@ -54,9 +56,12 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
     """The summary's list of parameters becomes maps. It keeps the rows of the report's points."""
     import xarray
 
-    earth, summary, groups = experiment.earth, result.summary, result._groups()
-    rows, maps = summary["parameters"], maps_of(result)
-    maps |= {"truth": earth.free(earth.truth), "start": earth.free(earth.start)}
+    grid = experiment.grid
+    summary = result.summary
+    maps = maps_of(result)
+    if isinstance(fits.data, Synthetic):
+        maps["truth"] = fits.data.truth
+    maps["start"] = grid.free(grid.start)
     if fits.best:
         maps["map"] = fits.best.parameters.double().cpu().numpy()
     if fits.staged is not None:
@@ -79,9 +84,11 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
             "laplace_high": laplace.icdf(0.95),
         }
         maps |= {name: values.cpu().numpy() for name, values in spread.items()}
-    del summary["parameters"]
-    summary["points"] = [rows[cell] | {"truth": float(maps["truth"][cell])} for cell in experiment.points]
-    summary["fwi"] = scores = _fit_scores(fits, result, fitted) | _model_scores(earth, maps)
+    rows = summary.pop("parameters")
+    summary["points"] = [
+        rows[cell] | ({"truth": float(maps["truth"][cell])} if "truth" in maps else {}) for cell in experiment.points
+    ]
+    summary["fwi"] = scores = _fit_scores(fits, result, fitted) | _model_scores(grid, maps)
     if experiment.settings.sampler.batch and experiment.sampler.mixes and not experiment.sampler.exact:
         scores["misfit"].pop("draws", None)  # Those are the scores of subsets.
     constants = _constants(experiment, fits, fitted)
@@ -95,33 +102,43 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
             0,
             f"Only {moves} of {summary['trials']:,} proposals were accepted, so the chain's maps mean little.{instead}",
         )
-    on_grid = {name: (("depth", "x"), _with_water(earth, name, values)) for name, values in maps.items()}
-    on_grid |= {f"prior_{side}": (("depth",), getattr(earth, side)[:, 0]) for side in ("low", "high")}  # type: ignore[misc]
-    coordinates = {"depth": earth.nodes(0), "x": earth.nodes(1)}
-    attributes = {"kind": "fwi", "likelihood": "gaussian", "data_name": f"simulated from {earth.name}"}
-    attributes |= experiment.settings.survey.model_dump(include={"source_depth", "receiver_depth"})
-    grid = {"units": "m/s", "cell": np.full(2, earth.spacing), "water_rows": earth.water}
-    return groups | {
-        "maps": xarray.Dataset(on_grid, coordinates, grid),
+    on_grid = {name: (("depth", "x"), _with_water(grid, name, values)) for name, values in maps.items()}
+    on_grid |= {f"prior_{side}": (("depth",), getattr(grid, side)[:, 0]) for side in ("low", "high")}  # type: ignore[misc]
+    coordinates = {"depth": grid.nodes(0), "x": grid.nodes(1)}
+    attributes = {"likelihood": "gaussian", "data_name": fits.data.name}
+    attributes |= {key: getattr(experiment.survey, key) for key in ("source_depth", "receiver_depth")}
+    layout = {"units": "m/s", "cell": np.full(2, grid.spacing), "water_rows": grid.water}
+    return {
+        "maps": xarray.Dataset(on_grid, coordinates, layout),
         "constant_data": xarray.Dataset(constants, attrs=attributes | {"sigma": fits.likelihood.sigma}),
     }
 
 
-def error_cut(earth: Earth, model: np.ndarray) -> float:
-    """The share of the start's RMS error that the free cells of the upper half have lost."""
-    depths = earth.free(earth.nodes(0)[:, None])
+def error_cut(grid: Parameterisation, model: np.ndarray, truth: np.ndarray) -> float:
+    """Return the fraction of the start's RMS error that a model has lost, in the upper half."""
+    depths = grid.free(grid.nodes(0)[:, None])
     above = depths <= max(depths[-1] / 2, depths[0])
-    before, after = (
-        np.linalg.norm((cells - earth.free(earth.truth))[above]) for cells in (earth.free(earth.start), model)
-    )
+    before, after = (np.linalg.norm((cells - truth)[above]) for cells in (grid.free(grid.start), model))
     return float(1 - after / before) if before else 0.0
 
 
-def _with_water(earth: Earth, name: str, values: np.ndarray) -> np.ndarray:
+def change(cut: float) -> str:
+    return f"{abs(cut):.1%} {'lower' if cut >= 0 else 'HIGHER'}"
+
+
+def against_start(model: str, misfit: float, start: float, cut: float) -> str:
+    """Say how much better than the start a model is. Misfits are mean squares, over the noise's."""
+    return (
+        f"Against the start, the {model} model's misfit is {change(1 - misfit / start)}, and its error in the upper "
+        f"half {change(cut)}. Its RMS residual is {math.sqrt(misfit):.3f} times the noise."
+    )
+
+
+def _with_water(grid: Parameterisation, name: str, values: np.ndarray) -> np.ndarray:
     """The water has its velocity, no spread, and no statistics of mixing."""
-    known = earth.truth[: earth.water]
+    known = grid.start[: grid.water]
     fill = np.nan if name in ("ess", "rhat") else 0 if name in ("sd", "laplace_sd", "variance", "skewness") else known
-    return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, earth.truth.shape[1])])
+    return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, grid.shape[1])])
 
 
 def _fit_scores(fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, Any]:
@@ -136,15 +153,16 @@ def _fit_scores(fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, 
     return {"misfit": {name: value / likelihood.size for name, value in misfits.items() if np.isfinite(value)}}
 
 
-def _model_scores(earth: Earth, maps: dict[str, np.ndarray]) -> dict[str, Any]:
+def _model_scores(grid: Parameterisation, maps: dict[str, np.ndarray]) -> dict[str, Any]:
     kinds = {"draws": ("sd", "hpd_low", "hpd_high"), "laplace": ("laplace_sd", "laplace_low", "laplace_high")}
     scores: dict[str, Any] = {"coverage": {}, "sd_by_depth": {}}
-    scores["upper_error_cut"] = {name: error_cut(earth, maps[name]) for name in ("map", "mean") if name in maps}
     for name, (sd, low, high) in kinds.items():
         if sd in maps:
-            scores["coverage"][name] = float(np.mean((maps[low] <= maps["truth"]) & (maps["truth"] <= maps[high])))
             scores["sd_by_depth"][name] = [float(part.mean()) for part in np.array_split(maps[sd], BANDS)]
-    return scores
+        if sd in maps and "truth" in maps:
+            scores["coverage"][name] = float(np.mean((maps[low] <= maps["truth"]) & (maps["truth"] <= maps[high])))
+    models = [name for name in ("map", "mean") if name in maps and "truth" in maps]
+    return scores | {"upper_error_cut": {name: error_cut(grid, maps[name], maps["truth"]) for name in models}}
 
 
 def _subsets(
@@ -166,15 +184,18 @@ def _subsets(
 
 def _constants(experiment: Experiment, fits: Fits, fitted: Tensor | None) -> dict[str, Any]:
     """Of the data, only the middle shot. Spectra have a last axis of real and imaginary parts."""
-    settings, survey, shown = experiment.settings, experiment.survey, len(fits.likelihood.data) // 2
+    settings = experiment.settings
+    forward = experiment.forward
+    shown = len(fits.likelihood.data) // 2
     constants: dict[str, Any] = {
-        f"{what}_x": (what, positions(settings, experiment.earth, what)) for what in ("source", "receiver")
+        "source_x": ("source", experiment.survey.source_x),
+        "receiver_x": ("receiver", experiment.survey.receiver_x),
     }
     constants |= {"cell": ("point", experiment.points), "column_x": ("column", settings.report.columns), "shot": shown}
-    if isinstance(survey, HelmholtzGrid):
-        axes, along = ("receiver", "frequency", "part"), survey.frequencies
+    if isinstance(forward, HelmholtzGrid):
+        axes, along = ("receiver", "frequency", "part"), forward.frequencies
     else:
-        axes, along = ("receiver", "time"), survey.times  # type: ignore[assignment]
+        axes, along = ("receiver", "time"), forward.times  # type: ignore[assignment]
     gathers = {"observed": fits.likelihood.data} | ({} if fitted is None else {"fitted": fitted[0], "drawn": fitted[1]})
     constants |= {name: (axes, data[shown].cpu().numpy()) for name, data in gathers.items()}
     constants[axes[1]] = axes[1], along.cpu().numpy()

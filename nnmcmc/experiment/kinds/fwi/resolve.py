@@ -1,17 +1,19 @@
 """A full-waveform experiment, checked as a whole."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nnmcmc.approx.optimisers.map_search import checked_bands
 from nnmcmc.experiment import base
 from nnmcmc.experiment.earlier_run import Earlier
-from nnmcmc.experiment.kinds.fwi.acquisition import Survey, build_survey, require_inside
-from nnmcmc.experiment.kinds.fwi.earth import Earth, build_earth
+from nnmcmc.experiment.kinds.fwi.forward import Forward, build_forward
+from nnmcmc.experiment.kinds.fwi.parameterisation import Mesh, Parameterisation
 from nnmcmc.experiment.kinds.fwi.settings import Settings
 from nnmcmc.experiment.kinds.fwi.stages import Stage, build_stages
+from nnmcmc.experiment.kinds.fwi.survey import Survey, build_survey
+from nnmcmc.experiment.kinds.fwi.synthetic import Simulation, from_true_model
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.svgd import SVGD
 from nnmcmc.util.errors import InputError
@@ -27,66 +29,84 @@ SIZES = (
 
 @dataclass(frozen=True)
 class Experiment(base.Experiment):
+    """A parameterisation, a survey, a forward model for the two, and the source of the observed data.
+
+    ``earlier_draws`` are those of ``start.run``, as ``(n, dim)`` parameters of this grid.
+    """
+
     settings: Settings
-    earth: Earth
+    grid: Parameterisation
     survey: Survey
+    forward: Forward
+    source: Simulation
     stages: list[Stage]
+    earlier_draws: np.ndarray | None
 
     @property
     def points(self) -> list[int]:
         """The report's cells, as indices of parameters."""
-        columns, rows = np.round(np.array(self.settings.report.points) / self.earth.spacing).astype(int).T
-        cells = (rows - self.earth.water).clip(min=0) * self.earth.truth.shape[1] + columns
+        columns, rows = np.round(np.array(self.settings.report.points) / self.grid.spacing).astype(int).T
+        cells = (rows - self.grid.water).clip(min=0) * self.grid.shape[1] + columns
         return list(dict.fromkeys(cells.tolist()))
 
 
 def complete(common: base.Experiment) -> Experiment:
     settings, sampler = common.settings, common.sampler
     assert isinstance(settings, Settings)
-    earth = build_earth(settings, common.warnings)
+    grid, source = from_true_model(settings, common.device, common.warnings)
+    survey = build_survey(settings, grid, common.warnings)
     try:
-        survey = build_survey(settings, earth, common.device, common.warnings)
+        forward = build_forward(settings.solver, grid, survey, common.device, common.warnings)
     except InputError as error:
         if "survey." not in str(error):  # The solvers know no keys.
             error.add_note(SIZES)
         raise
     try:
         for band in checked_bands(settings.map.bands):
-            survey.band(*band)
+            forward.band(*band)
     except InputError as error:
         raise InputError(f"map.bands: {error}") from None
     if isinstance(sampler, Minibatched):
-        sampler.check_rows(survey.data_shape[0])
+        sampler.check_rows(forward.data_shape[0])
     if isinstance(sampler, SVGD):
-        sampler.check_sizes(settings.sampler.chains, survey.data_shape[0])
+        sampler.check_sizes(settings.sampler.chains, forward.data_shape[0])
         if not settings.map.model_fields_set:
             settings.map.iterations = 0
-    if common.earlier:
-        _check_extent(common.earlier, earth)
-    stages = build_stages(settings, earth, sampler, common.device, common.warnings)
-    _complete_report(settings, earth)
+    draws = _on_grid(common.earlier, grid) if common.earlier else None
+    stages = build_stages(common, settings, grid, survey)
+    _complete_report(settings, grid)
     table = settings.sampler
     if table.thin is None and (steps := table.draws or table.max_draws):
-        table.thin = min(math.ceil(4 * steps * table.chains * survey.dim / STORED), math.ceil(steps / KEPT))
-    return Experiment(**vars(common), earth=earth, survey=survey, stages=stages)
+        table.thin = min(math.ceil(4 * steps * table.chains * forward.dim / STORED), math.ceil(steps / KEPT))
+    shared = vars(replace(common, earlier=None))  # Its draws are those of another grid.
+    return Experiment(
+        **shared, grid=grid, survey=survey, forward=forward, source=source, stages=stages, earlier_draws=draws
+    )
 
 
-def _check_extent(earlier: Earlier, earth: Earth) -> None:
-    assert earlier.grids is not None
-    theirs = earlier.spacing * (np.array(earlier.grids.shape[1:]) - 1)
-    ours = earth.spacing * (np.array(earth.truth.shape) - 1)
-    if abs(theirs - ours).max() >= max(earlier.spacing, earth.spacing):
+def _on_grid(earlier: Earlier, grid: Parameterisation) -> np.ndarray:
+    """Move an earlier run's draws to this grid, which may have another spacing."""
+    maps = earlier.groups["maps"]
+    spacing = float(maps.attrs["cell"][0])
+    grids = np.tile(maps["mean"].to_numpy(), (len(earlier.draws), 1, 1))
+    grids[:, maps.attrs["water_rows"] :] = earlier.draws.reshape(len(grids), -1, maps.sizes["x"])
+    theirs = spacing * (np.array(grids.shape[1:]) - 1)
+    ours = grid.spacing * (np.array(grid.shape) - 1)
+    if abs(theirs - ours).max() >= max(spacing, grid.spacing):
         sizes = "{:g} m deep and {:g} m wide, where this is {:g} and {:g}".format(*theirs, *ours)
         raise InputError(f"start.run is of another model: {sizes}.")
+    return grid.regridded(grids, spacing)
 
 
-def _complete_report(settings: Settings, earth: Earth) -> None:
-    report, rock, x = settings.report, earth.nodes(0)[earth.water :], earth.nodes(1)
+def _complete_report(settings: Settings, mesh: Mesh) -> None:
+    report = settings.report
+    rock = mesh.nodes(0)[mesh.water :]
+    x = mesh.nodes(1)
     report.points = report.points or [[float(x[len(x) // 2]), float(rock[int(s * len(rock))])] for s in SHARES]
     report.columns = report.columns or [float(x[int(share * len(x))]) for share in SHARES]
-    require_inside("report.columns", report.columns, earth, 1)
+    mesh.require_inside("report.columns", report.columns, 1)
     for axis in (0, 1):
-        require_inside("report.points", [point[1 - axis] for point in report.points], earth, axis)
+        mesh.require_inside("report.points", [point[1 - axis] for point in report.points], axis)
     for point in report.points:
         if point[1] < (settings.model.water or 0):
             raise InputError(f"report.points has {point}, in the water, which is known. A point is [x, depth].")

@@ -1,6 +1,6 @@
 """The keys of a full-waveform experiment."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -16,9 +16,9 @@ from nnmcmc.experiment.settings import (
     Points,
     Positions,
     Seed,
+    SettingsTable,
     Steps,
     Switch,
-    Table,
     Text,
 )
 
@@ -43,7 +43,7 @@ class Start(settings.Start):
     file: Text = None
 
 
-class Survey(Table):
+class Survey(SettingsTable):
     sources: Positions = 20
     source_span: _Span = None
     source_depth: _Depth = None
@@ -58,7 +58,7 @@ class Survey(Table):
     sample_interval: MaybePositive = None
 
 
-class Solver(Table):
+class Solver(SettingsTable):
     kind: Literal["helmholtz", "native", "deepwave", "auto"] = Field(
         default="helmholtz", description="helmholtz, native, deepwave or auto"
     )
@@ -68,31 +68,31 @@ class Solver(Table):
     free_surface: Switch = False
 
 
-class Data(Table):
+class Data(SettingsTable):
     noise: float = Field(default=0.05, ge=1e-4, le=100, description="a share of the data's size, from 1e-4 to 100")
     noise_of: Literal["rms", "peak"] = Field(default="rms", description="rms or peak")
     seed: Seed = 0
 
 
-class Likelihood(Table):
+class Likelihood(SettingsTable):
     kind: Literal["gaussian"] = Field(default="gaussian", description="gaussian, for a grid of velocities")
 
 
-class Prior(Table):
+class Prior(SettingsTable):
     kind: Literal["uniform", "gaussian"] = Field(default="uniform", description="uniform or gaussian")
     low: _Bound = None
     high: _Bound = None
     sd: MaybePositive = None
 
 
-class Map(Table):
+class Map(SettingsTable):
     bands: list[Above0 | Pair] = Field(
         default_factory=list, description="a list of highest frequencies, or of [low, high] pairs, in Hz"
     )
     iterations: int = Field(default=50, ge=0, le=10**9, description="a whole number of at least 0, and at most 10^9")
 
 
-class Stages(Table):
+class Stages(SettingsTable):
     """Each list has a value for each stage before the last."""
 
     frequency: _Sizes = None
@@ -102,7 +102,7 @@ class Stages(Table):
     batch: _Counts = None
 
 
-class Report(Table):
+class Report(SettingsTable):
     points: Points = None
     columns: Annotated[Numbers, Field(max_length=6)] | None = Field(
         default=None, description="a list of one to six x positions, in metres"
@@ -115,19 +115,12 @@ class Sampler(settings.Sampler):
 
 
 class Settings(settings.Settings):
-    PROBLEM = (
-        *settings.Settings.PROBLEM,
-        "model",
-        "stages",
-        "survey",
-        "solver",
-        "data",
-        "likelihood",
-        "prior",
-        "map",
-        "report",
-    )
-    FILES = (*settings.Settings.FILES, ("model.file", "model"), ("start.file", "start"))
+    FILES = ("model.file", "start.file")
+    FREE = ("report",)
+    _ALTERNATIVES: ClassVar = (("model.name", "model.file"),)
+    _HINTS: ClassVar = {
+        "data.file": "An fwi experiment simulates its data, and has no data.file. For your own, see docs/fwi.md."
+    }
 
     model: Model = Field(default_factory=Model)
     start: Start = Field(default_factory=Start)

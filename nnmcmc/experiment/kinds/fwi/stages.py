@@ -1,17 +1,15 @@
 """Stages: inversions at lower frequencies or on coarser grids, whose particles start the next."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from nnmcmc.approx.optimisers.map_search import INSIDE
-from nnmcmc.experiment.kinds.fwi.acquisition import Survey, build_survey
-from nnmcmc.experiment.kinds.fwi.earth import Earth, build_earth
+from nnmcmc.experiment import base
+from nnmcmc.experiment.kinds.fwi.forward import Forward, build_forward
+from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation, VelocityModel, build_mesh, parameterise
 from nnmcmc.experiment.kinds.fwi.settings import Settings
-from nnmcmc.experiment.parts.grids import on_nodes
-from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.experiment.kinds.fwi.survey import Survey
 from nnmcmc.samplers.svgd import SVGD
 from nnmcmc.util.errors import InputError
 
@@ -21,15 +19,15 @@ class Stage:
     """``recorded`` simulates its data, on the last grid. It is None where they are some of the last stage's."""
 
     frequency: float
-    earth: Earth
-    survey: Survey
-    recorded: Survey | None
+    grid: Parameterisation
+    forward: Forward
+    recorded: Forward | None
     sampler: SVGD
 
 
-def build_stages(
-    settings: Settings, earth: Earth, sampler: Sampler, device: torch.device, warnings: list[str]
-) -> list[Stage]:
+def build_stages(common: base.Experiment, settings: Settings, grid: Parameterisation, survey: Survey) -> list[Stage]:
+    """Make the stages before the last, whose ``grid`` and ``survey`` are given."""
+    sampler = common.sampler
     given = settings.stages.model_dump(exclude_none=True)
     if not (frequencies := given.get("frequency")):
         if "frequency" not in given and given:
@@ -43,56 +41,39 @@ def build_stages(
     for key, values in given.items():
         if len(values) != len(frequencies):
             raise InputError(f"stages.{key} has {len(values)} values, and stages.frequency {len(frequencies)}.")
-    last = max(settings.survey.frequencies or [0]) if settings.solver.kind == "helmholtz" else settings.survey.frequency
+    last = max(survey.frequencies) if survey.frequencies else survey.frequency
     if sorted(rising := [*frequencies, last or 0.0]) != rising:
         raise InputError(f"stages.frequency must rise, to at most the survey's {last:g} Hz; not {frequencies}.")
     stages = []
     for index in range(len(frequencies)):
-        own: list[str] = []
+        own = replace(common, warnings=[])
         try:
-            stages.append(
-                _stage({key: values[index] for key, values in given.items()}, settings, earth, sampler, device, own)
-            )
+            stages.append(_stage({key: values[index] for key, values in given.items()}, own, settings, grid, survey))
         except InputError as error:
             raise InputError(f"Stage {index + 1}: {error}") from None
-        warnings += [f"Stage {index + 1}: {text}" for text in own if text not in warnings]
+        common.warnings.extend([f"Stage {index + 1}: {text}" for text in own.warnings if text not in common.warnings])
     return stages
 
 
 def _stage(
-    given: dict[str, Any], last: Settings, earth: Earth, sampler: SVGD, device: torch.device, warnings: list[str]
+    given: dict[str, Any], common: base.Experiment, settings: Settings, last: Parameterisation, survey: Survey
 ) -> Stage:
-    settings, recorded = last.model_copy(deep=True), None
-    survey, frequency = settings.survey, given["frequency"]
-    if settings.solver.kind == "helmholtz":
-        survey.frequencies = [each for each in survey.frequencies or () if each <= frequency * (1 + 1e-6)]
+    frequency = given["frequency"]
+    recorded = None
+    if survey.frequencies:
+        survey = replace(survey, frequencies=[each for each in survey.frequencies if each <= frequency * (1 + 1e-6)])
         if not survey.frequencies:
             raise InputError(f"survey.frequencies has none up to {frequency:g} Hz.")
     else:
-        survey.frequency, survey.sample_interval = frequency, given.get("sample_interval", survey.sample_interval)
-        recorded = build_survey(settings, earth, device, [])
-    settings.solver.spacing = given.get("spacing", earth.spacing)
-    own = build_earth(settings, [], earth)
-    arguments = (
-        {key.name: getattr(sampler, key.name) for key in fields(SVGD)} | {"step_size": None}
-        if sampler.mixes
-        else vars(sampler)
-    )
+        interval = given.get("sample_interval", survey.sample_interval)
+        survey = replace(survey, frequency=frequency, sample_interval=interval)
+        recorded = build_forward(settings.solver, last, survey, common.device, [])
+    mesh = build_mesh(settings, last.size, given.get("spacing", last.spacing))
+    start = VelocityModel(last.start, np.full(2, last.spacing)).resampled(mesh.shape, mesh.spacing)
+    grid = parameterise(settings.prior, mesh, last.sea, start, [])
+    arguments = {key.name: getattr(common.sampler, key.name) for key in fields(SVGD)}
+    arguments |= {"step_size": None} if common.sampler.mixes else {}
     descent = SVGD(**arguments | {key: given[key] for key in ("iterations", "batch") if key in given})
-    forward = build_survey(settings, own, device, warnings)
+    forward = build_forward(settings.solver, grid, survey, common.device, common.warnings)
     descent.check_sizes(settings.sampler.chains, forward.data_shape[0])
-    return Stage(frequency, own, forward, recorded, descent)
-
-
-def regridded(grids: np.ndarray, spacing: float, earth: Earth) -> np.ndarray:
-    """``(n, nz, nx)`` velocities on another grid's free cells, within its bounds."""
-    if grids.shape[1:] != earth.truth.shape or spacing != earth.spacing:
-        onto = np.full(2, spacing), earth.truth.shape, earth.spacing
-        grids, spread = 1 / on_nodes(1 / grids, *onto), on_nodes(grids.std(0), *onto)
-        mean, varied = grids.mean(0), (spread > 1e-3) & (grids.std(0) > 1e-3)
-        if spacing > earth.spacing and varied.any():
-            # Interpolation narrows the spread between the old nodes, and not on them. That would print the old grid.
-            kept = np.where(varied, grids.std(0), 1) / np.where(varied, spread, 1)
-            grids = mean + (grids - mean) * np.where(varied, kept[varied].mean() / kept, 1)
-    margin = INSIDE * (earth.high - earth.low)
-    return grids.clip(earth.low + margin, earth.high - margin)[:, earth.water :].reshape(len(grids), -1)
+    return Stage(frequency, grid, forward, recorded, descent)

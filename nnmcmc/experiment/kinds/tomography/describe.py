@@ -48,7 +48,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         "grid": f"{nz} x {nx} cells of {experiment.cell[0]:.3g} x {experiment.cell[1]:.3g} m, from depth "
         f"{experiment.corner[0]:g} m and x {experiment.corner[1]:g} m; rays cross {crossed / (nz * nx):.0%} of them",
         "prior": f"{prior.kind}, {prior.velocity:g} m/s, spread {prior.spread:.0%}{shape}",
-        "method": f"{table.method}, {table.chains} chains, on {experiment.device}",
+        "method": experiment.method,
         "estimated time": f"{base.duration(seconds)}, for {steps:,} steps",
         "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
     }

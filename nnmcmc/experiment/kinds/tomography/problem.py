@@ -37,12 +37,13 @@ class Problem(base.Problem):
         context.count("fine", 1, 0.0)
         return self.experiment.rays(result.moments.mean[None])[0]
 
-    def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         """The summary's list of parameters becomes maps. It keeps the rows of the report's points."""
         import xarray
 
         experiment, summary, picks = self.experiment, result.summary, self.experiment.picks
-        groups, maps, points = result._groups(), maps_of(result), experiment.points
+        maps = maps_of(result)
+        points = experiment.points
         rows = summary.pop("parameters")
         maps["prior_sd"] = self.posterior.prior.stddev.cpu().numpy()
         constants: dict[str, Any] = {
@@ -76,8 +77,8 @@ class Problem(base.Problem):
                 rows[cell]["truth"] = float(maps["truth"][cell])
         on_grid = {name: (("depth", "x"), values.reshape(experiment.rays.shape)) for name, values in maps.items()}
         coordinates = {"depth": experiment.centres(0), "x": experiment.centres(1)}
-        attributes = {"kind": "tomography", "likelihood": "gaussian"}
-        return groups | {
+        attributes = {"likelihood": "gaussian"}
+        return {
             "maps": xarray.Dataset(on_grid, coordinates, {"units": "s/m", "cell": experiment.cell}),
             "constant_data": xarray.Dataset(constants, {"axis": ["depth", "x"]}, attributes),
         }

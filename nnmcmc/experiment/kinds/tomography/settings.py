@@ -6,7 +6,7 @@ from pydantic import Field
 
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import GridKeys, PickKeys
-from nnmcmc.experiment.settings import Lengths, MaybeCount, MaybePositive, Points, Seed, Table, TimeLikelihood
+from nnmcmc.experiment.settings import Lengths, MaybeCount, MaybePositive, Points, Seed, SettingsTable, TimeLikelihood
 
 
 class Model(GridKeys):
@@ -15,7 +15,7 @@ class Model(GridKeys):
     cell: MaybePositive = None
 
 
-class Survey(Table):
+class Survey(SettingsTable):
     sources: MaybeCount = None
     receivers: MaybeCount = None
 
@@ -24,7 +24,7 @@ class Data(PickKeys):
     seed: Seed = 0
 
 
-class Prior(Table):
+class Prior(SettingsTable):
     kind: Literal["laplacian", "matern"] | None = Field(default=None, description="laplacian or matern")
     velocity: MaybePositive = None
     spread: float = Field(default=0.1, ge=1e-6, le=0.5, description="a share of the mean slowness, from 1e-6 to 0.5")
@@ -32,13 +32,13 @@ class Prior(Table):
     smoothness: MaybePositive = None
 
 
-class Report(Table):
+class Report(SettingsTable):
     points: Points = None
 
 
 class Settings(settings.Settings):
-    PROBLEM = (*settings.Settings.PROBLEM, "model", "survey", "data", "likelihood", "prior", "report")
-    FILES = (*settings.Settings.FILES, ("data.file", "data"), ("model.file", "model"))
+    FILES = ("data.file", "model.file")
+    FREE = ("report",)
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)

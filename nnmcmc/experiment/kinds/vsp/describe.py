@@ -63,8 +63,8 @@ def describe_waves(
         "stability": f"fine {_stability(fine_plan)}; coarse {_stability(coarse_plan)}",
         "sampling": f"{points:.1f} points per wavelength in the slowest layer "
         f"({LEAST_POINTS[fine_plan.order]:g} needed)",
-        "method": f"{settings.sampler.method}, {settings.sampler.chains} chains, {settings.likelihood.kind}, "
-        f"on {experiment.device}",
+        "likelihood": settings.likelihood.kind,
+        "method": experiment.method,
         "estimated time": f"{duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "
         f"{counts[1]:,} coarse of {times[1]:.2g} s",
         "estimated memory": f"{memory / 1e9:.1f} GB",

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from nnmcmc.experiment import base
+from nnmcmc.experiment.base import medians
 from nnmcmc.experiment.kinds.vsp.resolve import Experiment
 from nnmcmc.experiment.parts.data import rms, simulate, white_noise
-from nnmcmc.experiment.parts.layers import medians
 from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual, ResidualLikelihood
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
@@ -31,7 +31,7 @@ class Problem(base.Problem):
     def predict(self, result: Result, context: RunContext) -> Tensor:
         return simulate(self.fine, medians(result, self.experiment.device), context)
 
-    def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         experiment = self.experiment
         earth, survey, shown = experiment.earth, experiment.survey, len(self.data) // 2
         for row, truth in zip(result.summary["parameters"], truth_of(experiment), strict=True):
@@ -54,7 +54,7 @@ class Problem(base.Problem):
             "source_depth": earth.top + survey.source_depth,
             "shown_source_x": survey.source_x[shown],
         }
-        return experiment.record_run(
+        return experiment.constant_data(
             result, variables, {"time": survey.sample_interval * np.arange(survey.samples)}, attributes
         )
 

@@ -1,6 +1,6 @@
 """The keys of a VSP experiment."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -20,9 +20,9 @@ from nnmcmc.experiment.settings import (
     Positions,
     Positive,
     Seed,
+    SettingsTable,
     Steps,
     Switch,
-    Table,
     Text,
     Tops,
 )
@@ -30,7 +30,7 @@ from nnmcmc.experiment.settings import (
 _Band = Annotated[Pair | None, Field(description="a list of two frequencies in Hz, such as [5, 60]")]
 
 
-class Profile(Table):
+class Profile(SettingsTable):
     depths: Numbers = Field(description="a list of depths in metres: each interval's top, then the bottom")
     velocities: list[Above0] = Field(description="a list of velocities above zero, in m/s")
 
@@ -46,7 +46,7 @@ class Model(GridKeys, LogKeys):
     profile: Profile | None = None
 
 
-class Survey(Table):
+class Survey(SettingsTable):
     sources: Positions = 20
     source_depth: Finite = Field(default=0.0, description="a number from -1e9 to 1e9")
     receivers: Positions = 512
@@ -56,7 +56,7 @@ class Survey(Table):
     sample_interval: MaybePositive = None
 
 
-class Solver(Table):
+class Solver(SettingsTable):
     kind: Literal["deepwave", "native", "auto"] = Field(default="deepwave", description="deepwave, native or auto")
     order: Literal[4, 8] = Field(default=4, description="4 or 8")
     spacing: Positive = 8.0
@@ -65,7 +65,7 @@ class Solver(Table):
     time_step: MaybePositive = None
 
 
-class Coarse(Table):
+class Coarse(SettingsTable):
     kind: Literal["upscaling", "plain"] = Field(default="upscaling", description="upscaling or plain")
     spacing: MaybePositive = None
     block: Count = 2
@@ -91,7 +91,7 @@ class Wavelet(WaveletKeys):
     per_shot: Flag = None
 
 
-class Likelihood(Table):
+class Likelihood(SettingsTable):
     kind: Literal["relative-residual", "gaussian"] = Field(
         default="relative-residual", description="relative-residual or gaussian"
     )
@@ -103,38 +103,22 @@ class Prior(LayerPrior):
     interfaces: MaybePositive = None
 
 
-class Simulate(Table):
+class Simulate(SettingsTable):
     blocked: Switch = True
     wavelet: Literal["ricker", "berlage", "file"] = Field(default="ricker", description="ricker, berlage or file")
     noise_band: _Band = None
 
 
-class Compare(Table):
+class Compare(SettingsTable):
     method: str = Field(default="metropolis", description="a method's name")
     draws: Steps = Field(default=500, description="a whole number of at least 1, and at most 10^9")
 
 
 class Settings(settings.Settings):
-    PROBLEM = (
-        *settings.Settings.PROBLEM,
-        "model",
-        "survey",
-        "solver",
-        "coarse",
-        "data",
-        "wavelet",
-        "likelihood",
-        "prior",
-    )
-    FILES = (
-        *settings.Settings.FILES,
-        ("model.well", "well"),
-        ("model.file", "model"),
-        ("data.file", "data"),
-        ("data.positions", "positions"),
-        ("data.weights", "weights"),
-        ("wavelet.file", "wavelet"),
-    )
+    FILES = ("model.well", "model.file", "data.file", "data.positions", "data.weights", "wavelet.file")
+    FREE = ("simulate",)
+    _OPTIONS: ClassVar = (*settings.Settings._OPTIONS, "compare", "simulate")
+    _ALTERNATIVES: ClassVar = (("model.layers", "model.tops"),)
 
     model: Model = Field(default_factory=Model)
     survey: Survey = Field(default_factory=Survey)
@@ -146,10 +130,6 @@ class Settings(settings.Settings):
     prior: Prior = Field(default_factory=Prior)
     compare: Compare | None = None
     simulate: Simulate | None = None
-
-    @property
-    def package(self) -> str:
-        return "vsp.recorded" if self.data.file else "vsp"
 
     def recorded_keys(self) -> list[str]:
         """Those that are set, and that only recorded data use."""

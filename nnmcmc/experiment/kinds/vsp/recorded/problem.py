@@ -9,11 +9,11 @@ from torch import Tensor
 
 from nnmcmc.approx.mode.search import STARTS
 from nnmcmc.experiment import base
+from nnmcmc.experiment.base import medians
 from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.fitting import fit
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
 from nnmcmc.experiment.parts.data import simulate
-from nnmcmc.experiment.parts.layers import medians
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
 from nnmcmc.seismic.noise import mean_power
@@ -21,11 +21,13 @@ from nnmcmc.seismic.noise import mean_power
 if TYPE_CHECKING:
     import xarray
 
+STORED_KIND = "recorded"  # What posterior.nc calls a vsp with a file.
 COHERENT = 3.0  # The redundancy above which a run warns.
 
 
 @dataclass(frozen=True)
 class Problem(base.Problem):
+    experiment: Experiment
     comparison: Comparison
 
     def predict(self, result: Result, context: RunContext) -> Tensor:
@@ -37,7 +39,7 @@ class Problem(base.Problem):
 
         return simulate(traces, medians(result, comparison.experiment.device), context)
 
-    def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
         """The traces are those of one shot, as they are compared: within the band and their windows."""
         comparison, experiment = self.comparison, self.comparison.experiment
         record, windows, noise = experiment.record, experiment.windows, comparison.noise
@@ -81,13 +83,13 @@ class Problem(base.Problem):
                 "the data fit, and check solver.free_surface and the geometry."
             )
         attributes = {
-            "kind": "recorded",
+            "kind": STORED_KIND,
             "likelihood": experiment.settings.likelihood.kind,
             "data_name": record.name,
             "solvers": experiment.solvers,
             "shown_source_x": record.geometry.source_x[shown[0]],
         }
-        return experiment.record_run(result, variables, coordinates, attributes)
+        return experiment.constant_data(result, variables, coordinates, attributes)
 
     def _amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
         return np.sqrt(mean_power(coefficients, self.comparison.experiment.windows.fill))
@@ -115,4 +117,6 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     with torch.no_grad():
         comparison, best, _ = fit(experiment, context)
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
-    return Problem(experiment.posterior(comparison.likelihood(0), coarse, best.repeat(STARTS, 1)), comparison)
+    return Problem(
+        experiment.posterior(comparison.likelihood(0), coarse, best.repeat(STARTS, 1)), experiment, comparison
+    )

@@ -9,6 +9,7 @@ from xarray import DataArray, Dataset
 from nnmcmc.plotting.grid_figures import draw_map, map_panels
 
 MOST_FREQUENCIES = 4  # That are drawn.
+BINS = 40
 
 
 def _rock(maps: Dataset, values: DataArray) -> DataArray:
@@ -31,7 +32,8 @@ def _up_to(values: DataArray) -> dict[str, Any]:
 
 
 def models(maps: Dataset, setup: Dataset) -> Figure:
-    style = {"cmap": "turbo", "vmin": float(maps["truth"].min()), "vmax": float(maps["truth"].max())}
+    reference = maps["truth" if "truth" in maps else "mean"]
+    style = {"cmap": "turbo", "vmin": float(reference.min()), "vmax": float(reference.max())}
     titles = {
         "truth": "true",
         "start": "start",
@@ -86,7 +88,8 @@ def columns(maps: Dataset, setup: Dataset) -> Figure:
         axes.fill_betweenx(depth, column["hpd_low"], column["hpd_high"], alpha=0.45, linewidth=0, label="90%, draws")
         axes.plot(column["start"], depth, "k:", linewidth=1, label="start")
         axes.plot(column[centre], depth, "k", linewidth=1, label=centre.replace("map", "MAP"))
-        axes.plot(column["truth"], depth, "C3", linewidth=1.2, label="true")
+        if "truth" in maps:
+            axes.plot(column["truth"], depth, "C3", linewidth=1.2, label="true")
         axes.set(title=f"x = {float(column['x']):g} m", xlabel="velocity, m/s", ylim=(depth[-1], 0))
     panels[0].set_ylabel("depth, m")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
@@ -150,4 +153,38 @@ def gathers(setup: Dataset) -> Figure:
         f"receiver; the source is at {float(setup['source_x'][int(setup['shot'])]):g} m", fontsize="medium"
     )
     figure.supylabel("time, s", fontsize="medium")
+    return figure
+
+
+def line(draws: np.ndarray, rows: list[dict[str, Any]], maps: Dataset, setup: Dataset) -> Figure:
+    """``draws`` is ``(chains, draws, dim)``. The line runs through the first of the chosen points."""
+    cells, width, water = setup["cell"].to_numpy(), maps.sizes["x"], maps.attrs["water_rows"]
+    column = maps.isel(x=cells[0] % width, depth=slice(water, None))
+    values, depth = draws[..., cells[0] % width :: width].reshape(-1, column.sizes["depth"]), column["depth"].to_numpy()
+    reach = np.concatenate([values.ravel(), column["prior_low"], column["prior_high"]])
+    edges = np.linspace(reach.min(), reach.max(), 2 * BINS + 1)
+    shares = np.array([np.histogram(level, edges)[0] for level in values.T]) / len(values)
+    figure = Figure((9, 6.5), layout="constrained")
+    grid = figure.add_gridspec(len(cells), 2, width_ratios=(1.3, 1))
+    axes = figure.add_subplot(grid[:, 0])
+    image = axes.pcolormesh(
+        (edges[1:] + edges[:-1]) / 2, depth, shares, cmap="Blues", vmax=np.quantile(shares.max(1), 0.7)
+    )
+    figure.colorbar(image, ax=axes, label="share of the draws", extend="max")
+    if "truth" in maps:
+        axes.plot(column["truth"], depth, "C3", linewidth=1.2, label="true")
+    axes.plot(column["mean"], depth, "k", linewidth=0.8, label="mean")
+    axes.plot(column["prior_low"], depth, "k:", linewidth=1, label="bounds")
+    axes.plot(column["prior_high"], depth, "k:", linewidth=1)
+    axes.set(title=f"x = {float(column['x']):g} m", xlabel="velocity, m/s", ylabel="depth, m")
+    axes.invert_yaxis()
+    for index, (cell, row) in enumerate(zip(cells, rows, strict=True)):
+        panel = figure.add_subplot(grid[index, 1])
+        panel.hist(draws[..., cell].ravel(), edges[::2].tolist())
+        if "truth" in row:
+            panel.axvline(row["truth"], color="C3")
+        panel.set(yticks=[], xlim=edges[[0, -1]])
+        panel.set_title(row["name"], fontsize="medium")
+    panel.set_xlabel("velocity, m/s")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure

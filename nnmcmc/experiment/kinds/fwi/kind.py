@@ -1,0 +1,99 @@
+"""The kind ``fwi``: its report and its exports."""
+
+import math
+from collections.abc import Iterator
+
+from nnmcmc.experiment.folder import SECTIONS
+from nnmcmc.experiment.kind import Exports, Kind
+from nnmcmc.experiment.kinds.fwi.best_fit import write_map
+from nnmcmc.experiment.kinds.fwi.describe import check_memory, describe
+from nnmcmc.experiment.kinds.fwi.problem import build_problem
+from nnmcmc.experiment.kinds.fwi.record import against_start, change
+from nnmcmc.experiment.kinds.fwi.resolve import complete
+from nnmcmc.experiment.kinds.fwi.settings import Settings
+from nnmcmc.experiment.parts import reports
+from nnmcmc.plotting import contents, tables
+from nnmcmc.plotting.contents import Groups, Plot, Summary
+
+
+class FullWaveform(Kind):
+    settings = Settings
+    resolve = staticmethod(complete)
+    check = staticmethod(check_memory)
+    build = staticmethod(build_problem)
+    describe = staticmethod(describe)
+    _write_map = staticmethod(write_map)
+
+    def table(self, summary: Summary) -> tables.Table:
+        return tables.parameters(summary, "Velocity at the chosen points, m/s", "cell")
+
+    def findings(self, summary: Summary) -> list[str]:
+        scores = summary["fwi"]
+        misfit = scores["misfit"]
+        sentences = []
+        if "prior_draws" in misfit and "draws" in misfit:
+            fall = 1 - misfit["draws"] / misfit["prior_draws"]
+            sentences.append(
+                f"Against draws from the prior, the draws' mean misfit is {change(fall)}. "
+                f"Their RMS residual is {math.sqrt(misfit['draws']):.3f} times the noise."
+            )
+        for name, cut in scores["upper_error_cut"].items():
+            if name in misfit:
+                sentences.append(against_start(name.replace("map", "MAP"), misfit[name], misfit["start"], cut))
+        for name, fraction in scores["coverage"].items():
+            subject = "Laplace approximation gives" if name == "laplace" else "draws give"
+            by_depth = ", ".join(f"{sd:.3g}" for sd in scores["sd_by_depth"][name])
+            sentences.append(
+                f"The {subject} standard deviations of {by_depth} m/s from top to bottom, and 90% intervals that hold "
+                f"the truth in {fraction:.0%} of the cells."
+            )
+        if subsets := scores.get("subsets"):
+            sentences.append(
+                f"Random subsets of {subsets['shots']} in {subsets['of']} shots miss the MAP model's log density by "
+                f"{subsets['log_ratio_rms']:,.4g} (RMS)."
+            )
+        return sentences
+
+    def figures(self, summary: Summary, groups: Groups) -> Iterator[Plot]:
+        from nnmcmc.experiment.kinds.fwi import figures
+
+        maps, setup = groups["maps"], groups["constant_data"]
+        rows = summary["points"]
+        caption = "The data were simulated from the true one. It is used for nothing else but scores."
+        yield "sections", "The models", caption * ("truth" in maps), lambda: figures.models(maps, setup)
+        caption = "From all draws, before thinning."
+        yield "velocity_moments", "Moments of the velocity", caption, lambda: figures.moments(maps)
+        if "truth" in maps:
+            caption = "Where the standard deviations are right, nine cells in ten have an error of under 1.64 of them."
+            yield "errors", "Uncertainty against error", caption, lambda: figures.errors(maps)
+        caption = "Those of the draws are the shortest that hold 90% of them."
+        yield "columns", "90% intervals down the model", caption, lambda: figures.columns(maps, setup)
+        if "particles" in summary:
+            draws = groups["posterior"]["parameters"].to_numpy()
+            caption = "Each depth's histogram of the draws, and those at the chosen points."
+            yield "line", "Marginals down a line", caption, lambda: figures.line(draws, rows, maps, setup)
+        yield reports.point_marginals(summary, groups, reports.VELOCITY, 1)
+        if "fitted" in setup and "time" in setup:
+            caption = "One source's gather. A mean of several modes may fit worse than any draw."
+            yield "gathers", "Data fit", caption, lambda: figures.gathers(setup)
+        elif "fitted" in setup:
+            yield "spectra", "Data fit", "The real part of one source's data.", lambda: figures.spectra(setup)
+        if "map_misfit" in setup or summary["draws"] > 1:
+            caption = "Noise alone gives 1. A method that takes subsets shows the score of its subset."
+            yield "misfits", "Misfit", caption, lambda: figures.misfits(setup, groups["sample_stats"])
+        if subsets := summary["fwi"].get("subsets"):
+            caption = (
+                "The MAP model's density on 100 random subsets. A Metropolis test sees the right-hand figure, and is "
+                "sound only where that is within about 1 of zero."
+            )
+            yield "subsets", "Subsets of the shots against all", caption, lambda: figures.subsets(setup, subsets)
+        yield contents.traces(summary, reports.point_draws(groups), rows, reports.VELOCITY)
+        if stages := summary.get("stages"):
+            yield contents.descent(summary, [(f"{stage['frequency']:g} Hz", stage["misfit"]) for stage in stages])
+
+    def exports(self, summary: Summary, groups: Groups) -> Exports:
+        maps = groups["maps"]
+        return reports.grid_exports(groups, {name: maps[name].to_numpy() for name in SECTIONS if name in maps})
+
+
+KIND = FullWaveform()

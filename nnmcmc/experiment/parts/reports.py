@@ -1,0 +1,99 @@
+"""The figures and the exported files that kinds with layers, or with grids, share."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nnmcmc.experiment.folder import LAYERS, SECTIONS
+from nnmcmc.experiment.kind import Exports
+from nnmcmc.io.layer_table import write_layers
+from nnmcmc.io.segy_writer import write_section
+from nnmcmc.plotting import contents, tables
+from nnmcmc.plotting.contents import Groups, Plot, Summary
+
+SAMPLES = 1000  # A layered model is sampled at least this finely, at a power of ten.
+VELOCITY = "velocity, m/s"
+
+
+def layer_table(summary: Summary) -> tables.Table:
+    """Tabulate the layers' velocities, and their tops if those were sought."""
+    if summary["parameters"][-1]["name"].startswith("z"):
+        return tables.parameters(summary, "Layer velocities v, m/s, and tops z, m", "name")
+    return tables.parameters(summary, "Layer velocities, m/s", "layer")
+
+
+def layer_densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Plot:
+    draw = contents.densities(draws, rows, VELOCITY)[-1]
+    return "densities", "Densities by layer", "Each layer's marginal posterior, from all chains.", draw
+
+
+def field_plots(summary: Summary, groups: Groups, data_fit: list[Plot]) -> Iterator[Plot]:
+    """Yield the figures of layers that were fitted to field data. ``data_fit`` is left out until there is a fit."""
+    from nnmcmc.plotting import field_figures
+
+    setup = groups["constant_data"]
+    yield (
+        "profile",
+        "Velocities and their 90% HPD intervals",
+        "A layer's velocity is its thickness over the time through it. The intervals take the tops as known.",
+        lambda: field_figures.profile(setup, summary["parameters"]),
+    )
+    yield from data_fit if "fitted" in setup else ()
+    draws, rows = contents.first_parameters(summary, groups)
+    yield layer_densities(draws, rows)
+    yield contents.surrogate_fit(summary, groups)
+    yield contents.traces(summary, draws, rows, VELOCITY)
+
+
+def layer_exports(summary: Summary, groups: Groups) -> Exports:
+    """Export layers as a table, and their mean and standard deviation as SEG-Y traces."""
+    setup = groups["constant_data"]
+    edges = np.append(setup["layer_top"], setup.attrs["bottom"])
+    rows, interfaces = summary["parameters"][: len(edges) - 1], summary["parameters"][len(edges) - 1 :]
+    edges[1 : 1 + len(interfaces)] = [row["median"] for row in interfaces]
+    step = 10.0 ** math.floor(math.log10(np.ptp(edges) / SAMPLES))
+    depths = edges[0] + step * np.arange(int(np.ptp(edges) / step) + 1)
+    layer = np.searchsorted(edges[:-1], depths, side="right") - 1
+    sections = {name: np.array([row[name] or 0.0 for row in rows])[layer, None] for name in ("mean", "sd")}
+    if interfaces:
+        from nnmcmc.plotting.interface_figures import at_depths
+
+        profiles = at_depths(groups["posterior"]["parameters"].to_numpy(), depths)
+        sections = {"mean": profiles.mean(0)[:, None], "sd": profiles.std(0)[:, None]}
+    names = setup.attrs.get("data_name", ""), setup.attrs.get("log_name", "")
+    table = {LAYERS: lambda path: write_layers(path, rows, edges, *names)}
+    return {**table, **_segy_files(sections, edges[0], step, np.zeros(1))}
+
+
+def point_draws(groups: Groups) -> np.ndarray:
+    """Return the ``(chains, draws, points)`` draws of a grid's chosen cells."""
+    return groups["posterior"]["parameters"].to_numpy()[..., groups["constant_data"]["cell"].to_numpy()]
+
+
+def point_marginals(summary: Summary, groups: Groups, label: str, scale: float) -> Plot:
+    from nnmcmc.plotting.grid_figures import marginals
+
+    return (
+        "marginals",
+        "Marginals at the chosen points",
+        "Where the exact posterior is known, an ellipse holds 90% of it.",
+        lambda: marginals(
+            point_draws(groups), summary["points"], groups["maps"], groups["constant_data"], label, scale
+        ),
+    )
+
+
+def grid_exports(groups: Groups, sections: Mapping[str, np.ndarray]) -> Exports:
+    """Export ``(nz, nx)`` sections of velocity as SEG-Y, on the grid of the run's maps."""
+    maps = groups["maps"]
+    return _segy_files(sections, float(maps["depth"][0]), float(maps.attrs["cell"][0]), maps["x"].to_numpy())
+
+
+def _segy_files(sections: Mapping[str, np.ndarray], top: float, step: float, x: np.ndarray) -> Exports:
+    def write(name: str, path: Any) -> None:
+        write_section(path, sections[name], top, step, x, SECTIONS[name])
+
+    return {f"{name}.sgy": partial(write, name) for name in sections}

@@ -1,0 +1,45 @@
+"""What a run stores beside the draws, for a kind that builds only a posterior."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from nnmcmc.experiment.base import Problem, medians
+from nnmcmc.problem.likelihoods import RelativeResidual, ResidualLikelihood
+from nnmcmc.problem.target import Target
+from nnmcmc.run.context import RunContext
+from nnmcmc.run.result import Result
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True)
+class PlainProblem(Problem):
+    """It stores the data, those of the posterior median, and the kind's own ``constants``."""
+
+    constants: dict[str, Any]
+
+    def predict(self, result: Result, context: RunContext) -> Tensor | None:
+        if not isinstance(likelihood := self.posterior.likelihood, ResidualLikelihood):
+            return None
+        residual = Target(self.posterior, context).fine.residual(medians(result, self.experiment.device)[None])[0]
+        return likelihood.data + residual / likelihood.scale
+
+    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+        import xarray
+
+        settings = self.experiment.settings
+        likelihood = self.posterior.likelihood
+        result.summary["kind"] = settings.kind
+        data = {"observed": getattr(likelihood, "data", None), "fitted": fitted}
+        variables = {name: ("datum", some.flatten().cpu().numpy()) for name, some in data.items() if some is not None}
+        family = "gaussian" if isinstance(likelihood, ResidualLikelihood) else "own"
+        file = settings._value("data.file") if "data.file" in settings.FILES else None
+        attributes = {
+            "likelihood": "relative-residual" if isinstance(likelihood, RelativeResidual) else family,
+            "data_name": Path(file or "").name,
+        }
+        return {"constant_data": xarray.Dataset(variables | self.constants, attrs=attributes)}
