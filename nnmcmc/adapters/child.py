@@ -19,7 +19,7 @@ def load(functions: bytes) -> None:
 
 
 def _end_with(parent: int) -> None:
-    """If the run is killed, nobody is left to time the call. So this process ends itself, and its children."""
+    """End this process and its children when the run is killed, since nobody is then left to time the call."""
     while os.getppid() == parent:
         time.sleep(1)
     os.killpg(0, signal.SIGKILL)

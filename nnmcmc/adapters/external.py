@@ -21,7 +21,7 @@ class NoAnswer(Exception):
 
 
 class External:
-    """Maps ``(n, dim)`` to ``(n, ...)``. Subclasses write ``evaluate`` and, if ``has_gradient``, ``pull_back``."""
+    """A model from ``(n, dim)`` to ``(n, ...)``. Subclasses write ``evaluate`` and, for a gradient, ``pull_back``."""
 
     has_gradient = False
 
@@ -29,7 +29,8 @@ class External:
         if timeout is not None:
             require_positive("timeout", timeout)
         require_count("retries", retries, 0)
-        self.timeout, self.retries = timeout and float(timeout), int(retries)
+        self.timeout = timeout and float(timeout)
+        self.retries = int(retries)
 
     def __call__(self, parameters: Tensor) -> Tensor:
         if not isinstance(parameters, Tensor) or parameters.ndim != 2:
@@ -40,7 +41,7 @@ class External:
         raise NotImplementedError
 
     def pull_back(self, vector: np.ndarray, weights: np.ndarray) -> Any:
-        """The gradient of ``sum(weights * evaluate(vector))``."""
+        """Return the gradient of ``sum(weights * evaluate(vector))``."""
         raise NotImplementedError
 
     def each(self, work: Callable[..., Any], *columns: np.ndarray) -> Iterable[Any]:
@@ -72,7 +73,8 @@ class External:
 class _Through(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, parameters: Tensor, model: External) -> Tensor:
-        ctx.model, ctx.vectors = model, parameters.detach().double().cpu().numpy().copy()
+        ctx.model = model
+        ctx.vectors = parameters.detach().double().cpu().numpy().copy()
         outputs = model.each(lambda vector: model.tried(model.evaluate, vector), ctx.vectors)
         return _stacked(outputs, "The model").to(parameters.device)
 

@@ -16,7 +16,7 @@ IDLE = 60  # Seconds after which the function's process ends, if it is not calle
 
 
 class NumPyModel(External):
-    """Makes ``function`` a forward model, or a log-likelihood if it returns one number.
+    """A NumPy function as a forward model, or as a log-likelihood if it returns one number.
 
     Args:
         function: from a float64 ``(dim,)`` array to an array of the data's shape. NaN rejects the move.
@@ -25,6 +25,11 @@ class NumPyModel(External):
         timeout: seconds for one call. With it, the function runs in a process of its own, which is killed with its
             children when time is up. A crash then ends only that process.
         retries: further tries after a call raises, crashes or times out. If all fail, the run stops.
+
+    Example:
+        >>> model = nnmcmc.NumPyModel(lambda m: m[0] + m[1] * np.arange(3.0))
+        >>> model(torch.tensor([[1.0, 2.0]])).tolist()
+        [[1.0, 3.0, 5.0]]
     """
 
     def __init__(
@@ -72,7 +77,7 @@ class NumPyModel(External):
         return future.result()
 
     def _started(self) -> Any:
-        """Starting is not part of a call's time."""
+        """Start the function's process if need be. That is not part of a call's time."""
         import cloudpickle
         import loky
 

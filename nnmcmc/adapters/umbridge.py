@@ -43,6 +43,10 @@ class UMBridgeModel(External):
         timeout: seconds to wait for one answer; None for no limit.
         retries: further tries after a request fails, with waits that double from half a second. Then the run stops.
         parallel: requests at once, for a server or a load balancer that can take several.
+
+    Example:
+        >>> model = nnmcmc.UMBridgeModel("http://localhost:4242", "forward", config={"level": 2})
+        >>> likelihood = nnmcmc.GaussianLikelihood(model, torch.tensor([1.0, 3.0, 5.0]), 0.1)
     """
 
     def __init__(
@@ -65,7 +69,9 @@ class UMBridgeModel(External):
             raise InputError(
                 f"config must be a dict that JSON can hold, with no NaN or infinity, not {config!r:.80}."
             ) from None
-        self.url, self.name, self.parallel = url.rstrip("/"), name, parallel
+        self.url = url.rstrip("/")
+        self.name = name
+        self.parallel = parallel
         self._known: dict[str, _Served] = {}
 
     @property
@@ -85,7 +91,9 @@ class UMBridgeModel(External):
             ) from None
 
     def pull_back(self, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        about, total, outputs = self._about(vector), np.zeros_like(vector), self._served.outputs
+        about = self._about(vector)
+        total = np.zeros_like(vector)
+        outputs = self._served.outputs
         if not np.isfinite(vector).all():
             return np.full_like(vector, np.nan)
         if len(weights) != sum(outputs):
@@ -97,7 +105,8 @@ class UMBridgeModel(External):
 
     def _gradient(self, body: dict[str, Any]) -> np.ndarray:
         """Ask for the gradient with respect to one input vector. A server need not check its length."""
-        values, size = self._ask("Gradient", "output", body), len(body["input"][body["inWrt"]])
+        values = self._ask("Gradient", "output", body)
+        size = len(body["input"][body["inWrt"]])
         with suppress(TypeError, ValueError):
             if (gradient := np.array(values, float)).shape == (size,):
                 return gradient

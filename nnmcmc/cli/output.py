@@ -25,7 +25,7 @@ NOT_CONVERGED = 3
 
 
 def _printable(text: str) -> str:
-    """A terminal would obey the control characters in a name, and not show them."""
+    """Escape control characters, which a terminal would obey and not show."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -46,7 +46,7 @@ def _stop(message: str, error: BaseException, status: int) -> NoReturn:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """One message and an exit status, for every failure that is not a bug in nnmcmc."""
+    """Give one message and an exit status, for every failure that is not a bug in nnmcmc."""
     try:
         yield
     except InputError as error:

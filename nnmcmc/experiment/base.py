@@ -1,13 +1,13 @@
 """What every kind of experiment has, and gives to the runner."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
@@ -16,16 +16,13 @@ from nnmcmc.run.sampling import Request
 from nnmcmc.samplers.preconditioned import WARMUP
 from nnmcmc.samplers.protocol import Sampler
 
-if TYPE_CHECKING:
-    import xarray
-
 LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
 GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a step.
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """``settings`` has every value as resolved. The run's summary repeats the ``warnings``."""
+    """An experiment whose ``settings`` have every value resolved. The run's summary repeats the ``warnings``."""
 
     settings: Settings
     device: torch.device
@@ -64,11 +61,11 @@ class Problem:
         """Return the data of the posterior's central model, if it has any."""
         raise NotImplementedError
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
         """Return ``constant_data`` and any other groups that the report draws, and complete the result's summary."""
         raise NotImplementedError
 
-    def record(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def record(self, result: Result, fitted: Tensor | None) -> Groups:
         """Return all the groups of posterior.nc, with the name of the kind."""
         groups = result._groups() | self.groups(result, fitted)
         groups["constant_data"].attrs.setdefault("kind", self.experiment.settings.kind)

@@ -6,7 +6,7 @@ PAPER = {"seconds_per_trial": (10.0, 3.52), "seconds_per_rejection": (10.0, 1.58
 
 
 def compare(run: dict[str, Any], baseline: dict[str, Any]) -> dict[str, Any]:
-    """From two summaries. Each row gives the baseline's figure and the run's, here and in the paper.
+    """Compare two summaries. Each row gives the baseline's figure and the run's, here and in the paper.
 
     The run is charged everything. The baseline is charged only its steps, as if it had run so long that its
     set-up did not count.
@@ -24,7 +24,7 @@ def compare(run: dict[str, Any], baseline: dict[str, Any]) -> dict[str, Any]:
 
 
 def _rates(summary: dict[str, Any], phases: list[str]) -> dict[str, float]:
-    """A rejection is charged all the time but that of the fine solves which were accepted."""
+    """Compute a run's rates. A rejection is charged all the time but that of the accepted fine solves."""
     seconds, solving, solves = (
         sum(summary["phases"][phase][key] for phase in phases) for key in ("seconds", "fine_seconds", "fine_solves")
     )

@@ -1,7 +1,7 @@
 """``start.run``: a finished run's draws, as the start of another."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,20 +10,18 @@ from nnmcmc.approx.optimisers.map_search import INSIDE
 from nnmcmc.experiment.folder import read_run
 from nnmcmc.experiment.legacy import stored_kind
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.util.errors import InputError
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 MOST = 16  # Starts for a method that may search from each.
 
 
 class Earlier(NamedTuple):
-    """``(n, dim)`` draws of a finished run, and the groups of its posterior.nc."""
+    """The ``(n, dim)`` draws of a finished run, and the groups of its posterior.nc."""
 
     draws: np.ndarray
-    groups: dict[str, "Dataset"]
+    groups: Groups
 
 
 def read_earlier(settings: Settings, other_kinds: tuple[str, ...], particles: bool) -> Earlier | None:
@@ -57,7 +55,7 @@ def check_count(earlier: Earlier | None, dim: int) -> None:
 
 
 def started_from(posterior: Posterior, earlier: Earlier) -> Posterior:
-    """Draws outside the prior's bounds are moved within them."""
+    """Start a posterior at an earlier run's draws, which are moved within the prior's bounds."""
     check_count(earlier, posterior.dim)
     low, high = posterior.space.limits()
     margin = INSIDE * (high - low).nan_to_num(0, 0, 0)

@@ -137,6 +137,6 @@ class WaveletKeys(SettingsTable):
 
 
 def reading(kind: type[_Reading], table: SettingsTable) -> _Reading:
-    """A reader's dataclass of options, from the keys of the same names that are set."""
+    """Return a reader's dataclass of options, from the keys of the same names that are set."""
     options: Any = kind
     return kind(**table.model_dump(include={field.name for field in fields(options)}, exclude_none=True))

@@ -7,16 +7,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nnmcmc.io.text import read_text
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.run.checkpoint.folder import LOCK, locked, states_in
 from nnmcmc.run.result import FORMAT_VERSION
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.files import replacing
-
-if TYPE_CHECKING:
-    import xarray
 
 SUMMARY = "summary.json"
 POSTERIOR = "posterior.nc"
@@ -60,14 +58,14 @@ def _is_foreign(folder: Path) -> bool:
 
 
 def _summary_keys(folder: Path) -> set[str] | None:
-    """None if there is no summary, or it is damaged."""
+    """Read the summary's keys. None if there is no summary, or it is damaged."""
     with suppress(OSError, ValueError, RecursionError):
         return set(summary) if isinstance(summary := json.loads((folder / SUMMARY).read_bytes()), dict) else set()
     return None
 
 
 def check_draws(folder: Path, running: bool) -> None:
-    """A finished run has removed its file of draws, so one that lies beside its results is the user's."""
+    """Refuse to replace a user's file of draws. A finished run has removed its own."""
     ours = running or not (folder / SUMMARY).exists() or (folder / CHECKPOINT / _DRAWING).exists()
     if (folder / DRAWS).exists() and not ours:
         raise InputError(f"The run keeps its draws in {folder / DRAWS}, and did not write the file there. Move it.")
@@ -75,7 +73,7 @@ def check_draws(folder: Path, running: bool) -> None:
 
 @contextmanager
 def keeping_draws(folder: Path) -> Iterator[None]:
-    """Marks the file of draws as the run's own, for as long as it is there."""
+    """Mark the file of draws as the run's own, for as long as it is there."""
     mark = folder / CHECKPOINT / _DRAWING
     if (folder / SUMMARY).exists():
         mark.touch()
@@ -105,7 +103,7 @@ def _check_folder(folder: Path, overwrite: bool, resume: bool) -> None:
 
 @contextmanager
 def claim_folder(folder: Path | None, name: str, overwrite: bool, resume: bool = False) -> Iterator[Path]:
-    """A folder that no other run can claim, by default a new one under ``runs/``. If made and left empty, it goes."""
+    """Lock a run's folder, by default a new one under ``runs/``. If it is made and left empty, it is removed."""
     with ExitStack() as stack:
         try:
             made = folder is None or not folder.exists()
@@ -134,7 +132,8 @@ def _remove_if_empty(folder: Path) -> None:
 def new_folder(first: Path) -> Path:
     """Make ``first`` or, if that exists, the first free one of ``first-2``, ``first-3`` and so on."""
     first.parent.mkdir(exist_ok=True)
-    folder, attempt = first, 1
+    folder = first
+    attempt = 1
     while True:
         with suppress(FileExistsError):
             folder.mkdir()
@@ -152,15 +151,15 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_text(folder / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 
-def write_groups(folder: Path, groups: dict[str, "xarray.Dataset"]) -> None:
+def write_groups(folder: Path, groups: Groups) -> None:
     import xarray
 
     with replacing(folder / POSTERIOR) as partial:
         xarray.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
 
 
-def read_run(folder: Path) -> tuple[dict[str, Any], dict[str, "xarray.Dataset"]]:
-    """A run's summary, and the groups of its posterior.nc."""
+def read_run(folder: Path) -> tuple[dict[str, Any], Groups]:
+    """Read a run's summary, and the groups of its posterior.nc."""
     import xarray
 
     if not (folder / SUMMARY).is_file():

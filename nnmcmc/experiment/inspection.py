@@ -38,8 +38,9 @@ class Keys(settings.Settings):
 
 
 def inspect(path: Path, kind: str | None, assignments: Sequence[str]) -> Facts:
-    """In m, s and m/s."""
-    keys, warnings = checked({}, assignments, Keys), list[str]()
+    """Read a file of any kind, and return facts about it in m, s and m/s."""
+    keys = checked({}, assignments, Keys)
+    warnings = list[str]()
     if kind is not None and kind not in READERS:
         raise InputError(f"--as: there is no kind of file {kind!r}. {suggest(kind, READERS)}")
     size_of(path, "file")
@@ -113,7 +114,9 @@ def _positions(path: Path, keys: Keys, warnings: list[str]) -> Facts:
 
 def _seismic(path: Path, keys: Keys, warnings: list[str]) -> Facts:
     found = waveforms.open_waveforms(path, reading(waveforms.WaveformReading, keys.data), warnings)
-    low, high, dead = np.inf, -np.inf, 0
+    low = np.inf
+    high = -np.inf
+    dead = 0
     for _, values, live in found.scan():
         finite = np.isfinite(values)
         low, high = values.min(where=finite, initial=low), values.max(where=finite, initial=high)
@@ -139,7 +142,7 @@ def _model(path: Path, keys: Keys, warnings: list[str]) -> Facts:
 
 
 def _section(path: Path, keys: Keys, warnings: list[str]) -> Facts:
-    """A run's mean or deviation. The latter is not a velocity model, and its samples are not in time."""
+    """Describe a run's section of means or standard deviations. Its samples are in depth, not in time."""
     values, description, grid = velocity_model.read_section(path, velocity_model.ModelReading(), warnings)
     facts = {"format": description, "traces": values.shape[1], "samples": len(values), "dt": None}
     facts |= {"spacing": list(grid[:2]), "top": grid[2]} if grid else {}

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
@@ -14,13 +14,11 @@ from nnmcmc.experiment.earlier_run import started_from
 from nnmcmc.experiment.plain_problem import PlainProblem
 from nnmcmc.experiment.settings import Settings
 from nnmcmc.plotting import contents, tables
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
 from nnmcmc.util.errors import InputError
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 Exports = Mapping[str, Callable[[Path], Any]]
 
@@ -108,7 +106,7 @@ class Kind:
         """Return sentences on the result, such as how well the data are fitted, for the terminal and the report."""
         return []
 
-    def figures(self, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Iterable[contents.Plot]:
+    def figures(self, summary: dict[str, Any], groups: Groups) -> Iterable[contents.Plot]:
         """Yield the report's figures. By default: densities, the data fit, the surrogate's fit and traces.
 
         Returns:
@@ -117,7 +115,7 @@ class Kind:
         """
         return contents.default_plots(summary, groups)
 
-    def exports(self, summary: dict[str, Any], groups: dict[str, "Dataset"]) -> Exports:
+    def exports(self, summary: dict[str, Any], groups: Groups) -> Exports:
         """Return further files for the run's folder: by name, a function that writes one to the path it is given."""
         return {}
 

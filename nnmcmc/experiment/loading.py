@@ -22,14 +22,15 @@ _Schema = TypeVar("_Schema", bound=Settings)
 
 
 def built_in() -> dict[str, Path]:
-    """The built-in experiments by name. A wheel holds them in the package; a clone, beside it."""
+    """List the built-in experiments by name. A wheel holds them in the package; a clone, beside it."""
     here = Path(__file__).parent
     folder = here / "builtin" if (here / "builtin").is_dir() else here.parents[1] / "experiments"
     return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
 
 
 def locate(experiment: str) -> Path:
-    path, names = Path(experiment), built_in()
+    path = Path(experiment)
+    names = built_in()
     if experiment in names and not os.path.isfile(path):
         return names[experiment]
     if os.path.isdir(path):
@@ -77,7 +78,7 @@ def _absolute(key: str, text: str, folder: Path) -> str:
 
 
 def _assignment(text: str, schema: type[Settings]) -> tuple[str, Any]:
-    """A value is TOML, or else plain text. An empty one removes the key."""
+    """Parse one ``--set``. A value is TOML, or else plain text. An empty one removes the key."""
     key, equals, written = (part.strip() for part in text.partition("="))
     if not equals or not key:
         raise InputError(f"--set needs key=value, as in --set sampler.chains=8, not {text!r}.")
@@ -117,7 +118,7 @@ def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _place(tables: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
-    """The table that holds a dotted key, made if need be, and the key's last part."""
+    """Return the table that holds a dotted key, made if need be, and the key's last part."""
     *parents, name = key.split(".")
     for parent in parents:
         tables = tables.setdefault(parent, {})
@@ -166,8 +167,9 @@ def _kinds_with(key: str) -> list[str]:
 
 
 def _explain(tables: dict[str, Any], error: ValidationError, schema: type[Settings]) -> str:
-    """One sentence for each wrong key."""
-    fields, sentences = _fields(schema), {}
+    """Explain a failed validation, in one sentence for each wrong key."""
+    fields = _fields(schema)
+    sentences = {}
     for problem in error.errors(include_input=False, include_url=False)[:1000]:
         parts = [str(part) for part in problem["loc"]]
         if problem["type"] == "extra_forbidden":

@@ -16,7 +16,7 @@ from nnmcmc.util.memory import require
 from nnmcmc.util.randomness import borrowed_globals
 
 DRIVER_KEYS = {"method", "chains", "draws", "max_draws", "thin"}
-RECORD = 32  # The least bytes that the statistics of a kept draw take.
+RECORD = 32  # The minimum bytes that the statistics of a kept draw take.
 
 
 def build_sampler(table: settings.Sampler, warnings: list[str]) -> tuple[Sampler, settings.Sampler]:

@@ -30,14 +30,15 @@ _NAMES = re.compile(
 
 
 class Outputs:
-    """Names are relative to the folder. If a file of the user's has a name, the run takes the next, as in layers-2.csv.
+    """A run's derived files, by relative name. If a user's file has the name, the next is taken: layers-2.csv.
 
     Attributes:
         warnings: a sentence for each file that took another name.
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._list = folder, folder / CHECKPOINT / WRITTEN
+        self.folder = folder
+        self._list = folder / CHECKPOINT / WRITTEN
         self.warnings: list[str] = []
         present = [path for pattern in ("*", f"{FIGURES}/*") for path in folder.glob(pattern) if path.is_file()]
         present = [path for path in present if not path.is_symlink()]
@@ -50,13 +51,13 @@ class Outputs:
             self._ours = _known_by_contents(folder, [path for path in usual if not _NUMBER.search(path.name)])
 
     def place(self, name: str) -> Path:
-        """Where the file of this name is, or will be, written."""
+        """Return the path where the file of this name is, or will be, written."""
         places = numbered(self.folder / name)
         return next(path for path in places if path in self._ours or not (path.exists() or path.is_symlink()))
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
-        """A place to write to, which becomes the file once it is whole."""
+        """Give a place to write to, which becomes the file once it is whole."""
         path = self.place(name)
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as partial:
@@ -81,7 +82,7 @@ class Outputs:
             return f"{hashlib.file_digest(file, 'sha256').hexdigest()}  {path.relative_to(self.folder).as_posix()}"
 
     def _note(self, entries: list[str]) -> None:
-        """The list only grows, and before the file changes, so it holds wherever the process is killed."""
+        """Add to the list of checksums. It only grows, and before the file changes, so it holds through any kill."""
         known = [] if self._list.exists() else [self._entry(path, path) for path in sorted(self._ours)]
         self._list.parent.mkdir(exist_ok=True)
         with self._list.open("a", encoding="utf-8") as file:

@@ -2,23 +2,21 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from nnmcmc.experiment.base import Problem, medians
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import RelativeResidual, ResidualLikelihood
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
 
-if TYPE_CHECKING:
-    import xarray
-
 
 @dataclass(frozen=True)
 class PlainProblem(Problem):
-    """It stores the data, those of the posterior median, and the kind's own ``constants``."""
+    """A problem that stores the data, those of the posterior median, and the kind's own ``constants``."""
 
     constants: dict[str, Any]
 
@@ -28,7 +26,7 @@ class PlainProblem(Problem):
         residual = Target(self.posterior, context).fine.residual(medians(result, self.experiment.device)[None])[0]
         return likelihood.data + residual / likelihood.scale
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
         import xarray
 
         settings = self.experiment.settings

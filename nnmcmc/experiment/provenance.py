@@ -23,7 +23,7 @@ _Settings = TypeVar("_Settings", bound=Settings)
 
 
 def _problem(settings: Settings, **which: Any) -> dict[str, Any]:
-    """The keys that define the posterior, as ``table.key``."""
+    """Return the keys that define the posterior, as ``table.key``."""
     tables = settings.model_dump(exclude={"provenance", *settings._OPTIONS}, exclude_none=True, **which)
     tables = {name: keys for name, keys in tables.items() if isinstance(keys, dict)}
     return {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
@@ -39,11 +39,12 @@ def _recorded(settings: Settings, name: str) -> dict[str, Any]:
 
 
 def without_stale_values(given: _Settings) -> _Settings:
-    """A copy. If the problem has been edited, derived values that the user has not touched are taken out."""
+    """Copy the settings. If the problem has been edited, take out the derived values that the user left alone."""
     written_by = given.provenance.get("format_version")
     if isinstance(written_by, int) and written_by > FORMAT_VERSION:
         raise InputError("This experiment file was written by a newer nnmcmc. Upgrade to run it.")
-    settings, values = given.model_copy(deep=True), _problem(given, exclude_unset=True)
+    settings = given.model_copy(deep=True)
+    values = _problem(given, exclude_unset=True)
     if _checksum(values) != _recorded(given, "sha256").get("problem"):
         for key, value in _recorded(given, "derived").items():
             table, _, name = key.partition(".")
@@ -55,8 +56,10 @@ def without_stale_values(given: _Settings) -> _Settings:
 
 
 def provenance(given: Settings, resolved: Settings, device: str, warnings: list[str]) -> dict[str, Any]:
-    """``given`` is what ``without_stale_values`` returned."""
-    before, after, earlier = _problem(given), _problem(resolved), _recorded(given, "derived")
+    """Make the table ``[provenance]``. ``given`` is what ``without_stale_values`` returned."""
+    before = _problem(given)
+    after = _problem(resolved)
+    earlier = _recorded(given, "derived")
     typed = _problem(given, exclude_unset=True)
     untyped = {key for key, value in after.items() if key not in typed and before.get(key) != value}
     checksums = {"problem": _checksum(after)}

@@ -2,18 +2,15 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import tomli_w
 
 from nnmcmc.experiment import folder as run_folder
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.outputs import Outputs
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.run.result import Result
 from nnmcmc.util.files import numbered
-
-if TYPE_CHECKING:
-    import xarray
 
 HEADER = "# Every setting of this run, as resolved. `nnmcmc run experiment.toml` runs it again.\n\n"
 
@@ -27,7 +24,7 @@ def write_settings(folder: Path, experiment: Experiment) -> None:
 
 
 def _keep_comments(folder: Path) -> None:
-    """A file in which the user has written comments is copied before it is written anew."""
+    """Copy the experiment file before it is written anew, if the user has written comments in it."""
     if (path := folder / run_folder.EXPERIMENT).exists():
         old = path.read_bytes()
         if re.search(rb"(?m)^[^\"'#\n]*(\"[^\"\n]*\"[^\"'#\n]*)*#", old.replace(HEADER.strip().encode(), b"")):
@@ -35,8 +32,8 @@ def _keep_comments(folder: Path) -> None:
             next(copy for copy in copies if not copy.exists() or copy.read_bytes() == old).write_bytes(old)
 
 
-def write_run(folder: Path, experiment: Experiment, result: Result, groups: dict[str, "xarray.Dataset"]) -> None:
-    """The summary goes last, so a folder that has one is whole."""
+def write_run(folder: Path, experiment: Experiment, result: Result, groups: Groups) -> None:
+    """Write a run's results. The summary goes last, so a folder that has one is whole."""
     outputs = Outputs(folder)
     (folder / run_folder.SUMMARY).unlink(missing_ok=True)
     outputs.remove("*")

@@ -58,7 +58,7 @@ def save_report(outputs: Outputs, report: Report) -> None:
 
 @contextmanager
 def drawing(folder: Path) -> Iterator[None]:
-    """A report may be asked for while the run goes on, so the two take turns."""
+    """Take turns to draw, since a report may be asked for while the run goes on."""
     checkpoint = folder / run_folder.CHECKPOINT
     try:
         with FileLock(checkpoint / "report.lock") if states_in(checkpoint) else nullcontext():

@@ -15,7 +15,8 @@ from nnmcmc.util.randomness import seed_or_fresh
 
 def resolve(given: Settings, device: str = "cpu") -> Experiment:
     given = without_stale_values(given)
-    settings, where = given.model_copy(deep=True), _device(device)
+    settings = given.model_copy(deep=True)
+    where = _device(device)
     kind = kind_of(settings)
     warnings = ignored_plug_ins(settings.kind)
     sampler, settings.sampler = build_sampler(settings.sampler, warnings)

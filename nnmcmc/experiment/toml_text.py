@@ -31,7 +31,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parsed(text: str, subject: str) -> dict[str, Any]:
-    """Raises ``TOMLDecodeError`` for what is not TOML, and ``InputError`` for what is past the parser's own limits."""
+    """Parse TOML. Raises ``TOMLDecodeError`` for what is not, and ``InputError`` past the parser's own limits."""
     try:
         if _DEEP_KEY.search(text):
             raise RecursionError
@@ -46,7 +46,7 @@ def parsed(text: str, subject: str) -> dict[str, Any]:
 
 
 def check_extent(value: Any, key: str = "", depth: int = 0) -> None:
-    """Refuses a value that is too deep or too long, or that holds what no file can, and names its key."""
+    """Refuse a value that is too deep or too long, or that holds what no file can, and name its key."""
     if depth > DEEPEST:
         raise InputError(f"{key:.100} is nested over {DEEPEST} deep, which is the limit.")
     if isinstance(value, str):
@@ -64,7 +64,7 @@ def check_extent(value: Any, key: str = "", depth: int = 0) -> None:
 
 
 def _key_of(text: str, pattern: str) -> str:
-    """For a message: the key on the first line that fits the pattern, if it can be told."""
+    """Name the key on the first line that fits the pattern, for a message, if it can be told."""
     found = re.search(pattern, text)
     name = found and re.match(r"\s*([\w.-]{1,100})\s*=", text[text.rfind("\n", 0, found.start()) + 1 :])
     return f", in {name[1]}" if name and name[1] != "value" else ""

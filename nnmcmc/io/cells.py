@@ -35,7 +35,7 @@ class Sheet(NamedTuple):
 
 
 def read_sheets(path: Path, what: str, largest: float, words: Sequence[str] = ()) -> list[Sheet]:
-    """``words`` are expected in the file, and may tell its code page."""
+    """Read a workbook's sheets, or a text file as one. ``words`` are expected in it, and may tell its code page."""
     size_of(path, what)
     if is_workbook(path):
         return [Sheet(name, lines) for name, lines in read_workbook(path).items()] or [Sheet("", [])]
@@ -43,7 +43,7 @@ def read_sheets(path: Path, what: str, largest: float, words: Sequence[str] = ()
 
 
 def chosen_sheets(path: Path, sheets: list[Sheet], name: str | None) -> list[Sheet]:
-    """The one that ``data.sheet`` names, or else all."""
+    """Return the sheet that ``data.sheet`` names, or else all."""
     if name is None:
         return sheets
     names = [sheet.name for sheet in sheets if sheet.name]
@@ -59,7 +59,7 @@ def several_sheets(path: Path, sheets: list[Sheet], has_keys: bool) -> InputErro
 
 
 def lines_of(text: str) -> list[str]:
-    """A line for each row. Lines that are joined leave empty ones behind, so that all keep their numbers."""
+    """Split text into a line for each row. Joined lines leave empty ones behind, so that all keep their numbers."""
     lines = text.replace("\N{NO-BREAK SPACE}", " ").split("\n")
     if all(line.startswith("#") or not line.strip() for line in lines):  # Then the mark sets nothing apart.
         lines = [re.sub(r"^#\t?", "", line) for line in lines]
@@ -74,7 +74,7 @@ def lines_of(text: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """A spreadsheet's error, such as #N/A, begins like one."""
+    """Whether a line is a comment. A spreadsheet's error, such as #N/A, only begins like one."""
     line = line.lstrip(' "')
     return line.startswith(COMMENTS) and not line[:8].lower().startswith(tuple(SPREADSHEET_ERRORS))
 
@@ -98,7 +98,7 @@ def cells_in(line: str, separator: str) -> list[str]:
 
 
 def names_in(line: str, separator: str) -> list[str]:
-    """The cells of a header, which may be commented out, and whose names may hold spaces."""
+    """Return the cells of a header, which may be commented out, and whose names may hold spaces."""
     line = line.lstrip("#%!/ ")
     if separator == SPACES:
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^\s)\]]*[)\]]| %(?!\S))?', line)]
@@ -106,12 +106,12 @@ def names_in(line: str, separator: str) -> list[str]:
 
 
 def without_comment(line: str) -> str:
-    """A row without the comment that follows its last number."""
+    """Return a row without the comment that follows its last number."""
     return re.sub(r"(?<=[\d.,;\"])\s+#(\s.*|[^\W\d][^,;\t]*)?$", "", line) if "#" in line[1:10_000] else line
 
 
 def separator_of(sheet: Sheet, decimal: str | None) -> str:
-    """The separator of a table whose header does not tell: that which sets free the most digits in the most lines."""
+    """Guess a table's separator without its header: that which sets free the most digits in the most lines."""
     if sheet.name is not None:
         return "\t"
     lines = [line for line in sheet.lines if line.strip() and not is_comment(line)]
@@ -139,7 +139,7 @@ def _digits_set_free(line: str, separator: str) -> int:
 
 
 def _is_one_column(lines: list[str], decimal: str | None) -> bool:
-    """Rows such as 2,5 are one number if the key, a one-word heading or another row says so."""
+    """Whether rows such as 2,5 are one number. The key, a one-word heading or another row may say so."""
     cells = [cells_in(line, ONE_COLUMN)[0] for line in lines]
     first = next((at for at, cell in enumerate(cells) if _is_numeric(cell)), len(cells))
     rows = [cell for cell in cells[first:] if cell[:1].isdigit() or cell[1:2].isdigit()]

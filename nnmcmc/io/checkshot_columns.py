@@ -45,7 +45,7 @@ EXAMPLE = "tvd_m,owt_ms or depth_ft,twt_s"
 
 
 class Columns(NamedTuple):
-    """Places in the table. The lists hold the candidates for a column that may be absent."""
+    """The places of a table's columns. The lists hold the candidates for a column that may be absent."""
 
     depth: int
     time: int
@@ -61,7 +61,7 @@ def score(headings: list[Heading]) -> int:
 
 
 def find_columns(table: Table, depth_name: str | None, time_name: str | None) -> Columns:
-    """The names, if given, choose the depth and the time."""
+    """Find a check-shot table's columns. The names, if given, choose the depth and the time."""
     depth = _column(table, table.headings, DEPTHS, depth_name, "depth")
     wave = None if time_name else chosen_wave(table, "|".join(TIMES), "data.time_column")
     time = _column(table, of_waves(table.headings, {wave}), TIMES, time_name, "time")
@@ -79,7 +79,8 @@ def find_columns(table: Table, depth_name: str | None, time_name: str | None) ->
 
 
 def note_datum(table: Table, column: int) -> None:
-    name, file = table.headings[column].name, table.path.name
+    name = table.headings[column].name
+    file = table.path.name
     if re.fullmatch(_MEASURED, name):
         table.warning(f"{file} has only measured depths. They are taken as vertical, and from the source's datum.")
     elif re.search("(kb|rt|df)$", name):
@@ -87,7 +88,7 @@ def note_datum(table: Table, column: int) -> None:
 
 
 def way_of(heading: Heading) -> int | None:
-    """1 or 2, if the heading says that its time is one-way or two-way."""
+    """Return 1 or 2, if the heading says that its time is one-way or two-way."""
     name = wave_of(heading)[1].name
     if re.fullmatch(_FIRST_BREAK, name) or re.search(ONE_WAY, name):
         return 1
@@ -108,7 +109,8 @@ def _column(table: Table, headings: list[Heading], patterns: tuple[str, ...], na
 
 
 def _offset_column(table: Table, time: int, derived: bool) -> list[int]:
-    found, name = matching(table.headings, _OFFSET), table.path.name
+    found = matching(table.headings, _OFFSET)
+    name = table.path.name
     if found and derived and np.nan_to_num(table.column(found[0])).any():
         table.warning(
             f"{table.headings[time].text} of {name} is taken as the time along a ray from the offset source. If it is "

@@ -36,7 +36,7 @@ class CheckShotReading(PickReading):
 
 @dataclass(frozen=True)
 class CheckShots:
-    """From shallow to deep, in m and s. ``times`` and ``errors`` are one-way, and ``lines`` are places in the file.
+    """Picks from shallow to deep, in m and s. ``times`` and ``errors`` are one-way; ``lines`` are in the file.
 
     ``measured`` is the depth along the hole, where the file has that beside a vertical one. ``vertical`` is whether
     its header says that the times are corrected for the source's offset, and ``subsea`` whether it measures
@@ -59,7 +59,7 @@ class CheckShots:
 
 
 def read_check_shots(path: Path, reading: CheckShotReading, warnings: list[str]) -> CheckShots:
-    """From a table, or from the curves of a time-depth LAS file."""
+    """Read check shots from a table, or from the curves of a time-depth LAS file."""
     table = _table(path, reading, warnings)
     columns = find_columns(table, reading.depth_column, reading.time_column)
     walks_away = any(len({row[at] for row in table.rows}) > 1 for at in columns.offsets)  # Its times then do differ.
@@ -113,19 +113,23 @@ def _table(path: Path, reading: CheckShotReading, warnings: list[str]) -> Table:
 
 
 def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, times: np.ndarray) -> int:
-    """1 for one-way times and 2 for two-way: by the heading, the key, a sonic beside them, or the title."""
-    heading, given = table.headings[column], None if two_way is None else 1 + two_way
+    """Return 1 for one-way times and 2 for two-way: by the heading, the key, a sonic beside them, or the title."""
+    heading = table.headings[column]
+    given = None if two_way is None else 1 + two_way
     if (stated := way_of(heading)) and given not in (None, stated):
         raise InputError(
             f"data.two_way is {str(two_way).lower()}, but {table.path} says {heading.text}. Mend one of them."
         )
     if way := stated or given:
         return way
-    way, why = 1, ""
+    way = 1
+    why = ""
     if (ratio := sonic.time_ratio(table, depths, times)) and 2**-0.5 < ratio < 2**1.5:
-        way, why = 1 + (ratio > 2**0.5), f", since it grows {ratio:.2f} times as fast as the sonic's time"
+        way = 1 + (ratio > 2**0.5)
+        why = f", since it grows {ratio:.2f} times as fast as the sonic's time"
     elif (titled := says_two_way(table.body.titles)) is not None:
-        way, why = 1 + titled, ", as the text beside the table says"
+        way = 1 + titled
+        why = ", as the text beside the table says"
     table.warning(
         f"{table.path.name} does not say in its header whether {heading.text} is one-way or two-way. It is taken as "
         f"{'one' if way == 1 else 'two'}-way{why}; data.two_way settles it."
@@ -134,7 +138,7 @@ def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, ti
 
 
 def _turn_downward(values: dict[str, np.ndarray]) -> None:
-    """Times that are all negative are turned, and so are depths that fall as time rises."""
+    """Change the sign of times that are all negative, and of depths that fall as time rises."""
     if not (values["times"] > 0).any():
         values["times"] = -values["times"]
     for role in values.keys() & {"depths", "measured"}:
@@ -148,8 +152,10 @@ def _turn_downward(values: dict[str, np.ndarray]) -> None:
 
 
 def _usable_rows(table: Table, values: dict[str, np.ndarray], warnings: list[str]) -> np.ndarray:
-    """In order of depth. A row that is repeated exactly is one pick, and a time of zero only marks the datum."""
-    path, depths, times = table.path, values["depths"], values["times"]
+    """Choose the rows, in order of depth. An exact repeat is one pick, and a time of zero only marks the datum."""
+    path = table.path
+    depths = values["depths"]
+    times = values["times"]
     picked = (times > 0) & np.isfinite(depths)
     if (lost := ~picked & (times != 0)).any():
         first = table.lines[int(lost.argmax())]
@@ -167,7 +173,7 @@ def _usable_rows(table: Table, values: dict[str, np.ndarray], warnings: list[str
 
 
 def _note_wild_picks(path: Path, shots: CheckShots, warnings: list[str]) -> None:
-    """The first pick, which may lie in slow soil, and picks from several offsets get more room."""
+    """Warn of wild picks. The first, which may lie in slow soil, and those from several offsets get more room."""
     if len(shots.times) < 5 or shots.depths[0] <= 0:
         return
     offsets = np.zeros(1) if shots.offsets is None else shots.offsets
@@ -183,7 +189,7 @@ def _note_wild_picks(path: Path, shots: CheckShots, warnings: list[str]) -> None
 
 
 def _check_speed(path: Path, shots: CheckShots) -> None:
-    """Along straight rays from the datum, or between the levels: the source may lie elsewhere."""
+    """Refuse an impossible speed, both from the datum and between the levels, since the source may lie elsewhere."""
     distances = np.hypot(shots.depths, 0 if shots.offsets is None else shots.offsets)
     speeds = np.median(distances / shots.times), np.ptp(distances) / max(np.ptp(shots.times), 1e-12)
     if not any(SLOWEST / 6 < speed < FASTEST for speed in speeds):  # Soft soil carries shear waves at 50 m/s.

@@ -42,12 +42,14 @@ def find_depths(
     """
     surface, buried, depth = heights["source_elevation"], heights["source_depth"], heights["receiver_depth"]
     elevation, ground = _of_receivers(path, heights, receiver_x, levels, warnings)
-    datum, blank = levels.datum, not surface.any()
+    datum = levels.datum
+    blank = not surface.any()
     if (surface == -buried).all():  # Some programs write the source's own elevation beside its depth.
         surface = 0 * surface
     floor = 0.0  # A source below sea level is taken to be in the water.
     if not surface.any() and datum is not None:
-        surface, floor = np.full_like(surface, datum), datum
+        surface = np.full_like(surface, datum)
+        floor = datum
     elif blank and (implied := _implied_surface(path, heights, ground, warnings)) is not None:
         surface = implied
     highest = max(float(surface.max()), floor)
@@ -55,7 +57,8 @@ def find_depths(
         if ground is None:
             ground = np.full_like(surface, highest)
             warnings += _of_unknown_ground(path, heights, np.maximum(surface, floor))
-        elevation, highest = ground - depth, max(highest, float(ground.max()))
+        elevation = ground - depth
+        highest = max(highest, float(ground.max()))
     elif levels.wellhead is not None:
         warnings.append(f"{path.name} gives the receivers' own elevations, so data.wellhead is not used.")
     if datum is None:

@@ -25,8 +25,9 @@ class Geometry:
 
     @staticmethod
     def on_map(sources: np.ndarray, receivers: np.ndarray, source_depth: np.ndarray, depth: np.ndarray) -> "Geometry":
-        """From ``(traces, 2)`` map coordinates. If y varies, x runs along the best line, from its western end."""
-        offset, points = np.hypot(*(sources - receivers).T), np.vstack([sources, receivers])
+        """Project ``(traces, 2)`` map coordinates. If y varies, x runs along the best line, from its western end."""
+        offset = np.hypot(*(sources - receivers).T)
+        points = np.vstack([sources, receivers])
         along = points[:, 0]
         if np.ptp(points[:, 1]) > 0:
             points = points - points.mean(0)
@@ -37,7 +38,7 @@ class Geometry:
 
     @staticmethod
     def of_well(sources: Sequence[float], source_depth: float, well_x: float, depths: Sequence[float]) -> "Geometry":
-        """Each source's x in turn, recorded at all the depths."""
+        """Make a well's geometry: each source's x in turn, recorded at all the depths."""
         x, depth = np.repeat(sources, len(depths)).astype(float), np.tile(depths, len(sources)).astype(float)
         return Geometry(x, np.full(len(x), source_depth), np.full(len(x), well_x), depth, np.abs(x - well_x))
 
@@ -49,7 +50,7 @@ class Geometry:
         return np.hypot(self.offset, self.receiver_depth - self.source_depth)
 
     def fault(self, path: Path, end: np.ndarray) -> str | None:
-        """Why it cannot be right. ``end`` is the time of each trace's last sample, or NaN."""
+        """Say why the geometry cannot be right. ``end`` is the time of each trace's last sample, or NaN."""
         if np.mean(self.distance > np.fmin(FASTEST * end.clip(min=0), FAR)) > 0.5:
             return (
                 f"The geometry of {path.name} cannot be right: most receivers are too far from their source, about "
@@ -99,7 +100,7 @@ def from_headers(
 
 
 def _check_offsets(path: Path, geometry: Geometry, header: Header, metres: float, faults: list[str]) -> None:
-    """The offset field may be horizontal or slant, and some programs scale it like the coordinates."""
+    """Check the offset field. It may be horizontal or slant, and some programs scale it like the coordinates."""
     plain = metres * np.abs(header["offset"].astype(float))
     with np.errstate(all="ignore"):
         stated = plain, apply_scalar(plain, header["coordinate_scalar"])

@@ -34,7 +34,8 @@ def unapplied(reader: HeaderReader, header: Header, live: np.ndarray, keys: Coll
 
 
 def _of_processing(reader: HeaderReader, header: Header) -> Iterator[str]:
-    name, binary = reader.file.path.name, reader.file.binary
+    name = reader.file.path.name
+    binary = reader.file.binary
     if recovery := RECOVERIES.get(binary.get(3253, 0)):
         yield (
             f"The amplitude recovery of {name} (bytes 3253-3254) says that {recovery} was applied. It is not undone, "
@@ -60,7 +61,8 @@ def _of_processing(reader: HeaderReader, header: Header) -> Iterator[str]:
 
 
 def _of_source(reader: HeaderReader, header: Header) -> Iterator[str]:
-    name, binary = reader.file.path.name, reader.file.binary
+    name = reader.file.path.name
+    binary = reader.file.binary
     # Records of an impulsive source are not correlated either, so a sweep must be stated too.
     swept = any(binary.get(byte, 0) > 0 for byte in (3233, 3235, 3237)) or (header["sweep_length"] > 0).any()
     swept = swept or np.isin(header["source_kind"], VIBRATORS).any()

@@ -35,7 +35,7 @@ _SYMBOLS = {"\N{GREEK SMALL LETTER SIGMA}": " sigma ", "\N{PLUS-MINUS SIGN}": " 
 
 @dataclass(frozen=True)
 class Heading:
-    """``words`` are those of the name, in lower case and without the unit. An unknown unit is as written."""
+    """A column's heading. ``words`` are its name's, in lower case and without the unit. An unknown unit is kept."""
 
     text: str
     words: tuple[str, ...]
@@ -50,7 +50,7 @@ Score = Callable[[list[Heading]], int]
 
 
 class Header(NamedTuple):
-    """``line`` is its last, counted from 0, or -1 if there is none. A score of zero means that no name is known."""
+    """A table's header. ``line`` is its last, from 0, or -1 for none. A score of zero means no name is known."""
 
     score: int
     line: int
@@ -59,18 +59,18 @@ class Header(NamedTuple):
 
 
 def matching(headings: list[Heading], pattern: str) -> list[int]:
-    """The columns whose whole name fits. One with a # counts something, and is passed over."""
+    """Return the columns whose whole name fits. One with a # counts something, and is passed over."""
     fits = re.compile(pattern).fullmatch
     return [at for at, heading in enumerate(headings) if fits(heading.name) and "#" not in heading.text]
 
 
 def count_matched(headings: list[Heading], patterns: Iterable[str]) -> int:
-    """How many of the patterns fit some column."""
+    """Count the patterns that fit some column."""
     return sum(bool(matching(headings, pattern)) for pattern in patterns)
 
 
 def named(headings: list[Heading], name: str) -> list[int]:
-    """The columns that a user's name for one fits best: as it is written, or else by its words and unit."""
+    """Find the columns that a user's name for one fits best: as it is written, or else by its words and unit."""
     wanted = heading_of(name)
     same = [at for at, heading in enumerate(headings) if heading.name == wanted.name and wanted.name]
     return (
@@ -81,8 +81,9 @@ def named(headings: list[Heading], name: str) -> list[int]:
 
 
 def find_header(sheet: Sheet, score: Score) -> Header | None:
-    """The line near the top, commented or not, that scores best. Of equals, the first that fits most rows below."""
-    best, rank = None, (0, 1.0)
+    """Find the line near the top, commented or not, that scores best. Of equals, the first to fit most rows."""
+    best = None
+    rank = (0, 1.0)
     lines = sheet.lines[: 2 * HEADER_WITHIN]
     rows = [(at, without_comment(line[:LONGEST])) for at, line in enumerate(lines) if not is_comment(line)]
     rows = [(at, line) for at, line in rows if has_numbers(line)] or [row for row in rows if re.search(r"\d", row[1])]
@@ -98,13 +99,15 @@ def find_header(sheet: Sheet, score: Score) -> Header | None:
                     widths[separator] = [(number, len(cells_in(row, separator))) for number, row in rows]
                 below = [width for number, width in widths[separator] if number > at] or [len(headings)]
                 if max(below) > 1 and (found := (points, below.count(len(headings)) / len(below))) > rank:
-                    best, rank = Header(points, at, separator, headings), found
+                    best = Header(points, at, separator, headings)
+                    rank = found
     return best
 
 
 def plain_header(sheet: Sheet, decimal: str | None, score: Score) -> Header:
-    """The header of a table of one column or unknown names: the nearest line above its rows that is as wide."""
-    separator, lines = separator_of(sheet, decimal), sheet.lines[: 2 * HEADER_WITHIN]
+    """Find the header of one column, or of unknown names: the nearest line above the rows that is as wide."""
+    separator = separator_of(sheet, decimal)
+    lines = sheet.lines[: 2 * HEADER_WITHIN]
     cells = [[] if is_comment(line) else cells_in(without_comment(line[:LONGEST]), separator) for line in lines]
     shapes = [tuple(at for at, cell in enumerate(row) if is_number(cell)) for row in cells]
     if not any(shapes):
@@ -139,7 +142,7 @@ def heading_of(text: str) -> Heading:
 
 
 def with_units(cells: list[str], headings: list[Heading]) -> list[Heading] | None:
-    """The headings with their units, if this row holds those."""
+    """Return the headings with their units, if this row holds those."""
     if len(cells) != len(headings) or any(re.match(r"[-+.]?\d(?!.?way)", cell) for cell in cells):
         return None
     found = []
@@ -153,7 +156,7 @@ def with_units(cells: list[str], headings: list[Heading]) -> list[Heading] | Non
 
 
 def _readings(lines: list[str], at: int, separator: str) -> Iterator[list[Heading]]:
-    """A line's headings by themselves and with those of the lines above, the likelier first.
+    """Return a line's headings by themselves and with those of the lines above, the likelier first.
 
     The lines above are the likelier start of the names if they tell repeated ones apart, or say how a column measures.
     """
@@ -177,7 +180,7 @@ def _readings(lines: list[str], at: int, separator: str) -> Iterator[list[Headin
 
 
 def _words(name: str) -> tuple[str, ...]:
-    """Of a name in two alphabets, the Latin words."""
+    """Split a name into words. Of a name in two alphabets, only the Latin ones are kept."""
     for symbol, word in _SYMBOLS.items():
         name = name.replace(symbol, word)
     words = re.findall(r"[^\W_]+", name)
@@ -186,7 +189,7 @@ def _words(name: str) -> tuple[str, ...]:
 
 
 def _with_unit(heading: Heading, written: str) -> Heading | None:
-    """None if no unit or datum is written. What stands beside a unit, as in ftKB or ms TWT, belongs to the name."""
+    """Add a written unit or datum to a heading, else None. What is beside it, as in ftKB or ms TWT, is the name's."""
     written = written[:50].strip("()[] ")
     if unit := unit_of(written):
         return replace(heading, unit=unit)

@@ -58,16 +58,17 @@ class Las:
     data: Lines
 
     def stated(self, name: str) -> float:
-        """A number of the header, or NaN."""
+        """Return a number of the header, or NaN."""
         value = Notation(".").value(self.header[name].value) if name in self.header else None
         return np.nan if value is None else value
 
     def columns(self, wanted: list[int], warnings: list[str]) -> np.ndarray:
-        """``(wanted, rows)``, with NaN for the declared null and for text."""
+        """Read curves as ``(wanted, rows)``, with NaN for the declared null and for text."""
         rows = [(line, [cells[at] for at in wanted]) for line, cells in self._rows(warnings)]
         some = [cells for _, cells in sample_of(rows, SAMPLE // len(wanted))]
         notations = self._notations(some, warnings)
-        values, unread = np.full((len(rows), len(wanted)), np.nan), []
+        values = np.full((len(rows), len(wanted)), np.nan)
+        unread = []
         for at, (line, cells) in enumerate(rows):
             values[at] = row = [notation.value(cell) for notation, cell in zip(notations, cells, strict=True)]
             if any(value is None and cell.lower() not in MISSING for value, cell in zip(row, cells, strict=True)):
@@ -79,7 +80,7 @@ class Las:
         return np.where((values == self.stated("NULL")) | ~(np.abs(values) < EXTREME), np.nan, values).T
 
     def table(self, reading: TableReading, warnings: list[str]) -> Table:
-        """The curves as a table, whose cells are empty where they hold the declared null."""
+        """Return the curves as a table, whose cells are empty where they hold the declared null."""
         lines, rows = zip(*self._rows(warnings), strict=True)
         null = self.stated("NULL")
         cells = [["" if Notation(".").value(cell) == null else cell for cell in row] for row in rows]
@@ -88,7 +89,7 @@ class Las:
         return Table(self.path, body, ",", reading, warnings)
 
     def _notations(self, rows: list[list[str]], warnings: list[str]) -> list[Notation]:
-        """For the columns of some rows, of which the first is the depth."""
+        """Find the notation of each column of some rows, of which the first is the depth."""
         null = self.header["NULL"].value if "NULL" in self.header else ""
         columns = [[cell for cell in column if cell != null] for column in zip(*rows, strict=True)]
         # The standard has decimal points, and a log that has commas for them has no points.
@@ -103,9 +104,11 @@ class Las:
         return notations
 
     def _rows(self, warnings: list[str]) -> Iterator[Row]:
-        """A row whose values do not match the curves is left out, since they cannot be told apart."""
-        count, says = len(self.curves), {name: item.value.upper() for name, item in self.header.items()}
-        wrapped, delimiter = says.get("WRAP") != "NO", {"COMMA": ",", "TAB": "\t"}.get(says.get("DLM", ""))
+        """Split the data into rows. One whose values do not match the curves is left out, as they are ambiguous."""
+        count = len(self.curves)
+        says = {name: item.value.upper() for name, item in self.header.items()}
+        wrapped = says.get("WRAP") != "NO"
+        delimiter = {"COMMA": ",", "TAB": "\t"}.get(says.get("DLM", ""))
         # Each line is split again below, since the cells of a whole log would take many times its size.
         widths = [len(_cells(line, delimiter, count, wrapped)) for _, line in self.data]
         spans = (
@@ -137,7 +140,7 @@ def is_las(text: str) -> bool:
 
 
 def parse_las(path: Path, text: str, score: Callable[[list[Item]], int], warnings: list[str]) -> Las:
-    """Version 3 may hold several sets of curves, such as a log and cores. ``score`` chooses among them."""
+    """Parse a LAS file. Of version 3's several sets of curves, such as a log and cores, ``score`` chooses one."""
     header, definitions, data = _sections(path, text)
     items = {item.name: item for item in (_item(line) for _, line in header[:MOST_CURVES])}
     logs = []
@@ -157,7 +160,7 @@ def parse_las(path: Path, text: str, score: Callable[[list[Item]], int], warning
 
 
 def _sections(path: Path, text: str) -> tuple[Lines, dict[str, Lines], dict[tuple[str, str], Lines]]:
-    """The header's lines, each set's definition by its name, and the data by their name and their definition's."""
+    """Split a file into the header's lines, each set's definition by name, and the data by name and definition."""
     header: Lines = []
     definitions: dict[str, Lines] = defaultdict(list)
     data: dict[tuple[str, str], Lines] = defaultdict(list)
@@ -181,7 +184,7 @@ def _sections(path: Path, text: str) -> tuple[Lines, dict[str, Lines], dict[tupl
 
 
 def _title(title: str) -> tuple[str, str]:
-    """A section's kind and the name of its set. Version 3 has titles such as ~Core_Data[2]; others count one letter."""
+    """Return a section's kind and its set. Version 3 has titles such as ~Core_Data[2]; others count one letter."""
     title = title.strip()
     if named := re.match(
         r"(?!(?:[ACWV]|ASCII|CURVE|WELL|VERSION)_\w+_)(\w+)_(DEFINITION|DATA|PARAMETER)\s*(\[\d+\])?", title
@@ -198,7 +201,8 @@ def _item(line: str) -> Item:
         parts = read_header_line(line if ":" in line else f"{line} :")
     except (AttributeError, TypeError):  # No pattern fits.
         return Item(line.split()[0].upper(), "", "")
-    unit, value = parts["unit"].strip("[]()"), parts["value"]
+    unit = parts["unit"].strip("[]()")
+    value = parts["value"]
     if not unit and value and unit_of(value.split()[0]):  # A space after the dot.
         unit = value.split()[0]
     return Item(parts["name"].upper(), {"f": "ft"}.get(unit.lower(), unit), value, parts["descr"])
@@ -223,7 +227,7 @@ def _cells(line: str, delimiter: str | None, count: int, wrapped: bool) -> list[
 
 
 def _wrapped_spans(widths: list[int], count: int) -> list[tuple[int, int]]:
-    """The first line of each sound row and the line after its last, from the count of values on each line."""
+    """Return the first line of each sound row and the line after its last, from the count of values on each line."""
     totals = np.array([0, *accumulate(widths)])
     starts = np.flatnonzero(totals % count == 0)
     whole = totals[-1] % count == 0 and len(starts) == totals[-1] // count + 1
@@ -235,7 +239,8 @@ def _wrapped_spans(widths: list[int], count: int) -> list[tuple[int, int]]:
     if not fitting:
         return []
     usual = list(Counter(tuple(widths[at : ends[at]]) for at in fitting).most_common(1)[0][0])
-    spans, at = [], 0
+    spans = []
+    at = 0
     while at < len(widths):
         end = at + len(usual)
         if widths[at:end] != usual:

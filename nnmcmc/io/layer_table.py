@@ -10,7 +10,7 @@ VELOCITIES = ("median", "mean", "sd", "hpd_low", "hpd_high", "truth", "log_veloc
 
 
 def write_layers(path: Path, rows: list[dict[str, Any]], edges: np.ndarray, data_name: str, log_name: str) -> None:
-    """``rows`` are the summary's. The byte-order mark tells spreadsheets that the names are UTF-8."""
+    """Write the summary's ``rows`` as CSV. The byte-order mark tells spreadsheets that the names are UTF-8."""
     speeds = [key for key in VELOCITIES if any(key in row for row in rows)]
     names = {heading: _as_text(name) for heading, name in (("data_file", data_name), ("log_file", log_name)) if name}
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
@@ -45,6 +45,6 @@ def _number(value: float | None) -> str:
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula. Some also split cells at semicolons and tabs."""
+    """Keep a spreadsheet from running a name as a formula. Some also split cells at semicolons and tabs."""
     name = name.translate(dict.fromkeys(map(ord, ";\t\r\n"), " "))
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

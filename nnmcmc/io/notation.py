@@ -30,13 +30,13 @@ _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]\d+$)")
 
 @dataclass(frozen=True)
 class Notation:
-    """``decimal`` is None where the file leaves it open. ``assumed`` is whether no number proves it."""
+    """How numbers are written. ``decimal`` is None if left open; ``assumed`` is whether no number proves it."""
 
     decimal: str | None
     assumed: bool = False
 
     def value(self, cell: str) -> float | None:
-        """The number in a cell, or None if it holds none, or one that this notation cannot settle."""
+        """Return the number in a cell, or None if it holds none, or one that this notation cannot settle."""
         cell = _standard(cell)
         if either := _EITHER.fullmatch(cell):
             return None if self.decimal is None else float(cell.replace(either[1], "." * (either[1] == self.decimal)))
@@ -58,12 +58,12 @@ def reads_two_ways(cell: str) -> bool:
 
 
 def sample_of(items: Sequence[_Item], most: int) -> Sequence[_Item]:
-    """Items at even steps from the first to the last."""
+    """Return items at even steps from the first to the last."""
     return items[:: max(math.ceil(len(items) / max(most, 1)), 1)]
 
 
 def notations_of(columns: Iterable[Iterable[str]], separator: str) -> list[Notation]:
-    """A notation for each column. They are all the same, unless the columns prove different decimal marks."""
+    """Return a notation for each column. They are all the same, unless the columns prove different decimal marks."""
     cells = [[_standard(cell) for cell in column if cell != str(NULL)] for column in columns]
     proved = [{mark for cell in column if (mark := _proved_mark(cell))} for column in cells]
     hinted = {mark for column, own in zip(cells, proved, strict=True) if not own and (mark := _hinted_mark(column))}
@@ -80,14 +80,14 @@ def notations_of(columns: Iterable[Iterable[str]], separator: str) -> list[Notat
 
 
 def _standard(cell: str) -> str:
-    """A cell with the usual digits, spaces, minus sign and exponent."""
+    """Return a cell with the usual digits, spaces, minus sign and exponent."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
     return _FORTRAN.sub("e", cell) if "D" in cell or "d" in cell else cell
 
 
 def _proved_mark(cell: str) -> str | None:
-    """The decimal mark that a cell shows, if it can be read only one way."""
+    """Return the decimal mark that a cell shows, if it can be read only one way."""
     if _EITHER.fullmatch(cell):
         return None
     if plain := _PLAIN.fullmatch(cell):
@@ -98,7 +98,7 @@ def _proved_mark(cell: str) -> str | None:
 
 
 def _hinted_mark(column: list[str]) -> str | None:
-    """The decimal mark of a column such as 600, 800, 1.000, whose own mark seems to set off thousands.
+    """Return the decimal mark of a column such as 600, 800, 1.000, whose own mark seems to set off thousands.
 
     That is so if the column then runs more steadily up or down, and has no jump where the marks begin.
     """
@@ -108,8 +108,8 @@ def _hinted_mark(column: list[str]) -> str | None:
     mark = marks.pop()
     thousands, decimals = ([abs(float(cell.replace(mark, new))) for cell in cells] for new in ("", "."))
     greatest = max((value for value, cell in zip(decimals, cells, strict=True) if mark not in cell), default=0.0)
-    least = min(value for value, cell in zip(decimals, cells, strict=True) if mark in cell)
-    joined = greatest < 1000 and 1000 * least / max(greatest, 1) < greatest / least
+    minimum = min(value for value, cell in zip(decimals, cells, strict=True) if mark in cell)
+    joined = greatest < 1000 and 1000 * minimum / max(greatest, 1) < greatest / minimum
     return OTHER_MARK[mark] if joined and _turns(thousands) < min(_turns(decimals), len(cells) / 4) else None
 
 

@@ -36,7 +36,7 @@ def is_npy(path: Path, what: str) -> bool:
 
 
 def open_npy(path: Path) -> np.ndarray:
-    """Mapped, so that nothing is read until it is used. Objects, which would need pickle, are refused."""
+    """Map a .npy file, so that nothing is read until it is used. Objects, which would need pickle, are refused."""
     try:
         values = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, OverflowError, SyntaxError, TokenError, TypeError, EOFError) as error:
@@ -50,7 +50,7 @@ def open_npy(path: Path) -> np.ndarray:
 def read_matrix(
     path: Path, what: str, warnings: list[str], reading: TableReading | None = None, labelled: bool = False
 ) -> np.ndarray:
-    """Rows of equal length. Titles above them, comments and empty rows are passed over.
+    """Read rows of numbers of equal length. Titles above them, comments and empty rows are passed over.
 
     With ``labelled``, columns of text may stand among the others, and are NaN.
     """
@@ -68,7 +68,9 @@ class _Block:
     """The lines of a sheet from its first row of numbers on, each with its number in the file."""
 
     def __init__(self, sheet: Sheet, decimal: str | None, labelled: bool) -> None:
-        self.sheet, self.separator, self.margin = sheet, separator_of(sheet, decimal), 0
+        self.sheet = sheet
+        self.separator = separator_of(sheet, decimal)
+        self.margin = 0
         lines = [
             (number, line)
             for number, whole in enumerate(sheet.lines, 1)
@@ -115,7 +117,7 @@ class _Block:
         return np.array(rows)
 
     def _doubt_about_commas(self, path: Path, has_keys: bool) -> list[str]:
-        """Rows such as 2,5 may be one number or two."""
+        """Warn of how rows such as 2,5 were read, since they may be one number or two."""
         if not all(re.fullmatch(r"-?\d+,\d+", line.strip()) for _, line in sample_of(self.lines, HEADER_WITHIN)):
             return []
         one = self.separator == ONE_COLUMN
@@ -129,7 +131,7 @@ class _Block:
         return cells
 
     def _numbers(self, line: str) -> list[str]:
-        """A row's cells, with NaN in place of its labels. It may lack those at its end."""
+        """Return a row's cells, with NaN in place of its labels. It may lack those at its end."""
         cells = self._cells(line)
         for at in sorted(self.labels):
             if at <= len(cells):
@@ -141,13 +143,15 @@ class _Block:
         return [_is_value(cell) for at, cell in enumerate(cells) if at not in self.labels][:GLANCE]
 
     def _is_row(self, line: str) -> bool:
-        """A row with one bad cell is no title."""
+        """Whether a line is a row of numbers. One bad cell does not make it a title."""
         numeric = self._glance(line)
         return bool(numeric) and sum(numeric) >= 0.75 * len(numeric)
 
     def _is_spoilt_row(self, above: list[str], row: str) -> bool:
         """Whether the last line above the first row is one too. In a narrow table, one bad cell is much of a row."""
-        numeric, width, last = self._glance(above[-1]), len(self._glance(row)), above[-1].strip(' "')
+        numeric = self._glance(above[-1])
+        width = len(self._glance(row))
+        last = above[-1].strip(' "')
         if len(numeric) == width == 1:  # Then it has no number left to tell by, but stands below a heading.
             headed = len(above) > 1 and len(above[-2].split()) == 1
             return (

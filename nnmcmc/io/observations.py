@@ -15,7 +15,7 @@ WHAT = "data file"
 
 
 def read_observations(path: Path, column: int | str | None, reading: TableReading, warnings: list[str]) -> np.ndarray:
-    """``column`` is a heading, or counts from 1. A table's single row or column is a vector."""
+    """Read data as an array. ``column`` is a heading, or counts from 1. A single row or column is a vector."""
     if isinstance(column, str):
         return _named_column(path, column, reading, warnings)
     from_table = not is_npy(path, WHAT)
@@ -35,7 +35,7 @@ def read_observations(path: Path, column: int | str | None, reading: TableReadin
 
 
 def _matrix(path: Path, column: int | None, reading: TableReading, warnings: list[str]) -> np.ndarray:
-    """If a second column is asked for, a row such as 1,5 is two numbers."""
+    """Read a table as a matrix. If a second column is asked for, a row such as 1,5 is two numbers."""
     doubts: list[str] = []
     data = read_matrix(path, WHAT, doubts, reading, labelled=True)
     if data.shape[1] == 1 and column == 2 and reading.decimal is None:

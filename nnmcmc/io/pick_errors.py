@@ -13,14 +13,14 @@ ERROR = "(std|sd|stdev|stddev|standarddeviation|standarderror|sigma|err|error|er
 
 
 def error_pattern(time: str) -> str:
-    """The names of the error of a time whose own names fit ``time``."""
+    """Return the names of the error of a time whose own names fit ``time``."""
     return f"(rel|relative)?({time})?(rel|relative)?{ERROR}(of|in)?({time})?"
 
 
 def times_and_errors(
     table: Table, time: int, error: int | None, unit: str | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """In seconds. An error in per cent is that share of its time. ``unit`` is for the columns that state none."""
+    """Read times and errors, in s. An error in per cent is of its time. ``unit`` is for columns that state none."""
     if error is None:
         return table.in_si([time], SECONDS, unit, "data.time_unit")[0], None
     heading = table.headings[error]

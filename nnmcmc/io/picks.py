@@ -17,7 +17,8 @@ from nnmcmc.util.errors import InputError, listed
 
 WHAT = "table of picks"
 SOURCE, RECEIVER = "(s|src|source|shot|tx|transmitter)", "(r|g|rec|rcv|rx|receiver|geophone)"
-_DEPTH, _TIME = "(z|depth|elev|elevation)", "(t|tt|time|times|traveltime|onset|picktime|firstbreak|arrivaltime|tobs)"
+_DEPTH = "(z|depth|elev|elevation)"
+_TIME = "(t|tt|time|times|traveltime|onset|picktime|firstbreak|arrivaltime|tobs)"
 COLUMNS = {
     "source depth": f"{SOURCE}{_DEPTH}|{_DEPTH}{SOURCE}",
     "source x": f"{SOURCE}x|x{SOURCE}",
@@ -43,7 +44,7 @@ class PickReading(TableReading):
 
 @dataclass(frozen=True)
 class Picks:
-    """``sources`` and ``receivers`` are ``(rays, 2)``, a depth and an x, in m. ``times`` and ``errors`` are in s.
+    """Travel times and their errors in s. ``sources`` and ``receivers`` are ``(rays, 2)``: depth and x, in m.
 
     ``lines`` are their places in the file.
     """
@@ -65,13 +66,13 @@ class Picks:
         return ~((slowness < 3 * np.median(slowness)) & (3 * slowness > np.median(slowness)))
 
     def name(self, rays: np.ndarray) -> str:
-        """For a message."""
+        """Name some rays, for a message."""
         numbers = rays if self.lines is None else self.lines[rays]
         return f"{'ray' if self.lines is None else 'line'} {listed(numbers.tolist(), 5)}"
 
 
 def read_picks(path: Path, reading: PickReading, warnings: list[str], needs_errors: bool = True) -> Picks:
-    """From a table or a .sgt file. Without ``needs_errors``, errors that the file lacks are NaN."""
+    """Read picks from a table or a .sgt file. Without ``needs_errors``, errors that the file lacks are NaN."""
     table = _table(path, reading, warnings)
     found, upward = _columns(table)
     table = table.valid_rows()
@@ -119,7 +120,7 @@ def read_picks(path: Path, reading: PickReading, warnings: list[str], needs_erro
 
 
 def score(headings: list[Heading]) -> int:
-    """It is 5 or more for a whole header."""
+    """Score headings as those of a table of picks. A whole header gets 5 or more."""
     patterns = [pattern for role, pattern in (COLUMNS | _vertical_axis(headings)).items() if role != "time"]
     return count_matched(headings, patterns) + bool(matching(without_waves(headings), _TIME))
 
@@ -139,13 +140,14 @@ def _table(path: Path, reading: PickReading, warnings: list[str]) -> Table:
 
 
 def _vertical_axis(headings: list[Heading]) -> dict[str, str]:
-    """The patterns for y, in a table that has no depths. A section's two coordinates are often called x and y."""
+    """Return the patterns for y, in a table without depths. A section's coordinates are often called x and y."""
     return {} if any(matching(headings, COLUMNS[role]) for role in _Y) else _Y
 
 
 def _columns(table: Table) -> tuple[dict[str, int], bool]:
-    """The places of the positions and the time, and whether the vertical axis points up."""
-    path, by_y = table.path, _vertical_axis(table.headings)
+    """Return the places of the positions and the time, and whether the vertical axis points up."""
+    path = table.path
+    by_y = _vertical_axis(table.headings)
     patterns = {role: pattern for role, pattern in (COLUMNS | by_y).items() if role != "error"}
     matches = {role: matching(table.headings, pattern) for role, pattern in patterns.items()}
     matches["time"] = matching(of_waves(table.headings, {chosen_wave(table, _TIME, "data.columns")}), _TIME)
@@ -168,7 +170,7 @@ def _columns(table: Table) -> tuple[dict[str, int], bool]:
 
 
 def _check_scale(table: Table, lengths: np.ndarray, times: np.ndarray, errors: np.ndarray) -> None:
-    """A unit or a thousands separator that is misread makes a column a thousand times too large or too small."""
+    """Refuse a column that a misread unit or thousands separator made a thousand times too large or too small."""
     speed = np.median(np.hypot(*(lengths[:2] - lengths[2:])) / times)
     if table.is_guessed and not (SLOWEST_WAVE < speed < FASTEST or SLOWEST_RADAR < speed < LIGHT):
         raise table.misread(f"{table.path} gives velocities near {speed:.3g} m/s")

@@ -25,7 +25,7 @@ def score(headings: list[Heading]) -> int:
 def read_positions(
     path: Path, unit: str | None, datum: float | None, warnings: list[str]
 ) -> tuple[np.ndarray, Geometry]:
-    """The traces that the table lists, counted from 0, and their positions. A missing column is zero."""
+    """Read the traces that a table lists, counted from 0, and their positions. A missing column is zero."""
     table = read_table(path, "table of positions", score, warnings)
     matches = {role: matching(table.headings, pattern) for role, pattern in COLUMNS.items()}
     found = {role: table.only(columns, role) for role, columns in matches.items() if columns}

@@ -35,7 +35,7 @@ SIGNATURES |= {
 
 
 def recognise(path: Path, reading: TableReading) -> str:
-    """One of ``TABLES``, or seismic, section or model."""
+    """Tell a file's kind: one of ``TABLES``, or seismic, section or model."""
     if is_npy(path, "file"):
         return _of_numbers(open_npy(path))
     if is_hdf5(path):
@@ -56,7 +56,7 @@ def recognise(path: Path, reading: TableReading) -> str:
 
 
 def _of_las(path: Path) -> str:
-    """A log, unless it has times and no sonic."""
+    """Tell a LAS file's kind: a log, unless it has times and no sonic."""
 
     def points(curves: list[Item]) -> int:
         headings = [curve.heading for curve in curves]
@@ -72,14 +72,14 @@ def _of_sheets(path: Path, sheets: list[Sheet], reading: TableReading) -> str:
             return score(list(map(heading_of, reading.columns)))
         return max((header.score for sheet in sheets if (header := find_header(sheet, score))), default=0)
 
-    shares = {kind: min(points(score) / whole, 1) for kind, (score, whole) in TABLES.items()}
-    best = max(shares, key=shares.__getitem__)
-    if shares[best] == 1:
+    scores = {kind: min(points(score) / whole, 1) for kind, (score, whole) in TABLES.items()}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] == 1:
         return best
     try:
         values = read_matrix(path, "file", [], reading)
     except InputError:
-        if shares[best]:
+        if scores[best]:
             return best
         if path.suffix.lower() in (".sgy", ".segy", ".su"):
             return "seismic"
@@ -88,7 +88,7 @@ def _of_sheets(path: Path, sheets: list[Sheet], reading: TableReading) -> str:
         return "checkshot"  # It lacks a column, and is told so.
     if not 1 < values.shape[1] < 7 or len(values) == 1:
         return "wavelet" if _of_numbers(values) == "wavelet" else "model"
-    if shares[best]:
+    if scores[best]:
         return best
     raise InputError(
         f"{path} has {values.shape[1]} columns, but no header whose names are known. Add one such as tvd_m,owt_ms for "
@@ -98,7 +98,7 @@ def _of_sheets(path: Path, sheets: list[Sheet], reading: TableReading) -> str:
 
 
 def _of_numbers(values: np.ndarray) -> str:
-    """Waves swing both ways, and velocities do not."""
+    """Tell an array's kind. Waves swing both ways, and velocities do not."""
     some = values[tuple(slice(None, None, 1 + length // 100) for length in values.shape)] if values.ndim > 1 else values
     if not (some < 0).any() and values.squeeze().ndim < 3:
         return "model"

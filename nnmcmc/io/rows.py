@@ -43,7 +43,7 @@ class Body:
 
 
 def read_body(path: Path, lines: list[str], header: Header, score: Score) -> Body:
-    """Every line that holds numbers becomes a row, is listed as left out, or is refused."""
+    """Read a table's rows. Every line that holds numbers becomes a row, is listed as left out, or is refused."""
     body = _Sorter(path, lines, _with_row_names(header, lines), score).sorted()
     for at, heading in enumerate(body.headings):  # A unit may be typed beside each number.
         if (
@@ -56,7 +56,7 @@ def read_body(path: Path, lines: list[str], header: Header, score: Score) -> Bod
 
 
 def _with_row_names(header: Header, lines: list[str]) -> Header:
-    """R and pandas number the rows in a first column that has no heading. Where commas separate, they give it one."""
+    """Add a heading for the row numbers of R and pandas, which have none unless commas separate the cells."""
     below = [line[:LONGEST] for line in lines[header.line + 1 :][:HEADER_WITHIN] if line.strip()]
     rows = [cells_in(line, header.separator) for line in below if header.separator != ","]
     counted = [row[0] for row in rows if len(row) == len(header.headings) + 1]
@@ -66,10 +66,13 @@ def _with_row_names(header: Header, lines: list[str]) -> Header:
 
 
 class _Sorter:
-    """Goes through a sheet's lines once. ``numeric`` lists the columns that hold numbers in most rows."""
+    """A single pass over a sheet's lines. ``numeric`` lists the columns that hold numbers in most rows."""
 
     def __init__(self, path: Path, lines: list[str], header: Header, score: Score) -> None:
-        self.path, self.lines, self.header, self.score = path, lines, header, score
+        self.path = path
+        self.lines = lines
+        self.header = header
+        self.score = score
         self.body, self.width = Body(header.headings), len(header.headings)
         first = max(header.line, 0)
         self.repeats = [names_in(line[:LONGEST], header.separator) for line in lines[max(first - 2, 0) : first + 1]]
@@ -81,7 +84,8 @@ class _Sorter:
         full = [row for line in below if len(row := self._cells(line[:LONGEST])) >= self.width]
         counts = Counter(at for row in full for at, cell in enumerate(row[: self.width]) if is_number(cell))
         self.numeric = sorted(at for at, count in counts.items() if 2 * count >= max(counts.values()))
-        self.any_full, self.period = bool(full), _period(header.headings)
+        self.any_full = bool(full)
+        self.period = _period(header.headings)
         self.pending: list[str] = []  # The text since the last row.
         self.headed_again = True
 
@@ -122,7 +126,8 @@ class _Sorter:
 
     def _is_other(self, number: int, line: str, cells: list[str]) -> bool:
         """Deal with a line that is no row: a rule, a header, units, a comment or a remark."""
-        body, names = self.body, names_in(line[:LONGEST], self.header.separator)
+        body = self.body
+        names = names_in(line[:LONGEST], self.header.separator)
         count = sum(map(is_number, cells_in(line[:LONGEST].lstrip("#%!/ "), self.header.separator)))
         if _RULE.fullmatch(line) and (len(cells) != self.width or self.width > 1):
             return True
@@ -157,7 +162,7 @@ class _Sorter:
         return True
 
     def _is_remark(self, cells: list[str], count: int) -> bool:
-        """It has words where the rows have their first number, and more words than numbers."""
+        """Whether a line is a remark: words where the rows have their first number, and more words than numbers."""
         if not self.numeric or (self.width == 1 and is_number(cells[0].lstrip("<>~ "))):
             return False
         key = cells[self.numeric[0]] if self.numeric[0] < len(cells) else ""
@@ -173,8 +178,9 @@ class _Sorter:
         )
 
     def _fitted(self, number: int, line: str, cells: list[str]) -> list[str]:
-        """A row may end in a remark of any length, or lack its last remarks or panels."""
-        headings, width = self.body.headings, self.width
+        """Fit a row to the header. It may end in a remark of any length, or lack its last remarks or panels."""
+        headings = self.body.headings
+        width = self.width
         if self.header.separator in (SPACES, ALIGNED) and len(wide := names_in(line, ALIGNED)) == width:
             return wide
         while len(cells) > width and not cells[-1]:
@@ -207,7 +213,8 @@ class _Sorter:
             well = next(filter(None, map(well_named, self.pending[::-1][:HEADER_WITHIN])), None)
             title = self.pending[-1][:60].strip('#%!/,;" \t') if self.pending else ""
             body.headed.append(Part(title, well or (body.headed[-1].well if body.headed else None)))
-            self.pending, self.headed_again = [], False
+            self.pending = []
+            self.headed_again = False
         body.rows.append(cells)
         body.lines.append(number)
         body.parts.append(len(body.headed) - 1)
@@ -218,7 +225,7 @@ def _is_remarks(heading: Heading) -> bool:
 
 
 def _period(headings: list[Heading]) -> int:
-    """The columns of one panel, with any empty ones that part it from the next; or all, if there are no panels."""
+    """Count the columns of one panel, with any empty ones that part it from the next; all, if there are no panels."""
     names = [(heading.name, heading.unit) for heading in headings]
     while names and not names[-1][0]:
         names.pop()
@@ -230,7 +237,7 @@ def _period(headings: list[Heading]) -> int:
 
 
 def _unfolded(body: Body, above: list[list[str]]) -> Body:
-    """The rows of each panel in turn. ``above`` holds the cells of the lines over the header, the nearest first."""
+    """Stack the rows of the panels. ``above`` holds the cells of the lines over the header, the nearest first."""
     if (period := _period(body.headings)) == len(body.headings):
         return body
     starts = [at for at in range(0, len(body.headings), period) if any(h.text for h in body.headings[at : at + period])]
@@ -248,7 +255,7 @@ def _unfolded(body: Body, above: list[list[str]]) -> Body:
 
 
 def _titles_of_panels(cells: list[str], starts: list[int], period: int) -> list[str]:
-    """Those that a line gives, if it gives each panel one of its own."""
+    """Return the panels' titles, if a line gives each panel one of its own."""
     titles = [cell for cell in cells if cell]
     if len(titles) != len(starts):
         titles = [" ".join(cells[start : start + period]).strip() for start in starts]

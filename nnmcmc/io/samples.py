@@ -10,7 +10,7 @@ ORDERS = {"big": ">", "little": "<"}
 
 
 def width(format: str) -> int:
-    """In bytes."""
+    """Return the bytes of one sample."""
     return 4 if format == "ibm" else 3 if format.endswith("24") else np.dtype(format).itemsize
 
 
@@ -20,7 +20,7 @@ def stored_size(format: str, samples: int) -> int:
 
 
 def decode(raw: np.ndarray, format: str, order: str) -> np.ndarray:
-    """Contiguous ``(..., bytes)`` to float64 ``(..., samples)``. ``order`` is > or <."""
+    """Decode contiguous ``(..., bytes)`` as float64 ``(..., samples)``. ``order`` is > or <."""
     if format == PACKED:
         # Of every five words, the first holds four exponents, and the others are in one's complement.
         groups = raw.view(f"{order}i2").reshape(*raw.shape[:-1], -1, 5).astype(np.int32)
@@ -40,7 +40,7 @@ def decode(raw: np.ndarray, format: str, order: str) -> np.ndarray:
 
 
 def mislabelled(raw: np.ndarray, format: str, order: str) -> str | None:
-    """The other of ``ibm`` and ``float32``, if the samples look like that one.
+    """Return the other of ``ibm`` and ``float32``, if the samples look like that one.
 
     An IBM number is normalised: the first hexadecimal digit of its fraction is not zero. In IEEE waveforms, those
     four bits are zero in about one sample of twelve.
@@ -51,14 +51,14 @@ def mislabelled(raw: np.ndarray, format: str, order: str) -> str | None:
     words = words[(words & 0xFFFFFF) != 0]
     if len(words) < 300 or not 0.2 < np.mean(words >= 2**31) < 0.8 or len(np.unique((words >> 24) & 0x7F)) < 3:
         return None
-    share = np.mean((words & 0xF00000) == 0)
+    fraction = np.mean((words & 0xF00000) == 0)
     if format == "ibm":
-        return "float32" if 0.03 < share < 0.2 else None
-    return "ibm" if share == 0 else None
+        return "float32" if 0.03 < fraction < 0.2 else None
+    return "ibm" if fraction == 0 else None
 
 
 def roughness(values: np.ndarray) -> float:
-    """How far the exponent jumps between neighbours. Samples in the wrong byte order have random exponents."""
+    """Measure how far the exponent jumps between neighbours. In the wrong byte order, exponents are random."""
     with np.errstate(all="ignore"):
         exponents = np.log2(np.abs(values[values != 0])).clip(-200, 200)
     return float(np.abs(np.diff(np.nan_to_num(exponents, nan=200))).mean()) if exponents.size > 1 else 0.0

@@ -47,7 +47,9 @@ NUMBERS = {
     151: ("HIGH_CUT_FILTER", 0, 1.0),
     205: ("DESCALING_FACTOR", 0, 1.0),
 }
-KIND, GAIN, SCALE = 29, 121, 205
+KIND = 29
+GAIN = 121
+SCALE = 205
 INFORMATIVE = (9, 31, 53, 121, 141, 145, 149, 151)  # Where these are no numbers, they are passed over.
 # SEG-Y's trace codes, by a word in TRACE_TYPE, in RECEIVER, and as the whole of REGISTRATION_DIRECTION.
 TYPES = {"SEISMIC": 1, "DEAD": 2, "UPHOLE": 5}
@@ -120,7 +122,8 @@ def open_seg2(path: Path, file: BinaryIO, size: int) -> Seg2File:
     """Index a SEG-2 file of ``size`` bytes. The strings of the file's own block are defaults for its traces."""
     file.seek(0)
     front = file.read(FIXED).ljust(FIXED, b"\0")
-    order, terminator = ORDERS[front[:2]], front[9 : 9 + min(front[8], 2)] or b"\0"
+    order = ORDERS[front[:2]]
+    terminator = front[9 : 9 + min(front[8], 2)] or b"\0"
     room, count = struct.unpack_from(order + "HH", front, 4)
     if not 0 < 4 * count <= room or FIXED + room > size:
         raise _damaged(path, f"it claims {count:,} traces and {room:,} bytes of pointers, and has {size:,} bytes")

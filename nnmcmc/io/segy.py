@@ -36,7 +36,8 @@ class NotSeismic(InputError):
 
 def open_traces(path: Path, storage: Storage, warnings: list[str]) -> TraceFile:
     """Index the traces of a file. The name's ending only says which format to try first."""
-    size, errors = size_of(path, "seismic file"), []
+    size = size_of(path, "seismic file")
+    errors = []
     openers = [_su, _segy] if path.suffix.lower() == ".su" else [_segy, _su]
     with path.open("rb") as file:
         for opener in [_seg2, *openers]:
@@ -87,7 +88,8 @@ class _Front:
         if (major, minor) == (1, 2) and self.order == "<":
             return 2, 1
         if not major and (self.order == "<" or marked):
-            major, minor = minor, 0
+            major = minor
+            minor = 0
         return (major, minor) if major <= 2 else (0, 0)
 
     @property
@@ -127,7 +129,8 @@ def _indexed(
     path: Path, file: BinaryIO, origin: int, size: int, front: _Front, storage: Storage, warnings: list[str]
 ) -> TraceFile:
     """Index a SEG-Y file whose first text header begins at ``origin``."""
-    code, swapped = front.at(3225, "H"), front.raw[3296:3300] in (b"\2\1\4\3", b"\3\4\1\2")
+    code = front.at(3225, "H")
+    swapped = front.raw[3296:3300] in (b"\2\1\4\3", b"\3\4\1\2")
     if swapped or (code == FIXED_POINT and not storage.format):
         what = "bytes swapped in pairs" if swapped else "fixed-point samples with a gain"
         raise InputError(f"{path} has {what}, which is not read. Export it with IEEE or IBM samples.")
@@ -183,7 +186,9 @@ def _texts(file: BinaryIO, start: int, end: int) -> Iterator[str]:
 
 def _first_trace(path: Path, file: BinaryIO, origin: int, size: int, front: _Front) -> int:
     """Find where the extended text headers end. In revision 0 their count may be rubbish, so they must be text."""
-    start, count, revision = origin + FRONT, front.at(3505, "h"), front.version[0]
+    start = origin + FRONT
+    count = front.at(3505, "h")
+    revision = front.version[0]
     if stated := front.modern(3521, "Q"):
         if stated < FRONT:
             raise InputError(f"{path} puts its first trace at byte {stated}. Its binary header is damaged.")
@@ -236,7 +241,9 @@ def _further_headers(path: Path, file: BinaryIO, start: int, front: _Front) -> t
 
 def _su(path: Path, file: BinaryIO, size: int, storage: Storage, warnings: list[str]) -> TraceFile | None:
     """Index a Seismic Unix file, which is SEG-Y's traces alone, with IEEE samples in its machine's byte order."""
-    format, found, short = storage.format or "float32", [], False
+    format = storage.format or "float32"
+    found = []
+    short = False
     for order in storage.orders:
         span = Span(file, order, 0, size, width(format))
         samples = storage.samples or span.claim(0).samples

@@ -24,7 +24,7 @@ def check_record(samples: int, interval: float) -> None:
 
 
 def write_waveforms(path: Path, values: np.ndarray, interval: float, shots: np.ndarray, geometry: Geometry) -> None:
-    """``values`` is ``(traces, samples)``. The surface is at elevation 0."""
+    """Write ``(traces, samples)`` as SEG-Y. The surface is at elevation 0."""
     check_record(values.shape[1], interval)
     places = {"source_x": geometry.source_x, "receiver_x": geometry.receiver_x}
     heights = {"source_depth": geometry.source_depth, "receiver_elevation": -geometry.receiver_depth}
@@ -41,7 +41,7 @@ def write_waveforms(path: Path, values: np.ndarray, interval: float, shots: np.n
 
 
 def write_section(path: Path, values: np.ndarray, top: float, step: float, x: np.ndarray, title: str) -> None:
-    """``values`` is ``(nz, nx)``. The interval fields hold the depth step in mm, if it fits; the text is exact."""
+    """Write ``(nz, nx)`` as SEG-Y. The interval fields hold the depth step in mm, if it fits; the text is exact."""
     header = _scaled({"source_x": x, "receiver_x": x}, "coordinate_scalar")
     columns = {FIELDS[name][0]: column for name, column in header.items()}
     columns |= {181: header["source_x"], 21: 1 + np.arange(len(x)), 189: 1 + 0 * x, 193: 1 + np.arange(len(x))}
@@ -55,7 +55,7 @@ def is_section(text_header: bytes) -> bool:
 
 
 def written_grid(file: TraceFile) -> tuple[float, float, float] | None:
-    """The depth step, x step and first depth of a section that ``write_section`` wrote."""
+    """Return the depth step, x step and first depth of a section that ``write_section`` wrote."""
     try:
         found = _GRID.search(file.text)
         return (float(found[1]), float(found[2]), float(found[3])) if found else None
@@ -64,7 +64,7 @@ def written_grid(file: TraceFile) -> tuple[float, float, float] | None:
 
 
 def _scaled(lengths: Mapping[str, np.ndarray], scalar: str) -> dict[str, np.ndarray]:
-    """As whole numbers, to the millimetre where four bytes allow."""
+    """Scale lengths to whole numbers, to the millimetre where four bytes allow."""
     largest = max(np.abs(values).max() for values in lengths.values())
     divisor = next((divisor for divisor in (1000, 100, 10) if divisor * largest < 2**31 - 1), 1)
     whole = {name: np.round(divisor * values) for name, values in lengths.items()}
@@ -78,7 +78,9 @@ def _write(
 
     count, samples = values.shape
     spec = segyio.spec()
-    spec.format, spec.tracecount, spec.samples = 5, count, np.arange(samples)
+    spec.format = 5
+    spec.tracecount = count
+    spec.samples = np.arange(samples)
     lines = dict(enumerate(["WRITTEN BY NNMCMC", *text], 1)) | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
     with segyio.create(str(path), spec) as file:
         file.text[0] = segyio.tools.create_text_header(lines)

@@ -23,7 +23,7 @@ class _Block(NamedTuple):
 
 
 def is_sgt(lines: list[str]) -> bool:
-    """It begins with a count, which the names of the coordinates or that many rows and another count follow."""
+    """Whether lines are .sgt: a count, and then the coordinates' names, or that many rows and another count."""
     at = _next_content(lines, 0)
     if at == len(lines) or not (count := _COUNT.fullmatch(lines[at])):
         return False
@@ -34,7 +34,7 @@ def is_sgt(lines: list[str]) -> bool:
 
 
 def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, warnings: list[str]) -> Table:
-    """A table of picks with the positions of their sensors. The last coordinate that varies is the elevation."""
+    """Read a table of picks with their sensors' positions. The last coordinate that varies is the elevation."""
     sensors, end = _block(path, lines, 0, "sensors", ("x", "y", "z"), warnings)
     picks, end = _block(path, lines, end, "picks", ("s", "g", "t", "err", "valid"), warnings)
     if (after := _next_content(lines, end)) < len(lines) and not _COUNT.fullmatch(
@@ -62,7 +62,7 @@ def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, war
 
 
 def _sensors(picks: Table, end: str, count: int) -> list[int]:
-    """The sensor at one end of each pick, counted from 0."""
+    """Return the sensor at one end of each pick, counted from 0."""
     names = [heading.name for heading in picks.headings]
     if end not in names:
         raise InputError(f"The picks of {picks.path} have no column {end}. Name their columns on a line: # s g t.")

@@ -40,7 +40,7 @@ class LogReading:
 
 @dataclass(frozen=True)
 class SonicLog:
-    """Valid samples only, from shallow to deep: ``depth`` in m and ``slowness`` in s/m.
+    """A log's valid samples, from shallow to deep: ``depth`` in m and ``slowness`` in s/m.
 
     Where the file has both, ``depth`` is vertical and ``measured`` is along the hole.
     """
@@ -63,14 +63,15 @@ def score(headings: list[Heading]) -> int:
 
 
 def read_sonic(path: Path, reading: LogReading, warnings: list[str]) -> SonicLog:
-    """The named curve or, by default, the first of ``SONIC`` that holds values."""
+    """Read the named curve or, by default, the first of ``SONIC`` that holds values."""
     size_of(path, "well log")
     index, *curves = (_of_las if is_las(opening(path) or "") else _of_table)(path, reading, warnings)
     if not (sonics := [curve for curve in curves if curve.name not in VERTICAL]):
         raise InputError(f"The log {path} needs a curve of depth first, and then the sonic. Check its curves' names.")
     if not (usable := [curve for curve in sonics if _given(curve.values).sum() > 1]):
         raise InputError(f"The sonic curve {sonics[0].name} of {path} holds no values. Use another log.")
-    sonic, depth = usable[0], _depth(path, index, reading)
+    sonic = usable[0]
+    depth = _depth(path, index, reading)
     if len(usable) > 1 and reading.curve is None:
         others = ", ".join(curve.name for curve in usable[1:])
         warnings.append(f"The sonic of {path.name} is taken from {sonic.name}, not {others}. model.curve chooses.")
@@ -103,7 +104,7 @@ def read_sonic(path: Path, reading: LogReading, warnings: list[str]) -> SonicLog
 
 
 def time_ratio(table: Table, depths: np.ndarray, times: np.ndarray) -> float | None:
-    """How many times as fast ``times`` grow with depth as the time of the table's own sonic does, if it has one."""
+    """Return how many times as fast ``times`` grow with depth as those of the table's own sonic, if it has one."""
     names = [heading.name.upper() for heading in table.headings]
     for at in (names.index(name) for name in SONIC if name in names and "V" not in name):
         try:
@@ -119,7 +120,7 @@ def time_ratio(table: Table, depths: np.ndarray, times: np.ndarray) -> float | N
 
 
 def _wanted(path: Path, names: list[str], curve: str | None) -> list[int]:
-    """The sonic's candidates, the best first, and any vertical depth. A repeated name is told apart as DT:2."""
+    """List the sonic's candidates, the best first, and any vertical depth. A repeated name is told apart as DT:2."""
     numbered = [f"{name}:{names[: at + 1].count(name)}" for at, name in enumerate(names)]
     wanted = SONIC if curve is None else (curve.upper(),)
     found = [at for name in wanted for at in range(len(names)) if name in (names[at], numbered[at])]
@@ -145,7 +146,8 @@ def _of_las(path: Path, reading: LogReading, warnings: list[str]) -> list[_Curve
     columns = las.columns(wanted, warnings)
     index, *curves = (_Curve(*las.curves[at][:2], values) for at, values in zip(wanted, columns, strict=True))
     stated = las.header["STRT"].unit if "STRT" in las.header else ""
-    units, alike = {unit_of(index.unit), unit_of(stated)}, np.isclose(las.stated("STRT"), index.values[0])
+    units = {unit_of(index.unit), unit_of(stated)}
+    alike = np.isclose(las.stated("STRT"), index.values[0])
     if len(units & set(METRES)) == 2 and alike and not reading.depth_unit:
         raise InputError(
             f"{las.path} gives its depths in {index.unit} under ~Curve, and in {stated} under ~Well. Set "
@@ -212,7 +214,7 @@ def _slowness(path: Path, sonic: _Curve, values: np.ndarray, given: str | None) 
 
 
 def _despiked(path: Path, depth: np.ndarray, slowness: np.ndarray, warnings: list[str]) -> np.ndarray:
-    """A log that is sampled too widely to tell a spike from a bed is left alone."""
+    """Remove a log's spikes. One that is sampled too widely to tell a spike from a bed is left alone."""
     from scipy.ndimage import median_filter
 
     step = np.median(np.diff(depth))

@@ -50,7 +50,7 @@ class TableReading:
 
 @dataclass(frozen=True)
 class Table:
-    """``reading`` is None for a file that no keys describe. What is assumed in reading it goes into ``warnings``."""
+    """A table in a file. ``reading`` is None if no keys describe it. What is assumed goes into ``warnings``."""
 
     path: Path
     body: Body
@@ -81,8 +81,9 @@ class Table:
         return any(text.startswith(_assumption(self.path)) for text in self.warnings)
 
     def column(self, index: int) -> np.ndarray:
-        """NaN where a value is missing. The column's own unit may follow each number."""
-        heading, values = self.headings[index], np.full(len(self.rows), np.nan)
+        """Read a column, with NaN where a value is missing. The column's own unit may follow each number."""
+        heading = self.headings[index]
+        values = np.full(len(self.rows), np.nan)
         cells = [_without_unit(row[index], heading.unit) for row in self.rows]
         notation = self._notation(index, cells)
         for at, cell in enumerate(cells):
@@ -94,7 +95,7 @@ class Table:
         return values
 
     def in_si(self, columns: list[int], scales: dict[str, float], given: str | None, key: str) -> np.ndarray:
-        """Columns of one kind, such as lengths, whose units are among ``scales``.
+        """Read columns of one kind, such as lengths, in SI units. Their units are among ``scales``.
 
         A unit comes from the heading; or else from ``given``, which ``key`` sets; or the title; or the other columns.
         """
@@ -118,7 +119,7 @@ class Table:
         )
 
     def only(self, columns: list[int], role: str, key: str | None = None) -> int:
-        """The one column for a role. ``key`` is any setting that chooses it by name."""
+        """Return the one column for a role. ``key`` is any setting that chooses it by name."""
         if len(columns) > 1:
             names = [self.headings[index].text for index in columns]
             fix = f"Name one in {key}" if key and len(set(names)) == len(names) else "Remove or rename one"
@@ -135,32 +136,34 @@ class Table:
         )
 
     def misread(self, outcome: str) -> InputError:
-        """The refusal of a table whose points, taken on trust, lead to an impossible ``outcome``."""
+        """Return the refusal of a table whose points, taken on trust, lead to an impossible ``outcome``."""
         return InputError(
             f"If its points are decimal points, {outcome}. They may be thousands separators. Set data.decimal to "
             '"comma" if so, or to "point" if not.'
         )
 
     def where(self, kept: Sequence[bool] | np.ndarray) -> "Table":
-        """The table of some of its rows."""
-        places, body = np.flatnonzero(kept), self.body
+        """Return the table of some of its rows."""
+        places = np.flatnonzero(kept)
+        body = self.body
         rows, lines, parts = ([items[at] for at in places] for items in (body.rows, body.lines, body.parts))
         table = replace(self, body=replace(body, rows=rows, lines=lines, parts=parts))  # type: ignore[arg-type]
         vars(table)["_notations"] = self._notations  # The whole file decides them.
         return table
 
     def without_totals(self) -> "Table":
-        """The table without any sums and averages below it, which are listed as left out."""
+        """Return the table without any sums and averages below it, which are listed as left out."""
         if not self.rows or not (count := count_totals(self.rows, self._notations)):
             return self
         self.body.left_out = sorted(self.body.left_out + self.lines[-count:])
         return self.where(np.arange(len(self.rows)) < len(self.rows) - count)
 
     def valid_rows(self) -> "Table":
-        """The table without the rows that a column named valid marks with 0, false or no."""
+        """Return the table without the rows that a column named valid marks with 0, false or no."""
         if not (found := matching(self.headings, "(is|pick)?valid(pick|flag)?")):
             return self
-        column, kept = self.only(found, "validity"), []
+        column = self.only(found, "validity")
+        kept = []
         for row, line in zip(self.rows, self.lines, strict=True):
             text = row[column].lower()
             if not (is_number(text) or text in _VALID or text in MISSING):
@@ -199,7 +202,7 @@ class Table:
         return settled(self._notations[index], self.reading, cells[at], where, self.path, self.warnings)
 
     def _unit(self, heading: Heading, scales: dict[str, float], given: str | None, key: str) -> str | None:
-        """None if it is left to the other columns."""
+        """Find a column's unit. None if it is left to the other columns."""
         if heading.unit in scales:
             return heading.unit
         if heading.unit and (not given or unit_of(heading.unit)):
@@ -223,7 +226,7 @@ class Table:
 def settled(
     notation: Notation, reading: TableReading | None, cell: str, where: str, path: Path, warnings: list[str]
 ) -> Notation:
-    """The notation for ``cell``, which reads two ways. An assumption is noted, and an open question refused."""
+    """Settle the notation of ``cell``, which reads two ways. An assumption is noted, and an open question refused."""
     if reading and reading.mark:
         return Notation(reading.mark)
     if notation.decimal is None:
@@ -252,7 +255,7 @@ def read_table(
     reading: TableReading | None = None,
     words: Sequence[str | None] = (),
 ) -> Table:
-    """The header is the one that ``score`` likes best. ``words`` are expected in it, and may tell its code page."""
+    """Read a table under the header that ``score`` likes best. ``words`` are expected, and may tell its code page."""
     require(GROWTH * min(size_of(path, what), LARGEST), f"Reading {path}", "Export a part of it.")
     keys = reading or TableReading()
     sheets = chosen_sheets(path, read_sheets(path, what, LARGEST, list(filter(None, words))), keys.sheet)
@@ -261,7 +264,8 @@ def read_table(
     best = [at for at, rank in enumerate(ranks) if rank == max(ranks)]
     if len(best) > 1 and max(ranks)[0]:
         raise several_sheets(path, [sheets[at] for at in best], reading is not None)
-    header, lines = headers[best[0]], sheets[best[0]].lines
+    header = headers[best[0]]
+    lines = sheets[best[0]].lines
     if len(header.headings) > MOST_COLUMNS:
         raise InputError(f"{path} has {len(header.headings):,} columns, and the limit for a table is {MOST_COLUMNS:,}.")
     if not header.score and not keys.columns:  # Its rows are of no use, and their faults would hide the cause.
@@ -275,7 +279,7 @@ def read_table(
 
 
 def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:
-    """By its names or, if they are unknown or ``data.columns`` replaces them, by its place."""
+    """Find the header by its names or, if they are unknown or ``data.columns`` replaces them, by its place."""
     found = None if reading.columns else find_header(sheet, score)
     if found:
         return found
@@ -286,7 +290,7 @@ def header_of(sheet: Sheet, score: Score, reading: TableReading) -> Header:
 
 
 def renamed(table: Table) -> Table:
-    """The table under the names of ``data.columns``."""
+    """Return the table under the names of ``data.columns``."""
     if table.reading is None or not (names := table.reading.columns) or not table.headings:
         return table
     old = table.headings
@@ -299,7 +303,7 @@ def renamed(table: Table) -> Table:
 
 
 def _renamed(old: list[Heading], names: Sequence[str]) -> list[Heading]:
-    """A new name without a unit keeps that of the old."""
+    """Rename headings. A new name without a unit keeps that of the old."""
     new = [heading_of(name) for name in (*names, *[""] * (len(old) - len(names)))]
     return [replace(one, unit=one.unit or unit_of(was.unit or "")) for one, was in zip(new, old, strict=True)]
 

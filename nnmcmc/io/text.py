@@ -21,7 +21,7 @@ _MARKS = {
 
 
 def size_of(path: Path, what: str) -> int:
-    """In bytes, of a file that can be read and is not empty. ``what`` names it in errors."""
+    """Return a file's bytes, and refuse one that is empty or cannot be read. ``what`` names it in errors."""
     try:
         if not stat.S_ISREG((status := path.stat()).st_mode):
             raise OSError(0, "it is a folder" if path.is_dir() else "it is not a plain file")
@@ -36,7 +36,7 @@ def size_of(path: Path, what: str) -> int:
 
 
 def read_text(path: Path, what: str, largest: float = LARGEST, words: Sequence[str] = ()) -> str:
-    """The file's text with ``\\n`` line endings. If it is not Unicode, its code page is one that spells ``words``."""
+    """Read text with ``\\n`` line endings. If it is not Unicode, its code page is one that spells ``words``."""
     if (count := size_of(path, what)) > largest:
         raise InputError(f"The {what} {path} has {size(count)}, and the limit is {size(largest)}. Export a part of it.")
     require(GROWTH * count, f"Reading {path}", "Export a part of it.")
@@ -69,12 +69,12 @@ def _code_page(raw: bytes, words: Sequence[str]) -> str:
 
 
 def is_text(path: Path) -> bool:
-    """By its first bytes. A SEG-Y file may begin with 3,200 of text."""
+    """Whether a file is text, by its first bytes. A SEG-Y file may begin with 3,200 of text."""
     return opening(path) is not None
 
 
 def opening(path: Path) -> str | None:
-    """The start of a text file, or None for any other."""
+    """Return the start of a text file, or None for any other."""
     with path.open("rb") as file:
         head = file.read(2**18)
     try:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from nnmcmc.io.headings import Heading
 from nnmcmc.io.units import unit_of
 
-MOST_LINES, LONGEST = 500, 300  # Of the text that is read, and characters of each line.
+MOST_LINES = 500  # Of the text that is read.
+LONGEST = 300  # Characters of each line.
 ONE_WAY, TWO_WAY = "owt|1wt|(one|1)way", "twt|2wt|(two|2)way"
 
 # What a statement of a unit, or a heading, is about. The first word that names a subject counts.
@@ -26,7 +27,7 @@ _PAGE = re.compile(r"\s{2,}.*|[\s(-]*\b(page|sheet|cont(inued|d)?)\b.*", re.IGNO
 
 
 def stated_units(titles: list[str], heading: Heading, units: dict[str, float]) -> set[str]:
-    """Those of ``units`` that the text gives for this column or, failing that, for all of its kind."""
+    """Return those of ``units`` that the text gives for this column or, failing that, for all of its kind."""
     statements = [(subject, unit) for subject, unit in _statements(titles) if unit in units]
     own = subject_of(heading)
     return {unit for subject, unit in statements if subject == own} or {
@@ -35,19 +36,19 @@ def stated_units(titles: list[str], heading: Heading, units: dict[str, float]) -
 
 
 def subject_of(heading: Heading) -> str | None:
-    """What a column measures, such as "depth" or "error"; None for a time."""
+    """Return what a column measures, such as "depth" or "error"; None for a time."""
     return _subject(" ".join(heading.words))
 
 
 def says_two_way(titles: list[str]) -> bool | None:
-    """None if the text names neither one-way nor two-way times, or both."""
+    """Whether the text says that times are two-way. None if it names neither way, or both."""
     text = re.sub(r"[ _-]way", "way", " ".join(line[:LONGEST] for line in titles[:MOST_LINES]).lower())
     one, two = (bool(re.search(rf"\b({pattern})\b", text)) for pattern in (ONE_WAY, TWO_WAY))
     return two if one != two else None
 
 
 def well_named(line: str) -> str | None:
-    """The name in a title such as "Well A-1, page 2"."""
+    """Return the name in a title such as "Well A-1, page 2"."""
     found = _WELL.search(line[:LONGEST].replace('"', ""))
     name = _PAGE.sub("", found[1]).strip(" .:=#") if found else ""
     is_sentence = sum(word.isalpha() and word.islower() for word in name.split()) > 1
@@ -55,9 +56,10 @@ def well_named(line: str) -> str | None:
 
 
 def _statements(titles: list[str]) -> Iterator[tuple[str | None, str]]:
-    """Each unit that the text states, with its subject, or None if it holds for all."""
+    """List each unit that the text states, with its subject, or None if it holds for all."""
     for line in titles[:MOST_LINES]:
-        line, start = line[:LONGEST].lower().replace('"', ""), 0
+        line = line[:LONGEST].lower().replace('"', "")
+        start = 0
         listed = "unit" in line  # As in "Units: ft/ms", which is no ratio.
         for found in _WORD.finditer(line):
             before, after = re.split(r"[.;]\s", line[start : found.start()])[-1], line[found.end() :]

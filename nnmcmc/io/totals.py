@@ -9,7 +9,7 @@ import numpy as np
 from nnmcmc.io.notation import MISSING, Notation, is_number
 
 MOST = 6  # Such rows below one table.
-ROUNDING = 0.005  # The share by which a printed statistic may be off.
+ROUNDING = 0.005  # The fraction by which a printed statistic may be off.
 _WORDS = re.compile(r"total|sum|mean|average|avg|median|min|max|count|st\.? ?d", re.IGNORECASE)
 _AVERAGES = re.compile(r"(mean|average|avg|median|std|stdev):?", re.IGNORECASE)
 _Statistics = tuple[Callable[[np.ndarray], Any], ...]
@@ -18,7 +18,7 @@ _IF_NAMED: _Statistics = (np.min, np.max, len)  # An ordinary row may well repea
 
 
 def count_totals(rows: list[list[str]], notations: list[Notation]) -> int:
-    """How many of the last rows have a label of their own, and numbers that are one statistic of the rows above."""
+    """Count the last rows that have a label of their own, and numbers that are one statistic of the rows above."""
     labelled = 0
     while labelled < min(MOST, len(rows) - 3) and _is_labelled(rows[-1 - labelled], rows[: -1 - labelled][-20:]):
         labelled += 1
@@ -41,7 +41,7 @@ def _is_labelled(row: list[str], above: list[list[str]]) -> bool:
 
 
 def _is_statistic(row: list[str], values: np.ndarray, above: np.ndarray) -> bool:
-    """One number may fit by chance, so it needs a word such as "total" too."""
+    """Whether a row is a statistic of those above. One number may fit by chance, so it needs a word like "total"."""
     if any(map(_AVERAGES.fullmatch, row)):  # No pick is called so, and it may be weighted.
         return True
     named = any(map(_WORDS.match, row))

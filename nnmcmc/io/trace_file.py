@@ -19,7 +19,8 @@ HEADER = 240  # Bytes of a trace header.
 BLOCK = 4e6  # Bytes read at a time.
 MOST_TRACES, MOST_SAMPLES = 100_000_000, 10_000_000  # In a file, and in a trace.
 # Traces are padded to the longest. Beyond so many samples, that may multiply their number by at most so much.
-FREELY_PADDED, MOST_PADDING = 50_000_000, 20
+FREELY_PADDED = 50_000_000
+MOST_PADDING = 20
 EXTENSION_NAMES = (b"SEG00001", "SEG00001".encode("cp037"))  # The last bytes of revision 2's extension 1.
 Field = tuple[int, str]  # The first byte, counted from 1 as in the standard, and a numpy type such as "i4".
 

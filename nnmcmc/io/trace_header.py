@@ -98,7 +98,7 @@ LARGEST = 1e15  # No field that a file means holds more.
 
 @dataclass(frozen=True)
 class HeaderReader:
-    """Reads a file's trace headers, from the standard's places or from those that ``data.headers`` names.
+    """A reader of trace headers, from the standard's places or from those that ``data.headers`` names.
 
     Attributes:
         places: each field's place. Byte 0 stands for a field that is not read.
@@ -115,8 +115,8 @@ class HeaderReader:
         named = {name: _place(file, name, place) for name, place in keys.items()}
         places = {name: place if file.holds(place[0]) else (0, place[1]) for name, place in STANDARD.items()}
         for name, (byte, kind) in places.items():
-            rivals = named if name in _DISPLACED else named.keys() & {_ELEVATIONS.get(name)}
-            if any(_bytes_of(named[rival]) & _bytes_of((byte, kind)) for rival in rivals):
+            others = named if name in _DISPLACED else named.keys() & {_ELEVATIONS.get(name)}
+            if any(_bytes_of(named[other]) & _bytes_of((byte, kind)) for other in others):
                 places[name] = 0, kind
         return HeaderReader(file, places | named, frozenset(named))
 

@@ -67,14 +67,15 @@ class Span:
         """Read the claim of the trace at ``start``. Revision 2's extension 1 overrules where it is filled in."""
         self.file.seek(start)
         raw = self.file.read(2 * HEADER).ljust(2 * HEADER, b"\0")
-        samples, further = struct.unpack_from(self.order + "H", raw, 114)[0], self.further
+        samples = struct.unpack_from(self.order + "H", raw, 114)[0]
+        further = self.further
         if further and raw[-8:] in EXTENSION_NAMES:
             samples = struct.unpack_from(self.order + "I", raw, HEADER + 136)[0] or samples
             further = min(struct.unpack_from(self.order + "H", raw, HEADER + 156)[0] or further, further)
         return Claim(HEADER * (1 + further), samples)
 
     def stride(self, samples: int) -> int:
-        """The bytes from one trace to the next, if all have as many headers as the first."""
+        """Return the bytes from one trace to the next, if all have as many headers as the first."""
         return self.claim(self.start).header + samples * self.width
 
     def fits(self, samples: int) -> bool:
@@ -89,7 +90,8 @@ class Span:
 
     def even(self, path: Path, samples: int) -> Layout:
         """Lay out traces of one length."""
-        stride, header = self.stride(samples), self.claim(self.start).header
+        stride = self.stride(samples)
+        header = self.claim(self.start).header
         count = (self.end - self.start) // stride
         check_size(path, count, samples)
         starts = self.start + stride * np.arange(count)
@@ -97,7 +99,10 @@ class Span:
 
     def uneven(self, path: Path) -> Layout | None:
         """Lay out each trace by its own header, if the last one then ends with the file."""
-        at, starts, lengths, headers = self.start, array("q"), array("q"), array("q")
+        at = self.start
+        starts = array("q")
+        lengths = array("q")
+        headers = array("q")
         while at < self.end and (claim := self.claim(at)).samples:
             starts.append(at)
             lengths.append(claim.samples)

@@ -68,7 +68,8 @@ def first_times(
 
     A static that was applied moved the arrivals away from their times at the stated positions, so it is undone.
     """
-    statics, name = header["total_static"][live], reader.file.path.name
+    statics = header["total_static"][live]
+    name = reader.file.path.name
     if delay is not None:
         if statics.any():
             warnings.append(
@@ -94,7 +95,8 @@ def sample_scales(
     reader: HeaderReader, header: Header, live: np.ndarray, faults: list[str], warnings: list[str]
 ) -> np.ndarray:
     """Find the factor that turns each trace's stored numbers into true amplitudes."""
-    file, mantissa = reader.file, header["transduction"].astype(float)
+    file = reader.file
+    mantissa = header["transduction"].astype(float)
     # Only the standard's own mantissa is followed by a power of ten.
     exponent = header["transduction_exponent"] * (reader.places["transduction"] == FIELDS["transduction"])
     with np.errstate(all="ignore"):

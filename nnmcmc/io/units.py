@@ -29,7 +29,7 @@ _MICRO = str.maketrans("\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}", "uu")
 
 
 def unit_of(text: str) -> str | None:
-    """A time, a length, a ratio of the two or a percentage, in its usual spelling, such as ``us/ft``."""
+    """Spell a unit of time, length, their ratio or per cent in the usual way, such as ``us/ft``."""
     text = text.lower().translate(_MICRO).strip(" .")
     if text in _UNITS:
         return _UNITS[text]
@@ -40,7 +40,7 @@ def unit_of(text: str) -> str | None:
 
 
 def split_unit(cell: str) -> tuple[str, str | None]:
-    """A cell such as "200 m" as its number and its unit. Any other is returned whole, with None."""
+    """Split a cell such as "200 m" into its number and its unit. Any other is returned whole, with None."""
     number = cell.rstrip("abcdefghijklmnopqrstuvwxyz/\N{MICRO SIGN}" + PERCENT)
     unit = unit_of(cell[len(number) :]) if number and number != cell else None
     return (number.strip(), unit) if unit else (cell, None)

@@ -39,7 +39,7 @@ class ModelReading:
 
 @dataclass(frozen=True)
 class VelocityModel:
-    """``velocity`` is ``(nz, nx)`` in m/s. ``spacing`` is in depth and in x, and ``top`` the first row's depth."""
+    """A grid of ``(nz, nx)`` velocities in m/s. ``spacing`` is in depth and x, and ``top`` the first row's depth."""
 
     velocity: np.ndarray
     description: str
@@ -55,9 +55,11 @@ def is_hdf5(path: Path) -> bool:
 
 
 def read_velocity_model(path: Path, reading: ModelReading, warnings: list[str]) -> VelocityModel:
-    unit, grid = reading.unit, None
+    unit = reading.unit
+    grid = None
     if is_npy(path, "velocity model"):
-        values, description = open_npy(path), ".npy"
+        values = open_npy(path)
+        description = ".npy"
     elif is_hdf5(path):
         values, name, grid, stated = _of_hdf5(path, reading.dataset)
         unit = unit or stated
@@ -68,14 +70,16 @@ def read_velocity_model(path: Path, reading: ModelReading, warnings: list[str]) 
                 f"The dataset m of {path.name} is taken as squared slowness, in s2/km2. model.unit settles it."
             )
     elif is_text(path) or is_workbook(path):
-        values, description = read_matrix(path, "velocity model", warnings), "text"
+        values = read_matrix(path, "velocity model", warnings)
+        description = "text"
         if 1 < values.shape[1] < 5 < len(values) and not reading.shape:
             raise InputError(
                 f"{path} has {values.shape[1]} columns, like a list of positions and velocities. A model holds only "
                 "velocities, a row for each depth; if it is one, set model.shape. A log goes in model.well."
             )
     elif (raw := _of_raw(path, reading)) is not None:
-        values, description = raw, "raw binary"
+        values = raw
+        description = "raw binary"
     else:
         values, description, grid = read_section(path, reading, warnings)
     _check_size(path, values.shape)
@@ -95,7 +99,7 @@ def _check_size(path: Path, shape: Sequence[int]) -> None:
 
 
 def _arranged(path: Path, values: np.ndarray, reading: ModelReading, warnings: list[str]) -> np.ndarray:
-    """A row of the array is a depth, unless ``fast_axis`` is z. A single list is a profile, unless it has a shape."""
+    """Arrange values as ``(nz, nx)``, unless ``fast_axis`` is z a row a depth. A list without a shape is a profile."""
     values = np.atleast_1d(values.squeeze())
     if values.ndim > 2:
         raise InputError(f"{path} has shape {values.shape}, and a model is 2-D. Export one section of it.")
@@ -121,7 +125,7 @@ def _varies_along_rows(values: np.ndarray) -> bool:
 
 
 def _folded(path: Path, values: np.ndarray, reading: ModelReading) -> np.ndarray:
-    """Folded the wrong way, a model is far rougher."""
+    """Fold a list into a grid, in the way that is smoother. Folded the wrong way, a model is far rougher."""
     assert reading.shape is not None
     grids = {"z": values.reshape(reading.shape, order="F"), "x": values.reshape(reading.shape)}
     if reading.fast_axis or np.array_equal(grids["z"], grids["x"]):
@@ -133,8 +137,9 @@ def _folded(path: Path, values: np.ndarray, reading: ModelReading) -> np.ndarray
 
 
 def _of_raw(path: Path, reading: ModelReading) -> np.ndarray | None:
-    """None unless the file holds just ``shape`` numbers."""
-    size, cells = size_of(path, "velocity model"), math.prod(reading.shape or [0])
+    """Read raw binary. None unless the file holds just ``shape`` numbers."""
+    size = size_of(path, "velocity model")
+    cells = math.prod(reading.shape or [0])
     formats = [reading.format] if reading.format else ["float32", "float64"]
     if not (fitting := [format for format in formats if size == cells * width(format)]):
         return None
@@ -151,7 +156,7 @@ def _of_raw(path: Path, reading: ModelReading) -> np.ndarray | None:
 
 
 def read_section(path: Path, reading: ModelReading, warnings: list[str]) -> tuple[np.ndarray, str, Any]:
-    """Programs put mm, m or ft in the interval field, so only our own text header is trusted for the spacing."""
+    """Read a SEG-Y section. Its interval may be in mm, m or ft, so only our own text header gives the spacing."""
     storage = Storage(reading.format, reading.byte_order, reading.shape[0] if reading.shape else None, "model")
     try:
         file = open_traces(path, storage, warnings)
@@ -166,7 +171,7 @@ def read_section(path: Path, reading: ModelReading, warnings: list[str]) -> tupl
 
 
 def _of_hdf5(path: Path, wanted: str | None) -> tuple[np.ndarray, str, Any, str | None]:
-    """The values, the dataset's name, its spacing and its unit."""
+    """Read the values, the dataset's name, its spacing and its unit."""
     import h5py
 
     try:
@@ -199,7 +204,7 @@ def _dataset(path: Path, grids: list[str], wanted: str | None) -> str:
 
 
 def _spacing(dataset: Any) -> tuple[float, float, float] | None:
-    """Julia's models keep it as ``d``. Which of its two is the depth's is not stated, so they must be equal."""
+    """Read the spacing from ``d``, as Julia's models keep it. Its order is not stated, so the two must be equal."""
     if dataset is None or dataset.size not in (1, 2):
         return None
     try:
@@ -210,7 +215,7 @@ def _spacing(dataset: Any) -> tuple[float, float, float] | None:
 
 
 def _in_si(path: Path, values: np.ndarray, given: str | None) -> tuple[np.ndarray, str]:
-    """Rocks in m/s and in km/s have ranges that do not meet, so those two need no key."""
+    """Convert velocities to m/s. Rocks in m/s and in km/s have ranges that do not meet, so those need no key."""
     for row, column in np.argwhere(~((values > 0) & (values < 1e30)))[:1]:
         raise InputError(f"{path} holds {values[row, column]:g} at row {row + 1}, column {column + 1}: no velocity.")
     low, high = values.min(), values.max()

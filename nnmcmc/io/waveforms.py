@@ -101,12 +101,14 @@ class Waveforms:
             yield block, np.where(within, values, np.nan), live & ~self.flagged[block]
 
     def load(self) -> tuple[np.ndarray, np.ndarray]:
-        """``(traces, samples)`` in float32, with zeros for what is dead or missing, and which traces are live."""
+        """Read float32 ``(traces, samples)``, with zeros for what is dead or missing, and which traces are live."""
         shape = len(self.traces), int(self.lengths.max())
         require(12.0 * shape[0] * shape[1], f"Reading {shape[0]:,} traces of {self.path}", "Choose some in data.shots.")
-        samples, alive = np.zeros(shape, np.float32), np.zeros(shape[0], bool)
+        samples = np.zeros(shape, np.float32)
+        alive = np.zeros(shape[0], bool)
         for block, values, live in self.scan():
-            samples[block], alive[block] = np.nan_to_num(np.where(live[:, None], values, 0)), live
+            samples[block] = np.nan_to_num(np.where(live[:, None], values, 0))
+            alive[block] = live
         return samples, alive
 
 
@@ -130,7 +132,8 @@ def _of_array(path: Path, reading: WaveformReading, warnings: list[str]) -> Wave
         raise InputError(
             f"{path} has shape {values.shape}. It must be (traces, samples) or (shots, receivers, samples)."
         )
-    shape, count = values.shape, values.size // values.shape[-1]
+    shape = values.shape
+    count = values.size // values.shape[-1]
     require(100 * count, f"An index of the {count:,} traces of {path}", "Split the file.")
 
     def blocks(traces: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -144,8 +147,10 @@ def _of_array(path: Path, reading: WaveformReading, warnings: list[str]) -> Wave
     if len(shape) == 2 and geometry is not None:
         shots = _numbered(geometry.source_x, geometry.source_depth)
     chosen = _chosen(path, shots, reading.shots)
-    traces, faults = traces[chosen], [] if reading.sample_interval else [no_interval(path)]
-    lengths, delays = np.full(len(traces), shape[-1]), np.full(len(traces), reading.delay or 0.0)
+    traces = traces[chosen]
+    faults = [] if reading.sample_interval else [no_interval(path)]
+    lengths = np.full(len(traces), shape[-1])
+    delays = np.full(len(traces), reading.delay or 0.0)
     return Waveforms(
         path, f".npy, {values.dtype.name}", count, traces, lengths, shots[chosen], delays,
         np.zeros(len(traces), bool), reading.sample_interval, geometry and geometry[chosen], blocks, faults, shape,
@@ -154,7 +159,8 @@ def _of_array(path: Path, reading: WaveformReading, warnings: list[str]) -> Wave
 
 def _of_traces(file: TraceFile, reading: WaveformReading, warnings: list[str]) -> Waveforms:
     """Read the headers of a file. The shots are chosen first, so that only their headers are kept."""
-    path, reader = file.path, HeaderReader.of(file, reading.headers or {})
+    path = file.path
+    reader = HeaderReader.of(file, reading.headers or {})
     faults: list[str] = []
     traces, geometry = _listed(path, len(file.starts), reading, warnings)
     shots, kinds = _shots_and_kinds(reader, traces, geometry)
@@ -232,7 +238,7 @@ def _stated_geometry(
 def _listed(
     path: Path, count: int, reading: WaveformReading, warnings: list[str]
 ) -> tuple[np.ndarray, Geometry | None]:
-    """All the traces or, with their positions, those of ``data.positions``."""
+    """Choose all the traces or, with their positions, those of ``data.positions``."""
     if beyond := [number for number in reading.dead or () if number > count]:
         raise InputError(f"data.dead names trace {beyond[0]}, but {path} has {count:,}.")
     if reading.positions is None:
@@ -249,7 +255,7 @@ def _listed(
 
 
 def _numbered(*coordinates: np.ndarray) -> np.ndarray:
-    """From 1, a number for each place, in the order in which they first appear."""
+    """Number the places from 1, in the order in which they first appear."""
     places = np.column_stack(coordinates)
     moved = np.r_[True, (places[1:] != places[:-1]).any(1)]
     _, first, which = np.unique(places[moved], axis=0, return_index=True, return_inverse=True)

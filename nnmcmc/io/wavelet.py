@@ -14,13 +14,14 @@ from nnmcmc.io.waveforms import WaveformReading, open_waveforms
 from nnmcmc.io.workbook import is_workbook
 from nnmcmc.util.errors import InputError
 
-_TIME, _AMPLITUDE = "t|time", "a|amp|amplitude|wavelet|value|signature|pressure"
+_TIME = "t|time"
+_AMPLITUDE = "a|amp|amplitude|wavelet|value|signature|pressure"
 MOST_SAMPLES = 100_000
 
 
 @dataclass(frozen=True)
 class Wavelet:
-    """``start`` is the first sample's time, in s."""
+    """A sampled wavelet. ``start`` is the first sample's time, in s."""
 
     values: np.ndarray
     interval: float
@@ -37,12 +38,12 @@ class Wavelet:
 
     @property
     def span(self) -> tuple[float, float]:
-        """When it first and last reaches 1% of its peak."""
+        """The times when it first and last reaches 1% of its peak."""
         loud = self.times[np.abs(self.values) >= 0.01 * np.abs(self.values).max()]
         return float(loud[0]), float(loud[-1])
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """Scaled to a peak of 1."""
+        """Interpolate the wavelet, scaled to a peak of 1."""
         from scipy.interpolate import CubicSpline
 
         spline = CubicSpline(self.times, self.values / np.abs(self.values).max(), extrapolate=False)
@@ -54,7 +55,7 @@ def score(headings: list[Heading]) -> int:
 
 
 def read_wavelet(path: Path, interval: float | None, start: float | None, warnings: list[str]) -> Wavelet:
-    """``interval`` and ``start`` overrule the file."""
+    """Read a wavelet. ``interval`` and ``start`` overrule the file."""
     values, stated, first = _contents(path, interval, warnings)
     if sum(length > 1 for length in values.shape) != 1 or values.size > MOST_SAMPLES:
         raise InputError(

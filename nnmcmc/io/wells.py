@@ -15,17 +15,17 @@ _WELL = re.compile(
     r"(nameof)?(well|wellbore|borehole|boring|bh|drillhole)(name|id|no|nr|num|number|identifier|label|code)?"
     r"|hole(name|id|no|number)|uwi|uniquewell(id|identifier)|api(no|number|\d\d)?"
 )
-DISAGREEMENT = 0.02  # Two surveys of one well agree in their times to a smaller share than this.
+DISAGREEMENT = 0.02  # Two surveys of one well agree in their times to a smaller fraction than this.
 MOST = 1000  # The most values of a column that is taken for labels.
 
 
 def names_in_key(choice: str | Sequence[str] | None) -> list[str]:
-    """The wells that a key names: none, one or a list."""
+    """Return the wells that a key names: none, one or a list."""
     return [choice] if isinstance(choice, str) else list(choice or ())
 
 
 def one_well(table: Table, depth: int, time: int | None, choice: str | Sequence[str] | None, key: str) -> Table:
-    """The rows of the well that ``key`` chooses, or of the only one. A list of names makes one well of them.
+    """Return the rows of the well that ``key`` chooses, or of the only one. A list of names makes one well of them.
 
     Wells are named as such; or they are sets of rows that give other times, in the column ``time``, at the same depths.
     """
@@ -67,14 +67,14 @@ def _folded(name: str) -> str:
 
 
 def _spelt_alike(labels: list[str]) -> list[str]:
-    """Names that differ only in case, spacing or Unicode form are one, in the first spelling."""
+    """Merge names that differ only in case, spacing or Unicode form, under the first spelling."""
     first: dict[str, str] = {}
     usual = {label: first.setdefault(_folded(label), label) for label in dict.fromkeys(labels)}
     return [usual[label] for label in labels]
 
 
 def _named_wells(table: Table) -> list[list[str]]:
-    """Each row's well, by each column of names and by the titles. The finest grouping comes first."""
+    """Return each row's well, by each column of names and by the titles. The finest grouping comes first."""
     found = [_filled(table, at) for at, heading in enumerate(table.headings) if _WELL.fullmatch(heading.name)]
     body = table.body
     if body.headed and all(part.well for part in body.headed):
@@ -83,8 +83,9 @@ def _named_wells(table: Table) -> list[list[str]]:
 
 
 def _other_sets(table: Table, used: tuple[int, int | None], runs: list[str]) -> list[list[str]]:
-    """Groupings that no word calls wells: by a column of a few labels, by titles, and by runs of depth."""
-    body, some = table.body, sample_of(table.rows, 3 * MOST)
+    """List groupings that no word calls wells: by a column of a few labels, by titles, and by runs of depth."""
+    body = table.body
+    some = sample_of(table.rows, 3 * MOST)
     few = [at for at in range(len(table.headings)) if 2 * len({row[at] for row in some} - {""}) <= len(some)]
     titles = [part.well or part.title.rpartition(":")[2].strip() for part in body.headed]
     found = [_filled(table, at) for at in few if at not in used]
@@ -93,7 +94,7 @@ def _other_sets(table: Table, used: tuple[int, int | None], runs: list[str]) -> 
 
 
 def _runs(depths: np.ndarray) -> list[str]:
-    """Each row's run, numbered from 1. A run ends where the depths jump back; there is one if they are in no order."""
+    """Number each row's run from 1. A run ends where the depths jump back; depths in no order are one run."""
     steps = np.nan_to_num(np.diff(depths))
     back = np.flatnonzero(steps * np.sign(np.sign(steps).sum()) < 0) + 1
     if np.diff([0, *back, len(depths)]).min() < 3:
@@ -115,16 +116,16 @@ def _disagree(labels: list[str], depths: np.ndarray, times: np.ndarray) -> bool:
 
 
 def _lag(depths: np.ndarray, times: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """The share by which the first rows' times are later than the second's; zero unless nearly all are, or none."""
+    """Return the fraction by which the first rows' times lag the second's; zero unless nearly all do, or none."""
     with np.errstate(all="ignore"):
-        shares = np.interp(depths[second], depths[first], times[first], np.nan, np.nan) / times[second] - 1
-    if len(shares := shares[np.isfinite(shares)]) < 2:
+        fractions = np.interp(depths[second], depths[first], times[first], np.nan, np.nan) / times[second] - 1
+    if len(fractions := fractions[np.isfinite(fractions)]) < 2:
         return 0.0
-    low, middle, high = np.quantile(shares, [0.1, 0.5, 0.9])
+    low, middle, high = np.quantile(fractions, [0.1, 0.5, 0.9])
     return float(middle) if np.sign(low) == np.sign(high) else 0.0
 
 
 def _filled(table: Table, column: int) -> list[str]:
-    """A name that is written once holds for the rows below it."""
+    """Fill a column down: a name that is written once holds for the rows below it."""
     last = next((row[column] for row in table.rows if row[column]), "")
     return [last := row[column] or last for row in table.rows]

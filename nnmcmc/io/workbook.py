@@ -24,7 +24,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def read_workbook(path: Path) -> dict[str, list[str]]:
-    """Each sheet that is not hidden, by name. A formula gives the value that was saved with it."""
+    """Read each sheet that is not hidden, by name. A formula gives the value that was saved with it."""
     from openpyxl import load_workbook
 
     with zipfile.ZipFile(path) as archive:
@@ -58,7 +58,7 @@ def _sheets(path: Path, sheets: Iterable[Any]) -> dict[str, list[str]]:
 
 
 def _text(cell: Any) -> str:
-    """A stored number is written with no decimal mark, as 952e-1, so that it can be read only one way."""
+    """Write a cell as text. A number gets no decimal mark, as in 952e-1, so that it can be read only one way."""
     value = cell.value
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else " ".join(str(value).replace('"', "'").split())

@@ -1,4 +1,4 @@
-"""Figures of the draws, the filter and the costs. ``draws`` is ``(chains, draws, dim)``."""
+"""Figures of the draws, the surrogate and the costs. ``draws`` is ``(chains, draws, dim)``."""
 
 import math
 from typing import Any
@@ -44,7 +44,7 @@ def densities(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "veloc
 
 
 def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity, m/s", thin: int = 1) -> Figure | None:
-    """None for one draw a chain."""
+    """Draw each parameter against the step, for each chain. None for one draw a chain."""
     if draws.shape[1] == 1:
         return None
     figure, panels = _panels(len(rows))
@@ -58,7 +58,7 @@ def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity
 
 
 def surrogate_fit(stats: Dataset, name: str) -> Figure | None:
-    """None for a method without a filter."""
+    """Draw the surrogate's misfits against the true ones. None for a method without a surrogate."""
     true, predicted = stats["proposal_misfit"].to_numpy(), stats["predicted_misfit"].to_numpy()
     both = np.isfinite(true) & np.isfinite(predicted)
     if not both.any():
@@ -80,7 +80,7 @@ def surrogate_fit(stats: Dataset, name: str) -> Figure | None:
     if high > low:
         limits = (low - 0.05 * (high - low), high + 0.05 * (high - low))
         axes.set(xlim=limits, ylim=limits)
-    axes.set(xlabel=f"true {name} (fine solver)", ylabel=f"predicted {name} (filter)")
+    axes.set(xlabel=f"true {name} (fine solver)", ylabel=f"predicted {name} (surrogate)")
     axes.locator_params(nbins=4)
     axes.ticklabel_format(useOffset=False)  # An offset would overprint the label.
     axes.legend(frameon=False)
@@ -88,10 +88,11 @@ def surrogate_fit(stats: Dataset, name: str) -> Figure | None:
 
 
 def plain_fit(setup: Dataset) -> Figure:
-    """For data of which nothing is known but their order."""
+    """Draw the fit to data of which nothing is known but their order."""
     step = math.ceil(setup["observed"].size / MOST_POINTS)
     observed, fitted = (setup[name].to_numpy()[::step] for name in ("observed", "fitted"))
-    figure, places = Figure((11, 5), layout="constrained"), 1 + step * np.arange(len(observed))
+    figure = Figure((11, 5), layout="constrained")
+    places = 1 + step * np.arange(len(observed))
     above, below = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     above.plot(places, observed, "k.", markersize=4, label="observed")
     above.plot(places, fitted, linewidth=1, label="fitted")
@@ -104,7 +105,8 @@ def plain_fit(setup: Dataset) -> Figure:
 
 def spectrum(laplace: Dataset) -> Figure:
     """Draw the eigenvalues of the Laplace approximation."""
-    figure, values = Figure((7, 3.6), layout="constrained"), laplace["eigenvalue"].to_numpy()
+    figure = Figure((7, 3.6), layout="constrained")
+    values = laplace["eigenvalue"].to_numpy()
     axes = figure.subplots()
     axes.semilogy(1 + np.arange(len(values)), np.abs(values).clip(min=1e-6), ".-" if len(values) < 50 else "-")
     axes.axhline(1, color="k", linewidth=0.7, label="the data know as much as the prior")

@@ -38,9 +38,12 @@ def blocked_log(setup: Dataset) -> Figure:
 def survey(setup: Dataset) -> Figure:
     figure = Figure((7, 6), layout="constrained")
     axes = figure.subplots()
-    (top, bottom), width, border = layer_edges(setup)[[0, -1]], setup.attrs["width"], setup.attrs["border"]
+    top, bottom = layer_edges(setup)[[0, -1]]
+    width = setup.attrs["width"]
+    border = setup.attrs["border"]
     above = 0 if setup.attrs.get("free_surface") else border
-    corner, size = (-border, top - above), (width + 2 * border, bottom - top + above + border)
+    corner = (-border, top - above)
+    size = (width + 2 * border, bottom - top + above + border)
     axes.add_patch(Rectangle(corner, *size, color="0.9", zorder=0, label="absorbing border"))
     figure.colorbar(_section(axes, setup, setup["truth"]), label=VELOCITY, shrink=0.8)
     sources, receivers = setup["source_x"].to_numpy(), setup["receiver_depth"].to_numpy()
@@ -73,10 +76,11 @@ def models(setup: Dataset, median: np.ndarray) -> Figure:
 
 
 def intervals(setup: Dataset, median: np.ndarray, low: np.ndarray, high: np.ndarray) -> Figure:
-    """The profile, and beside it the same less the truth, since the intervals are too narrow to see there."""
+    """Draw the profile, and beside it the same less the truth, where narrow intervals can be seen."""
     figure = Figure((9, 6), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    edges, truth = layer_edges(setup), setup["truth"].to_numpy()
+    edges = layer_edges(setup)
+    truth = setup["truth"].to_numpy()
     line: dict[str, Any] = {"edges": edges, "orientation": "horizontal", "baseline": None}
     for axes, origin in zip(panels, (0 * truth, truth), strict=True):
         axes.barh(edges[:-1], high - low, np.diff(edges), low - origin, align="edge", alpha=0.35, label="90% HPD")
@@ -98,7 +102,8 @@ def data_fit(setup: Dataset) -> Figure:
     )
     along = setup["receiver_x" if level else "receiver_depth"].to_numpy()
     order = along.argsort()
-    depths, time = along[order], setup["time"].to_numpy()
+    depths = along[order]
+    time = setup["time"].to_numpy()
     observed, fitted = setup["observed"].to_numpy()[order], setup["fitted"].to_numpy()[order]
     time_edges = np.append(time, time[-1] + time[1] - time[0]) - (time[1] - time[0]) / 2
     margin = max(np.diff(depths).min(initial=np.ptp(layer_edges(setup)) / 20) / 2, 1e-3)

@@ -11,7 +11,7 @@ from nnmcmc.plotting.names import plain
 
 
 def profile(setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
-    """The profile, and beside it the same as shares of the median, where narrow intervals can be seen."""
+    """Draw the profile, and beside it the same as fractions of the median, where narrow intervals can be seen."""
     figure = Figure((9, 7), layout="constrained")
     whole, relative = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
     edges = layer_edges(setup)
@@ -42,7 +42,8 @@ def profile(setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
 def pick_fit(setup: Dataset) -> Figure:
     figure = Figure((9, 6), layout="constrained")
     times, residuals = figure.subplots(1, 2, sharey=True)
-    depth, edges = setup["depth"].to_numpy(), layer_edges(setup)
+    depth = setup["depth"].to_numpy()
+    edges = layer_edges(setup)
     observed, fitted, error, rough = (
         1e3 * setup[key].to_numpy() for key in ("observed", "fitted", "error", "roughness")
     )

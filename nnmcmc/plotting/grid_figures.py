@@ -15,7 +15,7 @@ MOST_RAYS = 1500  # That are drawn.
 
 
 def map_panels(maps: Dataset, rows: int, columns: int, across: int = 3) -> tuple[Figure, Any]:
-    """``across`` panels fill the page."""
+    """Make a figure with panels in the grid's proportions. ``across`` panels fill the page."""
     height, width = maps.attrs["cell"] * (maps.sizes["depth"], maps.sizes["x"])
     tall = float(np.clip((11 / max(columns, across) - 1.1) * height / width, 1.2, 4.5))
     figure = Figure((11 * min(columns / across, 1), rows * (tall + 0.55) + 0.5), layout="compressed")
@@ -87,12 +87,15 @@ def moments(maps: Dataset) -> Figure:
 def marginals(
     draws: np.ndarray, rows: list[dict[str, Any]], maps: Dataset, setup: Dataset, label: str, scale: float
 ) -> Figure:
-    """``draws`` is ``(chains, draws, points)``, and ``rows`` the summary's of those points."""
+    """Draw a corner plot. ``draws`` is ``(chains, draws, points)``, and ``rows`` the summary's of those points."""
     names = [row["name"] for row in rows]
-    values, count, cells = scale * draws.reshape(-1, len(names)), len(names), setup["cell"].to_numpy()
+    values = scale * draws.reshape(-1, len(names))
+    count = len(names)
+    cells = setup["cell"].to_numpy()
     figure = Figure((2.2 + 2.3 * count, 1.6 + 2.1 * count), layout="constrained")
     panels = figure.subplots(count, count, sharex="col", squeeze=False)
-    exact, dots = "exact_mean" in maps, {"markersize": 2, "alpha": 0.3} if len(values) > 500 else {"markersize": 4}
+    exact = "exact_mean" in maps
+    dots = {"markersize": 2, "alpha": 0.3} if len(values) > 500 else {"markersize": 4}
     if exact:
         mean, covariance = (
             scale * maps["exact_mean"].to_numpy().ravel()[cells],
@@ -123,7 +126,7 @@ def marginals(
 
 
 def _ellipse(mean: np.ndarray, covariance: np.ndarray) -> Ellipse:
-    """It holds 90% of a Gaussian."""
+    """Make the ellipse that holds 90% of a Gaussian."""
     variances, axes = np.linalg.eigh(covariance)
     width, height = 2 * np.sqrt(-2 * np.log(0.1) * variances.clip(0))
     return Ellipse(tuple(mean), width, height, angle=np.degrees(np.arctan2(*axes[::-1, 0])), fill=False, zorder=3)
@@ -142,7 +145,8 @@ def time_fit(setup: Dataset) -> Figure:
     along.fill_between(range(len(error)), -scale * error, scale * error, color="0.85", label="stated error")
     along.plot(scale * (observed - fitted), ".", markersize=3)
     along.set(xlabel="ray", ylabel=f"picked - predicted, {unit}")
-    ratios, places = (observed - fitted) / error, np.linspace(-4, 4, 200)
+    ratios = (observed - fitted) / error
+    places = np.linspace(-4, 4, 200)
     spread.hist(ratios, bins=30, density=True, alpha=0.5)
     spread.plot(places, norm.pdf(places), "k", label="normal, of the stated error")
     spread.set(xlabel=f"residual / error (RMS {np.sqrt(np.mean(ratios**2)):.2f})", yticks=[])

@@ -9,11 +9,13 @@ from xarray import Dataset
 
 from nnmcmc.plotting.earth_figures import DEPTH, VELOCITY, layer_edges
 
-MOST_DRAWS, DEPTHS, BINS = 4000, 1000, 160
+MOST_DRAWS = 4000
+DEPTHS = 1000
+BINS = 160
 
 
 def at_depths(draws: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """``(n, depths)`` velocities, of up to ``MOST_DRAWS`` models. Each has its velocities, then its interfaces."""
+    """Return the ``(n, depths)`` velocities of up to ``MOST_DRAWS`` draws, each of velocities and then interfaces."""
     models = draws.reshape(-1, draws.shape[-1])
     velocities, interfaces = np.split(
         models[:: math.ceil(len(models) / MOST_DRAWS)], [(models.shape[1] + 1) // 2], axis=1
@@ -26,15 +28,16 @@ def at_depths(draws: np.ndarray, depths: np.ndarray) -> np.ndarray:
 def density(setup: Dataset, draws: np.ndarray) -> Figure:
     edges = layer_edges(setup)
     depths = np.linspace(edges[0], edges[-1], DEPTHS + 1)
-    profiles, truth = at_depths(draws, (depths[1:] + depths[:-1]) / 2), setup["truth"].to_numpy()[: len(edges) - 1]
+    profiles = at_depths(draws, (depths[1:] + depths[:-1]) / 2)
+    truth = setup["truth"].to_numpy()[: len(edges) - 1]
     low, high = min(profiles.min(), truth.min()), max(profiles.max(), truth.max())
     bins = np.linspace(low - 0.03 * (high - low) - 1, high + 0.03 * (high - low) + 1, BINS + 1)
-    shares = np.stack([np.histogram(column, bins)[0] for column in profiles.T]) / len(profiles)
+    fractions = np.stack([np.histogram(column, bins)[0] for column in profiles.T]) / len(profiles)
     figure = Figure((8, 8), layout="constrained")
     axes = figure.subplots()
-    mesh = axes.pcolormesh(bins, depths, shares, cmap="Blues", norm=PowerNorm(0.5))
+    mesh = axes.pcolormesh(bins, depths, fractions, cmap="Blues", norm=PowerNorm(0.5))
     axes.stairs(truth, edges, orientation="horizontal", baseline=None, color="C1", linewidth=1, label="true")
     axes.set(xlabel=VELOCITY, ylabel=DEPTH, ylim=edges[[-1, 0]])
     axes.legend(frameon=False, loc="lower right")
-    figure.colorbar(mesh, label=f"share of the draws within {bins[1] - bins[0]:.0f} m/s", shrink=0.7)
+    figure.colorbar(mesh, label=f"fraction of the draws within {bins[1] - bins[0]:.0f} m/s", shrink=0.7)
     return figure

@@ -14,7 +14,7 @@ from nnmcmc.plotting.contents import Groups, Plot, Summary
 
 
 class Report(NamedTuple):
-    """``pictures`` are the figures as PNG, by name. ``failures`` has a sentence for each that could not be drawn."""
+    """A page, its ``pictures`` as PNG by name, and a sentence for each figure that could not be drawn."""
 
     page: str
     pictures: dict[str, bytes]

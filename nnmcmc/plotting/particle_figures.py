@@ -9,7 +9,8 @@ from matplotlib.ticker import LogFormatter
 
 def descent(summary: dict[str, Any], stages: list[tuple[str, list[float]]]) -> Figure:
     """Draw the misfit at each iteration, after the label and the misfits of each earlier stage."""
-    figure, first = Figure((8, 3.4), layout="constrained"), 0
+    figure = Figure((8, 3.4), layout="constrained")
+    first = 0
     axes = figure.subplots()
     for index, (label, misfits) in enumerate([*stages, ("", summary["particles"]["misfit"])]):
         axes.plot(

@@ -17,7 +17,7 @@ def _fixed(value: float | None, digits: int) -> str:
 
 
 def _mixes(summary: dict[str, Any]) -> bool:
-    """Plain SVGD's particles are no chains, and have no ESS."""
+    """Whether the run has Markov chains. Plain SVGD's particles are none, and have no ESS."""
     return "spread" not in summary.get("particles", {})
 
 
@@ -48,7 +48,7 @@ def spending(summary: dict[str, Any]) -> str:
 
 
 def slowness_unit(typical: float) -> tuple[str, float]:
-    """The unit to show, and how many of it make 1 s/m. Radar has its own."""
+    """Return the unit to show, and how many of it make 1 s/m. Radar has its own."""
     return ("ns/m", 1e9) if abs(typical) < 1e-6 else ("s/km", 1e3)
 
 

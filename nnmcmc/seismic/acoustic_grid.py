@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from nnmcmc.problem.forward import Separable
-from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Axis, Discretisation, steps_across
+from nnmcmc.seismic.grid import MIN_BORDER, MIN_POINTS, Axis, Discretisation, steps_across
 from nnmcmc.seismic.solvers.choice import finite_differences
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
 from nnmcmc.seismic.solvers.stencils import stable_step
@@ -45,6 +45,13 @@ class AcousticGrid(VelocityGrid):
         border: the absorbing layer's width in metres; by default 20 times the spacing.
         free_surface: whether pressure is zero at depth zero, in place of a border above it.
         memory: bytes for the shots in hand and the wavefields of their gradient; by default 400 MB on a CPU.
+
+    Example:
+        >>> start = torch.full((20, 40), 2000.0)
+        >>> places = dict(source_x=[100, 800], source_depth=25, receiver_x=[0, 500, 900], receiver_depth=25)
+        >>> model = nnmcmc.AcousticGrid(start, 25, frequency=5, duration=1, max_velocity=3000, **places)
+        >>> model(model.to_parameters(start)[None]).shape
+        torch.Size([1, 2, 3, 51])
     """
 
     def __init__(
@@ -77,13 +84,15 @@ class AcousticGrid(VelocityGrid):
         if duration < 2 * DELAY / frequency:
             raise InputError(f"duration = {duration:g} s is shorter than the wavelet, {2 * DELAY / frequency:.3g} s.")
         super().__init__(velocity, spacing, (source_depth, source_x), (receiver_depth, receiver_x), fixed, free_surface)
-        spacing, max_velocity, device = float(spacing), float(max_velocity), self._velocity.device
+        spacing = float(spacing)
+        max_velocity = float(max_velocity)
+        device = self._velocity.device
         factory = finite_differences(solver, device)
         recording = checked_recording(frequency, sample_interval and float(sample_interval), duration)
         substeps = steps_across(recording.sample_interval, stable_step(spacing, max_velocity, order))
         border = BORDER * spacing if border is None else float(border)
-        if border < LEAST_BORDER * spacing:
-            warnings.warn(f"border = {border:g} m is under {LEAST_BORDER} cells, so it will reflect.", stacklevel=2)
+        if border < MIN_BORDER * spacing:
+            warnings.warn(f"border = {border:g} m is under {MIN_BORDER} cells, so it will reflect.", stacklevel=2)
         grid = Discretisation(
             spacing, border, substeps, max_velocity, 4 if order == 4 else 8, bool(free_surface), memory
         )
@@ -94,7 +103,7 @@ class AcousticGrid(VelocityGrid):
         self.times = recording.sample_interval * torch.arange(recording.samples, dtype=torch.float64, device=device)
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
-        """``shots`` lists the sources to fire, by their index; by default all."""
+        """Solve for the traces. ``shots`` lists the sources to fire, by their index; by default all."""
         return self._solved(*self._for_solver(parameters, shots))
 
     @property
@@ -111,8 +120,9 @@ class AcousticGrid(VelocityGrid):
         return self._solver(grids, chosen).mT
 
     def band(self, low: float, high: float) -> tuple[Separable, Callable[[Tensor], Tensor]]:
-        """By a zero-phase filter, which halves the amplitude at ``low`` and at ``high``."""
-        samples, interval = self.data_shape[2], float(self.times[1])
+        """Limit the model to a band, by a zero-phase filter that halves the amplitude at ``low`` and at ``high``."""
+        samples = self.data_shape[2]
+        interval = float(self.times[1])
         if low >= 0.5 / interval:
             raise InputError(f"The band from {low:g} Hz is above all that the record holds, {0.5 / interval:g} Hz.")
         length = next_fast_len(2 * samples, real=True)
@@ -130,7 +140,9 @@ class AcousticGrid(VelocityGrid):
 
 class _Filtered(Separable):
     def __init__(self, survey: AcousticGrid, function: Callable[[Tensor], Tensor]) -> None:
-        self._survey, self._filter, self.data_shape = survey, function, survey.data_shape
+        self._survey = survey
+        self._filter = function
+        self.data_shape = survey.data_shape
         self._pairs = survey._pairs
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
@@ -146,9 +158,10 @@ class _Filtered(Separable):
 def _require_room(
     z: Axis, x: Axis, grid: Discretisation, recording: Recording, receivers: int, device: torch.device
 ) -> None:
-    """For one shot on each thread."""
+    """Refuse a grid that has no room for one shot on each thread."""
     cells = math.prod(axis.count + 2 * grid.border / grid.spacing for axis in (z, x))
-    steps, threads = recording.samples * grid.substeps, torch.get_num_threads() if device.type == "cpu" else 1
+    steps = recording.samples * grid.substeps
+    threads = torch.get_num_threads() if device.type == "cpu" else 1
     room.require(
         4 * threads * (FIELDS * cells + recording.samples * receivers) + STEP_BYTES * steps,
         f"A grid of {cells:.3g} cells with its border, for {steps:.3g} time steps and {receivers} receivers,",
@@ -163,10 +176,11 @@ def _check_velocity(velocity: Tensor, grid: Discretisation, frequency: float) ->
             f"velocity is {velocity[row, column]:g} in row {row}, column {column}. It must be at most "
             f"max_velocity, {grid.max_velocity:g} m/s."
         )
-    points, least = float(velocity.min()) / (BANDWIDTH * frequency * grid.spacing), LEAST_POINTS[grid.order]
-    if points < least:
+    points = float(velocity.min()) / (BANDWIDTH * frequency * grid.spacing)
+    minimum = MIN_POINTS[grid.order]
+    if points < minimum:
         warnings.warn(
-            f"The grid has {points:.1f} points in the shortest wavelength, where order {grid.order} needs {least:g}. "
+            f"The grid has {points:.1f} points in the shortest wavelength, where order {grid.order} needs {minimum:g}. "
             "The waves will disperse. Use a finer grid"
             + (", a lower frequency or order=8." if grid.order == 4 else " or a lower frequency."),
             stacklevel=3,

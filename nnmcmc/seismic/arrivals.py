@@ -6,18 +6,20 @@ from scipy.optimize import least_squares
 
 from nnmcmc.seismic.layered_rays import LayeredRays
 
-STRONG = 0.6  # An arrival reaches this share of its trace's greatest envelope.
+STRONG = 0.6  # An arrival reaches this fraction of its trace's greatest envelope.
 INDEPENDENT = 100  # Picks. Further ones repeat the errors of these, and must not make the model rougher.
 CONTRAST = 0.3  # The usual step in log velocity from one layer to the next.
 
 
 def pick_arrivals(traces: np.ndarray) -> np.ndarray:
-    """The first strong peak of each trace's envelope, in samples."""
+    """Pick the first strong peak of each trace's envelope, in samples."""
     from scipy.signal import hilbert
 
     count = traces.shape[1]
     envelope = np.pad(np.abs(hilbert(traces, 2 * count))[:, :count], ((0, 0), (1, 1)))
-    before, here, after = envelope[:, :-2], envelope[:, 1:-1], envelope[:, 2:]
+    before = envelope[:, :-2]
+    here = envelope[:, 1:-1]
+    after = envelope[:, 2:]
     peak = ((here >= STRONG * here.max(1, keepdims=True)) & (here >= before) & (here >= after)).argmax(1)
     a, b, c = (values[np.arange(len(traces)), peak] for values in (before, here, after))
     return peak + (c - a) / (2 * (2 * b - a - c)).clip(min=1e-300)
@@ -30,14 +32,15 @@ def fit_times(
     velocity: float,
     delay: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[np.ndarray, float]:
-    """Layer velocities, and a delay common to all times, by a fit that shrugs off wild picks.
+    """Fit layer velocities, and a delay common to all times, with a loss that is robust to wild picks.
 
-    It starts from a constant ``velocity``. ``delay`` is a guess and its deviation. Layers that no ray crosses take
-    their neighbours' velocities.
+    It starts from a constant ``velocity``. ``delay`` is a guess and its standard deviation. Layers that no ray crosses
+    take their neighbours' velocities.
     """
     layers = rays.heights.shape[1]
     penalty = np.zeros((layers, layers + 1))
-    penalty[:-1, :-1], penalty[-1, -1] = np.diff(np.eye(layers), axis=0) / CONTRAST, 1
+    penalty[:-1, :-1] = np.diff(np.eye(layers), axis=0) / CONTRAST
+    penalty[-1, -1] = 1
     penalty[:-1] *= max(len(times) / INDEPENDENT, 1) ** 0.5
 
     def parts(x: np.ndarray) -> np.ndarray:
@@ -52,7 +55,8 @@ def fit_times(
             [np.column_stack([parts(x), np.full(len(times), delay[1])]) / np.reshape(error, (-1, 1)), penalty]
         )
 
-    x, reach = np.zeros(layers + 1), np.r_[np.full(layers, 2.5), np.inf]
+    x = np.zeros(layers + 1)
+    reach = np.r_[np.full(layers, 2.5), np.inf]
     for loss in ("soft_l1", "cauchy"):
         x = least_squares(residual, x, jacobian, (-reach, reach), loss=loss, f_scale=2, max_nfev=40, ftol=1e-5).x
     return velocity / np.exp(x[:-1]), delay[0] + delay[1] * x[-1]

@@ -28,7 +28,7 @@ class Spread:
 
 
 class FlatSurvey:
-    """Flat layers look the same from every source, so there is one shot for each source depth.
+    """A survey over flat layers. They look the same from every source, so each source depth takes one shot.
 
     The solver interpolates across, once for each offset and row of the grid. The traces are sums of those.
     """
@@ -64,13 +64,13 @@ class FlatSurvey:
         wavelet = pulse(plan.time_step * np.arange(plan.steps + 1))
         self.plan = replace(plan, wavelet=torch.tensor(wavelet / np.abs(wavelet).max(), device=device))
         self.solver = solver(self.plan)
-        self._shares = layers.cell_shares(z.positions, grid.spacing).to(device)
+        self._fractions = layers.cell_fractions(z.positions, grid.spacing).to(device)
         self._channels = (which + len(channels) * torch.tensor(shot, device="cpu")[:, None]).to(device)
         self._down = down.flatten(1).float().to(device)
 
     def __call__(self, velocities: Tensor) -> list[Tensor]:
-        """``(n, layers)`` in m/s to each model's ``(traces, samples)``."""
-        profile = bounded_profile(velocities, self._shares, self.plan.max_velocity)
+        """Map ``(n, layers)`` in m/s to each model's ``(traces, samples)``."""
+        profile = bounded_profile(velocities, self._fractions, self.plan.max_velocity)
         recorded = self.solver(profile[:, :, None].expand(-1, -1, self.plan.shape[1]))
         return [
             embedding_bag(self._channels, one.mT.flatten(0, 1).contiguous(), mode="sum", per_sample_weights=self._down)

@@ -13,8 +13,8 @@ from nnmcmc.seismic.survey import Recording, ricker
 # A Kaiser-windowed sinc (Hicks, 2002): about 0.1% error down to four nodes a wavelength.
 HALF_WIDTH = 4
 KAISER = 6.31
-LEAST_BORDER = 5  # Cells.
-LEAST_POINTS = {4: 5.0, 8: 3.3}  # Nodes in the shortest wavelength, by order. Waves are then 1.2% slow at worst.
+MIN_BORDER = 5  # Cells.
+MIN_POINTS = {4: 5.0, 8: 3.3}  # Nodes in the shortest wavelength, by order. Waves are then 1.2% slow at worst.
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Axis:
 
     @staticmethod
     def covering(start: float, end: float, points: Sequence[float], spacing: float, mirrored: bool = False) -> "Axis":
-        """From ``start`` to ``end``, and further where that keeps a point's interpolation out of the border."""
+        """Make an axis from ``start`` to ``end``, and further where a point's interpolation would reach the border."""
         first, last = math.floor(start / spacing + 1e-6), math.ceil(end / spacing - 1e-6)
         for place in (point / spacing for point in points):
             if abs(place - round(place)) > 1e-6:
@@ -44,7 +44,7 @@ class Axis:
         return self.spacing * torch.arange(self.first, self.first + self.count, dtype=torch.float64, device="cpu")
 
     def around(self, points: Sequence[float]) -> tuple[Tensor, Tensor]:
-        """``(points, k)`` nodes, and the weights that interpolate from them. They also spread a source."""
+        """Return ``(points, k)`` nodes, and the weights that interpolate from them. They also spread a source."""
         place = torch.tensor(points, dtype=torch.float64, device="cpu")[:, None] / self.spacing
         between = (place - place.round()).abs() > 1e-6
         place = place.where(between, place.round())
@@ -55,12 +55,12 @@ class Axis:
         return nodes, weights - _sinc(nodes + place) if self.mirrored else weights
 
     def weights(self, points: Sequence[float]) -> Tensor:
-        """``around`` as a ``(points, count)`` matrix."""
+        """Return ``around`` as a ``(points, count)`` matrix."""
         return torch.zeros(len(points), self.count, dtype=torch.float64, device="cpu").scatter(1, *self.around(points))
 
 
 def steps_across(length: float, step: float) -> int:
-    """The fewest that cover it, in space or in time: at least one, and none more for rounding."""
+    """Count the fewest steps that cover a length or a time: at least one, and none more for rounding."""
     return max(1, math.ceil(length / step - 1e-6))
 
 
@@ -71,7 +71,7 @@ def _sinc(distance: Tensor) -> Tensor:
 
 
 def locate(z: Axis, x: Axis, depths: Sequence[float], positions: Sequence[float]) -> Points:
-    """One point for each pair of a depth and an x, in metres."""
+    """Make one point for each pair of a depth and an x, in metres."""
     (rows, down), (columns, across) = z.around(depths), x.around(positions)
     nodes = torch.stack(torch.broadcast_tensors(rows[:, :, None], columns[:, None]), dim=-1)
     return Points(nodes.flatten(1, 2), (down[:, :, None] * across[:, None]).flatten(1).float())
@@ -79,7 +79,7 @@ def locate(z: Axis, x: Axis, depths: Sequence[float], positions: Sequence[float]
 
 @dataclass(frozen=True)
 class Discretisation:
-    """Lengths in metres. ``substeps`` time steps make one sample of the data. The rest is as in ``Plan``."""
+    """A solver's grid, in metres. ``substeps`` time steps make one sample of the data. The rest is as in ``Plan``."""
 
     spacing: float
     border: float

@@ -41,18 +41,19 @@ class LayeredRays:
             self._below = torch.tensor(tops[None] >= lower[:, None] - 1e-6, device=device)
 
     def __call__(self, velocities: Tensor) -> Tensor:
-        """``(n, layers)`` in m/s to ``(n, rays)`` in s. By Fermat's principle, the gradient needs only the paths."""
+        """Map ``(n, layers)`` in m/s to ``(n, rays)`` in s. By Fermat's principle, gradients need only the paths."""
         slowness = 1 / velocities.double()
         if self.vertical:
             return slowness @ self.heights.T
         return (self.lengths(slowness.detach()) @ slowness[..., None])[..., 0]
 
     def lengths(self, slowness: Tensor) -> Tensor:
-        """``(n, rays, layers)``: each ray's path in each layer."""
+        """Return each ray's path in each layer, as ``(n, rays, layers)``."""
         crossed = self.heights > 0
         each = slowness[:, None].expand(-1, *crossed.shape)
         ratio = (each.masked_fill(~crossed, torch.inf).amin(2, keepdim=True) / each).where(crossed, 0.0)
-        bending, reach = 1 - ratio**2, self.heights * ratio
+        bending = 1 - ratio**2
+        reach = self.heights * ratio
         # The offset is concave in the tangent of the angle in the fastest layer, so Newton's steps never overshoot.
         tangent = (self.offset / reach.sum(2))[..., None]
         for _ in range(NEWTON_STEPS):

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-WATER_LEVEL = 1e-3  # No frequency counts as quieter than this share of the loudest, since a window leaks.
+WATER_LEVEL = 1e-3  # No frequency counts as quieter than this fraction of the loudest, since a window leaks.
 PERIODOGRAMS = 100  # With fewer traces than this, neighbouring frequencies are pooled.
 
 
 def mean_power(coefficients: np.ndarray, fill: float) -> np.ndarray:
-    """At each frequency of ``(traces, cosines and sines)``, for windows that are worth ``fill`` whole ones."""
+    """Average ``(traces, cosines and sines)`` to a power spectrum, for windows worth ``fill`` whole ones."""
     return np.square(coefficients).sum(0).reshape(2, -1).mean(0) / fill
 
 
 def spectrum(coefficients: np.ndarray, fill: float) -> np.ndarray:
-    """The variance of each coefficient: ``mean_power``, smoothed and kept above the water level."""
+    """Return the variance of each coefficient: ``mean_power``, smoothed and kept above the water level."""
     from scipy.ndimage import uniform_filter1d
 
     power = mean_power(coefficients, fill)
@@ -23,13 +23,14 @@ def spectrum(coefficients: np.ndarray, fill: float) -> np.ndarray:
 
 
 def redundancy(residual: np.ndarray, gathers: np.ndarray, along: np.ndarray) -> float:
-    """How many neighbours in a gather are worth one independent trace: 1 + 2 times the sum of their correlations.
+    """Count the neighbours in a gather that are worth one independent trace: 1 + 2 times their summed correlations.
 
     The sum stops at the first correlation that chance could give.
     """
     order = np.lexsort((along, gathers))
     residual, gathers = residual[order], gathers[order]
-    energy, total = np.square(residual).sum(), 1.0
+    energy = np.square(residual).sum()
+    total = 1.0
     for lag in range(1, min(len(residual), 500)):
         products = (residual[lag:] * residual[:-lag]).sum(1)[gathers[lag:] == gathers[:-lag]]
         if products.sum() <= 3 * np.sqrt(np.square(products).sum()):
@@ -39,7 +40,7 @@ def redundancy(residual: np.ndarray, gathers: np.ndarray, along: np.ndarray) -> 
 
 
 def band_limited(white: np.ndarray, interval: float, low: float, high: float) -> np.ndarray:
-    """The middle third of white noise on the last axis, cut to a band and scaled to an RMS of 1."""
+    """Return the middle third of white noise on the last axis, cut to a band and scaled to an RMS of 1."""
     count = white.shape[-1]
     frequencies = np.fft.rfftfreq(count, interval)
     passed = (frequencies >= low) & (frequencies <= high)

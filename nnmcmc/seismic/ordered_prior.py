@@ -11,7 +11,7 @@ SWEEPS = 60
 
 
 class OrderedUniform(Uniform):
-    """Uniform on the part of a box in which the parameters from ``first`` on increase. Their bounds must too.
+    """A uniform prior on the part of a box where the parameters from ``first`` on increase. Their bounds must too.
 
     The density is not normalised.
     """
@@ -28,9 +28,11 @@ class OrderedUniform(Uniform):
         )
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Sorting is exact only where the bounds are equal or apart. Gibbs sweeps do the rest."""
+        """Draw by sorting, which is exact only where the bounds are equal or apart, and then by Gibbs sweeps."""
         value = super().sample(sample_shape)
-        low, high, depths = self.low[self.first :], self.high[self.first :], value[..., self.first :]
+        low = self.low[self.first :]
+        high = self.high[self.first :]
+        depths = value[..., self.first :]
         depths.copy_(depths.sort(-1).values)
         for sweep in range(2 * SWEEPS if (low[1:] < high[:-1]).any() else 0):
             above = torch.nn.functional.pad(depths[..., :-1], (1, 0), value=-math.inf).maximum(low)

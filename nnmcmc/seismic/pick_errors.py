@@ -16,7 +16,7 @@ EVIDENCE = 1.35  # The gain in log-likelihood for which roughness is taken in: a
 
 @dataclass(frozen=True)
 class PickErrors:
-    """Errors over ``scales`` have variance 1, but for ``1 + excess`` along the orthonormal ``directions``."""
+    """Errors that, over ``scales``, have variance 1, but ``1 + excess`` along the orthonormal ``directions``."""
 
     scales: np.ndarray
     directions: np.ndarray
@@ -27,12 +27,12 @@ class PickErrors:
         return (1 + self.excess) ** -0.5 - 1
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        """On the last axis."""
+        """Whiten values on the last axis."""
         values = values / self.scales
         return values + (values @ self.directions * self.shrink) @ self.directions.T
 
     def smooth_part(self, residual: np.ndarray) -> np.ndarray:
-        """The expected share of the layers' roughness in a residual."""
+        """Return the part of a residual that is expected to come from the layers' roughness."""
         along = (residual / self.scales) @ self.directions
         return self.scales * (self.directions @ (along * self.excess / (1 + self.excess)))
 
@@ -44,7 +44,7 @@ def independent(scales: np.ndarray) -> PickErrors:
 def with_roughness(
     scales: np.ndarray, known: bool, depths: np.ndarray, edges: np.ndarray, lengths: np.ndarray, times: np.ndarray
 ) -> PickErrors:
-    """The bridges' size is that of the greatest restricted likelihood.
+    """Add the layers' roughness to the errors, as bridges of the size of maximum restricted likelihood.
 
     ``lengths`` are the rays' ``(picks, layers)``. Unless the ``scales`` are ``known``, only their ratios count.
     """
@@ -56,7 +56,8 @@ def with_roughness(
     spare = len(times) - lengths.shape[1]
 
     def log_likelihood(errors: PickErrors) -> float:
-        design, data = errors.whiten(lengths.T).T, errors.whiten(times)
+        design = errors.whiten(lengths.T).T
+        data = errors.whiten(times)
         orthogonal, triangle = np.linalg.qr(design)
         misfit = np.square(data - orthogonal @ (orthogonal.T @ data)).sum() + 1e-12 * data @ data
         volume = np.log1p(errors.excess).sum() + 2 * np.log(np.abs(triangle.diagonal())).sum()
@@ -68,11 +69,11 @@ def with_roughness(
 
 
 def _bridges(depths: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """``(picks, terms)``: the Karhunen-Loeve terms of a bridge in each layer."""
+    """Return the Karhunen-Loeve terms of a bridge in each layer, as ``(picks, terms)``."""
     terms = [np.zeros((len(depths), 0))]
     for top, bottom in pairwise(edges):
         inside = (depths > top) & (depths < bottom)
         waves = np.pi * np.arange(1, 1 + min(MODES, 2 * inside.sum()))
-        shares = (depths[:, None] - top) / (bottom - top)
-        terms.append(inside[:, None] * np.sqrt(2 * (bottom - top)) * np.sin(waves * shares) / waves)
+        fractions = (depths[:, None] - top) / (bottom - top)
+        terms.append(inside[:, None] * np.sqrt(2 * (bottom - top)) * np.sin(waves * fractions) / waves)
     return np.hstack(terms)

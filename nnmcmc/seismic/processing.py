@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 OVERSAMPLING = 3.5  # Samples in a period of the band's highest frequency.
-FAINT = 3e-3  # The default band ends where the power has fallen to this share of its peak.
+FAINT = 3e-3  # The default band ends where the power has fallen to this fraction of its peak.
 
 
 @dataclass(frozen=True)
 class Band:
-    """In Hz. ``peak`` is the data's strongest frequency in it, and ``nyquist`` their own limit."""
+    """A band in Hz. ``peak`` is the data's strongest frequency in it, and ``nyquist`` their own limit."""
 
     low: float
     high: float
@@ -24,36 +24,38 @@ class Band:
 
     @property
     def interval(self) -> float:
-        """Of the common clock, in s."""
+        """The sample interval of the common clock, in s."""
         return 1 / (OVERSAMPLING * self.high)
 
     @property
-    def _slope(self) -> tuple[float, float]:
+    def _derivative(self) -> tuple[float, float]:
         return 1.05 * self.high, min(1.7 * self.high, self.nyquist)
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
-        """Of the low-pass before resampling."""
-        begins, ends = self._slope
+        """Return the response of the low-pass filter that comes before resampling."""
+        begins, ends = self._derivative
         return np.cos(np.pi / 2 * ((frequencies - begins) / (ends - begins)).clip(0, 1)) ** 2
 
     def gain(self, frequencies: np.ndarray) -> np.ndarray:
-        """Of a gentle band-pass, for picking and drawing."""
+        """Return the gain of a gentle band-pass filter, for picking and drawing."""
         return 1 / (1 + (self.low / frequencies.clip(min=1e-9)) ** 8) / (1 + (frequencies / self.high) ** 16)
 
     def kernel(self, lags: np.ndarray) -> np.ndarray:
         """The same filter, in time."""
-        begins, ends = self._slope
-        both, turn = begins + ends, (ends - begins) * lags
+        begins, ends = self._derivative
+        both = begins + ends
+        turn = (ends - begins) * lags
         return both * np.sinc(both * lags) * np.pi / 4 * (np.sinc(turn + 0.5) + np.sinc(turn - 0.5))
 
 
 def find_band(traces: np.ndarray, interval: float, given: tuple[float, float] | None) -> Band:
-    """By default, where the traces' mean spectrum stands above its floor."""
+    """Choose the band: by default, where the traces' mean spectrum stands above its floor."""
     from scipy.ndimage import gaussian_filter1d
     from scipy.signal.windows import tukey
 
     some = traces[:: math.ceil(len(traces) / 500)].astype(float)
-    count, nyquist = some.shape[1], 0.5 / interval
+    count = some.shape[1]
+    nyquist = 0.5 / interval
     power = np.abs(np.fft.rfft(some * tukey(count, 0.1), 4 * count)) ** 2
     power = gaussian_filter1d((power / np.sqrt(power.sum(1, keepdims=True)).clip(min=1e-300)).mean(0), 3)
     frequencies = np.fft.rfftfreq(4 * count, interval)
@@ -68,7 +70,7 @@ def find_band(traces: np.ndarray, interval: float, given: tuple[float, float] | 
 
 
 def resample(traces: np.ndarray, interval: float, delays: np.ndarray, band: Band, clock: np.ndarray) -> np.ndarray:
-    """At the ``clock``'s ticks, which are counted from time zero."""
+    """Resample traces at the ``clock``'s ticks, which are counted from time zero."""
     resampled = np.empty((len(traces), len(clock)))
     for delay in np.unique(delays):
         lags = band.interval * clock - (delay + interval * np.arange(traces.shape[1]))[:, None]
@@ -77,7 +79,7 @@ def resample(traces: np.ndarray, interval: float, delays: np.ndarray, band: Band
 
 
 def band_passed(traces: np.ndarray, band: Band) -> np.ndarray:
-    """Of traces on the common clock."""
+    """Band-pass traces that are on the common clock."""
     count = traces.shape[-1]
     gain = band.gain(np.fft.rfftfreq(2 * count, band.interval))
     return np.fft.irfft(np.fft.rfft(traces, 2 * count) * gain)[..., :count]
@@ -93,7 +95,7 @@ class Windows:
 
     @staticmethod
     def between(first: np.ndarray, last: np.ndarray, band: Band) -> "Windows":
-        """Lengths are cut to a few values, since each costs a little in every solve."""
+        """Make windows between ticks. Lengths are cut to a few values, since each costs a little in every solve."""
         length = (last - first + 1).clip(min=0)
         step = math.ceil(length.max() / 16) or 1
         length = length.max() - step * np.ceil((length.max() - length) / step).astype(int)
@@ -108,8 +110,9 @@ class Windows:
 
     @property
     def tapers(self) -> np.ndarray:
-        """``(traces, size)``."""
-        ticks, length = np.arange(self.size) + 0.5, self.length[:, None]
+        """The windows' tapers, as ``(traces, size)``."""
+        ticks = np.arange(self.size) + 0.5
+        length = self.length[:, None]
         return (
             np.sin(np.pi / 2 * (np.minimum(ticks, length - ticks) / np.minimum(self.edge, length / 2)).clip(0, 1)) ** 2
         )
@@ -120,7 +123,7 @@ class Windows:
         return float(np.square(self.tapers).sum() / self.size)
 
     def cut(self, traces: np.ndarray, origin: int) -> np.ndarray:
-        """Tapered. ``origin`` is the tick of the traces' first sample."""
+        """Cut and taper traces. ``origin`` is the tick of their first sample."""
         places = (self.first[:, None] - origin + np.arange(self.size)).clip(max=traces.shape[1] - 1)
         return self.tapers * np.take_along_axis(traces, places, 1)
 
@@ -131,6 +134,6 @@ def frequencies_in(band: Band, size: int) -> np.ndarray:
 
 
 def fourier(frequencies: np.ndarray, band: Band, size: int) -> np.ndarray:
-    """``(2 x frequencies, size)``: all the cosines, then the sines. At ``frequencies_in`` they are orthonormal."""
+    """Return the ``(2 x frequencies, size)`` basis: cosines, then sines. At ``frequencies_in`` it is orthonormal."""
     phase = 2 * np.pi * band.interval * frequencies[:, None] * np.arange(size)
     return np.sqrt(2 / size) * np.vstack([np.cos(phase), np.sin(phase)])

@@ -20,7 +20,7 @@ CHUNK = 2_000_000  # Crossings worked on at once.
 
 
 class StraightRays(Linear):
-    """From ``(n, nz * nx)`` slownesses in s/m, row by row, to ``(n, rays)`` travel times in s, in float64.
+    """Straight rays: from ``(n, nz * nx)`` slownesses in s/m, row by row, to ``(n, rays)`` float64 times in s.
 
     Each ray's length in each cell is exact. Positions are in metres from the grid's top left corner. Each is a
     number, or a list with one entry for each ray. The model lives on their device.
@@ -28,9 +28,15 @@ class StraightRays(Linear):
     Args:
         shape: ``(nz, nx)`` cells.
         spacing: a cell's size: a number, or its height and width.
+        source_x, source_depth, receiver_x, receiver_depth: the ends of the rays.
 
     Attributes:
         matrix: the sparse ``(rays, nz * nx)`` path lengths.
+
+    Example:
+        >>> rays = nnmcmc.StraightRays((2, 4), 25, source_x=0, source_depth=10, receiver_x=100, receiver_depth=[10, 40])
+        >>> rays(torch.full((1, 8), 1 / 2000))
+        tensor([[0.0500, 0.0522]], dtype=torch.float64)
     """
 
     def __init__(
@@ -43,17 +49,20 @@ class StraightRays(Linear):
         receiver_x: Any,
         receiver_depth: Any,
     ) -> None:
-        self.shape, sizes = shape_of(shape), pair_of("spacing", spacing)
+        self.shape = shape_of(shape)
+        sizes = pair_of("spacing", spacing)
         given = {"source_depth": source_depth, "source_x": source_x}
         ends = _ends(given | {"receiver_depth": receiver_depth, "receiver_x": receiver_x}, self.shape, sizes)
-        self.dim, self.data_shape = math.prod(self.shape), (len(ends),)
+        self.dim = math.prod(self.shape)
+        self.data_shape = (len(ends),)
         require(100.0 * len(ends) * sum(self.shape), f"A survey of {len(ends):,} rays", "Use fewer rays or cells.")
         parts = [_lengths(some, self.shape, sizes) for some in ends.split(max(1, CHUNK // sum(self.shape)))]
         matrix = torch.cat(parts).coalesce()
-        self.matrix, self._transposed = compressed(matrix), compressed(matrix.T)
+        self.matrix = compressed(matrix)
+        self._transposed = compressed(matrix.T)
 
     def __call__(self, parameters: Tensor, rays: Any = None) -> Tensor:
-        """``rays`` lists those to trace, by their index; by default all."""
+        """Return the travel times. ``rays`` lists those to trace, by their index; by default all."""
         if not isinstance(parameters, Tensor):
             parameters = numbers("The parameters", parameters)
         if parameters.ndim != 2 or parameters.shape[1] != self.dim:
@@ -65,11 +74,22 @@ class StraightRays(Linear):
         return times_rows(self.matrix, parameters.double())
 
     def transposed(self, data: Tensor) -> Tensor:
+        """Multiply ``(n, rays)`` values by the transposed path lengths, which gives ``(n, nz * nx)``."""
         return times_rows(self._transposed, data.double())
 
     def exact_posterior(self, prior: Distribution, times: Any, sigma: Any) -> MultivariateNormal:
-        """The posterior of a Gaussian prior and independent Gaussian noise. Its covariance is dense."""
-        space, likelihood = Prior(prior), GaussianLikelihood(self, times, sigma)
+        """Return the posterior of a Gaussian prior and independent Gaussian noise.
+
+        Args:
+            prior: a Gaussian over the slownesses.
+            times: ``(rays,)`` observed travel times, in s.
+            sigma: the noise's standard deviation: a number, or one for each ray.
+
+        Returns:
+            The posterior, with a dense covariance.
+        """
+        space = Prior(prior)
+        likelihood = GaussianLikelihood(self, times, sigma)
         if (
             (gaussian := space.exact_gaussian()) is None
             or space.dim != self.dim
@@ -77,7 +97,8 @@ class StraightRays(Linear):
         ):
             raise InputError(f"The closed form needs a Gaussian prior on {self.shape} cells, such as LaplacianPrior.")
         require(48.0 * self.dim * (self.dim + len(self.matrix)), "The closed form", "Use fewer cells, or sample.")
-        (mean, factor), identity = gaussian, torch.eye(self.dim, dtype=torch.float64, device=space.device)
+        mean, factor = gaussian
+        identity = torch.eye(self.dim, dtype=torch.float64, device=space.device)
         root = factor.colour(identity)
         white = self(root) * likelihood.scale
         spread = torch.linalg.solve_triangular(torch.linalg.cholesky(identity + white @ white.T), root, upper=False)
@@ -95,7 +116,7 @@ class StraightRays(Linear):
 
 
 class _Product(torch.autograd.Function):
-    """Autograd's own sparse product transposes the matrix anew for every gradient."""
+    """A sparse product. Autograd's own transposes the matrix anew for every gradient."""
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
@@ -108,7 +129,7 @@ class _Product(torch.autograd.Function):
 
 
 def _ends(given: dict[str, Any], shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
-    """``(rays, 2, 2)``: the source's and the receiver's depth and x, in cells."""
+    """Return each source's and receiver's depth and x in cells, as ``(rays, 2, 2)``."""
     values = {name: torch.atleast_1d(numbers(name, value).detach().double()) for name, value in given.items()}
     lengths = {len(value) for value in values.values()}
     if any(value.ndim != 1 for value in values.values()) or len(lengths - {1}) > 1 or 0 in lengths:
@@ -124,17 +145,20 @@ def _ends(given: dict[str, Any], shape: tuple[int, int], sizes: tuple[float, flo
 
 
 def _lengths(ends: Tensor, shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
-    """Sparse ``(rays, cells)``. Between two crossings of grid lines, a ray is in one cell (Siddon, 1985)."""
-    start, span, device = ends[:, 0], ends[:, 1] - ends[:, 0], ends.device
+    """Return sparse ``(rays, cells)`` lengths. Between two grid lines, a ray is in one cell (Siddon, 1985)."""
+    start = ends[:, 0]
+    span = ends[:, 1] - ends[:, 0]
+    device = ends.device
     lines = [
         (torch.arange(shape[axis] + 1, device=device) - start[:, axis, None]) / span[:, axis, None] for axis in (0, 1)
     ]
-    shares = torch.cat([*lines, ends.new_tensor([0, 1]).expand(len(ends), 2)], 1).nan_to_num(0).clamp(0, 1).sort()[0]
-    rays, pieces = (shares.diff() > 1e-12).nonzero().T
-    near, far = shares[rays, pieces], shares[rays, pieces + 1]
+    fractions = torch.cat([*lines, ends.new_tensor([0, 1]).expand(len(ends), 2)], 1).nan_to_num(0).clamp(0, 1).sort()[0]
+    rays, pieces = (fractions.diff() > 1e-12).nonzero().T
+    near, far = fractions[rays, pieces], fractions[rays, pieces + 1]
     middles = start[rays] + span[rays] * ((near + far) / 2)[:, None]
     lengths = (far - near) * (span * ends.new_tensor(sizes)).norm(dim=1)[rays]
-    aside, last = ASIDE * (span[rays].abs() < ASIDE), ends.new_tensor(shape).long() - 1
+    aside = ASIDE * (span[rays].abs() < ASIDE)
+    last = ends.new_tensor(shape).long() - 1
     cells = torch.cat([middles - aside, middles + aside]).floor().long().clamp(min=0).minimum(last)
     places = torch.stack([rays.repeat(2), cells[:, 0] * shape[1] + cells[:, 1]])
     size = len(ends), math.prod(shape)

@@ -26,14 +26,15 @@ class Source:
     centre: float
 
     def reshaped(self, band: Band) -> "Source":
-        """A known one, under any filter that reaches a period either way."""
+        """Free a known wavelet, under any filter that reaches a period either way."""
         half = math.ceil(1 / band.peak / band.interval)
         return replace(self, filters=_slepians(band, 2 * half + 1), lag=-half)
 
     def wavelets(self, weights: np.ndarray, band: Band) -> tuple[np.ndarray, np.ndarray]:
-        """Times, and the wavelet of each row of the filters' ``weights`` within the band, four samples a tick."""
+        """Return times, and the wavelet of each row of the filters' ``weights`` in the band, four samples a tick."""
         ticks = 2 * (self.lead + math.ceil(max(self.centre, 0))) + self.filters.shape[1]
-        count, step = 16 * ticks, band.interval / 4
+        count = 16 * ticks
+        step = band.interval / 4
         taps = np.zeros((len(weights), count))
         taps[:, : 4 * self.filters.shape[1] : 4] = weights @ self.filters
         spectrum = np.fft.rfft(taps) * np.fft.rfft(self.pulse(step * np.arange(count)))
@@ -42,7 +43,7 @@ class Source:
 
 
 def _slepians(band: Band, taps: int) -> np.ndarray:
-    """The fewest filters of this length that span the band."""
+    """Return the fewest filters of this length that span the band."""
     from scipy.signal.windows import dpss
 
     cycles = 1.1 * band.high * band.interval * taps
@@ -50,19 +51,20 @@ def _slepians(band: Band, taps: int) -> np.ndarray:
 
 
 def unknown_source(band: Band, start: float, length: float) -> Source:
-    """Any wavelet of the band within ``length`` seconds of ``start``."""
-    deviation = 2.2 / (2 * math.pi * band.high)  # The pulse keeps a third of its strength at the band's top.
-    lead, taps = math.ceil(5 * deviation / band.interval), max(math.ceil(length / band.interval) + 1, 8)
+    """Make a source of any wavelet of the band within ``length`` seconds of ``start``."""
+    sd = 2.2 / (2 * math.pi * band.high)  # The pulse keeps a third of its strength at the band's top.
+    lead = math.ceil(5 * sd / band.interval)
+    taps = max(math.ceil(length / band.interval) + 1, 8)
 
     def pulse(times: np.ndarray) -> np.ndarray:
-        shifted = (times - lead * band.interval) / deviation
+        shifted = (times - lead * band.interval) / sd
         return -shifted * np.exp(-0.5 * shifted**2)
 
     return Source(pulse, _slepians(band, taps), lead, round(start / band.interval), 0.0)
 
 
 def known_source(band: Band, values: np.ndarray, interval: float, start: float, point: bool, vertical: bool) -> Source:
-    """Known up to its scale.
+    """Make a source whose wavelet is known up to its scale.
 
     The waves of a ``point`` source are those of the solver's line source, half differentiated. A ``vertical`` sensor
     records particle velocity, which is dp/dz integrated over time.
@@ -86,8 +88,9 @@ def known_source(band: Band, values: np.ndarray, interval: float, start: float, 
 
 
 def berlage(times: np.ndarray, frequency: float) -> np.ndarray:
-    """A causal wavelet with a sudden start and a ringing tail (Aldridge, 1990). Its mean is zero."""
-    cycles, decay = frequency * times.clip(min=0), 3.5
+    """Return a causal wavelet with a sudden start and a ringing tail (Aldridge, 1990). Its mean is zero."""
+    cycles = frequency * times.clip(min=0)
+    decay = 3.5
     phase = math.pi / 2 - 4 * math.atan2(2 * math.pi, decay)
     wavelet = cycles**3 * np.exp(-decay * cycles) * np.cos(2 * math.pi * cycles + phase)
     return wavelet / np.abs(wavelet).max()

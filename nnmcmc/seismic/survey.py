@@ -27,7 +27,7 @@ class Recording:
 
 @dataclass(frozen=True)
 class Survey(Recording):
-    """Positions are in metres from the model's top left corner, and may lie between nodes."""
+    """A VSP's survey. Positions are in metres from the model's top left corner, and may lie between nodes."""
 
     source_x: tuple[float, ...]
     source_depth: float
@@ -36,8 +36,9 @@ class Survey(Recording):
 
 
 def checked_recording(frequency: float, interval: float | None, duration: float, table: str = "") -> Recording:
-    """``table`` goes before the settings' names in a message."""
-    interval, longest = interval or 0.1 / frequency, 0.5 / (BANDWIDTH * frequency)
+    """Check and make a recording. ``table`` goes before the settings' names in a message."""
+    interval = interval or 0.1 / frequency
+    longest = 0.5 / (BANDWIDTH * frequency)
     if interval > longest * (1 + 1e-9):
         raise InputError(
             f"{table}sample_interval = {interval:g} s aliases a {frequency:g} Hz wavelet. Use at most {longest:.3g} s."
@@ -46,19 +47,19 @@ def checked_recording(frequency: float, interval: float | None, duration: float,
 
 
 def ricker(times: Tensor, frequency: float) -> Tensor:
-    """The Ricker wavelet with its peak, of height 1, ``DELAY`` periods after time zero."""
+    """Return the Ricker wavelet with its peak, of height 1, ``DELAY`` periods after time zero."""
     phase = (math.pi * (frequency * times - DELAY)) ** 2
     return (1 - 2 * phase) * (-phase).exp()
 
 
 def ricker_spectrum(frequencies: Tensor, frequency: float) -> Tensor:
-    """The integral of ``ricker`` times exp(-2 pi i f t)."""
+    """Return the integral of ``ricker`` times exp(-2 pi i f t)."""
     ratio = frequencies / frequency
     return 2 / (math.sqrt(math.pi) * frequency) * ratio**2 * (-(ratio**2) - 2j * math.pi * DELAY * ratio).exp()
 
 
 def low_pass(survey: Survey, corner: float) -> Tensor:
-    """``(fewer, samples)``: smooths a trace with a Gaussian that halves ``corner`` Hz, and thins it to match."""
+    """Make a ``(fewer, samples)`` matrix that smooths a trace by a Gaussian halving ``corner`` Hz, and thins it."""
     width = math.sqrt(2 * math.log(2)) / (2 * math.pi * corner) / survey.sample_interval
     samples = torch.arange(survey.samples, dtype=torch.float64, device="cpu")
     weights = (-0.5 * ((samples[:: max(1, int(width)), None] - samples) / width) ** 2).exp()

@@ -12,12 +12,12 @@ from nnmcmc.seismic.grid import Axis, locate
 from nnmcmc.util.arrays import free_cells, indices, numbers
 from nnmcmc.util.errors import InputError, require_positive
 
-LEAST_NODES = 5  # On a side: what the eighth-order stencil needs under a free surface.
+MIN_NODES = 5  # On a side: what the eighth-order stencil needs under a free surface.
 NEAR = 3  # Cells from a source or a receiver, within which a wave's amplitude hardly grows.
 
 
 class VelocityGrid(Banded):
-    """``sources`` and ``receivers`` are each depths and xs, as the user gave them."""
+    """A survey over a grid. ``sources`` and ``receivers`` are each depths and xs, as the user gave them."""
 
     def __init__(
         self,
@@ -31,15 +31,19 @@ class VelocityGrid(Banded):
         require_positive("spacing", spacing)
         if not isinstance(free_surface, bool | np.bool_):
             raise InputError(f"free_surface must be True or False, not {free_surface!r}.")
-        velocity, spacing, free_surface = numbers("velocity", velocity).detach(), float(spacing), bool(free_surface)
+        velocity = numbers("velocity", velocity).detach()
+        spacing = float(spacing)
+        free_surface = bool(free_surface)
         _check_velocity(velocity)
-        device, (depth, width) = velocity.device, (spacing * (count - 1) for count in velocity.shape)
+        device = velocity.device
+        depth, width = (spacing * (count - 1) for count in velocity.shape)
         sources = _positions("source", *sources, depth, width, free_surface)
         receivers = _positions("receiver", *receivers, depth, width, free_surface)
         self._z = z = Axis.covering(0, depth, sources[0] + receivers[0], spacing, free_surface)
         self._x = x = Axis.covering(0, width, sources[1] + receivers[1], spacing)
         self._sources, self._receivers = locate(z, x, *sources), locate(z, x, *receivers)
-        self._velocity, self._free = velocity.float().clone(), free_cells(fixed, velocity.shape).to(device)
+        self._velocity = velocity.float().clone()
+        self._free = free_cells(fixed, velocity.shape).to(device)
         # The solver's grid is wider where points lie between nodes near an edge. The edge is repeated there.
         self._rows = (torch.arange(z.count, device=device) + z.first).clamp(0, velocity.shape[0] - 1)
         self._columns = (torch.arange(x.count, device=device) + x.first).clamp(0, velocity.shape[1] - 1)
@@ -47,7 +51,12 @@ class VelocityGrid(Banded):
         self._stations = [np.column_stack(points) / spacing for points in (sources, receivers)]
 
     def to_grid(self, parameters: Tensor, fill: float | None = None) -> Tensor:
-        """``(..., dim)`` free cells, row by row, to ``(..., nz, nx)``. Fixed cells get their velocity, or ``fill``."""
+        """Turn ``(..., dim)`` free cells, row by row, into ``(..., nz, nx)`` grids.
+
+        Args:
+            parameters: velocities in m/s.
+            fill: the value of the fixed cells. By default they get their velocity.
+        """
         parameters = numbers("The parameters", parameters).to(self._velocity.device)
         if parameters.shape[-1:] != (self.dim,):
             raise InputError(
@@ -59,14 +68,14 @@ class VelocityGrid(Banded):
         return cells.index_copy(-1, self._free, parameters).unflatten(-1, self._velocity.shape)
 
     def to_parameters(self, grid: Any) -> Tensor:
-        """``(..., nz, nx)`` to ``(..., dim)``."""
+        """Turn ``(..., nz, nx)`` grids into ``(..., dim)`` free cells."""
         grid = numbers("The grid", grid).to(self._velocity.device)
         if grid.shape[-2:] != self._velocity.shape:
             raise InputError(f"The grid must have shape {tuple(self._velocity.shape)}, not {tuple(grid.shape)}.")
         return grid.flatten(-2)[..., self._free]
 
     def _step_scales(self) -> Tensor:
-        """In 2-D, a wave's amplitude falls as the root of distance, from the source and again to the receiver."""
+        """Return each cell's step scale. In 2-D, amplitude falls as the root of distance, on the way out and back."""
         cells = np.column_stack(np.unravel_index(self._free.cpu().numpy(), self._velocity.shape))
         scales = np.prod([np.sqrt(NEAR + KDTree(points).query(cells)[0]) for points in self._stations], axis=0)
         return torch.tensor(scales / scales.max(), device=self._free.device)
@@ -77,17 +86,18 @@ class VelocityGrid(Banded):
         )  # Indexing sums gradients in no fixed order.
 
     def _for_solver(self, parameters: Tensor, shots: Any) -> tuple[Tensor, Tensor]:
-        """The solver's grids, and the indices of the shots."""
-        grids, count = self.to_grid(parameters), self.data_shape[0]
+        """Return the solver's grids, and the indices of the shots."""
+        grids = self.to_grid(parameters)
+        count = self.data_shape[0]
         if grids.ndim != 3:
             raise InputError(f"The parameters must be (n, {self.dim}), a row a model, not {tuple(parameters.shape)}.")
         return self._widened(grids), indices("shots", slice(None) if shots is None else shots, count).to(grids.device)
 
 
 def _check_velocity(velocity: Tensor) -> None:
-    if velocity.ndim != 2 or min(velocity.shape) < LEAST_NODES:
+    if velocity.ndim != 2 or min(velocity.shape) < MIN_NODES:
         shape = tuple(velocity.shape)
-        raise InputError(f"velocity must be (nz, nx), with at least {LEAST_NODES} nodes a side, not {shape}.")
+        raise InputError(f"velocity must be (nz, nx), with at least {MIN_NODES} nodes a side, not {shape}.")
     for row, column in (~((velocity > 0) & velocity.isfinite())).nonzero()[:1].tolist():
         raise InputError(f"velocity is {velocity[row, column]:g} in row {row}, column {column}. It must be above zero.")
     if (highest := float(velocity.max())) < 100:

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from nnmcmc.problem.likelihoods import Function, ResidualLikelihood
 from nnmcmc.seismic.grid import Axis, Discretisation, locate
-from nnmcmc.seismic.layers import Layers, bounded_profile, cell_shares
+from nnmcmc.seismic.layers import Layers, bounded_profile, cell_fractions
 from nnmcmc.seismic.solvers.choice import Factory
 from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.survey import Survey, low_pass
 
 
 class VSP:
-    """Simulates a survey over flat layers.
+    """A forward model of a survey over flat layers.
 
     Its parameters are the layers' velocities. With ``top``, the depths of their interfaces follow, on a scale on which
     the model's top is at that depth.
@@ -39,13 +39,14 @@ class VSP:
         wavelet: Callable[[np.ndarray], np.ndarray] | None = None,
         top: float | None = None,
     ) -> None:
-        self.survey, self._top = survey, top
+        self.survey = survey
+        self._top = top
         depths = (survey.source_depth, *survey.receiver_depths)
         self.z = Axis.covering(0, layers.thickness, depths, grid.spacing, grid.free_surface)
         # x is measured from the well, which puts the well on a node.
         offsets = tuple(x - survey.well_x for x in survey.source_x)
         self.x = Axis.covering(-survey.well_x, width - survey.well_x, offsets, grid.spacing)
-        self._shares = layers.cell_shares(self.z.positions, grid.spacing).to(device)
+        self._fractions = layers.cell_fractions(self.z.positions, grid.spacing).to(device)
         self._depths = self.z.positions.to(device)
         fired, recorded = ((0.0,), offsets) if one_shot else (offsets, (0.0,))
         rows, down = _used(self.z.weights(survey.receiver_depths))
@@ -68,27 +69,28 @@ class VSP:
         self.solver = solver(self.plan)
 
     def __call__(self, velocities: Tensor) -> Tensor:
-        """``(n, layers)`` in m/s to pressure ``(n, sources, receivers, samples)``."""
+        """Map ``(n, layers)`` in m/s to pressure ``(n, sources, receivers, samples)``."""
         return (self.compact(velocities) @ self._basis.T).permute(0, 2, 3, 1)
 
     def compact(self, velocities: Tensor, reduce: Tensor | None = None) -> Tensor:
-        """The data in an orthonormal basis of the receivers: ``(n, samples, sources, at most nz)``.
+        """Solve for the data in an orthonormal basis of the receivers: ``(n, samples, sources, at most nz)``.
 
         ``reduce`` takes the recorded rows to another basis. A model that the time step cannot carry gives NaN,
         and does not disturb the others.
         """
-        shares, count = self._shares, self._shares.shape[1]
+        fractions = self._fractions
+        count = self._fractions.shape[1]
         if self._top is not None:
             velocities, interfaces = velocities[:, :count], velocities[:, count:].double() - self._top
-            shares = cell_shares(interfaces, self._depths, self.plan.spacing)
-        profile = bounded_profile(velocities, shares, self.plan.max_velocity)
+            fractions = cell_fractions(interfaces, self._depths, self.plan.spacing)
+        profile = bounded_profile(velocities, fractions, self.plan.max_velocity)
         recorded = self.solver(profile[:, :, None].expand(-1, -1, self.x.count)).unflatten(-1, self._recorded)
         if self._across is not None:
             recorded = self._across @ recorded
         return recorded.transpose(1, 2).flatten(2, 3) @ (self._reduce if reduce is None else reduce).T
 
     def fold(self, likelihood: ResidualLikelihood, basis_of: "VSP | None" = None) -> ResidualLikelihood:
-        """A likelihood of full traces, made cheap: the same values, computed on ``compact`` data.
+        """Make a likelihood of full traces cheap: the same values, computed on ``compact`` data.
 
         A coarse model is given the fine one as ``basis_of``, so that their residuals can be compared.
         """
@@ -99,7 +101,7 @@ class VSP:
         return folded
 
     def _corners(self) -> list[float]:
-        """Bands for the mode search, in Hz. The first is so low that no arrival can be a cycle out."""
+        """Choose bands for the mode search, in Hz. The first is so low that no arrival can be a cycle out."""
         corners = [2 / self.survey.duration]
         while 2 * corners[-1] < 1.2 * self.survey.frequency:
             corners.append(2 * corners[-1])
@@ -111,6 +113,6 @@ def _in_time(matrix: Tensor) -> Function:
 
 
 def _used(weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The nodes that carry any weight, and the weights' columns for them."""
+    """Return the nodes that carry any weight, and the weights' columns for them."""
     nodes = weights.any(0).nonzero()[:, 0]
     return nodes, weights[:, nodes]

@@ -51,8 +51,12 @@ class WaveletFit:
         data: Tensor,
         wavelets: np.ndarray,
     ) -> None:
-        self.survey, self.data, self._count = survey, data, int(wavelets.max()) + 1
-        device, taps, samples = data.device, source.filters.shape[1], survey.plan.samples
+        self.survey = survey
+        self.data = data
+        self._count = int(wavelets.max()) + 1
+        device = data.device
+        taps = source.filters.shape[1]
+        samples = survey.plan.samples
         # The simulated samples that reach a window: its own, and those that the filters shift into it.
         starts = windows.first + source.lead - source.lag - (taps - 1)
         span = np.arange(max(0, -starts.max()), max(windows.size + taps - 1, 1 - starts.max()))
@@ -64,7 +68,8 @@ class WaveletFit:
         self._slice = slice(int(places[0, 0]), int(places[0, -1]) + 1)
         lags = np.arange(windows.size)[:, None] + (taps - 1) - span
         filters = np.where((lags >= 0) & (lags < taps), source.filters[:, lags.clip(0, taps - 1)], 0)
-        self._groups, tapers = [], windows.tapers
+        self._groups = []
+        tapers = windows.tapers
         for length in np.unique(windows.length):
             alike = windows.length == length
             maps = torch.tensor(transform * tapers[alike.argmax()] @ filters, device=device)
@@ -77,14 +82,16 @@ class WaveletFit:
         return torch.stack([self.fit(traces)[0] for traces in self.survey(velocities)])
 
     def fit(self, simulated: Tensor) -> tuple[Tensor, Tensor]:
-        """One model's coefficients, and the ``(wavelets, k)`` weights of its filters."""
-        simulated, groups = simulated * self._gains, self._groups
+        """Return one model's coefficients, and the ``(wavelets, k)`` weights of its filters."""
+        simulated = simulated * self._gains
+        groups = self._groups
         spans = simulated[:, self._slice] if self._places is None else pad(simulated, (0, 1)).gather(1, self._places)
         parts = [spans] if len(groups) == 1 else [spans[group.traces] for group in groups]
         size = len(groups[0].maps)
         normal, right = (spans.new_zeros(self._count, size, width, dtype=torch.float64) for width in (size, 1))
         for group, part in zip(groups, parts, strict=True):
-            part, flat = part.double(), group.maps.flatten(1)
+            part = part.double()
+            flat = group.maps.flatten(1)
             normal[group.wavelet] += (group.maps @ (part.T @ part)).flatten(1) @ flat.T
             right[group.wavelet] += flat @ (group.data.T @ part).view(-1, 1)
         ridge = RIDGE * normal.diagonal(dim1=1, dim2=2).mean(1, keepdim=True).expand(-1, size) + 1e-200

@@ -22,6 +22,6 @@ def test_mean_slowness_integrates_between_uneven_samples():
 
 
 def test_a_cut_cell_averages_one_over_v_squared():
-    shares = LAYERS.cell_shares(torch.tensor([-8.0, 72.0, 80.0, 400.0], dtype=torch.float64), 8.0)
+    shares = LAYERS.cell_fractions(torch.tensor([-8.0, 72.0, 80.0, 400.0], dtype=torch.float64), 8.0)
     cut = (7 / 8 / 3000**2 + 1 / 8 / 3600**2) ** -0.5
     assert on_nodes(VELOCITIES, shares)[0].tolist() == pytest.approx([3000, cut, 3600, 3200])

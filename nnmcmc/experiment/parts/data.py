@@ -31,7 +31,7 @@ class Synthetic(Observed):
 
 
 def simulate(forward: Function, model: Tensor, context: RunContext) -> Tensor:
-    """The data of one ``(dim,)`` model, counted as a fine solve."""
+    """Solve for the data of one ``(dim,)`` model, and count that as a fine solve."""
     began = time.perf_counter()
     with torch.no_grad():
         data = forward(model[None])[0]
@@ -40,7 +40,7 @@ def simulate(forward: Function, model: Tensor, context: RunContext) -> Tensor:
 
 
 def white_noise(shape: tuple[int, ...], seed: int) -> Tensor:
-    """From a seed of its own, so that every run of an experiment samples the same posterior."""
+    """Draw white noise from a seed of its own, so that every run of an experiment samples the same posterior."""
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), device="cpu")
 
 

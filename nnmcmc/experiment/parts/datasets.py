@@ -13,7 +13,7 @@ TIMEOUT = 20  # Seconds of silence.
 
 
 class Dataset(NamedTuple):
-    """``source`` is a repository, a commit and a path."""
+    """A published model. ``source`` is a repository, a commit and a path."""
 
     source: str
     sha256: str
@@ -54,7 +54,7 @@ def by_name(name: str) -> Dataset:
 
 
 def fetch(dataset: Dataset) -> Path:
-    """A download goes to the user's cache, so ``NNMCMC_DATA`` may be read-only."""
+    """Find a model's file, or download it to the user's cache, so ``NNMCMC_DATA`` may be read-only."""
     import pooch
 
     folder = Path(given).expanduser() if (given := os.environ.get("NNMCMC_DATA")) else None
@@ -66,7 +66,8 @@ def fetch(dataset: Dataset) -> Path:
                     f"{HOST}/{dataset.source}, or give it as model.file."
                 )
             return path
-    url, cache = f"{HOST}/{dataset.source}", Path(pooch.os_cache("nnmcmc"))
+    url = f"{HOST}/{dataset.source}"
+    cache = Path(pooch.os_cache("nnmcmc"))
     try:
         download = pooch.HTTPDownloader(timeout=TIMEOUT)
         return Path(pooch.retrieve(url, f"sha256:{dataset.sha256}", dataset.file, cache, downloader=download))

@@ -13,7 +13,7 @@ STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "rhat")
 
 
 def read_grid(model: GridKeys, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
-    """``(nz, nx)`` velocities, a cell's height and width, and the depth of the first one's top."""
+    """Read ``model.file``: ``(nz, nx)`` velocities, a cell's height and width, and the first cell's top."""
     path = Path(str(model.file))
     grid = read_velocity_model(path, reading(ModelReading, model), warnings)
     if grid.spacing is None:
@@ -22,7 +22,7 @@ def read_grid(model: GridKeys, warnings: list[str]) -> tuple[np.ndarray, np.ndar
 
 
 def averaged(values: np.ndarray, spacing: np.ndarray, shape: tuple[int, int], cell: np.ndarray) -> np.ndarray:
-    """The means over other cells, which start at the same corner and lie within the grid."""
+    """Return the means over other cells, which start at the same corner and lie within the grid."""
     from scipy.interpolate import make_interp_spline
 
     for axis in (0, 1):
@@ -34,7 +34,7 @@ def averaged(values: np.ndarray, spacing: np.ndarray, shape: tuple[int, int], ce
 
 
 def on_nodes(values: np.ndarray, steps: np.ndarray, shape: tuple[int, ...], spacing: float) -> np.ndarray:
-    """Values on the last two axes' nodes, on others from the same corner: interpolated, or averaged if coarser."""
+    """Resample the last two axes onto other nodes from the same corner: interpolated, or averaged if coarser."""
     for step, count in zip(steps, shape, strict=True):
         width = max(spacing / step, 1.0)
         edges = np.arange(values.shape[-2] + 1) - 0.5
@@ -45,11 +45,11 @@ def on_nodes(values: np.ndarray, steps: np.ndarray, shape: tuple[int, ...], spac
 
 
 def cell_names(depths: np.ndarray, xs: np.ndarray) -> list[str]:
-    """Row by row."""
+    """Name the cells of a grid, row by row."""
     return [f"x={x:.10g} z={z:.10g}" for z in depths for x in xs]
 
 
 def maps_of(result: Result) -> dict[str, np.ndarray]:
-    """Each statistic of all parameters, flat."""
+    """Return each statistic of all parameters, flat."""
     maps = {key: np.array([row[key] for row in result.summary["parameters"]], dtype=float) for key in STATISTICS}
     return maps | {"variance": maps["sd"] ** 2, "skewness": result.moments.skewness.cpu().numpy()}

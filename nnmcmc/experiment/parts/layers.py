@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,21 +12,19 @@ from torch.distributions import Uniform
 from nnmcmc.experiment import base
 from nnmcmc.experiment.parts.logs import LogProfile
 from nnmcmc.experiment.settings import LayerPrior
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import Likelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.result import Result
 from nnmcmc.seismic.ordered_prior import OrderedUniform
 from nnmcmc.util.errors import InputError
 
-if TYPE_CHECKING:
-    import xarray
-
 ROUND = 250.0  # m/s. Default bounds are rounded outward to this.
 
 
 @dataclass(frozen=True)
 class Experiment(base.Experiment):
-    """``low``, ``high`` and ``start`` have one for each layer, and then for each interface if those are sought.
+    """A layered experiment. ``low``, ``high`` and ``start`` list the layers, then any interfaces that are sought.
 
     ``edges`` are the tops and the bottom, as shown.
     """
@@ -44,7 +42,8 @@ class Experiment(base.Experiment):
 
     def posterior(self, fine: Likelihood, coarse: Likelihood | None = None, start: Any = None) -> Posterior:
         on_device = partial(torch.tensor, device=self.device)
-        bounds, count = (on_device(self.low), on_device(self.high)), len(self.edges) - 1
+        bounds = (on_device(self.low), on_device(self.high))
+        count = len(self.edges) - 1
         prior = Uniform(*bounds, validate_args=False) if len(self.start) == count else OrderedUniform(*bounds, count)
         return Posterior(prior, fine, coarse, names=self.names, start=on_device(self.start) if start is None else start)
 
@@ -55,19 +54,22 @@ class Experiment(base.Experiment):
 
     def constant_data(
         self, result: Result, variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]
-    ) -> dict[str, "xarray.Dataset"]:
+    ) -> Groups:
         """Return the group ``constant_data``, which lets the report be drawn without the input files or a solver."""
         import xarray
 
-        rows, edges = result.summary["parameters"], self.edges.tolist()
+        rows = result.summary["parameters"]
+        edges = self.edges.tolist()
         for row, top, bottom in zip(rows if len(rows) < len(edges) else (), edges, edges[1:], strict=False):
             row |= {"top": top, "bottom": bottom}
         variables = variables | {"layer_top": ("parameter" if len(rows) < len(edges) else "layer", self.edges[:-1])}
         by_layer = {"start": self.start, "prior_low": self.low, "prior_high": self.high}
         variables = variables | {name: ("parameter", values) for name, values in by_layer.items()}
-        coordinates, attributes = coordinates | {"parameter": self.names}, attributes | {"bottom": edges[-1]}
+        coordinates = coordinates | {"parameter": self.names}
+        attributes = attributes | {"bottom": edges[-1]}
         if self.log is not None:
-            variables["log_velocity"], coordinates["log_depth"] = ("log_depth", self.log.velocity), self.log.depth
+            variables["log_velocity"] = ("log_depth", self.log.velocity)
+            coordinates["log_depth"] = self.log.depth
             attributes["log_name"] = self.log.name
             for row, velocity in zip(rows, self.log.blocked(self.edges).tolist(), strict=False):
                 if "truth" not in row and math.isfinite(velocity):
@@ -82,7 +84,7 @@ def layer_name(layer: int) -> str:
 def complete_prior(
     prior: LayerPrior, count: int, slowest: float, fastest: float, guess: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """``low``, ``high`` and ``start``, which are also written into ``prior``.
+    """Return ``low``, ``high`` and ``start``, which are also written into ``prior``.
 
     The default bounds are the same for all layers. The default start is ``guess``, or midway.
     """

@@ -8,12 +8,12 @@ from nnmcmc.io.sonic import SonicLog
 from nnmcmc.seismic.layers import mean_slowness
 
 NOTABLE_GAP = 10.0  # m
-COVERED = 0.8  # The share of a layer that a log must cover to give its velocity.
+COVERED = 0.8  # The fraction of a layer that a log must cover to give its velocity.
 
 
 @dataclass(frozen=True)
 class LogProfile:
-    """In even cells of about 1 m between ``edges``. ``slowness`` is interpolated over the ``gaps``, given in m."""
+    """A log in even cells of about 1 m between ``edges``. ``slowness`` is interpolated over the ``gaps``, in m."""
 
     name: str
     edges: np.ndarray
@@ -23,7 +23,8 @@ class LogProfile:
     @staticmethod
     def of(name: str, log: SonicLog, top: float, thickness: float, continuous: bool = False) -> "LogProfile":
         edges = top + np.linspace(0, thickness, max(round(thickness), 1) + 1)
-        centres, steps = (edges[1:] + edges[:-1]) / 2, np.diff(log.depth)
+        centres = (edges[1:] + edges[:-1]) / 2
+        steps = np.diff(log.depth)
         span = np.r_[np.inf, steps, np.inf][np.searchsorted(log.depth, centres)]
         notable = np.isinf(span) if continuous else span > max(NOTABLE_GAP, 3 * np.median(steps))
         return LogProfile(name, edges, mean_slowness(log.depth, log.slowness, edges), np.where(notable, span, 0))
@@ -34,11 +35,11 @@ class LogProfile:
 
     @property
     def velocity(self) -> np.ndarray:
-        """NaN in the gaps, and beyond the log's ends."""
+        """The velocity of each cell; NaN in the gaps, and beyond the log's ends."""
         return np.where(self.gaps > 0, np.nan, 1 / self.slowness)
 
     def blocked(self, edges: np.ndarray) -> np.ndarray:
-        """Each layer's thickness over its time; NaN where the log covers too little of it."""
+        """Return each layer's thickness over its time; NaN where the log covers too little of it."""
 
         def mean(values: np.ndarray) -> np.ndarray:
             total = np.r_[0.0, np.cumsum(values * np.diff(self.edges))]

@@ -13,14 +13,14 @@ import numpy as np
 from nnmcmc.seismic.solvers.compiled import aligned, kernel
 from nnmcmc.seismic.solvers.simd import LANES, load, splat, store
 
-SILENCE = 1e-3  # The band ends where the wavelet's amplitude spectrum stays under this share of its peak.
+SILENCE = 1e-3  # The band ends where the wavelet's amplitude spectrum stays under this fraction of its peak.
 REACH = 8  # The filter's half length, in snapshots.
 KAISER = 7.0  # Its window: a ripple under 0.1%.
 _GROUP = 4 * LANES
 
 
 def snapshot_interval(wavelet: np.ndarray) -> int:
-    """The most time steps between two samples that still hold the wavelet's band."""
+    """Return the most time steps between two samples that still hold the wavelet's band."""
     length = 4 * len(wavelet)
     spectrum = np.abs(np.fft.rfft(wavelet, length))
     edge = (np.flatnonzero(spectrum >= SILENCE * spectrum.max())[-1] + 1) / length
@@ -28,7 +28,7 @@ def snapshot_interval(wavelet: np.ndarray) -> int:
 
 
 def low_pass(interval: int) -> np.ndarray:
-    """A windowed sinc, on time steps, that cuts at the snapshots' Nyquist frequency."""
+    """Return a windowed sinc, on time steps, that cuts at the snapshots' Nyquist frequency."""
     if interval == 1:
         return np.ones(1, np.float32)
     lags = np.arange(-REACH * interval, REACH * interval + 1)
@@ -37,13 +37,14 @@ def low_pass(interval: int) -> np.ndarray:
 
 
 def adjoint_source(residual: np.ndarray, weights: np.ndarray, substeps: int) -> np.ndarray:
-    """``(samples, traces)`` filtered onto every step, from time zero until the filter has rung out.
+    """Filter ``(samples, traces)`` onto every step, from time zero until the filter has rung out.
 
     The result has more columns than there are traces.
     """
     samples, traces = residual.shape
     padded = aligned(samples, _GROUP * math.ceil(traces / _GROUP))
-    padded[:, :traces], padded[:, traces:] = residual, 0
+    padded[:, :traces] = residual
+    padded[:, traces:] = 0
     source = aligned((samples - 1) * substeps + len(weights) // 2 + 1, padded.shape[1])
     _filter(padded, weights, substeps, source)
     return source
@@ -51,7 +52,8 @@ def adjoint_source(residual: np.ndarray, weights: np.ndarray, substeps: int) -> 
 
 @kernel
 def _filter(residual: np.ndarray, weights: np.ndarray, substeps: int, source: np.ndarray) -> None:
-    half, width = len(weights) // 2, residual.shape[1]
+    half = len(weights) // 2
+    width = residual.shape[1]
     for step in range(len(source)):
         first, last = (
             max(0, (step - half + substeps - 1) // substeps),
@@ -60,8 +62,10 @@ def _filter(residual: np.ndarray, weights: np.ndarray, substeps: int, source: np
         for column in range(0, width, _GROUP):
             a = b = c = d = splat(np.float32(0))  # Four sums at once hide the time that each addition takes.
             for sample in range(first, last + 1):
-                at, weight = sample * width + column, splat(weights[np.uint64(half + step - sample * substeps)])
-                a, b = a + weight * load(residual, at), b + weight * load(residual, at + LANES)
+                at = sample * width + column
+                weight = splat(weights[np.uint64(half + step - sample * substeps)])
+                a = a + weight * load(residual, at)
+                b = b + weight * load(residual, at + LANES)
                 c, d = c + weight * load(residual, at + 2 * LANES), d + weight * load(residual, at + 3 * LANES)
             for index, total in enumerate((a, b, c, d)):
                 store(source, step * width + column + index * LANES, total)

@@ -13,12 +13,12 @@ from torch import Tensor
 from nnmcmc.seismic.solvers import nine_point
 from nnmcmc.seismic.solvers.helmholtz import Helmholtz
 
-KEPT = 1e-7  # Combinations of stations whose fields have less than this share of the largest power are dropped.
+KEPT = 1e-7  # Combinations of stations whose fields have less than this fraction of the largest power are dropped.
 TILE = 768  # Nodes along a side of one piece of the Hessian.
 
 
 class Born:
-    """Re(J^H J) about ``(nz, nx)`` velocities, with one of ``weights`` for each frequency.
+    """The matrix Re(J^H J) about ``(nz, nx)`` velocities, with one of ``weights`` for each frequency.
 
     ``owners`` gives each cell's unknown, as a number below ``dim``; or -1.
 
@@ -26,15 +26,21 @@ class Born:
     """
 
     def __init__(self, solver: Helmholtz, velocity: Tensor, owners: Tensor, dim: int, weights: Tensor) -> None:
-        sources, receivers, device = solver.sources, solver.receivers, velocity.device
+        sources = solver.sources
+        receivers = solver.receivers
+        device = velocity.device
         cells = torch.cat([solver.cells, solver.cells[sources.nearest], solver.cells[receivers.nearest]])
         unknown = owners.flatten()[cells] >= 0
-        self._owners, self._dim = owners.flatten()[cells][unknown], dim
+        self._owners = owners.flatten()[cells][unknown]
+        self._dim = dim
         wavenumber = solver.wavenumbers(velocity[None])[0]
         diagonal = nine_point.diagonal(wavenumber)[:, solver.cells]
         by_velocity = -wavenumber / velocity.flatten()
-        slopes = [_slope(nine_point.diagonal, wavenumber), _slope(lambda k: nine_point.gain(k).log(), wavenumber)]
-        of_diagonal, of_gain = ((slope * by_velocity).float() for slope in slopes)
+        derivatives = [
+            _derivative(nine_point.diagonal, wavenumber),
+            _derivative(lambda k: nine_point.gain(k).log(), wavenumber),
+        ]
+        of_diagonal, of_gain = ((derivative * by_velocity).float() for derivative in derivatives)
         sending, hearing = solver.gains(wavenumber)
 
         def fields(some: slice) -> list[tuple[Tensor, Tensor]]:
@@ -47,7 +53,8 @@ class Born:
                 stations.fire_each(factors, torch.arange(stations.count, device=device)).mul_(gains[index])
                 for stations, gains in ((sources, sending), (receivers, hearing))
             )
-            data, rows = -hearing[index, :, None] * receivers.read(factors, sent)[0], factors.layout.rows[0]
+            data = -hearing[index, :, None] * receivers.read(factors, sent)[0]
+            rows = factors.layout.rows[0]
             own = [torch.diag(of_gain[index, solver.cells[stations.nearest]]) for stations in (sources, receivers)]
             strength = solver.areas[frequency].T * of_diagonal[index, solver.cells, None]
             sent, heard = sent[rows].to(data.dtype).mul_(strength.to(data.dtype)), heard[rows].to(data.dtype)
@@ -58,7 +65,7 @@ class Born:
         self._fields = [pair for pairs in solver.in_jobs(len(wavenumber), fields) for pair in pairs]
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        """``(k, dim)`` to ``(k, dim)``."""
+        """Multiply ``(k, dim)`` vectors by the matrix."""
         ranks = [(sent.shape[1], heard.shape[1]) for sent, heard in self._fields]
         scattering, tiling = costs(len(self._owners), ranks, len(vectors))
         on_nodes = vectors.to(self._fields[0][0].real.dtype).T[self._owners]
@@ -66,7 +73,7 @@ class Born:
         return products.new_zeros(self._dim, len(vectors)).index_add_(0, self._owners, products).T.double()
 
     def _scattered(self, vectors: Tensor) -> Tensor:
-        """To the data and back, for each column."""
+        """Multiply by scattering each column to the data and back."""
         products = torch.zeros_like(vectors)
         for sent, heard in self._fields:
             for vector, product in zip(vectors.T, products.T, strict=True):
@@ -75,7 +82,7 @@ class Born:
         return products
 
     def _by_tiles(self, vectors: Tensor) -> Tensor:
-        """An entry is Re((U U^H) (G G^H)). Each piece is made, used for all columns, and dropped."""
+        """Multiply by tiles of the entries Re((U U^H) (G G^H)). Each is made, used for all columns, and dropped."""
         products = torch.zeros_like(vectors)
         pieces = [slice(start, start + TILE) for start in range(0, len(vectors), TILE)]
         for rows, columns in combinations_with_replacement(pieces, 2):
@@ -89,26 +96,26 @@ class Born:
 
 
 def costs(nodes: int, ranks: list[tuple[int, int]], vectors: int) -> tuple[float, float]:
-    """The operations of the two ways to multiply, given each frequency's numbers of source and receiver fields."""
+    """Count the operations of the two ways to multiply, from each frequency's source and receiver fields."""
     scattering = 16.0 * nodes * vectors * sum(sent * (heard + 20) for sent, heard in ranks)
     return scattering, nodes**2 * (2.0 * vectors + 4 * sum(sent + heard + 20 for sent, heard in ranks))
 
 
-def _slope(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+def _derivative(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     with torch.enable_grad():
         leaf = values.detach().requires_grad_()
         return torch.autograd.grad(function(leaf).sum(), leaf)[0]
 
 
 def _balanced(sent: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
-    """Only a node's product matters. With rows of equal size, a direction that is weak in one is weak in the data."""
+    """Give both fields' rows equal size, so that what is weak in one is weak in the data. Only the product matters."""
     sizes = [torch.view_as_real(rows).flatten(1).norm(dim=1, keepdim=True) for rows in (sent, heard)]
     ratio = (sizes[1] / sizes[0]).sqrt().nan_to_num(1, 1, 1).clamp(min=1e-15)
     return sent.mul_(ratio), heard.div_(ratio)
 
 
 def _fewer_columns(fields: Tensor) -> Tensor:
-    """The same fields, mixed by a unitary matrix, which leaves J^H J as it is."""
+    """Return the same fields, mixed by a unitary matrix, which leaves J^H J as it is."""
     gram = sum(part.mH @ part for part in (rows.to(torch.complex128) for rows in fields.split(4096)))
     powers, mixtures = torch.linalg.eigh(gram)
     return fields @ mixtures[:, powers >= KEPT * powers[-1]].to(fields.dtype)

@@ -16,7 +16,7 @@ Factory = Callable[[Plan], Solver]
 
 
 def kind_on(kind: str, device: torch.device) -> str:
-    """deepwave or native."""
+    """Resolve a solver's name to deepwave or native."""
     require_choice("solver", kind, KINDS)
     if kind == "native" and device.type != "cpu":
         raise InputError(f"The native solver runs on a CPU only, not on {device}. Choose auto or deepwave.")

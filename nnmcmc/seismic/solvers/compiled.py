@@ -13,7 +13,7 @@ _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__f
 
 
 def kernel(function: Any) -> Any:
-    """Compiles on first use, and caches the result where there is room to."""
+    """Compile a function on first use, and cache the result where there is room to."""
     # numba watches only the kernel's own file, and not those of its parts. This name changes with any of them.
     function.__qualname__ += f"_{_SOURCES.hexdigest()[:8]}"
     try:
@@ -23,12 +23,12 @@ def kernel(function: Any) -> Any:
 
 
 def part(function: Any) -> Any:
-    """A part of a kernel. It is always inlined, so its branches on constants cost nothing."""
+    """Compile a part of a kernel. It is always inlined, so its branches on constants cost nothing."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """An empty float32 array that starts on a cache line."""
+    """Return an empty float32 array that starts on a cache line."""
     size = math.prod(shape)
     memory = np.empty(size + 16, np.float32)
     start = -memory.ctypes.data // 4 % 16

@@ -22,7 +22,7 @@ Pair = tuple[int, int]
 
 
 def joins(cells: int) -> list[int]:
-    """The factors of the least number of cells, from ``cells`` up, that can be dissected."""
+    """Factorise the minimum number of cells, from ``cells`` up, that can be dissected."""
     options = []
     for leaf in LEAVES:
         for last in ([], [3]):
@@ -41,7 +41,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Level:
-    """``boxes`` of ``size`` cells, each joined from ``join`` smaller ones.
+    """A level of ``boxes`` of ``size`` cells, each joined from ``join`` smaller ones.
 
     ``inner`` and ``rim`` are ``(boxes, k)``: the flat indices of the nodes that a box eliminates, and of its rim.
     """
@@ -54,7 +54,7 @@ class Level:
     parts: list[Part]
 
     def inner_rows(self, smaller: Tensor) -> Tensor:
-        """From the smaller boxes' ``(boxes * n, k, k)`` matrices, ``(boxes * n, inner, inner + rim)``."""
+        """Assemble ``(boxes * n, inner, inner + rim)`` from the smaller boxes' ``(boxes * n, k, k)`` matrices."""
         few, many = self.inner.shape[1], self.rim.shape[1]
         total = smaller.new_zeros(len(smaller) // len(self.parts), few, few + many)
         for part, matrices in self._each(smaller):
@@ -64,7 +64,7 @@ class Level:
         return total
 
     def add_outer(self, total: Tensor, smaller: Tensor) -> Tensor:
-        """Adds the rest of them to ``(boxes * n, rim, rim)``."""
+        """Add the rest of the smaller boxes' entries to ``(boxes * n, rim, rim)``."""
         for part, matrices in self._each(smaller):
             entries = matrices.flatten(3)
             total.view(*entries.shape[:3], -1).scatter_add_(3, part.outer.expand_as(entries), entries)
@@ -90,7 +90,7 @@ class Layout(NamedTuple):
 
 
 class Dissection:
-    """For a grid of ``shape`` nodes, which has at least ``cells`` cells each way."""
+    """The nested dissection of a grid of ``shape`` nodes, which has at least ``cells`` cells each way."""
 
     def __init__(self, cells: Pair, device: torch.device) -> None:
         down, across = (joins(count) for count in cells)
@@ -100,12 +100,13 @@ class Dissection:
 
     @property
     def entries(self) -> int:
-        """Of one matrix's factors."""
+        """The number of entries in one matrix's factors."""
         return sum(level.inner.numel() * (level.inner.shape[1] + level.rim.shape[1]) for level in self.levels)
 
     def layout(self, count: int) -> Layout:
         if count not in self._layouts:
-            sizes, device = [count * level.inner.numel() for level in self.levels], self.levels[0].inner.device
+            sizes = [count * level.inner.numel() for level in self.levels]
+            device = self.levels[0].inner.device
             rows = torch.full((count, math.prod(self.shape)), sum(sizes), device=device)
             for level, own in zip(self.levels, torch.arange(sum(sizes), device=device).split(sizes), strict=True):
                 rows[:, level.inner] = own.view(len(level.inner), count, -1).transpose(0, 1)
@@ -114,12 +115,16 @@ class Dissection:
         return self._layouts[count]
 
     def _levels(self, down: list[int], across: list[int], device: torch.device) -> Iterator[Level]:
-        """A join of large boxes lengthens their shorter side."""
-        size, rim, join, spares = (1, 1), np.array(list(np.ndindex(2, 2))), (down.pop(0), across.pop(0)), 0
+        """Plan the levels of joins. A join of large boxes lengthens their shorter side."""
+        size = (1, 1)
+        rim = np.array(list(np.ndindex(2, 2)))
+        join = (down.pop(0), across.pop(0))
+        spares = 0
         while True:
             smaller = [rim + np.multiply(size, place) for place in np.ndindex(join)]
             size = size[0] * join[0], size[1] * join[1]
-            nodes, whole = np.unique(np.concatenate(smaller), axis=0), np.add(size, 1) == self.shape
+            nodes = np.unique(np.concatenate(smaller), axis=0)
+            whole = np.add(size, 1) == self.shape
             on_side = (nodes == 0) | (nodes == size)
             inner, rim = nodes[~on_side.any(1)], nodes[on_side.any(1) & ~(on_side & whole).any(1)]
             number = np.full(np.add(size, 1), spare := len(inner) + len(rim))
@@ -133,7 +138,8 @@ class Dissection:
             yield Level(join, boxes, size, tables[0], tables[1], parts)
             if not (down or across):
                 return
-            both, deeper = max(size) < SMALL, down and (size[0] <= size[1] or not across)
+            both = max(size) < SMALL
+            deeper = down and (size[0] <= size[1] or not across)
             join = (
                 down.pop(0) if down and (both or deeper) else 1,
                 across.pop(0) if across and (both or not deeper) else 1,
@@ -142,7 +148,8 @@ class Dissection:
 
 
 def _part(numbers: np.ndarray, few: int, many: int, device: torch.device) -> Part:
-    """``numbers`` places a smaller box's nodes among the ``few`` inner ones and the ``many`` of the rim."""
-    rows, on_rim = np.flatnonzero(numbers < few), np.where(numbers < few, many - 1, numbers - few)
+    """Place a smaller box's nodes, by ``numbers``, among the ``few`` inner ones and the ``many`` of the rim."""
+    rows = np.flatnonzero(numbers < few)
+    on_rim = np.where(numbers < few, many - 1, numbers - few)
     tables = rows, numbers[rows, None] * (few + many) + numbers, on_rim[:, None] * many + on_rim
     return Part(*(torch.tensor(table.ravel(), device=device) for table in tables))

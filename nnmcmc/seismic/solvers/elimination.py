@@ -20,7 +20,9 @@ class Leaves:
 
     def __init__(self, dissection: Dissection, matrices: Iterable[Tensor]) -> None:
         inner: list[Tensor] = []
-        level, outer, kinds = dissection.levels[0], [], []
+        level = dissection.levels[0]
+        outer = []
+        kinds = []
         for cells in matrices:
             nested = torch.view_as_real(cells).view(level.boxes[0], level.join[0], level.boxes[1], level.join[1], -1)
             distinct, kind = nested.transpose(1, 2).flatten(0, 1).unique(dim=0, return_inverse=True)
@@ -28,14 +30,15 @@ class Leaves:
             kinds.append(kind + sum(map(len, inner)))
             inner.append(level.inner_rows(cells)[example])
             outer.append(level.add_outer(cells.new_zeros(*level.rim.shape, level.rim.shape[1]), cells)[example])
-        self._blocks, self._kinds = (torch.cat(inner), torch.cat(outer)), torch.stack(kinds, dim=1)
+        self._blocks = (torch.cat(inner), torch.cat(outer))
+        self._kinds = torch.stack(kinds, dim=1)
 
     def copies(self, which: Tensor, dtype: torch.dtype) -> list[Tensor]:
         return [block.to(dtype).index_select(0, self._kinds[:, which].flatten()) for block in self._blocks]
 
 
 class Factors:
-    """Of ``n`` matrices.
+    """The factors of ``n`` matrices.
 
     Pivots are chosen only within a box, so rounding errors grow in a box near resonance, and grow again in the boxes
     that hold it. The first ``single`` levels are in complex64, and the rest in complex128. Fields are in complex64
@@ -47,7 +50,9 @@ class Factors:
     """
 
     def __init__(self, dissection: Dissection, leaves: list[Tensor], diagonal: Tensor, single: int) -> None:
-        self.count, self.layout, self.dtype = len(diagonal), dissection.layout(len(diagonal)), leaves[0].dtype
+        self.count = len(diagonal)
+        self.layout = dissection.layout(len(diagonal))
+        self.dtype = leaves[0].dtype
         self._steps: list[tuple[Level, Tensor, Tensor]] = []
         rows, left = leaves
         for done, level in enumerate(dissection.levels):
@@ -62,12 +67,12 @@ class Factors:
             self._steps.append((level, inverse.to(self.dtype), spread.to(self.dtype)))
 
     def growth(self, rows: Span) -> Tensor:
-        """The most that a box on these rows magnifies a value on its rim."""
+        """Return the most that a box on these rows magnifies a value on its rim."""
         parts = (spread[self._some(level, rows)] for level, _, spread in self._steps)
         return torch.stack([torch.view_as_real(part).abs().amax() for part in parts]).amax()
 
     def solve(self, nodes: Tensor, values: Tensor, given: Span, wanted: Span | None = None) -> Tensor:
-        """The field of ``(n, nodes, k)`` right-hand sides in the rows ``given``. Only those ``wanted`` are solved."""
+        """Solve for ``(n, nodes, k)`` right-hand sides in the rows ``given``. Only the rows ``wanted`` are solved."""
         columns = values.shape[2]
         field = values.new_empty(sum(self.layout.sizes) + 1, columns, dtype=self.dtype)
         parts = zip(self._steps, field[:-1].split(self.layout.sizes), self.layout.rims, strict=True)
@@ -91,6 +96,6 @@ class Factors:
         return field
 
     def _some(self, level: Level, rows: Span | None) -> slice:
-        """Of all boxes and matrices, those that may eliminate a node of these rows."""
+        """Select the boxes and matrices that may eliminate a node of these rows."""
         first, last = (0, level.boxes[0] - 1) if rows is None else (row // level.size[0] for row in rows)
         return slice(first * level.boxes[1] * self.count, (last + 1) * level.boxes[1] * self.count)

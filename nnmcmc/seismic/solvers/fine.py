@@ -12,7 +12,7 @@ from nnmcmc.seismic.solvers.stencils import courant_limit
 
 
 class Deepwave(Solver):
-    """On the plan's device, with gradients by autograd.
+    """A solver by deepwave, on the plan's device, with gradients by autograd.
 
     It sums a gradient over every ``gradient_interval`` steps. Above 1, a residual's noise aliases into it.
     """
@@ -21,14 +21,16 @@ class Deepwave(Solver):
         import deepwave  # Slow to load, so not before the settings have been checked.
 
         super().__init__(plan)
-        self._propagate, self._interval = deepwave.scalar, gradient_interval
+        self._propagate = deepwave.scalar
+        self._interval = gradient_interval
         # deepwave's free surface lies one row above its grid, so it is not given the first row.
         self._skipped = int(plan.free_surface)
         lift = plan.sources.nodes.new_tensor([self._skipped, 0])
         self._sources = (plan.sources.nodes - lift).clamp(min=0)
         # deepwave adds -v^2 dt^2 * amplitude to a node, and a point source is 1 / spacing^2 there.
         self._weights = -plan.sources.weights[..., None] / plan.spacing**2
-        nodes, weights = plan.receivers.nodes - lift, plan.receivers.weights
+        nodes = plan.receivers.nodes - lift
+        weights = plan.receivers.weights
         self._interpolation = None
         if (weights == 1).all() and len(nodes.flatten(0, 1).unique(dim=0)) == len(nodes):
             self._nodes = nodes[:, 0]
@@ -47,9 +49,12 @@ class Deepwave(Solver):
         return super().gradient_bytes() / self._interval
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        plan, (models, each), fired, velocity = self.plan, shots.shape, shots.flatten(), velocity[:, self._skipped :]
+        plan = self.plan
+        models, each = shots.shape
+        fired = shots.flatten()
+        velocity = velocity[:, self._skipped :]
         with warnings.catch_warnings():
-            # Sampling is judged once, before the run, and not for each model that a search tries.
+            # Sampling is checked once, before the run, and not for each model that a search tries.
             warnings.filterwarnings("ignore", ".*cells per wavelength")
             traces = self._propagate(
                 velocity[0] if models == 1 else velocity.repeat_interleave(each, dim=0),

@@ -26,33 +26,36 @@ class Stations:
 
     def __init__(self, points: Points, origin: tuple[int, int], shape: tuple[int, int]) -> None:
         rows, columns = points.nodes[..., 0] + origin[0], points.nodes[..., 1] + origin[1]
-        flat, used = rows * shape[1] + columns, points.weights != 0
+        flat = rows * shape[1] + columns
+        used = points.weights != 0
         self.count = len(flat)
         self.rows: Span = int(rows[used].min()), int(rows[used].max())
         self.nearest = flat.gather(1, points.weights.argmax(1, keepdim=True))[:, 0]
         self.nodes, which = flat[used].unique(return_inverse=True)
-        places, weights = torch.stack([used.nonzero()[:, 0], which]), points.weights[used].float()
+        places = torch.stack([used.nonzero()[:, 0], which])
+        weights = points.weights[used].float()
         matrix = torch.sparse_coo_tensor(
             places, weights, (self.count, len(self.nodes)), check_invariants=True, device=weights.device
         )
-        self._reading, self._spreading = compressed(matrix), compressed(matrix.T)
+        self._reading = compressed(matrix)
+        self._spreading = compressed(matrix.T)
 
     def fire(self, factors: Factors, strengths: Tensor, wanted: Span | None = None) -> Tensor:
-        """The solved field of ``(n, stations, k)`` strengths."""
+        """Return the solved field of ``(n, stations, k)`` strengths."""
         return factors.solve(self.nodes, _times(self._spreading, strengths), self.rows, wanted)
 
     def fire_each(self, factors: Factors, chosen: Tensor, wanted: Span | None = None) -> Tensor:
-        """A column for each chosen station."""
+        """Solve for a field with a column for each chosen station."""
         alone = torch.arange(self.count, device=chosen.device)[:, None] == chosen
         return self.fire(factors, alone.to(torch.complex64).expand(factors.count, -1, -1), wanted)
 
     def read(self, factors: Factors, field: Tensor) -> Tensor:
-        """``(n, stations, k)``."""
+        """Read a field at the stations, as ``(n, stations, k)``."""
         return _times(self._reading, field[factors.layout.rows[:, self.nodes]])
 
 
 def _times(matrix: Tensor, values: Tensor) -> Tensor:
-    """A real, sparse matrix times each of ``(n, rows, k)`` values, in complex64."""
+    """Multiply each of ``(n, rows, k)`` values by a real, sparse matrix, in complex64."""
     columns = values.transpose(0, 1).to(torch.complex64).resolve_conj().contiguous()
     product = matrix @ torch.view_as_real(columns).flatten(1)
     return torch.view_as_complex(product.view(-1, *columns.shape[1:], 2)).transpose(0, 1)
@@ -63,7 +66,7 @@ class Helmholtz:
 
     Args:
         shape: ``(nz, nx)`` without the border.
-        border: the least width of the absorbing layer, in cells. It grows to fill a grid that can be dissected.
+        border: the minimum width of the absorbing layer, in cells. It grows to fill a grid that can be dissected.
         max_velocity: that for which the layer is made. It is no limit.
     """
 
@@ -96,13 +99,13 @@ class Helmholtz:
         torch.empty(31_000_000, dtype=torch.uint8, device="cpu")
 
     def only(self, frequencies: Tensor) -> "Helmholtz":
-        """The same solver for some of its frequencies, given as a mask."""
+        """Return the same solver for some of its frequencies, given as a mask."""
         other = copy.copy(self)
         other.chosen = self.chosen[frequencies]
         return other
 
     def __call__(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        """``(n, nz, nx)`` in m/s to complex ``(n, frequencies, receivers, shots)``.
+        """Map ``(n, nz, nx)`` in m/s to complex ``(n, frequencies, receivers, shots)``.
 
         A model that is not finite, or has under two nodes in a wavelength, gives NaN and does not disturb the others.
         """
@@ -116,17 +119,18 @@ class Helmholtz:
         return recorded * (hearing.where(usable, math.nan)[..., None] * sending[..., None, shots])
 
     def wavenumbers(self, velocity: Tensor) -> Tensor:
-        """``(n, frequencies, cells)``, in radians a cell."""
+        """Return ``(n, frequencies, cells)``, in radians a cell."""
         return self.turns[self.chosen, None] / velocity.flatten(1)[:, None].double()
 
     def gains(self, wavenumber: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the sources, and of the receivers."""
+        """Return the gains of the sources, and of the receivers."""
         sending, hearing = (wavenumber[..., self.cells[some.nearest]] for some in (self.sources, self.receivers))
         return nine_point.gain(sending).float(), nine_point.gain(hearing).float()
 
     def factorise(self, diagonal: Tensor, frequencies: Tensor) -> Factors:
-        """``(n, nodes)`` values of q, and the index of each one's frequency among those that it was made with."""
-        largest, diagonal = float(diagonal.max()), self.areas[frequencies] * diagonal
+        """Factorise ``(n, nodes)`` values of q, given the index of each one's frequency among the solver's."""
+        largest = float(diagonal.max())
+        diagonal = self.areas[frequencies] * diagonal
         calm = sum(largest < 0.9 * nine_point.resonance(level.size) for level in self.grid.levels)
         factors = Factors(self.grid, self._leaves.copies(frequencies, torch.complex64), diagonal, calm + 1)
         if all(factors.growth(rows) < GROWTH for rows in {self.sources.rows, self.receivers.rows}):
@@ -134,19 +138,20 @@ class Helmholtz:
         return Factors(self.grid, self._leaves.copies(frequencies, torch.complex128), diagonal, 0)
 
     def in_jobs(self, count: int, work: Callable[[slice], Any]) -> list[Any]:
-        """``work`` on parts of a batch of matrices. Whole matrices keep a CPU's threads busier than shared products."""
+        """Run ``work`` on parts of a batch. Whole matrices keep a CPU's threads busier than shared products."""
         if self.areas.device.type != "cpu":
             step = max(1, 100 * JOB_NODES // len(self.cells))
             return [work(slice(start, start + step)) for start in range(0, count, step)]
         step = max(1, min(JOB_NODES // len(self.cells), math.ceil(count / torch.get_num_threads())))
-        jobs, results = [slice(start, start + step) for start in range(0, count, step)], []
+        jobs = [slice(start, start + step) for start in range(0, count, step)]
+        results = []
         if len(jobs) == 1:
             return [work(jobs[0])]
         in_threads(torch.no_grad()(work), jobs, lambda _, result: results.append(result))
         return results
 
     def gradient_bytes(self) -> float:
-        """What one model keeps for its gradient: at each frequency, its factors and all its fields."""
+        """Count the bytes that one model keeps for its gradient: at each frequency, its factors and all its fields."""
         return len(self.chosen) * 8.0 * (self.grid.entries + len(self.cells) * self.sources.count)
 
 
@@ -156,7 +161,9 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, diagonal: Tensor, solver: Helmholtz, shots: Tensor, keep: bool) -> Tensor:
         frequencies = solver.chosen.repeat(len(diagonal) // len(solver.chosen))
-        ctx.solver, ctx.frequencies, ctx.kept = solver, frequencies, {}
+        ctx.solver = solver
+        ctx.frequencies = frequencies
+        ctx.kept = {}
 
         def work(some: slice) -> Tensor:
             factors = solver.factorise(diagonal[some], frequencies[some])

@@ -11,7 +11,7 @@ from nnmcmc.problem.forward import refuse_second_pass
 from nnmcmc.seismic.solvers.band import snapshot_interval
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.propagator import Propagator
-from nnmcmc.seismic.solvers.solver import Solver, stiffness
+from nnmcmc.seismic.solvers.solver import Solver, squared_courant
 from nnmcmc.seismic.solvers.tapes import Tapes
 from nnmcmc.seismic.solvers.threads import in_threads
 
@@ -31,26 +31,28 @@ class Native(Solver):
         return vars(self) | {"_tapes": None}
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        k = stiffness(self.plan, velocity, self.plan.bordered_shape)
+        k = squared_courant(self.plan, velocity, self.plan.bordered_shape)
         return _Waves.apply(k, shots.tolist(), self.propagator, self.tapes() if k.requires_grad else None)
 
     def gradient_bytes(self) -> float:
         return self.tapes().size
 
     def tapes(self) -> Tapes:
-        """Made for the first gradient, so that a solver that never gives one needs no room for it."""
-        threads, waves = torch.get_num_threads(), self.propagator
+        """Return the tapes, made for the first gradient, so a solver that gives none needs no room for them."""
+        threads = torch.get_num_threads()
+        waves = self.propagator
         if self._tapes is None or self._tapes.threads != threads:
             self._tapes = Tapes(waves.snapshots, waves.snapshot_shape, waves.state_shape, threads, self.plan.memory)
         return self._tapes
 
 
 class _Waves(torch.autograd.Function):
-    """From k to traces. The first shots are taped as they run; any that has no tape later is run again."""
+    """The map from k to traces. The first shots are taped as they run; any that has no tape later is run again."""
 
     @staticmethod
     def forward(ctx: Any, k: Tensor, shots: list[list[int]], waves: Propagator, tapes: Tapes | None) -> Tensor:
-        models, call = k.detach().numpy(), object()
+        models = k.detach().numpy()
+        call = object()
         recorded = np.empty((len(k), len(shots[0]), waves.plan.samples, len(waves.plan.receivers.nodes)), np.float32)
 
         def run(job: tuple[int, int]) -> None:
@@ -68,7 +70,8 @@ class _Waves(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, residual: Tensor) -> tuple[Tensor, None, None, None]:
         refuse_second_pass()
-        (k,), (shots, waves, tapes, call) = ctx.saved_tensors, ctx.context
+        (k,) = ctx.saved_tensors
+        shots, waves, tapes, call = ctx.context
         models, residuals = k.detach().numpy(), residual.detach().numpy()
 
         def run(job: tuple[int, int]) -> np.ndarray:
@@ -80,7 +83,7 @@ class _Waves(torch.autograd.Function):
             return image
 
         def add(job: tuple[int, int], image: np.ndarray) -> None:
-            """In order, so that the sum does not depend on which thread finishes first."""
+            """Add a shot's image, in order, so that the sum does not depend on which thread finishes first."""
             total[job[0]] += image
 
         total = np.zeros(k.shape)

@@ -46,7 +46,7 @@ class Scheme(NamedTuple):
 
 
 class Snapshots(NamedTuple):
-    """After step n, ``values[slots[n]]`` is used, unless that slot is negative.
+    """Stored wavefields. After step n, ``values[slots[n]]`` is used, unless that slot is negative.
 
     The forward run stores snapshots. The ``adjoint`` run adds their products with its own field to ``image``.
     """
@@ -59,8 +59,11 @@ class Snapshots(NamedTuple):
 
 @part
 def _advance_row(scheme: Scheme, state: np.ndarray, row: int, now: int, then: int) -> None:
-    border, radius, pitch = scheme.border, len(scheme.second) - 1, state.shape[2]
-    width, start = pitch - LANES, (row + radius) * pitch
+    border = scheme.border
+    radius = len(scheme.second) - 1
+    pitch = state.shape[2]
+    width = pitch - LANES
+    start = (row + radius) * pitch
     if scheme.free_surface and row == 0:  # Above the surface lies the field's negative image.
         for away in range(pitch, radius * pitch, pitch):
             for at in range(now + start, now + start + width, LANES):
@@ -84,25 +87,34 @@ def _advance_row(scheme: Scheme, state: np.ndarray, row: int, now: int, then: in
 def _advance(
     scheme: Scheme, state: np.ndarray, row: int, now: int, then: int, left: int, right: int, in_x: bool, in_z: bool
 ) -> None:
-    """One step of a stretch of a row. ``in_x`` and ``in_z`` say which of the border's strips it lies in."""
-    second, first, along_x, along_z = scheme.second, scheme.first, scheme.border.along_x, scheme.border.along_z
-    pitch, plane = state.shape[2], state.shape[1] * state.shape[2]
+    """Advance a stretch of a row by one step. ``in_x`` and ``in_z`` say which of the border's strips it lies in."""
+    second = scheme.second
+    first = scheme.first
+    along_x = scheme.border.along_x
+    along_z = scheme.border.along_z
+    pitch = state.shape[2]
+    plane = state.shape[1] * state.shape[2]
     start = (row + len(second) - 1) * pitch
     z, flux_z = of_row(along_z, DECAY, row), of_row(along_z, FLUX_DECAY, row)
-    previous, pressure = load(state, now + start + left - LANES), load(state, now + start + left)
-    back, behind = window(previous, pressure), splat(np.float32(0))
+    previous = load(state, now + start + left - LANES)
+    pressure = load(state, now + start + left)
+    back = window(previous, pressure)
+    behind = splat(np.float32(0))
     if left:
         behind = of_columns(along_x, FLUX_DECAY, left - LANES)[1] * _across(back, 0, 1, first)
     for column in range(left, right, LANES):
         at = start + column
-        following, before, k = load(state, now + at + LANES), load(state, then + at), load(state, K * plane + at)
+        following = load(state, now + at + LANES)
+        before = load(state, then + at)
+        k = load(state, K * plane + at)
         ahead = window(pressure, following)
         if in_x or in_z:
             x = of_columns(along_x, DECAY, column)
             if in_x:
                 flux_x = of_columns(along_x, FLUX_DECAY, column)
                 flux = divide(_across(ahead, 0, 1, first), state, OVER_X * plane + at, flux_x)
-                across, behind = _across(window(behind, flux), LANES, -1, first), flux
+                across = _across(window(behind, flux), LANES, -1, first)
+                behind = flux
             else:
                 across = splat(second[0]) * pressure + (back[LANES - 1] + ahead[1])
                 for away in range(2, len(second)):
@@ -127,7 +139,8 @@ def _advance(
                 ring = back[LANES - away] + ahead[away] + _pair(state, now + at, away * pitch)
                 force = force + splat(second[away]) * ring
             store(state, then + at, k * force + (pressure + pressure - before))
-        back, pressure = ahead, following
+        back = ahead
+        pressure = following
 
 
 @part
@@ -154,12 +167,19 @@ def _down(total: Any, state: np.ndarray, at: int, stride: int, weights: Weights)
 def _snap_row(
     scheme: Scheme, state: np.ndarray, row: int, before: int, after: int, step: int, snapshots: Snapshots
 ) -> None:
-    """But for the gains, the scheme's left side is z (1 - decay_x / z) (1 - decay_z / z). Each run takes a factor."""
-    slot, pitch, width = snapshots.slots[np.uint64(step)], state.shape[2], snapshots.image.shape[1]
+    """Store a row of a snapshot, or add it to the image.
+
+    But for the gains, the scheme's left side is z (1 - decay_x / z) (1 - decay_z / z). Each run takes a factor.
+    """
+    slot = snapshots.slots[np.uint64(step)]
+    pitch = state.shape[2]
+    width = snapshots.image.shape[1]
     if slot < 0:
         return
-    start, line = (row + len(scheme.second) - 1) * pitch, row * width
-    stored, decay_z = slot * snapshots.image.size + line, of_row(scheme.border.along_z, DECAY, row)[0]
+    start = (row + len(scheme.second) - 1) * pitch
+    line = row * width
+    stored = slot * snapshots.image.size + line
+    decay_z = of_row(scheme.border.along_z, DECAY, row)[0]
     for column in range(0, width, LANES):
         new, old = load(state, after + start + column), load(state, before + start + column)
         prefetch(snapshots.values, stored + column + 2 * width)
@@ -178,5 +198,5 @@ _sweep = sweeper(_advance_row, _snap_row)
 def propagate(
     scheme: Scheme, state: np.ndarray, start: int, stop: int, fired: Traces, heard: Traces, snapshots: Snapshots
 ) -> None:
-    """Takes steps ``start`` to ``stop - 1``."""
+    """Take the steps ``start`` to ``stop - 1``."""
     _sweep(scheme, state, len(scheme.second) - 1, start, stop, fired, heard, snapshots)

@@ -60,7 +60,7 @@ class Plan:
 
     @property
     def origin(self) -> tuple[int, int]:
-        """Where the first node lies in the grid with its border."""
+        """The place of the first node in the grid with its border."""
         return 0 if self.free_surface else self.border, self.border
 
     @property

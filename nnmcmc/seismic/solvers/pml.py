@@ -24,7 +24,7 @@ STRENGTH = 2.0
 
 
 def profile(plan: Plan, axis: int, cells: int, flux_offset: float) -> Tensor:
-    """``(4, cells)`` along an axis of the bordered grid: at the nodes, and at fluxes ``flux_offset`` after them."""
+    """Return an axis's ``(4, cells)`` PML coefficients: at the nodes, and at fluxes ``flux_offset`` after them."""
     place = torch.arange(cells, dtype=torch.float64, device="cpu") - plan.origin[axis]
     place = torch.stack([place, place + flux_offset])
     depth = (-place).maximum(place - (plan.shape[axis] - 1)).clamp(0, plan.border) / plan.border
@@ -33,12 +33,13 @@ def profile(plan: Plan, axis: int, cells: int, flux_offset: float) -> Tensor:
 
 
 def interior(plan: Plan, axis: int, reach: int = 0, block: int = 1, lanes: int = 1) -> tuple[int, int]:
-    """The first block that needs no PML along an axis, and the first after it that does again.
+    """Return the first block that needs no PML along an axis, and the first after it that does again.
 
     A cell reads the fluxes up to ``reach`` before it. Both are multiples of ``lanes``. Where the two strips meet,
     both are the axis's end, which makes one strip of them.
     """
-    before, unit = plan.origin[axis], block * lanes
+    before = plan.origin[axis]
+    unit = block * lanes
     start, stop = math.ceil((before + reach) / unit) if before else 0, (before + plan.shape[axis] - 1) // unit
     if stop < start:
         start = stop = math.ceil(plan.bordered_shape[axis] / unit)
@@ -46,19 +47,19 @@ def interior(plan: Plan, axis: int, reach: int = 0, block: int = 1, lanes: int =
 
 
 def over_s(value: Any, memory: Any, decay: Any, gain: Any) -> tuple[Any, Any]:
-    """The next value of a series divided by s, and the filter's next memory."""
+    """Return the next value of a series divided by s, and the filter's next memory."""
     total = value + memory
     return gain * total, decay * total - value
 
 
 def times_s(value: Any, memory: Any, decay: Any) -> tuple[Any, Any]:
-    """The next value of a series times s and its gain, and the filter's next memory."""
+    """Return the next value of a series times s and its gain, and the filter's next memory."""
     total = value + memory
     return total, total - decay * value
 
 
 def stepped(across: Any, down: Any, k: Any, now: Any, before: Any, x: Any, z: Any, in_x: bool, in_z: bool) -> Any:
-    """The next pressure. ``across`` and ``down`` are the right side's terms without k, each after ``times_s``.
+    """Return the next pressure. ``across`` and ``down`` are the right side's terms without k, after ``times_s``.
 
     ``x`` and ``z`` are each a decay and a gain. ``in_x`` or ``in_z`` may be false where those are 1, to save work.
     """

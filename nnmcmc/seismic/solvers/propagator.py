@@ -15,19 +15,24 @@ from nnmcmc.seismic.solvers.taps import Acquisition, Traces
 
 
 class Propagator:
-    """Models are given as k, on ``plan.bordered_shape``. A gradient looks at every ``interval``-th step."""
+    """One shot's waves through k, on ``plan.bordered_shape``. A gradient looks at every ``interval``-th step."""
 
     def __init__(self, plan: Plan, interval: int) -> None:
-        self.plan, self.interval, self._radius = plan, interval, plan.order // 2
-        (rows, columns), radius = plan.bordered_shape, self._radius
+        self.plan = plan
+        self.interval = interval
+        self._radius = plan.order // 2
+        rows, columns = plan.bordered_shape
+        radius = self._radius
         width = LANES * math.ceil(columns / LANES)
-        pitch, offset = width + LANES, stencils.flux_offset(plan.order)
+        pitch = width + LANES
+        offset = stencils.flux_offset(plan.order)
         self.snapshot_shape, self.state_shape = (rows, width), (FIELDS, rows + 2 * radius, pitch)
 
         along_z, along_x = pml.profile(plan, 0, rows, offset).numpy(), aligned(4, pitch)
         along_x[:] = pml.profile(plan, 1, pitch, offset).numpy()
         self._gain = along_z[pml.GAIN, :, None] * along_x[pml.GAIN, :columns]
-        second, first = np.array(stencils.SECOND_DERIVATIVE[plan.order]), stencils.first_derivative(plan.order)
+        second = np.array(stencils.SECOND_DERIVATIVE[plan.order])
+        first = stencils.first_derivative(plan.order)
         self._scale = float(second[1])  # The kernel's stencils are divided by this, and its k multiplied.
         for along in (along_z, along_x):
             along[pml.FLUX_GAIN] *= -(first[0] ** 2) / self._scale
@@ -41,8 +46,10 @@ class Propagator:
         self._no_snapshots = Snapshots(aligned(0, 0, 0), self._survey.never, aligned(0, 0), False)
 
     def forward(self, k: np.ndarray, shot: int, recorded: np.ndarray | None, tape: Tape | None) -> None:
-        """Fills ``recorded``, ``(samples, receivers)``, and the tape."""
-        state, fired, heard = self._at_rest(k), self._firing(shot), self._survey.recording(recorded)
+        """Fill ``recorded``, which is ``(samples, receivers)``, and the tape."""
+        state = self._at_rest(k)
+        fired = self._firing(shot)
+        heard = self._survey.recording(recorded)
         if tape is None:
             propagate(self._scheme, state, 0, self.plan.steps, fired, heard, self._no_snapshots)
             return
@@ -53,12 +60,15 @@ class Propagator:
         propagate(self._scheme, state, *last, fired, heard, self._storing(tape))
 
     def gradient(self, k: np.ndarray, shot: int, residual: np.ndarray, tape: Tape) -> np.ndarray:
-        """Of the data's product with ``residual``, by -1 / k. It uses up the tape that ``forward`` wrote."""
-        steps, state, image = self._steps, self._at_rest(k), aligned(*self.snapshot_shape)
+        """Differentiate the data's product with ``residual`` by -1 / k. It uses up the tape that ``forward`` wrote."""
+        steps = self._steps
+        state = self._at_rest(k)
+        image = aligned(*self.snapshot_shape)
         image.fill(0)
         # Adjoint step m fires the residual of time (steps - m), and meets forward step (steps - 1 - m).
         source = band.adjoint_source(residual, self._filter, self.plan.substeps)
-        fired, deaf = Traces(self._survey.receivers, source, np.arange(steps, 0, -1)), self._survey.recording(None)
+        fired = Traces(self._survey.receivers, source, np.arange(steps, 0, -1))
+        deaf = self._survey.recording(None)
         storing = self._storing(tape)
         imaging = Snapshots(tape.snapshots, storing.slots[::-1].copy(), image, True)
         for index, (start, stop) in reversed(list(enumerate(self._segments(tape)))):

@@ -52,7 +52,7 @@ def _splat(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """``LANES`` values of a contiguous float32 array, from a flat offset. Bounds are not checked."""
+    """Load ``LANES`` values of a contiguous float32 array, from a flat offset. Bounds are not checked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
@@ -62,7 +62,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    """The reverse of ``load``."""
+    """Store a vector, as the reverse of ``load``."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -73,10 +73,11 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Starts to bring a value into the cache. An offset outside the array does no harm."""
+    """Start to bring a value into the cache. An offset outside the array does no harm."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, word = _address(context, builder, signature, arguments), ir.IntType(32)
+        address = _address(context, builder, signature, arguments)
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, word(0), word(2), word(1)])  # To read, into the L2 cache, as data.
@@ -87,7 +88,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Put one number in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _splat(builder, arguments[0])
@@ -97,7 +98,7 @@ def splat(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, array: Any, offset: Any) -> Any:
-    """The value at a flat offset, in every lane."""
+    """Return the value at a flat offset, in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
@@ -108,7 +109,7 @@ def spread(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def opaque(typing: Any, value: Any) -> Any:
-    """The same integer, with its origin hidden from the optimiser.
+    """Return the same integer, with its origin hidden from the optimiser.
 
     LLVM would otherwise keep every address that follows from a loop's counter in a counter of its own, and
     spend as long updating those as on the arithmetic.
@@ -123,7 +124,7 @@ def opaque(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def window(typing: Any, left: Any, right: Any) -> Any:
-    """A tuple of the ``LANES + 1`` vectors that lie in two adjacent ones, from ``left`` itself to ``right``.
+    """Return a tuple of the ``LANES + 1`` vectors that lie in two adjacent ones, from ``left`` itself to ``right``.
 
     Only those that are used are computed. A shuffle is cheaper than a load from an address out of line.
     """

@@ -15,13 +15,13 @@ COPIES = 8  # About how many times its record a shot takes, with its misfit in f
 
 
 class Solver:
-    """Subclasses write ``solve``."""
+    """The base class of time-domain solvers. Subclasses write ``solve``."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
 
     def __call__(self, velocity: Tensor, shots: Tensor | None = None) -> Tensor:
-        """Velocities ``(n, nz, nx)`` in m/s, to float32 pressure ``(n, shots, samples, receivers)``.
+        """Map velocities ``(n, nz, nx)`` in m/s, to float32 pressure ``(n, shots, samples, receivers)``.
 
         ``shots`` are indices of the plan's sources, by default all; or a row of them for each model. A model with a
         velocity that is not above zero and at most ``max_velocity`` is not solved: it gives NaN, and disturbs no other.
@@ -47,15 +47,15 @@ class Solver:
         return recorded
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        """``__call__`` for float32 velocities that are known to be usable, and ``(n, k)`` shots."""
+        """Solve for float32 velocities that are known to be usable, and ``(n, k)`` shots."""
         raise NotImplementedError
 
     def gradient_bytes(self) -> float:
-        """What one shot keeps for its gradient: here, a wavefield for every step."""
+        """Count the bytes that one shot keeps for its gradient: here, a wavefield for every step."""
         return 4.0 * math.prod(self.plan.bordered_shape) * self.plan.steps
 
     def shots_at_once(self, gradient: bool) -> int:
-        """How many shots, of whichever models, fit the memory budget. Every thread gets the same number."""
+        """Count the shots, of whichever models, that fit the memory budget. Every thread gets the same number."""
         device = self.plan.wavelet.device
         threads = torch.get_num_threads() if device.type == "cpu" else 1
         budget = self.plan.memory or memory.budget(device)
@@ -69,12 +69,13 @@ class Solver:
         return 4.0 * self.plan.samples * len(self.plan.receivers.nodes)
 
 
-def stiffness(plan: Plan, velocity: Tensor, shape: tuple[int, int]) -> Tensor:
-    """k = (v dt / h)^2 on a bordered grid of ``shape``, into which the model's edges are extended.
+def squared_courant(plan: Plan, velocity: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Return k = (v dt / h)^2 on a bordered grid of ``shape``, into which the model's edges are extended.
 
     It is zero on a free surface, which keeps the pressure there at zero.
     """
-    (top, left), (nz, nx) = plan.origin, plan.shape
+    top, left = plan.origin
+    nz, nx = plan.shape
     k = (velocity * (plan.time_step / plan.spacing)) ** 2
     k = pad(k, (left, shape[1] - nx - left, top, shape[0] - nz - top), mode="replicate")
     return pad(k[:, 1:], (0, 0, 1, 0)) if plan.free_surface else k

@@ -13,7 +13,7 @@ SECOND_DERIVATIVE = {
 
 
 def first_derivative(order: int) -> np.ndarray:
-    """Weights F on a node and the ``order / 2`` after it, such that -F^T F is the second derivative exactly.
+    """Return weights F on a node and the ``order / 2`` after it, such that -F^T F is the second derivative exactly.
 
     The second derivative's polynomial has a double root at 1, and its other roots in reciprocal pairs. F takes
     one of each (the Fejer-Riesz factorisation): those that put its weight on the first two nodes.
@@ -25,17 +25,17 @@ def first_derivative(order: int) -> np.ndarray:
 
 
 def flux_offset(order: int) -> float:
-    """How far after its first node ``first_derivative`` is centred, in cells."""
+    """Return how far after its first node ``first_derivative`` is centred, in cells."""
     weights = first_derivative(order)
     return float(weights @ np.arange(len(weights)) ** 2 / 2)
 
 
 def courant_limit(order: int) -> float:
-    """The leapfrog scheme is stable while sqrt(2) v dt / h is below this."""
+    """Return the limit of sqrt(2) v dt / h, below which the leapfrog scheme is stable."""
     centre, *others = SECOND_DERIVATIVE[order]
     return 2 / math.sqrt(abs(centre) + 2 * sum(map(abs, others)))
 
 
 def stable_step(spacing: float, max_velocity: float, order: int) -> float:
-    """The longest stable time step, in s, less a margin of 3%."""
+    """Return the longest stable time step, in s, less a margin of 3%."""
     return 0.97 * courant_limit(order) * spacing / (math.sqrt(2) * max_velocity)

@@ -40,21 +40,21 @@ def at_rest(*shape: int) -> np.ndarray:
 
 @part
 def of_columns(profile: np.ndarray, decay: int, at: int) -> tuple[Any, Any]:
-    """A vector of columns' decay, which is row ``decay`` of the profile, and their gain, which is the next."""
+    """Load a vector of columns' decay, which is row ``decay`` of the profile, and their gain, which is the next."""
     length = profile.size >> 2
     return load(profile, decay * length + at), load(profile, (decay + 1) * length + at)
 
 
 @part
 def of_row(profile: np.ndarray, decay: int, at: int) -> tuple[Any, Any]:
-    """The same for one row, in every lane."""
+    """Load one row's decay and gain, in every lane."""
     length = profile.size >> 2
     return spread(profile, decay * length + at), spread(profile, (decay + 1) * length + at)
 
 
 @part
 def divide(value: Any, state: np.ndarray, at: int, decay_and_gain: tuple[Any, Any]) -> Any:
-    """``pml.over_s``, with its memory in the state."""
+    """Apply ``pml.over_s``, with its memory in the state."""
     result, memory = _over_s(value, load(state, at), decay_and_gain[0], decay_and_gain[1])
     store(state, at, memory)
     return result
@@ -62,25 +62,27 @@ def divide(value: Any, state: np.ndarray, at: int, decay_and_gain: tuple[Any, An
 
 @part
 def multiply(value: Any, state: np.ndarray, at: int, decay: Any) -> Any:
-    """``pml.times_s``, with its memory in the state."""
+    """Apply ``pml.times_s``, with its memory in the state."""
     result, memory = _times_s(value, load(state, at), decay)
     store(state, at, memory)
     return result
 
 
 def sweeper(advance_row: Any, finish_row: Any = None) -> Any:
-    """The time loop around a scheme's ``advance_row``. ``finish_row`` sees a row once its sources have fired."""
+    """Make the time loop around a scheme's ``advance_row``. ``finish_row`` sees a row once its sources have fired."""
 
     @part
     def sweep(
         scheme: Any, state: np.ndarray, reach: int, start: int, stop: int, fired: Traces, heard: Traces, extra: Any
     ) -> None:
-        """Step n makes the pressure at time n + 1, in place of that at n - 1.
+        """Take the time steps. Step n makes the pressure at time n + 1, in place of that at n - 1.
 
         Several steps go down the grid together, each as close behind the one before as the stencil's ``reach``
         allows, so that the fields come from the far caches once a sweep and not once a step.
         """
-        rows, plane, flat = state.shape[1] - 2 * reach, state.size // FIELDS, state.reshape(state.size)
+        rows = state.shape[1] - 2 * reach
+        plane = state.size // FIELDS
+        flat = state.reshape(state.size)
         depth = max(3, min(12, IN_FLIGHT // (3 * reach * state.strides[1])))
         for first in range(start, stop, depth):
             last = min(first + depth, stop)

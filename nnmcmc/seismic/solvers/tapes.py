@@ -20,7 +20,7 @@ class Tape(NamedTuple):
 
 
 class Tapes:
-    """Lends tapes to threads, and holds written ones for as long as their room is not needed.
+    """A store that lends tapes to threads, and holds written ones for as long as their room is not needed.
 
     Tapes are reused, because fresh memory is slow to touch.
 
@@ -35,16 +35,18 @@ class Tapes:
     ) -> None:
         lengths = np.arange(1, count + 1)
         sizes = 4.0 * (lengths * math.prod(snapshot) + (np.ceil(count / lengths) - 1) * math.prod(state))
-        least = threads * sizes.min()
-        if budget is not None and budget < least:
+        minimum = threads * sizes.min()
+        if budget is not None and budget < minimum:
             raise InputError(
-                f"A gradient needs {size(least)} for its wavefields, on {threads} threads, and the memory budget is "
+                f"A gradient needs {size(minimum)} for its wavefields, on {threads} threads, and the memory budget is "
                 f"{size(budget)}. Raise it (memory is in bytes), or use fewer threads or a smaller problem."
             )
-        require(least, "A gradient", "Use fewer threads, a coarser grid or a shorter record.")
-        budget = max(BUDGET, least) if budget is None else budget
-        self.threads, self.length = threads, int(lengths[threads * sizes <= budget][-1])
-        self.segments, self.size = math.ceil(count / self.length), float(sizes[self.length - 1])
+        require(minimum, "A gradient", "Use fewer threads, a coarser grid or a shorter record.")
+        budget = max(BUDGET, minimum) if budget is None else budget
+        self.threads = threads
+        self.length = int(lengths[threads * sizes <= budget][-1])
+        self.segments = math.ceil(count / self.length)
+        self.size = float(sizes[self.length - 1])
         self.capacity = int(budget // self.size)
         self._shapes = (self.length, *snapshot), (self.segments - 1, *state)
         self._spare: list[Tape] = []
@@ -53,7 +55,7 @@ class Tapes:
         self._lock = threading.Lock()
 
     def blank(self) -> Tape:
-        """A tape to write on. When all have been made, the one held longest is given up."""
+        """Return a tape to write on. When all have been made, the one held longest is given up."""
         with self._lock:
             if self._spare:
                 return self._spare.pop()

@@ -13,7 +13,7 @@ Locate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Taps(NamedTuple):
-    """Entries ``starts[row]`` to ``starts[row + 1]`` lie in that row. Each ties a node to a trace."""
+    """Ties of nodes to traces. Entries ``starts[row]`` to ``starts[row + 1]`` lie in that row."""
 
     starts: np.ndarray
     offsets: np.ndarray
@@ -22,7 +22,7 @@ class Taps(NamedTuple):
 
 
 class Traces(NamedTuple):
-    """Step n fires or records ``values[times[n]]``, which has a column for each trace. Negative times are skipped."""
+    """Traces that step n fires or records as ``values[times[n]]``, a column each. Negative times are skipped."""
 
     taps: Taps
     values: np.ndarray
@@ -45,7 +45,7 @@ class Acquisition:
         return Traces(self._sources[shot], self._wavelet * np.float32(scale), self._firing)
 
     def recording(self, recorded: np.ndarray | None) -> Traces:
-        """Into ``(samples, receivers)``, which is cleared; or nowhere."""
+        """Make the traces that record into ``(samples, receivers)``, which is cleared; or nowhere."""
         if recorded is None:
             return Traces(self.receivers, np.empty((0, 0), np.float32), self.never)
         recorded.fill(0)
@@ -70,18 +70,21 @@ def _tap(plan: Plan, points: Points, locate: Locate) -> Taps:
 # Indices are unsigned, so that numba does not test each for counting from the end.
 @part
 def inject(fired: Traces, row: int, step: int, state: np.ndarray, field: int, k: int) -> None:
-    """Adds k times the traces' values to a row. ``field`` and ``k`` are offsets in the flat state."""
-    taps, time = fired.taps, fired.times[np.uint64(step)]
+    """Add k times the traces' values to a row. ``field`` and ``k`` are offsets in the flat state."""
+    taps = fired.taps
+    time = fired.times[np.uint64(step)]
     if time >= 0:
         for entry in range(taps.starts[np.uint64(row)], taps.starts[np.uint64(row + 1)]):
-            at, value = taps.offsets[entry], taps.weights[entry] * fired.values[np.uint64(time), taps.traces[entry]]
+            at = taps.offsets[entry]
+            value = taps.weights[entry] * fired.values[np.uint64(time), taps.traces[entry]]
             state[np.uint64(field) + at] += state[np.uint64(k) + at] * value
 
 
 @part
 def record(heard: Traces, row: int, step: int, state: np.ndarray, field: int) -> None:
-    """The transpose of ``inject``, without k: adds a row's share to the traces."""
-    taps, time = heard.taps, heard.times[np.uint64(step)]
+    """Add a row's part to the traces. It is the transpose of ``inject``, without k."""
+    taps = heard.taps
+    time = heard.times[np.uint64(step)]
     if time >= 0:
         for entry in range(taps.starts[np.uint64(row)], taps.starts[np.uint64(row + 1)]):
             value = taps.weights[entry] * state[np.uint64(field) + taps.offsets[entry]]

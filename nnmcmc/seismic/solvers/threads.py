@@ -24,11 +24,12 @@ def in_threads(
     collect: Callable[[Job, Result], None] | None = None,
     threads: int | None = None,
 ) -> None:
-    """``collect`` gets the results one at a time and in order. After an error or Ctrl-C, no further job starts.
+    """Run jobs on threads, and ``collect`` their results in order. After an error or Ctrl-C, no further job starts.
 
     Denormal numbers are flushed to zero meanwhile. They run ahead of every wave, and are slow on many processors.
     """
-    queue, lock = list(enumerate(jobs))[::-1], threading.Lock()
+    queue = list(enumerate(jobs))[::-1]
+    lock = threading.Lock()
     done: dict[int, tuple[Job, Result]] = {}
     errors: list[BaseException] = []
     collected = 0
@@ -47,7 +48,8 @@ def in_threads(
                 with lock:
                     done[index] = job, result
                     while collected in done:
-                        finished, collected = done.pop(collected), collected + 1
+                        finished = done.pop(collected)
+                        collected = collected + 1
                         if collect:
                             collect(*finished)
         except BaseException as error:
@@ -61,7 +63,7 @@ def in_threads(
 
 
 def _on_team(body: Callable[..., None], threads: int) -> None:
-    """Runs ``body`` on this thread and ``threads - 1`` others. Without OpenMP, those are made for it."""
+    """Run ``body`` on this thread and ``threads - 1`` others. Without OpenMP, those are made for it."""
     if threads > 1 and (parallel := _openmp()):
         parallel(_Body(body), None, threads, 0)
         return
@@ -75,10 +77,11 @@ def _on_team(body: Callable[..., None], threads: int) -> None:
 
 @cache
 def _openmp() -> Any:
-    """What ``#pragma omp parallel`` compiles to, in the library that torch has loaded."""
+    """Return what ``#pragma omp parallel`` compiles to, in the library that torch has loaded."""
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (AttributeError, OSError):
         return None
-    parallel.argtypes, parallel.restype = (_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    parallel.argtypes = (_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    parallel.restype = None
     return parallel

@@ -14,13 +14,13 @@ from torch.nn.functional import pad
 
 from nnmcmc.seismic.solvers import pml
 from nnmcmc.seismic.solvers.plan import Order, Plan
-from nnmcmc.seismic.solvers.solver import Solver, stiffness
+from nnmcmc.seismic.solvers.solver import Solver, squared_courant
 
 ORDER: Order = 2
 
 
 class Upscaling(Solver):
-    """Its coarse blocks are ``block`` cells on a side. A block of 1 is the five-point scheme."""
+    """An upscaled solver, whose blocks are ``block`` cells on a side. A block of 1 is the five-point scheme."""
 
     def __init__(self, plan: Plan, block: int) -> None:
         super().__init__(plan)
@@ -31,9 +31,14 @@ class Upscaling(Solver):
         self.along_z, self.along_x = (pml.profile(plan, axis, self.shape[axis], 0.5) for axis in (0, 1))
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        plan, k = self.plan, stiffness(self.plan, velocity, self.shape)[:, None]
-        x, z, origin = self.along_x.to(k), self.along_z.to(k)[..., None], shots.new_tensor(plan.origin)
-        source, (models, each), shots = k.new_zeros(shots.numel(), *self.shape), shots.shape, shots.flatten()
+        plan = self.plan
+        k = squared_courant(self.plan, velocity, self.shape)[:, None]
+        x = self.along_x.to(k)
+        z = self.along_z.to(k)[..., None]
+        origin = shots.new_tensor(plan.origin)
+        source = k.new_zeros(shots.numel(), *self.shape)
+        models, each = shots.shape
+        shots = shots.flatten()
         fired = torch.arange(len(shots), device=k.device)[:, None], *(plan.sources.nodes[shots] + origin).unbind(-1)
         source[fired] = plan.sources.weights[shots]
         source = k * source.unflatten(0, (models, each))
@@ -51,7 +56,7 @@ class Upscaling(Solver):
         return torch.stack(recorded, dim=2)
 
     def _flux(self, pressure: Tensor) -> Tensor:
-        """The difference across each cell's far face on the last axis, averaged along the blocks' edges."""
+        """Return the difference across each cell's far face on the last axis, averaged along the blocks' edges."""
         flux = pad(pressure, (0, 1)).diff(dim=-1)
         edges = flux[..., self.block - 1 :: self.block].unflatten(-2, (-1, self.block))
         edges.copy_(edges.mean(-2, keepdim=True))

@@ -18,7 +18,7 @@ from nnmcmc.seismic.solvers.compiled import aligned, kernel, part
 from nnmcmc.seismic.solvers.plan import Plan
 from nnmcmc.seismic.solvers.pml import DECAY, FLUX_DECAY
 from nnmcmc.seismic.solvers.simd import LANES, load, splat, store, window
-from nnmcmc.seismic.solvers.solver import stiffness
+from nnmcmc.seismic.solvers.solver import squared_courant
 from nnmcmc.seismic.solvers.sweep import (
     FLUX_Z,
     OVER_X,
@@ -41,7 +41,7 @@ from nnmcmc.seismic.solvers.upscaling import Upscaling
 
 
 class _Scheme(NamedTuple):
-    """``cells`` carries the block size in its length, which the compiler knows and unrolls by."""
+    """The kernel's constants. The length of ``cells`` is the block size, which the compiler knows and unrolls by."""
 
     cells: tuple[int, ...]
     border: Border
@@ -64,8 +64,14 @@ class CompiledUpscaling(Upscaling):
         self._survey = Acquisition(plan, locate, plan.steps)
 
     def solve(self, velocity: Tensor, shots: Tensor) -> Tensor:
-        plan, block, fired = self.plan, self.block, shots.tolist()
-        k = self._by_block_column(stiffness(plan, velocity.detach(), self.shape)).unflatten(1, (-1, block)).numpy()
+        plan = self.plan
+        block = self.block
+        fired = shots.tolist()
+        k = (
+            self._by_block_column(squared_courant(plan, velocity.detach(), self.shape))
+            .unflatten(1, (-1, block))
+            .numpy()
+        )
         recorded = np.empty((*shots.shape, plan.samples, len(plan.receivers.nodes)), np.float32)
 
         def run(job: tuple[int, int]) -> None:
@@ -78,14 +84,16 @@ class CompiledUpscaling(Upscaling):
         return torch.from_numpy(recorded)
 
     def _by_block_column(self, values: Tensor) -> Tensor:
-        """``(..., nx)`` to ``(..., column in block, block column)``, with zeros after the last block."""
+        """Reorder ``(..., nx)`` as ``(..., column in block, block column)``, with zeros after the last block."""
         split = values.unflatten(-1, (-1, self.block)).mT
         return pad(split, (0, self._pitch - split.shape[-1]))
 
 
 @part
 def _advance_row(scheme: _Scheme, state: np.ndarray, row: int, now: int, then: int) -> None:
-    left, right, width = scheme.border.left, scheme.border.right, state.shape[-1] - LANES
+    left = scheme.border.left
+    right = scheme.border.right
+    width = state.shape[-1] - LANES
     edge = splat(np.float32(0))
     if scheme.border.top <= row < scheme.border.bottom:
         edge = _advance(scheme, state, row, now, then, 0, left, edge, True, False)
@@ -110,18 +118,24 @@ def _advance(
     in_x: bool,
     in_z: bool,
 ) -> Any:
-    """One step of a stretch of blocks. Takes the flux through the edges before them, and returns their last."""
-    block, pitch, along_x, along_z = len(scheme.cells), state.shape[-1], scheme.border.along_x, scheme.border.along_z
+    """Advance a stretch of blocks by one step. Take the flux through the edges before them, and return their last."""
+    block = len(scheme.cells)
+    pitch = state.shape[-1]
+    along_x = scheme.border.along_x
+    along_z = scheme.border.along_z
     below, last, mean = block * pitch, block - 1, splat(np.float32(1 / block))  # `below` is the stride to a cell's.
     plane = state.shape[1] * block * below
     for column in range(left, right, LANES):
-        corner, behind = (row + 1) * block * below + column, right_edge
+        corner = (row + 1) * block * below + column
+        behind = right_edge
         right_edge = lower_edge = splat(np.float32(0))
         for i in range(block):
             side, top = now + corner + i * below, now + corner + i * pitch
             right_edge = right_edge + (load(state, side + 1) - load(state, side + last * pitch))
             lower_edge = lower_edge + (load(state, top + block * below) - load(state, top + last * below))
-        right_edge, lower_edge, edges = mean * right_edge, mean * lower_edge, corner + last * (below + pitch)
+        right_edge = mean * right_edge
+        lower_edge = mean * lower_edge
+        edges = corner + last * (below + pitch)
         if in_x:
             damping = of_columns(along_x, FLUX_DECAY, last * pitch + column)
             right_edge = divide(right_edge, state, OVER_X * plane + edges, damping)
@@ -134,10 +148,15 @@ def _advance(
         )
         store(state, FLUX_Z * plane + edges, lower_edge)
         for i in range(block):
-            z, flux_x = of_row(along_z, DECAY, row * block + i), left_edge
+            z = of_row(along_z, DECAY, row * block + i)
+            flux_x = left_edge
             for j in range(block):
-                at, x = corner + i * below + j * pitch, of_columns(along_x, DECAY, j * pitch + column)
-                pressure, flux_before, flux_x, flux_z = load(state, now + at), flux_x, right_edge, lower_edge
+                at = corner + i * below + j * pitch
+                x = of_columns(along_x, DECAY, j * pitch + column)
+                pressure = load(state, now + at)
+                flux_before = flux_x
+                flux_x = right_edge
+                flux_z = lower_edge
                 if j < last:
                     flux_x = load(state, now + at + pitch) - pressure
                     if in_x:
@@ -158,7 +177,8 @@ def _advance(
                     across = multiply(across, state, TIMES_Z * plane + at, z[0])
                 if in_x:
                     down = multiply(down, state, TIMES_X * plane + at, x[0])
-                k, before = load(state, K * plane + at), load(state, then + at)
+                k = load(state, K * plane + at)
+                before = load(state, then + at)
                 store(state, then + at, stepped(across, down, k, pressure, before, x, z, in_x, in_z))
     return right_edge
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,16 +11,14 @@ from torch import Tensor
 from nnmcmc.experiment import base
 from nnmcmc.experiment.base import medians
 from nnmcmc.experiment.kinds.checkshot.resolve import Experiment
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood, UnknownNoise
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
 from nnmcmc.seismic.layered_rays import LayeredRays
 from nnmcmc.seismic.pick_errors import PickErrors, independent, with_roughness
 
-if TYPE_CHECKING:
-    import xarray
-
-FINEST = 1e-5  # An inferred error is at least this share of the last time.
+FINEST = 1e-5  # An inferred error is at least this fraction of the last time.
 OUTLIER = 5
 
 
@@ -34,12 +32,13 @@ class Problem(base.Problem):
         context.count("fine", 1, 0.0)
         return self.rays(medians(result, self.experiment.device)[None])[0]
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
-        experiment, shots = self.experiment, self.experiment.shots
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
+        experiment = self.experiment
+        shots = self.experiment.shots
         columns = {"depth": shots.depths, "offset": experiment.offsets, "observed": shots.times}
         if fitted is not None:
             columns["fitted"] = fitted.cpu().numpy()
-            columns["error"], columns["roughness"] = self._judge(shots.times - columns["fitted"], result.summary)
+            columns["error"], columns["roughness"] = self._score(shots.times - columns["fitted"], result.summary)
         attributes = {
             "likelihood": "gaussian",
             "data_name": Path(str(experiment.settings.data.file)).name,
@@ -49,12 +48,14 @@ class Problem(base.Problem):
             result, {name: ("pick", values) for name, values in columns.items()}, {}, attributes
         )
 
-    def _judge(self, residual: np.ndarray, summary: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Each pick's error, and the part of its residual that is put down to the layers' roughness."""
-        experiment, errors = self.experiment, self.errors
+    def _score(self, residual: np.ndarray, summary: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Score the picks. Return each one's error, and the part of its residual that is put down to roughness."""
+        experiment = self.experiment
+        errors = self.errors
         spare = max(len(residual) - len(experiment.start), 1)
         level = float(np.sqrt(np.square(errors.whiten(residual)).sum() / spare))
-        inferred, rough = experiment.errors is None, errors.smooth_part(residual)
+        inferred = experiment.errors is None
+        rough = errors.smooth_part(residual)
         each = errors.scales * (max(level, FINEST * experiment.shots.times.max()) if inferred else 1)
         summary["picks"] = {
             "count": len(residual),
@@ -73,7 +74,9 @@ class Problem(base.Problem):
 
 
 def build_problem(experiment: Experiment, context: RunContext) -> Problem:
-    shots, rays, known = experiment.shots, experiment.rays(), experiment.errors is not None
+    shots = experiment.shots
+    rays = experiment.rays()
+    known = experiment.errors is not None
     errors = independent(np.ones(len(shots.times)) if experiment.errors is None else experiment.errors)
     if experiment.settings.model.roughness:
         lengths = rays.lengths(1 / torch.tensor(experiment.start, device=experiment.device)[None])[0].cpu().numpy()

@@ -28,7 +28,7 @@ MOST_DEFAULT = 30
 
 @dataclass(frozen=True)
 class Experiment(layers.Experiment):
-    """``errors`` is None where they are to be inferred."""
+    """A check-shot experiment. ``errors`` is None where they are to be inferred."""
 
     settings: Settings
     shots: CheckShots
@@ -41,9 +41,12 @@ class Experiment(layers.Experiment):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, warnings = common.settings, common.warnings
+    settings = common.settings
+    warnings = common.warnings
     assert isinstance(settings, Settings)
-    data, model, source = settings.data, settings.model, settings.survey.source_depth
+    data = settings.data
+    model = settings.model
+    source = settings.survey.source_depth
     if not data.file:
         raise InputError(f"Check shots need a table of picks. Set data.file to one with a header such as {EXAMPLE}.")
     shots = read_check_shots(Path(data.file), reading(CheckShotReading, data), warnings)
@@ -54,7 +57,8 @@ def complete(common: base.Experiment) -> Experiment:
         )
     if shots.subsea and shots.measured is not None and "source_depth" not in settings.survey.model_fields_set:
         _note_land(shots.measured[0] - shots.depths[0], warnings)
-    offsets, errors = _offsets(settings, shots, warnings), _errors(settings, shots)
+    offsets = _offsets(settings, shots, warnings)
+    errors = _errors(settings, shots)
     distances = np.hypot(offsets, shots.depths - source)
     tops = _tops(model, shots, source, shots.times * (shots.depths - source) / distances, errors is None, warnings)
     if errors is None and len(offsets) < len(tops) + SPARE:
@@ -104,7 +108,9 @@ def _errors(settings: Settings, shots: CheckShots) -> np.ndarray | None:
         return np.full(len(shots.times), given)
     if shots.errors is not None:
         if np.median(shots.errors) > shots.times.max() / 4:
-            raise InputError(f"The errors in {settings.data.file} rival its times. Give their unit, or set data.error.")
+            raise InputError(
+                f"The errors in {settings.data.file} are as large as its times. Give their unit, or set data.error."
+            )
         for line in shots.lines[~(shots.errors > 0)][:1]:
             raise InputError(
                 f"{settings.data.file}, line {line}: the error is not a time above zero. Mend it, or set data.error."
@@ -115,7 +121,7 @@ def _errors(settings: Settings, shots: CheckShots) -> np.ndarray | None:
 def _tops(
     model: Model, shots: CheckShots, source: float, vertical: np.ndarray, inferred: bool, warnings: list[str]
 ) -> np.ndarray:
-    """The source's depth is the first. Layers that ``model.tops`` leaves to be chosen lie above its first."""
+    """Choose the tops, from the source's depth down. Any that ``model.tops`` leaves open lie above its first."""
     given = np.empty(0) if model.tops is None else _given_tops(model, shots, source, warnings)
     levels, which = np.unique(shots.depths, return_inverse=True)
     depths, times = np.r_[source, levels], np.r_[0.0, np.bincount(which, vertical) / np.bincount(which)]
@@ -142,7 +148,7 @@ def _tops(
 
 
 def _given_tops(model: Model, shots: CheckShots, source: float, warnings: list[str]) -> np.ndarray:
-    """Those below the source, as vertical depths."""
+    """Return the tops of ``model.tops`` that are below the source, as vertical depths."""
     tops = np.array(model.tops)
     if (np.diff(tops) <= 0).any():
         raise InputError(f"model.tops must increase, and {model.tops} does not. List them from shallow to deep.")
@@ -159,7 +165,7 @@ def _given_tops(model: Model, shots: CheckShots, source: float, warnings: list[s
 
 
 def _vertical(shots: CheckShots, measured: np.ndarray) -> np.ndarray:
-    """By the table's own pairs of depths. Beyond them, the hole is taken as vertical."""
+    """Turn measured depths into vertical ones by the table's pairs. Beyond them, the hole is taken as vertical."""
     assert shots.measured is not None
     along, rows = np.unique(shots.measured[known := np.isfinite(shots.measured)], return_index=True)
     return measured - np.interp(measured, along, along - shots.depths[known][rows])

@@ -15,7 +15,7 @@ from nnmcmc.util.errors import InputError, suggest
 
 
 class Named:
-    """``name`` is a function of ``file`` or, without one, ``package.module:function``. ``key`` is for messages."""
+    """The function ``name`` of ``file`` or, without one, ``package.module:function``. ``key`` is for messages."""
 
     def __init__(self, key: str, file: str | None, name: str) -> None:
         module, _, function = name.rpartition(":")
@@ -24,7 +24,10 @@ class Named:
                 f'{key} must name a function of model.file, as in file = "model.py" and function = "forward"; or one '
                 f'of an installed module, as "package.module:forward". It is {name!r}.'
             )
-        self._key, self._file, self._module, self._name = key, file, module, function
+        self._key = key
+        self._file = file
+        self._module = module
+        self._name = function
         if not module:  # Read once, so that an edit during a run reaches no new process or worker.
             size_of(Path(str(file)), "file of model.file,")
         self._source = b"" if module else Path(str(file)).read_bytes()
@@ -37,7 +40,7 @@ class Named:
         return vars(self) | {"_function": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """In another process, it loads before any call is timed. An error waits for the call."""
+        """Load the function in another process, before any call is timed. An error waits for the call."""
         vars(self).update(state)
         with suppress(InputError):
             self._loaded()
@@ -59,7 +62,7 @@ class Named:
 
 
 def _module_in(path: Path, source: bytes) -> ModuleType:
-    """It may import the modules beside it."""
+    """Run a file's source as a module, which may import the modules beside it."""
     name = f"_nnmcmc_model_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
     if name not in sys.modules:
         if str(path.parent) not in sys.path:

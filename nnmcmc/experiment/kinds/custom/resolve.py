@@ -44,7 +44,7 @@ class _Squeezed:
 
 @dataclass(frozen=True)
 class _LikeData:
-    """Axes of length one may differ."""
+    """A model whose output is given the shape of the data. Axes of length one may differ."""
 
     model: Function
     shape: tuple[int, ...]
@@ -70,7 +70,8 @@ def complete(common: base.Experiment) -> Experiment:
             f"{common.sampler.name} needs a gradient. Give model.gradient, or write the function in torch and set "
             "model.batched; or use a method that needs none, such as nnmcmc."
         )
-    models, (prior, start) = _models(settings.model), _prior(settings.prior, common.device)
+    models = _models(settings.model)
+    prior, start = _prior(settings.prior, common.device)
     posterior = Posterior(
         prior, *_likelihoods(settings, models, common.device, common.warnings), names=settings.prior.names, start=start
     )
@@ -79,7 +80,7 @@ def complete(common: base.Experiment) -> Experiment:
 
 
 def _models(table: Model) -> list[Function]:
-    """The fine one, and any coarse one."""
+    """Make the fine model, and any coarse one."""
     if (table.function is None) == (table.url is None):
         raise InputError("Give either model.function, a Python function, or model.url, an UM-Bridge server.")
     given = table.model_dump(exclude_none=True)
@@ -103,7 +104,8 @@ def _models(table: Model) -> list[Function]:
 
 
 def _likelihoods(settings: Settings, models: list[Function], device: torch.device, warnings: list[str]) -> list[Any]:
-    kind, sigma = settings.likelihood.kind, settings.likelihood.sigma
+    kind = settings.likelihood.kind
+    sigma = settings.likelihood.sigma
     if kind == "own":
         if settings.data.file or sigma is not None:
             raise InputError(

@@ -30,7 +30,7 @@ EVALUATIONS = 1.1  # In an iteration of L-BFGS.
 
 
 def _rank(experiment: Experiment) -> int:
-    """Of the preconditioner that the run fits; 0 if it fits none."""
+    """Return the rank of the preconditioner that the run fits; 0 if it fits none."""
     table, dim = experiment.settings.sampler, experiment.forward.dim
     if table.kernel:
         return min(dim, table.rank or (RANK if dim > DENSE else dim)) * (table.kernel == HESSIAN)
@@ -42,7 +42,7 @@ def _rank(experiment: Experiment) -> int:
 
 
 def _field_counts(experiment: Experiment) -> list[tuple[int, int]]:
-    """About how many independent source and receiver fields each frequency has."""
+    """Estimate how many independent source and receiver fields each frequency has."""
     (sources, receivers, *_), grid = experiment.forward.data_shape, experiment.grid
     counts = [
         int(25 + 2.4 * grid.size[1] * f / grid.start[0].min()) for f in experiment.settings.survey.frequencies or ()
@@ -51,7 +51,7 @@ def _field_counts(experiment: Experiment) -> list[tuple[int, int]]:
 
 
 def memory(experiment: Experiment) -> float:
-    """Peak bytes: the larger of a gradient and the preconditioner, with the data and the kept draws."""
+    """Estimate the peak bytes: the larger of a gradient and the preconditioner, with the data and the kept draws."""
     table, forward, rank = experiment.settings.sampler, experiment.forward, _rank(experiment)
     solving, fitting = BUDGET, peak_bytes(rank, forward.dim)
     if isinstance(forward, HelmholtzGrid):
@@ -128,7 +128,7 @@ def _seconds(experiment: Experiment) -> dict[str, float]:
 
 
 def _solve_seconds(forward: Forward, grid: Parameterisation, batch: int | None = None, gradient: bool = True) -> float:
-    """Of one model. Of a single shot two are solved, which keeps two threads busy, as in a run."""
+    """Time the solve of one model. Of a single shot two are solved, which keeps two threads busy, as in a run."""
     device, count = forward._velocity.device, 2 if batch == 1 else 1
     models = torch.tensor(grid.free(grid.start), dtype=torch.float32, device=device).repeat(count, 1)
     likelihood = GaussianLikelihood(forward, torch.zeros(forward.data_shape, device=device), 1.0)
@@ -138,7 +138,7 @@ def _solve_seconds(forward: Forward, grid: Parameterisation, batch: int | None =
 
 
 def _algebra_seconds(experiment: Experiment, rank: int) -> float:
-    """Two passes of products in float32, and the eigensolver in float64, at the rate of a plain product."""
+    """Estimate the Hessian's time: two passes of products in float32, and the eigensolver in float64."""
     forward, matrix = experiment.forward, torch.ones(1000, 1000, device=experiment.device)
     assert isinstance(forward, HelmholtzGrid)
     nodes = len(forward._solver.cells) * forward.dim // experiment.grid.start.size

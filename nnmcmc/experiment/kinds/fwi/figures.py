@@ -65,7 +65,8 @@ def moments(maps: Dataset) -> Figure:
 
 
 def errors(maps: Dataset) -> Figure:
-    shown, style = {}, {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}
+    shown = {}
+    style = {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}
     for title, centre, name in (
         ("draws", "mean", "sd"),
         ("Laplace", "laplace_median", "laplace_sd"),
@@ -82,7 +83,9 @@ def columns(maps: Dataset, setup: Dataset) -> Figure:
     figure = Figure((min(11, 2 + 3 * len(places)), 5.5), layout="constrained")
     panels = figure.subplots(1, len(places), sharex=True, sharey=True, squeeze=False)[0]
     for axes, x in zip(panels, places, strict=True):
-        column, depth, centre = maps.sel(x=x, method="nearest"), maps["depth"], "map" if "map" in maps else "mean"
+        column = maps.sel(x=x, method="nearest")
+        depth = maps["depth"]
+        centre = "map" if "map" in maps else "mean"
         if "laplace_sd" in maps:
             axes.fill_betweenx(depth, column["laplace_low"], column["laplace_high"], color="0.8", label="90%, Laplace")
         axes.fill_betweenx(depth, column["hpd_low"], column["hpd_high"], alpha=0.45, linewidth=0, label="90%, draws")
@@ -97,7 +100,8 @@ def columns(maps: Dataset, setup: Dataset) -> Figure:
 
 
 def subsets(setup: Dataset, scores: dict[str, Any]) -> Figure:
-    figure, densities = Figure((11, 3.2), layout="constrained"), setup["subset_log_density"].to_numpy()
+    figure = Figure((11, 3.2), layout="constrained")
+    densities = setup["subset_log_density"].to_numpy()
     whole = scores["log_density"]
     shown = (densities / whole, 1, "log p(subset) / log p(all)"), (densities - whole, 0, "log(p(subset) / p(all))")
     for axes, (values, level, label) in zip(figure.subplots(1, 2), shown, strict=True):
@@ -126,7 +130,8 @@ def misfits(setup: Dataset, stats: Dataset) -> Figure:
 
 
 def spectra(setup: Dataset) -> Figure:
-    count, x = setup.sizes["frequency"], setup["receiver_x"]
+    count = setup.sizes["frequency"]
+    x = setup["receiver_x"]
     chosen = np.unique(np.linspace(0, count - 1, MOST_FREQUENCIES).round().astype(int))
     figure = Figure((11, 1 + 1.5 * len(chosen)), layout="constrained")
     panels = figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
@@ -142,10 +147,12 @@ def spectra(setup: Dataset) -> Figure:
 
 
 def gathers(setup: Dataset) -> Figure:
-    figure, observed = Figure((11, 5), layout="constrained"), setup["observed"]
+    figure = Figure((11, 5), layout="constrained")
+    observed = setup["observed"]
     shown = {"observed": observed, "a draw": setup["drawn"], "observed - draw": observed - setup["drawn"]}
     shown["observed - mean model"] = observed - setup["fitted"]
-    reach, extent = float(abs(observed).quantile(0.96)), (0.5, len(observed) + 0.5, float(setup["time"][-1]), 0)
+    reach = float(abs(observed).quantile(0.96))
+    extent = (0.5, len(observed) + 0.5, float(setup["time"][-1]), 0)
     for axes, (title, values) in zip(figure.subplots(1, 4, sharey=True), shown.items(), strict=True):
         axes.imshow(values.T, extent=extent, aspect="auto", cmap="RdBu_r", vmin=-reach, vmax=reach)
         axes.set_title(title, fontsize="medium")
@@ -157,20 +164,23 @@ def gathers(setup: Dataset) -> Figure:
 
 
 def line(draws: np.ndarray, rows: list[dict[str, Any]], maps: Dataset, setup: Dataset) -> Figure:
-    """``draws`` is ``(chains, draws, dim)``. The line runs through the first of the chosen points."""
-    cells, width, water = setup["cell"].to_numpy(), maps.sizes["x"], maps.attrs["water_rows"]
+    """Draw the marginals down the line through the first chosen point. ``draws`` is ``(chains, draws, dim)``."""
+    cells = setup["cell"].to_numpy()
+    width = maps.sizes["x"]
+    water = maps.attrs["water_rows"]
     column = maps.isel(x=cells[0] % width, depth=slice(water, None))
-    values, depth = draws[..., cells[0] % width :: width].reshape(-1, column.sizes["depth"]), column["depth"].to_numpy()
+    values = draws[..., cells[0] % width :: width].reshape(-1, column.sizes["depth"])
+    depth = column["depth"].to_numpy()
     reach = np.concatenate([values.ravel(), column["prior_low"], column["prior_high"]])
     edges = np.linspace(reach.min(), reach.max(), 2 * BINS + 1)
-    shares = np.array([np.histogram(level, edges)[0] for level in values.T]) / len(values)
+    fractions = np.array([np.histogram(level, edges)[0] for level in values.T]) / len(values)
     figure = Figure((9, 6.5), layout="constrained")
     grid = figure.add_gridspec(len(cells), 2, width_ratios=(1.3, 1))
     axes = figure.add_subplot(grid[:, 0])
     image = axes.pcolormesh(
-        (edges[1:] + edges[:-1]) / 2, depth, shares, cmap="Blues", vmax=np.quantile(shares.max(1), 0.7)
+        (edges[1:] + edges[:-1]) / 2, depth, fractions, cmap="Blues", vmax=np.quantile(fractions.max(1), 0.7)
     )
-    figure.colorbar(image, ax=axes, label="share of the draws", extend="max")
+    figure.colorbar(image, ax=axes, label="fraction of the draws", extend="max")
     if "truth" in maps:
         axes.plot(column["truth"], depth, "C3", linewidth=1.2, label="true")
     axes.plot(column["mean"], depth, "k", linewidth=0.8, label="mean")

@@ -8,7 +8,7 @@ import numpy as np
 from nnmcmc.approx.optimisers.map_search import INSIDE
 from nnmcmc.experiment.kinds.fwi.settings import Prior, Settings
 from nnmcmc.experiment.parts.grids import on_nodes
-from nnmcmc.seismic.velocity_grid import LEAST_NODES
+from nnmcmc.seismic.velocity_grid import MIN_NODES
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.memory import require
 
@@ -110,10 +110,10 @@ class Parameterisation(Mesh):
 def build_mesh(settings: Settings, size: np.ndarray, spacing: float) -> Mesh:
     """Lay nodes over a section of this depth and width."""
     nz, nx = (math.ceil(length / spacing - 1e-6) + 1 for length in size)
-    if min(nz, nx) < LEAST_NODES:
+    if min(nz, nx) < MIN_NODES:
         raise InputError(
             f"The model is {size[0]:g} m deep and {size[1]:g} m wide, which gives {nz} x {nx} nodes at solver.spacing "
-            f"= {spacing:g} m. At least {LEAST_NODES} a side are needed."
+            f"= {spacing:g} m. At least {MIN_NODES} a side are needed."
         )
     require(2e3 * nz * nx, f"A grid of {nz * nx:.3g} cells", "Raise solver.spacing.")
     floor = (settings.model.water or 0.0) * (1 - 1e-9)

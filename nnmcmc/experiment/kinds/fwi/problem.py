@@ -1,7 +1,6 @@
 """A full-waveform experiment's data, posterior, and what comes before its sampler."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from nnmcmc.experiment.kinds.fwi.record import Fits, groups_of
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.experiment.parts.data import Observed, simulate
 from nnmcmc.experiment.parts.grids import cell_names
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.context import RunContext
@@ -22,9 +22,6 @@ from nnmcmc.run.estimates import working_on
 from nnmcmc.run.result import Result
 from nnmcmc.run.sampling import Request, run
 from nnmcmc.samplers.svgd import SVGD
-
-if TYPE_CHECKING:
-    import xarray
 
 PRIOR_DRAWS = 8  # Whose mean misfit the particles' is compared with.
 
@@ -39,7 +36,7 @@ class Problem(base.Problem):
         models = torch.stack([result.moments.mean.float(), result.draws[0, -1].to(self.experiment.device)])
         return torch.stack([simulate(self.experiment.forward, model, context) for model in models])
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
         return groups_of(self.experiment, self.fits, result, fitted)
 
 
@@ -118,10 +115,12 @@ def _through_stages(
                 data = data + own - simulate(made.forward, cells(experiment, experiment.grid.start), context)
             likelihood = GaussianLikelihood(stage.forward, data, made.sigma)
             first = None if grids is None else _tensor(experiment, stage.grid.regridded(grids, spacing))
-            posterior, seed = posterior_of(experiment, stage.grid, likelihood, first), (settings.seed or 0) + number
+            posterior = posterior_of(experiment, stage.grid, likelihood, first)
+            seed = (settings.seed or 0) + number
             request = Request(stage.sampler, settings.sampler.chains, seed)
             result = run(posterior, request, context, section=f"stage {number}")
-        grids, spacing = stage.forward.to_grid(result.draws[:, 0]).cpu().numpy(), stage.grid.spacing
+        grids = stage.forward.to_grid(result.draws[:, 0]).cpu().numpy()
+        spacing = stage.grid.spacing
         reports.append({"frequency": stage.frequency, "spacing": spacing} | result.summary["particles"])
     assert grids is not None
     particles = experiment.grid.regridded(grids, spacing)

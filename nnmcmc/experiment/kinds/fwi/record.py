@@ -1,7 +1,7 @@
 """What a full-waveform run stores beside its draws, and how it scores against the truth."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,16 +11,14 @@ from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.experiment.parts.data import Observed, Synthetic
 from nnmcmc.experiment.parts.grids import maps_of
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.run.result import Result
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 
-if TYPE_CHECKING:
-    import xarray
-
 SUBSETS = 100
-BANDS = 4  # Of depth, in which the deviation is averaged.
+BANDS = 4  # Of depth, in which the standard deviation is averaged.
 FEW_MOVES = 30
 POOR = 1.5  # An RMS residual, over the noise, at which a stage has failed.
 
@@ -41,7 +39,7 @@ class Fits(NamedTuple):
     staged: np.ndarray | None = None
 
     def unfinished(self) -> str | None:
-        """A sentence if the MAP search ran out above the noise. Below it, more iterations would fit the noise."""
+        """Return a warning if the MAP search ran out above the noise. Below it, more iterations would fit the noise."""
         if self.best is None or self.by_shot is None or self.best.converged:
             return None
         size = self.likelihood.size
@@ -52,8 +50,8 @@ class Fits(NamedTuple):
         )
 
 
-def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
-    """The summary's list of parameters becomes maps. It keeps the rows of the report's points."""
+def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor | None) -> Groups:
+    """Return the maps and the constants. Of the summary's parameters, only the report's points are kept."""
     import xarray
 
     grid = experiment.grid
@@ -65,7 +63,8 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
     if fits.best:
         maps["map"] = fits.best.parameters.double().cpu().numpy()
     if fits.staged is not None:
-        maps["staged"], summary["stages"] = fits.staged, list(fits.stages)
+        maps["staged"] = fits.staged
+        summary["stages"] = list(fits.stages)
         for number, stage in enumerate(fits.stages, 1):
             if stage["failed"]:
                 summary["warnings"].append(f"In stage {number}, solves of {len(stage['failed'])} particles failed.")
@@ -135,14 +134,14 @@ def against_start(model: str, misfit: float, start: float, cut: float) -> str:
 
 
 def _with_water(grid: Parameterisation, name: str, values: np.ndarray) -> np.ndarray:
-    """The water has its velocity, no spread, and no statistics of mixing."""
+    """Put a map of the parameters on the grid. The water has its velocity, no spread, and no ESS or R-hat."""
     known = grid.start[: grid.water]
     fill = np.nan if name in ("ess", "rhat") else 0 if name in ("sd", "laplace_sd", "variance", "skewness") else known
     return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, grid.shape[1])])
 
 
 def _fit_scores(fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, Any]:
-    """Each misfit is divided by the number of data, so that noise alone gives 1."""
+    """Collect the misfits, each divided by the number of data, so that noise alone gives 1."""
     likelihood = fits.likelihood
     misfits = {"start": fits.start_misfit, "draws": likelihood.size * float(result.stats["misfit"].square().mean())}
     misfits["prior_draws"] = fits.prior_misfit
@@ -168,11 +167,13 @@ def _model_scores(grid: Parameterisation, maps: dict[str, np.ndarray]) -> dict[s
 def _subsets(
     experiment: Experiment, by_shot: np.ndarray, maps: dict[str, np.ndarray], batch: int
 ) -> tuple[tuple[str, np.ndarray], dict[str, Any]]:
-    """The MAP model's log density on random subsets of the shots, against that on all."""
-    prior, random = experiment.settings.prior, np.random.default_rng(experiment.settings.seed)
+    """Evaluate the MAP model's log density on random subsets of the shots, against that on all."""
+    prior = experiment.settings.prior
+    random = np.random.default_rng(experiment.settings.seed)
     log_prior = -np.sum(((maps["map"] - maps["start"]) / prior.sd) ** 2) / 2 if prior.sd else 0.0
     parts = [random.choice(by_shot, batch, replace=False).mean() for _ in range(SUBSETS)]
-    densities, whole = log_prior - len(by_shot) * np.array(parts) / 2, float(log_prior - by_shot.sum() / 2)
+    densities = log_prior - len(by_shot) * np.array(parts) / 2
+    whole = float(log_prior - by_shot.sum() / 2)
     return ("subset", densities), {
         "shots": batch,
         "of": len(by_shot),
@@ -183,7 +184,7 @@ def _subsets(
 
 
 def _constants(experiment: Experiment, fits: Fits, fitted: Tensor | None) -> dict[str, Any]:
-    """Of the data, only the middle shot. Spectra have a last axis of real and imaginary parts."""
+    """Collect the survey and the middle shot's data. Spectra have a last axis of real and imaginary parts."""
     settings = experiment.settings
     forward = experiment.forward
     shown = len(fits.likelihood.data) // 2
@@ -193,7 +194,8 @@ def _constants(experiment: Experiment, fits: Fits, fitted: Tensor | None) -> dic
     }
     constants |= {"cell": ("point", experiment.points), "column_x": ("column", settings.report.columns), "shot": shown}
     if isinstance(forward, HelmholtzGrid):
-        axes, along = ("receiver", "frequency", "part"), forward.frequencies
+        axes = ("receiver", "frequency", "part")
+        along = forward.frequencies
     else:
         axes, along = ("receiver", "time"), forward.times  # type: ignore[assignment]
     gathers = {"observed": fits.likelihood.data} | ({} if fitted is None else {"fitted": fitted[0], "drawn": fitted[1]})

@@ -20,7 +20,7 @@ from nnmcmc.util.errors import InputError
 
 STORED = 60e6  # Bytes of draws that the default thinning keeps,
 KEPT = 100  # though never under this many for each chain.
-SHARES = (0.25, 0.5, 0.75)  # Of the rock's thickness for the report's points, and of the width for its columns.
+FRACTIONS = (0.25, 0.5, 0.75)  # Of the rock's thickness for the report's points, and of the width for its columns.
 SIZES = (
     "The keys are model.spacing, solver.spacing and solver.border for the grid; and survey.sources, survey.receivers, "
     "survey.frequencies, survey.frequency, survey.duration and survey.sample_interval for the record."
@@ -51,7 +51,8 @@ class Experiment(base.Experiment):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, sampler = common.settings, common.sampler
+    settings = common.settings
+    sampler = common.sampler
     assert isinstance(settings, Settings)
     grid, source = from_true_model(settings, common.device, common.warnings)
     survey = build_survey(settings, grid, common.warnings)
@@ -102,8 +103,8 @@ def _complete_report(settings: Settings, mesh: Mesh) -> None:
     report = settings.report
     rock = mesh.nodes(0)[mesh.water :]
     x = mesh.nodes(1)
-    report.points = report.points or [[float(x[len(x) // 2]), float(rock[int(s * len(rock))])] for s in SHARES]
-    report.columns = report.columns or [float(x[int(share * len(x))]) for share in SHARES]
+    report.points = report.points or [[float(x[len(x) // 2]), float(rock[int(s * len(rock))])] for s in FRACTIONS]
+    report.columns = report.columns or [float(x[int(fraction * len(x))]) for fraction in FRACTIONS]
     mesh.require_inside("report.columns", report.columns, 1)
     for axis in (0, 1):
         mesh.require_inside("report.points", [point[1 - axis] for point in report.points], axis)

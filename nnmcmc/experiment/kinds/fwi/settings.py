@@ -69,7 +69,7 @@ class Solver(SettingsTable):
 
 
 class Data(SettingsTable):
-    noise: float = Field(default=0.05, ge=1e-4, le=100, description="a share of the data's size, from 1e-4 to 100")
+    noise: float = Field(default=0.05, ge=1e-4, le=100, description="a fraction of the data's size, from 1e-4 to 100")
     noise_of: Literal["rms", "peak"] = Field(default="rms", description="rms or peak")
     seed: Seed = 0
 
@@ -136,7 +136,7 @@ class Settings(settings.Settings):
 
     @model_validator(mode="after")
     def _default_search(self) -> Self:
-        """``[map]`` stands in for the sampler's search. But within bounds, a Gaussian needs the mode of the logits."""
+        """Default ``sampler.search``. ``[map]`` replaces it, but within bounds a Gaussian needs the logits' mode."""
         if self.sampler.search is None:
             self.sampler.search = self.prior.kind == "uniform" and self.sampler.preconditioner not in ("none", "prior")
             self.sampler.model_fields_set.discard("search")

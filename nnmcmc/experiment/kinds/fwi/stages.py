@@ -16,7 +16,7 @@ from nnmcmc.util.errors import InputError
 
 @dataclass(frozen=True)
 class Stage:
-    """``recorded`` simulates its data, on the last grid. It is None where they are some of the last stage's."""
+    """A stage. ``recorded`` simulates its data on the last grid, or is None if they are some of the last stage's."""
 
     frequency: float
     grid: Parameterisation

@@ -1,7 +1,7 @@
 """A tomography experiment's posterior, and what its run records beside the draws."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,14 +11,12 @@ from torch.distributions import MultivariateNormal
 from nnmcmc.experiment import base
 from nnmcmc.experiment.kinds.tomography.resolve import Experiment
 from nnmcmc.experiment.parts.grids import cell_names, maps_of
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.priors.grids import GaussianField, LaplacianPrior, MaternPrior
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
-
-if TYPE_CHECKING:
-    import xarray
 
 CLOSED_FORM = 2500  # The most cells for which a run works it out.
 OUTLIER = 5
@@ -29,7 +27,8 @@ class Problem(base.Problem):
     experiment: Experiment
 
     def exact(self) -> MultivariateNormal:
-        picks, device = self.experiment.picks, self.experiment.device
+        picks = self.experiment.picks
+        device = self.experiment.device
         times, errors = (torch.tensor(values, device=device) for values in (picks.times, picks.errors))
         return self.experiment.rays.exact_posterior(self.posterior.prior, times, errors)
 
@@ -37,11 +36,13 @@ class Problem(base.Problem):
         context.count("fine", 1, 0.0)
         return self.experiment.rays(result.moments.mean[None])[0]
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
-        """The summary's list of parameters becomes maps. It keeps the rows of the report's points."""
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
+        """Return the maps and the constants. Of the summary's parameters, only the report's points are kept."""
         import xarray
 
-        experiment, summary, picks = self.experiment, result.summary, self.experiment.picks
+        experiment = self.experiment
+        summary = result.summary
+        picks = self.experiment.picks
         maps = maps_of(result)
         points = experiment.points
         rows = summary.pop("parameters")
@@ -85,9 +86,10 @@ class Problem(base.Problem):
 
 
 def against_closed_form(mean: np.ndarray, sd: np.ndarray, exact: MultivariateNormal) -> dict[str, float]:
-    """Errors of the mean are in exact deviations, and those of the deviation are shares of it."""
-    deviation = exact.stddev.cpu().numpy()
-    errors, ratios = (mean - exact.mean.cpu().numpy()) / deviation, sd / deviation
+    """Score a result against the exact posterior. Errors are in units of the exact standard deviations."""
+    exact_sd = exact.stddev.cpu().numpy()
+    errors = (mean - exact.mean.cpu().numpy()) / exact_sd
+    ratios = sd / exact_sd
     return {
         "mean_error_rms": _rms(errors),
         "sd_error_median": float(np.median(np.abs(ratios - 1))),
@@ -98,8 +100,9 @@ def against_closed_form(mean: np.ndarray, sd: np.ndarray, exact: MultivariateNor
 
 
 def build_problem(experiment: Experiment, context: RunContext) -> Problem:
-    """The start is the prior's mean, which is constant."""
-    picks, prior = experiment.picks, _prior(experiment)
+    """Make the posterior, which starts at the prior's constant mean."""
+    picks = experiment.picks
+    prior = _prior(experiment)
     times, errors = (torch.tensor(values, device=experiment.device) for values in (picks.times, picks.errors))
     names = cell_names(_rounded(experiment, 0), _rounded(experiment, 1))
     likelihood = GaussianLikelihood(experiment.rays, times, errors)
@@ -111,7 +114,8 @@ def _rounded(experiment: Experiment, axis: int) -> np.ndarray:
 
 
 def _prior(experiment: Experiment) -> GaussianField:
-    table, shape = experiment.settings.prior, experiment.rays.shape
+    table = experiment.settings.prior
+    shape = experiment.rays.shape
     assert table.velocity is not None
     mean = torch.tensor(1 / table.velocity, dtype=torch.float64, device=experiment.device)
     if table.smoothness is None or table.kind == "laplacian":

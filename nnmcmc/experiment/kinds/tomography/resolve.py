@@ -18,14 +18,18 @@ from nnmcmc.util.memory import require
 
 MOST_RAYS = 5_000_000  # Of a simulated survey.
 CELLS = 900  # About how many the default cell size gives.
-SIZE, SOURCES, RECEIVERS, ERROR = 3000.0, 15, 25, 0.001  # Of a simulated survey.
+# The defaults of a simulated survey.
+SIZE = 3000.0  # m
+SOURCES = 15
+RECEIVERS = 25
+ERROR = 0.001  # s
 STORED = 60e6  # Bytes of draws that the default thinning keeps.
-POINTS = ((0.5, 0.3), (0.5, 0.4), (0.2, 0.8))  # For the report, as shares of the width and the thickness.
+POINTS = ((0.5, 0.3), (0.5, 0.4), (0.2, 0.8))  # For the report, as fractions of the width and the thickness.
 
 
 @dataclass(frozen=True)
 class Experiment(base.Experiment):
-    """Pairs are a depth and an x. ``corner`` is the grid's top left, and ``truth`` its slownesses if simulated."""
+    """A tomography experiment. Pairs are a depth and an x; ``corner`` is the top left, and ``truth`` is in s/m."""
 
     settings: Settings
     picks: Picks
@@ -46,21 +50,24 @@ class Experiment(base.Experiment):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, warnings = common.settings, common.warnings
+    settings = common.settings
+    warnings = common.warnings
     assert isinstance(settings, Settings)
-    model, data = settings.model, settings.data
+    model = settings.model
+    data = settings.data
     grid = _true_grid(settings, warnings) if model.file and not data.file else None
     picks, corner, size = _field_survey(settings, warnings) if data.file else _simulated_survey(settings)
     model.cell = model.cell or float(f"{math.sqrt(size.prod() / CELLS):.2g}")
     counts = np.maximum(1, np.round(size / model.cell))
     require(1e3 * counts.prod() + 32 * (counts**2).sum(), f"A grid of {counts.prod():.3g} cells", "Raise model.cell.")
-    shape, cell = (int(counts[0]), int(counts[1])), size / counts
+    shape = (int(counts[0]), int(counts[1]))
+    cell = size / counts
     ends = torch.tensor(np.hstack([picks.sources - corner, picks.receivers - corner]), device=common.device).T
     rays = StraightRays(shape, cell, source_depth=ends[0], source_x=ends[1], receiver_depth=ends[2], receiver_x=ends[3])
     truth = None
     if not data.file:
-        shares = np.meshgrid(*((np.arange(count) + 0.5) / count for count in shape), indexing="ij")
-        truth = 1 / _velocity(*shares) if grid is None else averaged(*grid, shape, cell)
+        fractions = np.meshgrid(*((np.arange(count) + 0.5) / count for count in shape), indexing="ij")
+        truth = 1 / _velocity(*fractions) if grid is None else averaged(*grid, shape, cell)
         clean = rays(torch.tensor(truth, device=common.device).view(1, -1))[0].cpu().numpy()
         if picks.errors[0] > clean.max():
             raise InputError(f"data.error is {data.error:g} s, and the longest time {clean.max():.3g} s. Give seconds.")
@@ -75,7 +82,7 @@ def complete(common: base.Experiment) -> Experiment:
 
 
 def _field_survey(settings: Settings, warnings: list[str]) -> tuple[Picks, np.ndarray, np.ndarray]:
-    """The grid is the box round the sources and receivers."""
+    """Read the picks, and return them with the corner and the size of the box round their ends."""
     data = settings.data
     for table, keys in (("model", ("width", "thickness", "file")), ("survey", ("sources", "receivers"))):
         for key in keys:
@@ -98,7 +105,7 @@ def _field_survey(settings: Settings, warnings: list[str]) -> tuple[Picks, np.nd
 
 
 def _true_grid(settings: Settings, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The slownesses of ``model.file``, and its spacing. The model is its top left part, by default all of it."""
+    """Read the slownesses and the spacing of ``model.file``. The model is its top left part, by default all of it."""
     model = settings.model
     velocity, spacing, _ = read_grid(model, warnings)
     for key, length in zip(("thickness", "width"), (spacing * velocity.shape).tolist(), strict=True):
@@ -109,11 +116,14 @@ def _true_grid(settings: Settings, warnings: list[str]) -> tuple[np.ndarray, np.
 
 
 def _simulated_survey(settings: Settings) -> tuple[Picks, np.ndarray, np.ndarray]:
-    """Sources down the right side. Half the receivers are down the left side, and the rest along the top."""
-    model, survey, data = settings.model, settings.survey, settings.data
+    """Place sources down the right side, half the receivers down the left side, and the rest along the top."""
+    model = settings.model
+    survey = settings.survey
+    data = settings.data
     model.width, model.thickness, data.error = model.width or SIZE, model.thickness or SIZE, data.error or ERROR
     survey.sources, survey.receivers = survey.sources or SOURCES, survey.receivers or RECEIVERS
-    count, size = survey.sources * survey.receivers, np.array([model.thickness, model.width])
+    count = survey.sources * survey.receivers
+    size = np.array([model.thickness, model.width])
     if count > MOST_RAYS:
         raise InputError(f"survey.sources and survey.receivers make {count:,} rays, and the limit is {MOST_RAYS:,}.")
     require(1e3 * count, f"A survey of {count:,} rays", "Lower survey.sources or survey.receivers.")
@@ -121,7 +131,8 @@ def _simulated_survey(settings: Settings) -> tuple[Picks, np.ndarray, np.ndarray
     def spaced(count: int) -> np.ndarray:
         return (np.arange(count) + 0.5) / max(count, 1)
 
-    down, along = spaced(survey.receivers // 2)[::-1], spaced(survey.receivers - survey.receivers // 2)
+    down = spaced(survey.receivers // 2)[::-1]
+    along = spaced(survey.receivers - survey.receivers // 2)
     sources = size * np.column_stack([spaced(survey.sources), np.ones(survey.sources)])
     receivers = size * np.vstack([np.column_stack([down, 0 * down]), np.column_stack([0 * along, along])])
     pairs = np.repeat(sources, len(receivers), axis=0), np.tile(receivers, (len(sources), 1))
@@ -129,14 +140,15 @@ def _simulated_survey(settings: Settings) -> tuple[Picks, np.ndarray, np.ndarray
 
 
 def _velocity(z: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The truth, at shares of the thickness and width: a fast, dipping slab and a slow body, in 2000 m/s."""
+    """Return the truth at fractions of the thickness and width: a fast, dipping slab and a slow body in 2000 m/s."""
     along, across = 0.8 * (x - 0.45) + 0.6 * (z - 0.5), 0.8 * (z - 0.5) - 0.6 * (x - 0.45)
     slab = np.exp(-((along / 0.32) ** 4) - (across / 0.11) ** 2)
     return 2000 + 300 * slab - 250 * np.exp(-((z - 0.27) ** 2 + (x - 0.7) ** 2) / 0.13**2)
 
 
 def _complete_prior(settings: Settings, picks: Picks, size: np.ndarray, warnings: list[str]) -> None:
-    prior, weights = settings.prior, ~picks.wild * picks.distances / picks.errors**2
+    prior = settings.prior
+    weights = ~picks.wild * picks.distances / picks.errors**2
     fitted = float(weights @ picks.distances / (weights @ picks.times))
     if not 0 < fitted < 3.1e8:
         raise InputError(f"The times give a velocity of {fitted:.3g} m/s. Check their unit, and data.error.")

@@ -27,7 +27,7 @@ class Data(PickKeys):
 class Prior(SettingsTable):
     kind: Literal["laplacian", "matern"] | None = Field(default=None, description="laplacian or matern")
     velocity: MaybePositive = None
-    spread: float = Field(default=0.1, ge=1e-6, le=0.5, description="a share of the mean slowness, from 1e-6 to 0.5")
+    spread: float = Field(default=0.1, ge=1e-6, le=0.5, description="a fraction of the mean slowness, from 1e-6 to 0.5")
     length: Lengths = None
     smoothness: MaybePositive = None
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nnmcmc.experiment.kinds.vsp.settings import Settings
-from nnmcmc.seismic.grid import LEAST_BORDER, LEAST_POINTS, Discretisation, steps_across
+from nnmcmc.seismic.grid import MIN_BORDER, MIN_POINTS, Discretisation, steps_across
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers import upscaling
 from nnmcmc.seismic.solvers.plan import Order
@@ -19,8 +19,10 @@ COARSE_BORDER = 5  # Blocks, and at least ten cells. Its echoes are far below th
 
 
 def positions(settings: Settings) -> tuple[list[float], float, list[float]]:
-    """The sources' x, the well's, and the receivers' depths."""
-    given, width, thickness = settings.survey, settings.model.width, settings.model.thickness
+    """Return the sources' x, the well's, and the receivers' depths."""
+    given = settings.survey
+    width = settings.model.width
+    thickness = settings.model.thickness
     well_x = width / 64 if given.well_x is None else given.well_x
     sources, receivers = given.sources, given.receivers
     if isinstance(sources, int):
@@ -31,7 +33,9 @@ def positions(settings: Settings) -> tuple[list[float], float, list[float]]:
 
 
 def build_survey(settings: Settings, layers: Layers, warnings: list[str]) -> Survey:
-    given, width, thickness = settings.survey, settings.model.width, layers.thickness
+    given = settings.survey
+    width = settings.model.width
+    thickness = layers.thickness
     sources, well_x, receivers = positions(settings)
     _inside("survey.sources", "a source at x =", sources, width, "model.width")
     _inside("survey.source_depth", "the sources at a depth of", [given.source_depth], thickness, "model.thickness")
@@ -68,7 +72,7 @@ def _inside(key: str, what: str, positions: list[float], length: float, size_key
 
 
 def _last_arrival(layers: Layers, source_depth: float, receivers: list[float], offset: float) -> float:
-    """The longest time along a straight ray, which no first arrival exceeds."""
+    """Return the longest time along a straight ray, which no first arrival exceeds."""
     vertical = np.r_[0.0, np.cumsum(np.diff(layers.edges) / layers.velocities)]
     depths = np.array(receivers)
     rise = np.abs(depths - source_depth)
@@ -78,17 +82,19 @@ def _last_arrival(layers: Layers, source_depth: float, receivers: list[float], o
 
 
 def points_per_wavelength(layers: Layers, frequency: float, spacing: float) -> float:
-    """In the slowest layer, at the highest frequency that matters."""
+    """Count the nodes in a wavelength of the slowest layer, at the highest frequency that matters."""
     return float(layers.velocities.min()) / (BANDWIDTH * frequency * spacing)
 
 
 def build_grids(
     settings: Settings, layers: Layers, survey: Recording, max_velocity: float, warnings: list[str]
 ) -> tuple[Discretisation, Discretisation]:
-    """The fine solver's, then the coarse solver's. What was derived is written into the settings."""
-    solver, smallest = settings.solver, min(layers.thickness, settings.model.width)
+    """Make the fine solver's grid and the coarse solver's. What was derived is written into the settings."""
+    solver = settings.solver
+    smallest = min(layers.thickness, settings.model.width)
     points = points_per_wavelength(layers, survey.frequency, solver.spacing)
-    upscaled, least = settings.coarse.kind == "upscaling", LEAST_POINTS[solver.order]
+    upscaled = settings.coarse.kind == "upscaling"
+    minimum = MIN_POINTS[solver.order]
     coarse_order, block = (upscaling.ORDER, settings.coarse.block) if upscaled else (solver.order, 1)
     widening = min(points / COARSE_POINTS[coarse_order], smallest / 16 / solver.spacing)
     coarse_spacing = settings.coarse.spacing or solver.spacing * max(1, math.floor(2 * widening) / 2)
@@ -100,19 +106,19 @@ def build_grids(
             f"coarse.spacing ({coarse_spacing:g} m) is finer than solver.spacing ({solver.spacing:g} m), so the "
             "coarse solver would save nothing. Raise it, or leave it out."
         )
-    if solver.border < LEAST_BORDER * solver.spacing:
+    if solver.border < MIN_BORDER * solver.spacing:
         warnings.append(
-            f"The absorbing border is under {LEAST_BORDER} cells wide, so it will reflect. "
-            f"Set solver.border to {2 * LEAST_BORDER * solver.spacing:g} m or more."
+            f"The absorbing border is under {MIN_BORDER} cells wide, so it will reflect. "
+            f"Set solver.border to {2 * MIN_BORDER * solver.spacing:g} m or more."
         )
     if block > 16:
         raise InputError(f"coarse.block = {block} is over 16. Raise coarse.spacing instead.")
-    if points < least:
-        enough = solver.spacing * points / least
+    if points < minimum:
+        enough = solver.spacing * points / minimum
         digit = 10.0 ** min(0, math.floor(math.log10(enough / 2)))
         warnings.append(
             f"The grid is too coarse for waves of up to {BANDWIDTH * survey.frequency:.3g} Hz: {points:.1f} points a "
-            f"wavelength in the slowest layer, where {least:g} are needed. The waves will disperse. "
+            f"wavelength in the slowest layer, where {minimum:g} are needed. The waves will disperse. "
             f"Set solver.spacing to {math.floor(enough / digit) * digit:g} m or less."
         )
     limit = stable_step(solver.spacing, max_velocity, solver.order)
@@ -128,5 +134,6 @@ def build_grids(
 
     coarse_border = COARSE_BORDER * coarse_spacing * max(block, 2)
     fine = grid(solver.spacing, solver.border, solver.order, solver.time_step)
-    solver.time_step, settings.coarse.spacing = survey.sample_interval / fine.substeps, coarse_spacing
+    solver.time_step = survey.sample_interval / fine.substeps
+    settings.coarse.spacing = coarse_spacing
     return fine, grid(coarse_spacing, min(solver.border, coarse_border), coarse_order, None)

@@ -8,7 +8,7 @@ from nnmcmc.experiment.kinds.vsp import estimate
 from nnmcmc.experiment.kinds.vsp.acquisition import points_per_wavelength
 from nnmcmc.experiment.kinds.vsp.problem import forward_models
 from nnmcmc.experiment.kinds.vsp.resolve import Experiment, Waves
-from nnmcmc.seismic.grid import LEAST_POINTS
+from nnmcmc.seismic.grid import MIN_POINTS
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.plan import Plan
@@ -61,8 +61,7 @@ def describe_waves(
         "fine grid": f"{_grid(fine_plan)}; {kind_on(settings.solver.kind, experiment.device)}, order {fine_plan.order}",
         "coarse grid": f"{_grid(coarse_plan)}; {coarse}",
         "stability": f"fine {_stability(fine_plan)}; coarse {_stability(coarse_plan)}",
-        "sampling": f"{points:.1f} points per wavelength in the slowest layer "
-        f"({LEAST_POINTS[fine_plan.order]:g} needed)",
+        "sampling": f"{points:.1f} points per wavelength in the slowest layer ({MIN_POINTS[fine_plan.order]:g} needed)",
         "likelihood": settings.likelihood.kind,
         "method": experiment.method,
         "estimated time": f"{duration(seconds)}: about {counts[0]:,} fine solves of {times[0]:.2g} s and "

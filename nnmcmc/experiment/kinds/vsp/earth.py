@@ -16,7 +16,7 @@ from nnmcmc.util.errors import InputError
 
 LAYERS = 9
 SLACK = 0.1  # m. A window may overshoot the log by this much, so that its rounded limits can be typed back.
-LATERAL = 0.01  # A grid whose rows vary by more than this share is not flat.
+LATERAL = 0.01  # A grid whose rows vary by more than this fraction is not flat.
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Earth:
 
 
 def build_earth(model: Model, warnings: list[str]) -> Earth:
-    """The truth of a simulation."""
+    """Make the true earth of a simulation."""
     if (log := read_log(model, warnings)) is None:
         raise InputError(
             "The experiment has no data and no earth model. Set data.file to recorded waveforms; or, to simulate "
@@ -43,7 +43,7 @@ def build_earth(model: Model, warnings: list[str]) -> Earth:
 
 
 def read_log(model: Model, warnings: list[str]) -> SonicLog | None:
-    """From ``model.well``, ``model.file`` or ``model.profile``."""
+    """Read a log from ``model.well``, ``model.file`` or ``model.profile``."""
     if model.well and model.file:
         raise InputError("model.well and model.file both give the earth model. Remove one key.")
     if model.well or model.file:
@@ -117,19 +117,20 @@ def _check_gaps(log: SonicLog, profile: LogProfile, warnings: list[str]) -> None
 
 
 def blocked_tops(model: Model, slowness: np.ndarray) -> np.ndarray:
-    """``slowness`` is in even cells, from the window's top to its bottom."""
+    """Choose the tops that block a log best. ``slowness`` is in even cells, from the window's top to its bottom."""
     edges = np.linspace(0, model.thickness, len(slowness) + 1)
-    count, least = model.layers or LAYERS, max(1, math.ceil(model.min_thickness / edges[1] - 1e-9))
-    if count * least > len(slowness):
+    count = model.layers or LAYERS
+    minimum = max(1, math.ceil(model.min_thickness / edges[1] - 1e-9))
+    if count * minimum > len(slowness):
         raise InputError(
             f"{count} layers of at least {model.min_thickness:g} m do not fit in {model.thickness:g} m. "
             "Lower model.layers or model.min_thickness."
         )
-    return edges[best_splits(slowness, count, least)]
+    return edges[best_splits(slowness, count, minimum)]
 
 
 def given_tops(model: Model, top: float) -> np.ndarray:
-    """Tops are depths of the log or, in a list that starts at 0, depths below the window's top."""
+    """Check ``model.tops``, which are depths of the log or, if they start at 0, depths below the window's top."""
     assert model.tops is not None
     tops = (np.array(model.tops) - (top if model.tops[0] != 0 else 0)).round(9)
     if (np.diff(tops) <= 0).any():

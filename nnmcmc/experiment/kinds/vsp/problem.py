@@ -1,7 +1,7 @@
 """A VSP experiment's solvers, simulated data and posterior, and what its run records beside the draws."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,18 +11,16 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.base import medians
 from nnmcmc.experiment.kinds.vsp.resolve import Experiment
 from nnmcmc.experiment.parts.data import rms, simulate, white_noise
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual, ResidualLikelihood
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
 from nnmcmc.seismic.vsp import VSP
 
-if TYPE_CHECKING:
-    import xarray
-
 
 @dataclass(frozen=True)
 class Problem(base.Problem):
-    """``data`` is ``(sources, receivers, samples)``."""
+    """A VSP with simulated data, which are ``(sources, receivers, samples)``."""
 
     experiment: Experiment
     fine: VSP
@@ -31,9 +29,11 @@ class Problem(base.Problem):
     def predict(self, result: Result, context: RunContext) -> Tensor:
         return simulate(self.fine, medians(result, self.experiment.device), context)
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
         experiment = self.experiment
-        earth, survey, shown = experiment.earth, experiment.survey, len(self.data) // 2
+        earth = experiment.earth
+        survey = experiment.survey
+        shown = len(self.data) // 2
         for row, truth in zip(result.summary["parameters"], truth_of(experiment), strict=True):
             row["truth"] = float(truth)
         variables: dict[str, Any] = {
@@ -60,8 +60,9 @@ class Problem(base.Problem):
 
 
 def forward_models(experiment: Experiment) -> list[VSP]:
-    """The fine one, then the coarse one."""
-    layers, width = experiment.earth.layers, experiment.settings.model.width
+    """Make the fine forward model and the coarse one."""
+    layers = experiment.earth.layers
+    width = experiment.settings.model.width
     top = experiment.earth.top if experiment.settings.prior.interfaces else None
     return [VSP(layers, width, experiment.survey, *level, experiment.device, top=top) for level in experiment.levels]
 
@@ -71,10 +72,13 @@ def truth_of(experiment: Experiment) -> np.ndarray:
 
 
 def build_problem(experiment: Experiment, context: RunContext) -> Problem:
-    """The truth is used here once, to make the data. The posterior holds no trace of it."""
-    settings, (fine, coarse) = experiment.settings, forward_models(experiment)
+    """Simulate the data, and make the posterior, which holds no trace of the truth."""
+    settings = experiment.settings
+    fine, coarse = forward_models(experiment)
     data = simulate(fine, torch.tensor(truth_of(experiment), device=experiment.device), context)
-    clean, noise, sigma = rms(data), settings.data.noise or 0.0, settings.likelihood.sigma
+    clean = rms(data)
+    noise = settings.data.noise or 0.0
+    sigma = settings.likelihood.sigma
     if noise:
         data = data + noise * clean * white_noise(data.shape, settings.data.seed).to(data)
     explained = noise * clean / rms(data)

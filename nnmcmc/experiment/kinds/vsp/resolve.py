@@ -27,13 +27,15 @@ class Waves(layers.Experiment):
     @property
     def levels(self) -> tuple[tuple[Discretisation, Factory], tuple[Discretisation, Factory]]:
         """The fine grid and its solver, then the coarse ones."""
-        table, device = self.settings.coarse, self.device
+        table = self.settings.coarse
+        device = self.device
         coarse = upscaling(table.block, device) if table.kind == "upscaling" else finite_differences("auto", device)
         return (self.fine, finite_differences(self.settings.solver.kind, device)), (self.coarse, coarse)
 
     @property
     def solvers(self) -> str:
-        solver, coarse = self.settings.solver, self.settings.coarse
+        solver = self.settings.solver
+        coarse = self.settings.coarse
         return (
             f"The fine solver was {kind_on(solver.kind, self.device)}, of order {solver.order} at {solver.spacing:g} m"
             f"{', under a free surface' * solver.free_surface}. The coarse level was {coarse.kind}, at "
@@ -61,7 +63,8 @@ def checked_settings(common: base.Experiment) -> Settings:
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, warnings = checked_settings(common), common.warnings
+    settings = checked_settings(common)
+    warnings = common.warnings
     if unused := settings.recorded_keys():
         warnings.append(f"Without data.file, the data are simulated and {', '.join(unused)} has no use; ignored.")
     earth = build_earth(settings.model, warnings)
@@ -79,9 +82,13 @@ def complete(common: base.Experiment) -> Experiment:
 
     if settings.prior.interfaces:
         prior = _with_interfaces(prior, earth, settings.prior.interfaces)
-    model, edges = settings.model, earth.top + earth.layers.edges
-    model.top, model.layers, model.tops = float(earth.top), len(truth), edges[:-1].tolist()
-    settings.survey.well_x, settings.survey.sample_interval = survey.well_x, survey.sample_interval
+    model = settings.model
+    edges = earth.top + earth.layers.edges
+    model.top = float(earth.top)
+    model.layers = len(truth)
+    model.tops = edges[:-1].tolist()
+    settings.survey.well_x = survey.well_x
+    settings.survey.sample_interval = survey.sample_interval
     settings.survey.duration = round(survey.duration, 12)
     if settings.data.noise is None:
         settings.data.noise = settings.likelihood.sigma if settings.likelihood.kind == "gaussian" else 0.0
@@ -91,7 +98,7 @@ def complete(common: base.Experiment) -> Experiment:
 
 
 def _with_interfaces(prior: dict[str, np.ndarray], earth: Earth, reach: float) -> dict[str, np.ndarray]:
-    """Their bounds stop at the model's top and bottom."""
+    """Add the interfaces to the prior. Their bounds stop at the model's top and bottom."""
     blocked = earth.top + earth.layers.tops[1:]
     if not len(blocked):
         raise InputError("prior.interfaces needs two layers or more. Raise model.layers, or leave it out.")

@@ -132,7 +132,7 @@ class Settings(settings.Settings):
     simulate: Simulate | None = None
 
     def recorded_keys(self) -> list[str]:
-        """Those that are set, and that only recorded data use."""
+        """List the keys that are set, and that only recorded data use."""
         wanted = {"data": set(Data.model_fields) - {"noise", "seed"}, "wavelet": set(Wavelet.model_fields)}
         tables = self.model_dump(include=wanted | {"model": {"roughness"}, "likelihood": {"noise"}}, exclude_none=True)
         return [f"{table}.{key}" for table, keys in tables.items() for key in keys]

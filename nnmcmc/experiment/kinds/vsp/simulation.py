@@ -80,16 +80,18 @@ def _wavelet(settings: Settings, table: Simulate, warnings: list[str]) -> Callab
 
 
 def _noise(experiment: Experiment, table: Simulate, shape: torch.Size) -> torch.Tensor:
-    """As a share of the data's RMS."""
-    data, interval = experiment.settings.data, experiment.survey.sample_interval
+    """Draw the noise, as a fraction of the data's RMS."""
+    data = experiment.settings.data
+    interval = experiment.survey.sample_interval
     if table.noise_band is None:
         return (data.noise or 0.0) * white_noise(shape, data.seed)
-    (low, high), step = table.noise_band, 1 / (3 * shape[-1] * interval)
+    low, high = table.noise_band
+    step = 1 / (3 * shape[-1] * interval)
     if not 0 <= low <= high - step or low + step > 0.5 / interval:
         raise InputError(
             f"simulate.noise_band must rise by {step:.2g} Hz or more, from between 0 and {0.5 / interval - step:.4g}."
         )
     if not data.noise:
-        raise InputError("simulate.noise_band needs noise to shape. Set data.noise, as a share of the data's RMS.")
+        raise InputError("simulate.noise_band needs noise to shape. Set data.noise, as a fraction of the data's RMS.")
     white = white_noise((*shape[:-1], 3 * shape[-1]), data.seed).numpy()
     return data.noise * torch.tensor(band_limited(white, interval, low, high), dtype=torch.float32, device="cpu")

@@ -19,14 +19,14 @@ from nnmcmc.seismic.sources import Source, known_source, unknown_source
 from nnmcmc.seismic.survey import BANDWIDTH, Recording
 from nnmcmc.seismic.wavelet_fit import WaveletFit, samples_needed
 
-FLOOR = 0.01  # The noise is at least this share of the data, so that an exact fit is not infinitely likely.
+FLOOR = 0.01  # The noise is at least this fraction of the data, so that an exact fit is not infinitely likely.
 FEWEST_RECEIVERS = 6
-POOR = 0.75  # The share of the data that a best model may leave unexplained.
+POOR = 0.75  # The fraction of the data that a best model may leave unexplained.
 
 
 @dataclass(frozen=True)
 class Noise:
-    """``variance`` is of each Fourier coefficient, and ``floor`` the part of it that was added as ``FLOOR``.
+    """The noise's ``variance`` in each Fourier coefficient, of which ``floor`` was added as ``FLOOR``.
 
     ``redundancy`` is how many traces are worth one independent trace.
     """
@@ -38,7 +38,7 @@ class Noise:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Until the ``noise`` is known, it is white and of unknown level.
+    """How simulated traces are compared with the data. Until ``noise`` is known, it is white and of unknown level.
 
     Attributes:
         point: whether the waves spread in 3-D.
@@ -64,7 +64,7 @@ class Comparison:
         return fourier(self.frequencies, self.experiment.record.band, self.experiment.windows.size)
 
     @cached_property
-    def deviation(self) -> np.ndarray:
+    def noise_sd(self) -> np.ndarray:
         return np.ones(len(self.basis)) if self.noise is None else np.sqrt(self.noise.variance)
 
     @cached_property
@@ -74,7 +74,8 @@ class Comparison:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        weights, experiment = self.trust * self.experiment.record.weights, self.experiment
+        weights = self.trust * self.experiment.record.weights
+        experiment = self.experiment
         if not experiment.settings.data.balance:
             return weights
         sizes = np.linalg.norm(self._unweighted, axis=1)
@@ -82,12 +83,14 @@ class Comparison:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """``(traces, coefficients)``, weighted."""
+        """The weighted data, as ``(traces, coefficients)``."""
         return self.weights[:, None] * self._unweighted
 
     @cached_property
     def source(self) -> Source:
-        experiment, band, known = self.experiment, self.experiment.record.band, self.experiment.wavelet
+        experiment = self.experiment
+        band = self.experiment.record.band
+        known = self.experiment.wavelet
         if known is None:
             return unknown_source(band, experiment.span[0], experiment.span[1] - experiment.span[0])
         source = known_source(band, known.values, known.interval, known.start, self.point, self.vertical)
@@ -106,14 +109,15 @@ class Comparison:
         return bool(self.experiment.settings.wavelet.per_shot or (self.free and enough))
 
     def freer(self) -> "Comparison | None":
-        """With a wavelet for each shot, and a filter on a given one; if the settings leave that open."""
-        freer, settings = replace(self, free=True), self.experiment.settings
+        """Free the wavelet, by one for each shot and a filter on a given one. None if the settings forbid it."""
+        freer = replace(self, free=True)
+        settings = self.experiment.settings
         left_open = settings.wavelet.per_shot is None and settings.likelihood.kind == "gaussian"
         return freer if left_open and self.unknowns < freer.unknowns < self.count / 4 else None
 
     @property
     def unknowns(self) -> int:
-        """Of all the wavelets."""
+        """The number of unknowns in all the wavelets."""
         return len(self.source.filters) * int(self.wavelets.max() + 1)
 
     @property
@@ -123,14 +127,19 @@ class Comparison:
         return max(whole - self.unknowns, whole / 4, 2.0)
 
     def in_cells(self, velocities: Tensor) -> Tensor:
-        """What ``forward`` takes, for ``(n, layers)`` velocities."""
-        rough, highest = self.roughness, self.experiment.fine.max_velocity
+        """Turn ``(n, layers)`` velocities into those of the cells, which ``forward`` takes."""
+        rough = self.roughness
+        highest = self.experiment.fine.max_velocity
         return velocities if rough is None else rough.in_cells(rough.unknowns(velocities), highest)
 
     def forward(self, level: int) -> WaveletFit:
-        """Level 0 is fine, and 1 coarse."""
-        experiment, record, source = self.experiment, self.experiment.record, self.source
-        band, geometry, samples = record.band, record.geometry, samples_needed(experiment.windows, source)
+        """Make the forward model of a level: 0 is fine, and 1 coarse."""
+        experiment = self.experiment
+        record = self.experiment.record
+        source = self.source
+        band = record.band
+        geometry = record.geometry
+        samples = samples_needed(experiment.windows, source)
         survey = FlatSurvey(
             experiment.layers if self.roughness is None else self.roughness.cells,
             experiment.settings.model.width,
@@ -147,12 +156,13 @@ class Comparison:
             gains = gains * np.sqrt(
                 experiment.spreading.mean() / experiment.spreading[:, None] / (late / direct).clip(1)
             )
-        data = torch.tensor(self.observed / self.deviation, dtype=torch.float32, device=experiment.device)
-        transform = self.basis / self.deviation[:, None]
+        data = torch.tensor(self.observed / self.noise_sd, dtype=torch.float32, device=experiment.device)
+        transform = self.basis / self.noise_sd[:, None]
         return WaveletFit(survey, source, experiment.windows, gains, transform, data, self.wavelets)
 
     def likelihood(self, level: int) -> ResidualLikelihood:
-        table, noise = self.experiment.settings.likelihood, self.noise
+        table = self.experiment.settings.likelihood
+        noise = self.noise
         forward, data = self._with_prior(self.forward(level))
         energy = float(data.double().square().sum())
         found: ResidualLikelihood
@@ -170,14 +180,14 @@ class Comparison:
         return found
 
     def _with_prior(self, fit: WaveletFit) -> tuple[Function, Tensor]:
-        """The prior of the roughness joins the traces, as further rows whose data are zero."""
+        """Join the prior of the roughness to the traces, as further rows whose data are zero."""
         if self.roughness is None or self.noise is None:
             return fit, fit.data
-        rough, width, count = self.roughness, fit.data.shape[1], len(self.roughness.best) - self.roughness.layers
-        rows, weight = (
-            math.ceil(count / width),
-            fit.data.new_tensor(math.sqrt(self.noise.redundancy) / rough.deviations),
-        )
+        rough = self.roughness
+        width = fit.data.shape[1]
+        count = len(self.roughness.best) - self.roughness.layers
+        rows = math.ceil(count / width)
+        weight = fit.data.new_tensor(math.sqrt(self.noise.redundancy) / rough.prior_sd)
 
         def forward(velocities: Tensor) -> Tensor:
             terms = pad(weight * rough.unknowns(velocities)[:, rough.layers :].float(), (0, rows * width - count))
@@ -186,7 +196,7 @@ class Comparison:
         return forward, pad(fit.data, (0, 0, 0, rows))
 
     def _low_pass(self, like: Tensor) -> Function:
-        """For the mode search."""
+        """Make a low-pass filter of the residual, for the mode search."""
         band = self.experiment.record.band
         corner = max(band.peak / 2, self.frequencies[1])
         gain = torch.tensor(np.tile(0.5 ** (self.frequencies / corner) ** 2, 2), device="cpu").to(like)
@@ -194,11 +204,13 @@ class Comparison:
         return lambda residual: residual[..., kept] * gain[kept]
 
     def with_noise(self, residual: np.ndarray) -> "Comparison":
-        """``residual`` is the best model's, before any whitening."""
-        experiment, table = self.experiment, self.experiment.settings.likelihood
+        """Measure the noise in the best model's ``residual``, which is not whitened."""
+        experiment = self.experiment
+        table = self.experiment.settings.likelihood
         if table.kind == "relative-residual":
             return replace(self, noise=Noise(np.ones(len(self.basis))))
-        traces, windows = np.arange(len(residual)), experiment.windows
+        traces = np.arange(len(residual))
+        windows = experiment.windows
         if experiment.quiet is not None:
             traces = np.flatnonzero(experiment.quiet.length)
             windows = experiment.quiet[traces]
@@ -215,7 +227,7 @@ class Comparison:
         return cut @ fourier(self.frequencies, record.band, windows.size).T
 
     def _redundancy(self, residual: np.ndarray, traces: np.ndarray) -> float:
-        """Along each shot's receivers, times along each receiver's shots."""
+        """Multiply the redundancy along each shot's receivers by that along each receiver's shots."""
         shots, geometry = self.experiment.record.shots[traces], self.experiment.record.geometry[traces]
         places = np.column_stack([geometry.receiver_x, geometry.receiver_depth]).round(2)
         receivers = np.unique(places, axis=0, return_inverse=True)[1].ravel()

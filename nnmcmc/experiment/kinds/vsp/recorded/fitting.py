@@ -23,7 +23,7 @@ from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.roughness import SIZES, Roughness
 
 ITERATIONS = 8
-SHARES = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.
+FRACTIONS = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.
 PROBE = 2e-3  # Of a relative slowness.
 NOISY, UNEXPLAINED = 3.0, 0.7  # A bad trace's residual is over these times the median one, and the trace itself.
 
@@ -111,10 +111,10 @@ def _without_bad_traces(fit: Fit, context: RunContext) -> Fit:
 
 
 def _is_better(freer: Fit, plain: Fit) -> bool:
-    """Whether chi-square falls by four deviations more than the further unknowns would gain by chance."""
-    noise, deviation = freer.comparison.noise, freer.comparison.deviation
+    """Whether chi-square falls by four standard deviations more than the further unknowns would gain by chance."""
+    noise, sd = freer.comparison.noise, freer.comparison.noise_sd
     assert noise is not None
-    worse, better = (np.square(fit.residual / deviation).sum() for fit in (plain, freer))
+    worse, better = (np.square(fit.residual / sd).sum() for fit in (plain, freer))
     further = freer.comparison.unknowns - plain.comparison.unknowns
     return bool((worse - better) / noise.redundancy > further + 4 * math.sqrt(2 * further))
 
@@ -135,16 +135,16 @@ def _settled(uniform: Fit, context: RunContext) -> Fit:
         likelihood = GaussianLikelihood(forward, forward.data, comparison.noise.redundancy**0.5)
         solve, here = Evaluator(likelihood, "fine", names, context).residual, start.new_tensor(rough.best)
         rough, gain = rough.stepped(*_normal_equations(solve, rough.in_cells(here, highest), rough.cells.velocities))
-        trials = here + (here.new_tensor(rough.best) - here) * here.new_tensor(SHARES)[:, None]
+        trials = here + (here.new_tensor(rough.best) - here) * here.new_tensor(FRACTIONS)[:, None]
         residuals = solve(rough.in_cells(trials, highest))
-        priors = (trials[:, rough.layers :] / here.new_tensor(rough.deviations)).square().sum(1)
+        priors = (trials[:, rough.layers :] / here.new_tensor(rough.prior_sd)).square().sum(1)
         misfits = (likelihood.misfit_of(residuals) + priors).nan_to_num(np.inf)
-        best = int(misfits.where(rough.allows(trials, highest) | (here.new_tensor(SHARES) == 0), np.inf).argmin())
+        best = int(misfits.where(rough.allows(trials, highest) | (here.new_tensor(FRACTIONS) == 0), np.inf).argmin())
         rough = replace(rough, best=trials[best].cpu().numpy())
-        residual = (residuals[best] / likelihood.scale).cpu().numpy() * comparison.deviation
+        residual = (residuals[best] / likelihood.scale).cpu().numpy() * comparison.noise_sd
         comparison = replace(comparison, roughness=rough).with_noise(residual)
         context.progress((iteration + 1) / ITERATIONS)
-        if gain < len(here) or not SHARES[best]:
+        if gain < len(here) or not FRACTIONS[best]:
             break
     return Fit(comparison, _inside(experiment, start.new_tensor(rough.velocities)), residual)
 

@@ -1,7 +1,7 @@
 """The posterior of recorded waveforms, and what its run records beside the draws."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +14,10 @@ from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.fitting import fit
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
 from nnmcmc.experiment.parts.data import simulate
+from nnmcmc.plotting.contents import Groups
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
 from nnmcmc.seismic.noise import mean_power
-
-if TYPE_CHECKING:
-    import xarray
 
 STORED_KIND = "recorded"  # What posterior.nc calls a vsp with a file.
 COHERENT = 3.0  # The redundancy above which a run warns.
@@ -31,7 +29,7 @@ class Problem(base.Problem):
     comparison: Comparison
 
     def predict(self, result: Result, context: RunContext) -> Tensor:
-        """The traces of the solver's own pulse."""
+        """Return the traces of the solver's own pulse."""
         comparison = self.comparison
 
         def traces(velocities: Tensor) -> Tensor:
@@ -39,10 +37,13 @@ class Problem(base.Problem):
 
         return simulate(traces, medians(result, comparison.experiment.device), context)
 
-    def groups(self, result: Result, fitted: Tensor | None) -> dict[str, "xarray.Dataset"]:
-        """The traces are those of one shot, as they are compared: within the band and their windows."""
-        comparison, experiment = self.comparison, self.comparison.experiment
-        record, windows, noise = experiment.record, experiment.windows, comparison.noise
+    def groups(self, result: Result, fitted: Tensor | None) -> Groups:
+        """Return the constants, with one shot's traces as they are compared: within the band and their windows."""
+        comparison = self.comparison
+        experiment = self.comparison.experiment
+        record = experiment.record
+        windows = experiment.windows
+        noise = comparison.noise
         assert noise is not None
         shots = np.unique(record.shots)
         shown = np.flatnonzero(record.shots == shots[len(shots) // 2])
@@ -50,7 +51,8 @@ class Problem(base.Problem):
         ticks = np.arange(first.min(), first.max() + windows.size)
 
         def in_time(coefficients: np.ndarray) -> tuple[tuple[str, str], np.ndarray]:
-            traces, places = np.zeros((len(shown), len(ticks)), np.float32), first[:, None] - ticks[0]
+            traces = np.zeros((len(shown), len(ticks)), np.float32)
+            places = first[:, None] - ticks[0]
             np.put_along_axis(traces, places + np.arange(windows.size), coefficients[shown] @ comparison.basis, 1)
             return ("receiver", "time"), traces
 
@@ -62,11 +64,11 @@ class Problem(base.Problem):
         }
         coordinates = {"time": record.band.interval * ticks, "frequency": comparison.frequencies}
         if experiment.settings.likelihood.kind == "gaussian":
-            variables["noise_spectrum"] = "frequency", comparison.deviation[: len(comparison.frequencies)]
+            variables["noise_spectrum"] = "frequency", comparison.noise_sd[: len(comparison.frequencies)]
         facts = result.summary["waveforms"] = self._facts()
         if fitted is not None:
             predicted, weights = (part.cpu().numpy() for part in comparison.forward(0).fit(fitted))
-            residual = comparison.observed - predicted * comparison.deviation
+            residual = comparison.observed - predicted * comparison.noise_sd
             facts["relative_residual"] = float(np.linalg.norm(residual) / np.linalg.norm(comparison.observed))
             variables["fitted"] = in_time(comparison.observed - residual)
             variables["residual_spectrum"] = "frequency", self._amplitudes(residual)
@@ -95,7 +97,8 @@ class Problem(base.Problem):
         return np.sqrt(mean_power(coefficients, self.comparison.experiment.windows.fill))
 
     def _facts(self) -> dict[str, Any]:
-        comparison, settings = self.comparison, self.comparison.experiment.settings
+        comparison = self.comparison
+        settings = self.comparison.experiment.settings
         assert comparison.noise is not None
         return {
             "traces": len(comparison.observed),
@@ -113,7 +116,7 @@ class Problem(base.Problem):
 
 
 def build_problem(experiment: Experiment, context: RunContext) -> Problem:
-    """The search from several starts has been made by then, so the sampler's own starts at the best fit alone."""
+    """Fit the data from several starts, and make the posterior, which starts at the best fit alone."""
     with torch.no_grad():
         comparison, best, _ = fit(experiment, context)
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None

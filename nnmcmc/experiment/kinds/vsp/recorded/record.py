@@ -19,12 +19,12 @@ from nnmcmc.util.memory import require
 
 FEWEST_SAMPLES = 16
 SENSORS: dict[str, Any] = {"pressure": "pressure", "vertical": "vertical", "rotated vertical": "vertical"}
-HIGHEST = 0.9  # The band's top, as a share of the Nyquist frequency.
+HIGHEST = 0.9  # The band's top, as a fraction of the Nyquist frequency.
 
 
 @dataclass(frozen=True)
 class Record:
-    """Live traces only. ``values`` is ``(traces, ticks)``, whose first tick is ``origin``.
+    """The live traces of a file. ``values`` is ``(traces, ticks)``, whose first tick is ``origin``.
 
     ``first`` and ``last`` are the ticks between which each trace was recorded. ``numbers`` count from 1, in the file.
     """
@@ -54,7 +54,8 @@ class Record:
 
 
 def read_record(settings: Settings, warnings: list[str]) -> Record:
-    data, path = settings.data, Path(str(settings.data.file))
+    data = settings.data
+    path = Path(str(settings.data.file))
     found = open_waveforms(path, reading(WaveformReading, data), warnings)
     geometry = found.geometry or _of_survey(settings, found)
     if faults := found.faults + [found.nowhere] * (geometry is None):
@@ -80,7 +81,9 @@ def read_record(settings: Settings, warnings: list[str]) -> Record:
     weights = _weights(Path(data.weights), found) if data.weights else np.ones(len(alive))
     if not (kept := alive & (weights > 0)).any():
         raise InputError(f"{data.weights} gives no live trace a weight above zero.")
-    samples, lengths, delays = samples[kept], found.lengths[kept], found.delays[kept]
+    samples = samples[kept]
+    lengths = found.lengths[kept]
+    delays = found.delays[kept]
     for length in np.unique(lengths):  # Recorders add a constant.
         alike = lengths == length
         samples[alike, :length] -= np.median(samples[alike, :length], axis=1, keepdims=True)
@@ -94,14 +97,16 @@ def read_record(settings: Settings, warnings: list[str]) -> Record:
     require(8.0 * ticks * (6 * samples.shape[1] + 10 * len(samples)), f"Resampling {path}", "Choose some data.shots.")
     values = resample(samples, found.interval, delays, band, first.min() + np.arange(ticks))
     described = f"{found.description}; {found.lengths.max():,} samples of {1e3 * found.interval:g} ms"
-    weights, numbers, shots = weights[kept] / weights[kept].max(), found.traces[kept] + 1, found.shots[kept]
+    weights = weights[kept] / weights[kept].max()
+    numbers = found.traces[kept] + 1
+    shots = found.shots[kept]
     return Record(
         path.name, described, band, int(first.min()), values, first, last, weights, numbers, shots, geometry[kept]
     )
 
 
 def _of_survey(settings: Settings, found: Waveforms) -> Geometry | None:
-    """An array of ``(sources, receivers, samples)`` may take the positions of ``[survey]``."""
+    """Take the positions from ``[survey]``, if the data are an array of ``(sources, receivers, samples)``."""
     if len(found.shape or ()) != 3 or not {"sources", "receivers"} <= settings.survey.model_fields_set:
         return None
     assert found.shape is not None
@@ -115,7 +120,7 @@ def _of_survey(settings: Settings, found: Waveforms) -> Geometry | None:
 
 
 def _weights(path: Path, found: Waveforms) -> np.ndarray:
-    """One for each trace of the file."""
+    """Read a weight for each trace of the file."""
     values = np.array(open_npy(path) if is_npy(path, "list of weights") else read_matrix(path, "list of weights", []))
     if values.size != found.count:
         raise InputError(f"{path} has {values.size:,} weights, but {found.path} has {found.count:,} traces.")
@@ -125,7 +130,7 @@ def _weights(path: Path, found: Waveforms) -> np.ndarray:
 
 
 def _in_window(window: list[float] | None, interval: float, delays: np.ndarray, count: int) -> slice:
-    """The samples that lie in the window, in any trace."""
+    """Return the samples that lie in the window, in any trace."""
     if window is None:
         return slice(None)
     first, last = math.floor((window[0] - delays.max()) / interval), math.ceil((window[1] - delays.min()) / interval)

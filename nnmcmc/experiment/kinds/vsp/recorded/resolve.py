@@ -19,14 +19,14 @@ from nnmcmc.experiment.parts import layers as layered
 from nnmcmc.io.units import FASTEST
 from nnmcmc.io.wavelet import Wavelet
 from nnmcmc.samplers import ClassicNNMCMC, TwoStage
-from nnmcmc.seismic.grid import LEAST_POINTS
+from nnmcmc.seismic.grid import MIN_POINTS
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.processing import Windows, frequencies_in
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.survey import BANDWIDTH, Recording
 from nnmcmc.util.errors import InputError
 
-POINTS = 1.3  # The default grid has this many times the least points a wavelength.
+POINTS = 1.3  # The default grid has this many times the minimum points a wavelength.
 SOLVER_ERROR = 1e-3  # The bias of a velocity on that grid, at order 4, against data from far finer ones.
 BORDER = 20  # Cells.
 CELLS = 4  # Of roughness, in the shortest wavelength.
@@ -35,7 +35,7 @@ NEAR = 2  # Cells from the source, within which the grid cannot show its field.
 
 @dataclass(frozen=True)
 class Experiment(Waves):
-    """``layers`` has the start's velocities, and ``times`` and ``spreading`` are along its rays.
+    """A VSP with a file. ``layers`` has the start's velocities; ``times`` and ``spreading`` are along its rays.
 
     The ``wavelet`` is None if unknown. ``span`` is when it begins and ends, in s. ``quiet`` are the windows before
     the arrivals, for a run that measures its noise there.
@@ -52,7 +52,7 @@ class Experiment(Waves):
 
     @property
     def uses_coarse(self) -> bool:
-        """Fitting the wavelet costs as much at either level, which leaves too little to save on the native solver."""
+        """Whether a coarse level pays. Fitting the wavelet costs as much there, too much for the native solver."""
         native = kind_on(self.settings.solver.kind, self.device) == "native"
         return not native or isinstance(self.sampler, TwoStage | ClassicNNMCMC)
 
@@ -64,9 +64,9 @@ class Experiment(Waves):
 
     @property
     def solver_error(self) -> float:
-        """In a layer's velocity, as a share of it."""
+        """The solver's error in a layer's velocity, as a fraction of it."""
         points = float(self.start.min()) / self.record.band.high / self.fine.spacing
-        return SOLVER_ERROR * (POINTS * LEAST_POINTS[4] / points) ** 2
+        return SOLVER_ERROR * (POINTS * MIN_POINTS[4] / points) ** 2
 
     @property
     def cell(self) -> float:
@@ -75,7 +75,8 @@ class Experiment(Waves):
 
 
 def complete(common: base.Experiment) -> Experiment:
-    settings, warnings = checked_settings(common), common.warnings
+    settings = checked_settings(common)
+    warnings = common.warnings
     model = settings.model
     _complete_likelihood(settings, warnings)
     record = _within_model(settings, read_record(settings, warnings), warnings)
@@ -96,8 +97,11 @@ def complete(common: base.Experiment) -> Experiment:
             "the direct wave of every trace, and check the geometry."
         )
     prior = layered.complete_prior(settings.prior, len(tops), 0.75 * guess.min(), 1.25 * guess.max(), guess)
-    layers, band = Layers(tops, prior["start"], model.thickness), record.band
-    model.top, model.layers, model.tops = float(top), len(tops), (top + tops).tolist()
+    layers = Layers(tops, prior["start"], model.thickness)
+    band = record.band
+    model.top = float(top)
+    model.layers = len(tops)
+    model.tops = (top + tops).tolist()
 
     _complete_grid(settings, record, layers)
     recording = Recording(band.high / BANDWIDTH, band.interval, 2)
@@ -142,7 +146,8 @@ def _complete_likelihood(settings: Settings, warnings: list[str]) -> None:
 
 
 def _within_model(settings: Settings, record: Record, warnings: list[str]) -> Record:
-    model, geometry = settings.model, record.geometry
+    model = settings.model
+    geometry = record.geometry
     deepest = np.maximum(geometry.source_depth, geometry.receiver_depth)
     if "thickness" not in model.model_fields_set:
         reach = max(deepest.max(), geometry.offset.max() / 4 * along_the_surface(geometry))
@@ -153,7 +158,8 @@ def _within_model(settings: Settings, record: Record, warnings: list[str]) -> Re
     )
     record = record.without(record.geometry.distance == 0, "were recorded at their source", "", warnings)
     if settings.solver.free_surface:
-        geometry, pressure = record.geometry, settings.data.sensor != "vertical"
+        geometry = record.geometry
+        pressure = settings.data.sensor != "vertical"
         silent = (geometry.source_depth == 0) | ((geometry.receiver_depth == 0) & pressure)
         why = "have an end on the free surface, where pressure is zero"
         record = record.without(silent, why, "Give their depths in data.positions.", warnings)
@@ -166,11 +172,13 @@ def _rounded(value: float, direction: Callable[[float], int], digits: int = 2) -
 
 
 def _complete_grid(settings: Settings, record: Record, layers: Layers) -> None:
-    model, solver, offset = settings.model, settings.solver, float(record.geometry.offset.max())
+    model = settings.model
+    solver = settings.solver
+    offset = float(record.geometry.offset.max())
     if "spacing" not in solver.model_fields_set:
         wavelength = layers.velocities.min() / record.band.high
         solver.spacing = _rounded(
-            min(wavelength / (POINTS * LEAST_POINTS[solver.order]), model.thickness / 16), math.floor
+            min(wavelength / (POINTS * MIN_POINTS[solver.order]), model.thickness / 16), math.floor
         )
     if "border" not in solver.model_fields_set:
         solver.border = round(BORDER * solver.spacing, 9)

@@ -20,12 +20,12 @@ from nnmcmc.util.errors import InputError
 
 MOST_PICKS = 1500
 THIN_LAYERS = 32  # In the fit that places the tops.
-LOGGED = 0.9  # The share of the model that a log must cover to place them.
+LOGGED = 0.9  # The fraction of the model that a log must cover to place them.
 
 
 @dataclass(frozen=True)
 class Picks:
-    """Times of the envelopes' peaks, in s. ``delay`` is a guess of the wavelet's own, and its deviation."""
+    """Times of the envelopes' peaks, in s. ``delay`` is a guess of the wavelet's own, and its standard deviation."""
 
     geometry: Geometry
     times: np.ndarray
@@ -43,17 +43,19 @@ def along_the_surface(geometry: Geometry) -> bool:
 
 
 def _rays(tops: np.ndarray, geometry: Geometry) -> LayeredRays:
-    """In a well, the strong arrival is the direct one, even where a head wave comes first."""
+    """Make the rays. In a well, the strong arrival is the direct one, even where a head wave comes first."""
     ends = geometry.source_depth, geometry.receiver_depth, geometry.offset
     return LayeredRays(tops, *ends, head_waves=along_the_surface(geometry))
 
 
 def pick(record: Record, centre: float | None, window: list[float] | None) -> Picks:
-    """``centre`` is the time of the wavelet's peak, if that is known."""
+    """Pick the arrivals. ``centre`` is the time of the wavelet's peak, if that is known."""
     from scipy.stats import theilslopes
 
     some = record[np.sort(np.random.default_rng(0).permutation(len(record.values))[:MOST_PICKS])]
-    band, distance, period = record.band, some.geometry.distance, 1 / record.band.peak
+    band = record.band
+    distance = some.geometry.distance
+    period = 1 / record.band.peak
     clock = band.interval * (record.origin + np.arange(some.values.shape[1]))
     values = some.values if window is None else some.values * ((clock >= window[0]) & (clock <= window[1]))
     times = clock[0] + band.interval * pick_arrivals(band_passed(values, band))
@@ -61,7 +63,8 @@ def pick(record: Record, centre: float | None, window: list[float] | None) -> Pi
     slowness = float(np.median((times - delay[0]) / distance))
     if (centre is None and slowness * np.ptp(distance) > period / 2) or slowness <= 0 < np.ptp(distance):
         slope, intercept = theilslopes(times, distance, method="joint")[:2]
-        slowness, delay = slope, (intercept, period) if centre is None else delay
+        slowness = slope
+        delay = (intercept, period) if centre is None else delay
     if not 1 / (2 * FASTEST) < slowness < 6 / SLOWEST:
         speed = f"move out at {1 / slowness:.3g} m/s" if slowness > 0 else "come no later at greater distances"
         raise InputError(
@@ -75,7 +78,7 @@ def pick(record: Record, centre: float | None, window: list[float] | None) -> Pi
 
 
 def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, warnings: list[str]) -> np.ndarray:
-    """Given, blocked from the log, or blocked from a fit of thin layers to the picks."""
+    """Choose the tops: as given, blocked from the log, or blocked from a fit of thin layers to the picks."""
     if model.tops is not None:
         return given_tops(model, top)
     logged = log is not None and np.mean(log.gaps == 0) >= LOGGED
@@ -102,8 +105,9 @@ def choose_tops(model: Model, top: float, log: LogProfile | None, picks: Picks, 
 
 
 def along_rays(layers: Layers, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Each trace's travel time, and the integral of velocity along its ray, which sets a wave's spreading."""
-    slowness, both = torch.tensor(1 / layers.velocities, device="cpu"), []
+    """Return each trace's travel time, and the integral of velocity along its ray, which sets a wave's spreading."""
+    slowness = torch.tensor(1 / layers.velocities, device="cpu")
+    both = []
     for part in np.array_split(np.arange(len(geometry.offset)), math.ceil(len(geometry.offset) / MOST_PICKS)):
         rays = LayeredRays(
             layers.tops, geometry.source_depth[part], geometry.receiver_depth[part], geometry.offset[part],

@@ -10,7 +10,8 @@ from nnmcmc.io.wavelet import Wavelet, read_wavelet
 from nnmcmc.seismic.survey import DELAY, ricker
 from nnmcmc.util.errors import InputError
 
-PERIODS, BEFORE = 5.0, 0.4  # An unknown wavelet's default length, and the share of it that precedes its peak.
+PERIODS = 5.0  # An unknown wavelet's default length.
+BEFORE = 0.4  # The fraction of it that precedes its peak.
 MOST_PERIODS = 40
 
 
@@ -26,7 +27,8 @@ def known_wavelet(settings: Settings, record: Record, warnings: list[str]) -> Wa
         return wavelet_of(settings, warnings)
     if table.kind == "unknown":
         return None
-    frequency, band = settings.survey.frequency, record.band
+    frequency = settings.survey.frequency
+    band = record.band
     if not 0.5 < frequency / band.peak < 2:
         warnings.append(f"survey.frequency is {frequency:g} Hz, but the data are strongest at {band.peak:.3g} Hz.")
     times = torch.linspace(0, 2 * DELAY / frequency, 121, dtype=torch.float64, device="cpu")
@@ -43,7 +45,8 @@ def wavelet_of(settings: Settings, warnings: list[str]) -> Wavelet:
 def span_of(settings: Settings, record: Record, wavelet: Wavelet | None, delay: float) -> tuple[float, float]:
     if wavelet is not None:
         return wavelet.span
-    table, period = settings.wavelet, 1 / record.band.peak
+    table = settings.wavelet
+    period = 1 / record.band.peak
     table.length = table.length or float(f"{PERIODS * period:.3g}")
     if table.length > MOST_PERIODS * period:
         raise InputError(

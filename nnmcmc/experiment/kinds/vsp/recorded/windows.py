@@ -9,7 +9,8 @@ from nnmcmc.util.errors import InputError
 
 
 def fitted_windows(settings: Settings, record: Record, arrivals: np.ndarray, end: float, onset: float) -> Windows:
-    data, tick = settings.data, record.band.interval
+    data = settings.data
+    tick = record.band.interval
     # The default is not written into the settings, since a given window also bounds the picking.
     first, last = (np.full(len(arrivals), edge) for edge in data.window or (min(onset, 0.0), end))
     if data.mute is not None:
@@ -23,7 +24,7 @@ def fitted_windows(settings: Settings, record: Record, arrivals: np.ndarray, end
 
 
 def quiet_windows(record: Record, onsets: np.ndarray) -> Windows:
-    """Those that are shorter than two periods have a length of zero."""
+    """Make the windows before the arrivals. Those that are shorter than two periods have a length of zero."""
     last = np.minimum(onsets // record.band.interval, record.last).astype(int)
     windows = Windows.between(record.first, last, record.band)
     length = np.where(windows.length >= 4 * windows.edge, windows.length, 0)
