@@ -41,6 +41,6 @@ def midland_posterior(pretrained: bool = True, device: _Any = "cpu") -> _Any:
     from nnmcmc.experiment.kinds import problem_of
     from nnmcmc.experiment.loading import built_in, load
     from nnmcmc.experiment.resolve import resolve
-    from nnmcmc.ledger import Ledger
+    from nnmcmc.run.context import RunContext
 
-    return problem_of(resolve(load(str(built_in()["midland"])), str(device)), Ledger()).posterior
+    return problem_of(resolve(load(str(built_in()["midland"])), str(device)), RunContext()).posterior

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from nnmcmc.approx.surrogate import plain_filter, quadratic_filter, residual_filter
-from nnmcmc.samplers import filter_adaptation, filter_tuning
+from nnmcmc.samplers.delayed import learner, resampling_tuning
 
 
 @pytest.fixture(scope="session")
@@ -24,8 +24,8 @@ def brief_training(monkeypatch):
     """For tests to which a filter's quality does not matter."""
     for module in (plain_filter, quadratic_filter, residual_filter):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
-    monkeypatch.setattr(filter_adaptation, "ROUNDS", 2)
-    monkeypatch.setattr(filter_tuning, "WALKERS", 64)
+    monkeypatch.setattr(learner, "ROUNDS", 2)
+    monkeypatch.setattr(resampling_tuning, "WALKERS", 64)
 
 
 @pytest.fixture(autouse=True)

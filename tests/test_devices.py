@@ -10,8 +10,7 @@ from targets import CHAINS, LIMIT, gaussian, largest_error
 from torch.overrides import TorchFunctionMode
 
 import nnmcmc
-from nnmcmc.samplers import METHODS
-from nnmcmc.samplers.protocol import SAMPLING
+from nnmcmc.samplers import METHODS, Chains
 from nnmcmc.seismic.solvers.upscaling import Upscaling
 
 pytestmark = pytest.mark.usefixtures("brief_training")
@@ -33,17 +32,17 @@ class HostCopies(TorchFunctionMode):
 def test_every_method_stays_on_its_device(method, device, tmp_path, monkeypatch):
     watched = []
 
-    def step(self, state, generator, real=METHODS[method].step):
-        watched.append(state.phase)
+    def step(self, generator, real=Chains.step):
+        watched.append(self.adaptation)
         with HostCopies():
-            return real(self, state, generator)
+            return real(self, generator)
 
-    monkeypatch.setattr(METHODS[method], "step", step)
+    monkeypatch.setattr(Chains, "step", step)
     monkeypatch.setattr("nnmcmc.run.checkpoint.journal.QUICK", 60)  # Recording a slow solve is storage.
     with torch.device("meta"):
         result = brief(method, posterior_of(device=device), checkpoint=tmp_path)
         again = brief(method, posterior_of(device=device), checkpoint=tmp_path)
-    assert SAMPLING in watched
+    assert None in watched
     assert result.draws.device.type == device
     assert result.draws.isfinite().all()
     assert_same(again, result)

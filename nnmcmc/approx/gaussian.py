@@ -1,17 +1,36 @@
-"""A local optimum of the posterior, with the Gaussian that approximates it."""
+"""Gaussians in free coordinates: any guess at a posterior's place and shape, and the one fitted at a mode."""
 
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from nnmcmc.util.factors import Dense, Factor
+from nnmcmc.util.randomness import normal
 from nnmcmc.util.serialisation import storable
+
+
+@storable("gaussian")
+@dataclass(frozen=True)
+class Gaussian:
+    """A Gaussian with a ``(dim,)`` centre and the covariance F F^T of its ``factor``."""
+
+    centre: Tensor
+    factor: Factor
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """Draw ``(count, dim)`` positions."""
+        return self.centre + self.factor.colour(normal(generator, count, len(self.centre)))
+
+    def whiten(self, position: Tensor) -> Tensor:
+        """Map ``(n, dim)`` positions to coordinates in which this Gaussian is standard."""
+        return self.factor.whiten(position - self.centre)
 
 
 @storable("stencil")
 @dataclass(frozen=True)
 class Stencil:
-    """The fine model at a point and one small step along each coordinate: its value and slope there.
+    """The fine model at a point and one small step along each coordinate, which give its Jacobian there.
 
     Attributes:
         parameters: ``(k + 1, dim)`` in the user's units, the base point first.
@@ -24,27 +43,25 @@ class Stencil:
 
 @storable("mode")
 @dataclass(frozen=True)
-class Mode:
-    """In free coordinates. ``factor @ factor.T`` is the covariance."""
+class Mode(Gaussian):
+    """The Gaussian that approximates the posterior at a local optimum, with the fit and the log density there."""
 
-    position: Tensor
-    factor: Tensor
+    factor: Dense
     misfit: float
     log_density: float
     stencil: Stencil | None = None
 
     @property
     def log_mass(self) -> float:
-        """The Gaussian's integral, up to a constant: a low, wide mode can outweigh a high, narrow one."""
-        return self.log_density + float(torch.linalg.slogdet(self.factor)[1])
+        """The log of the Gaussian's integral, up to a constant. A low, wide mode can outweigh a high, narrow one."""
+        return self.log_density + float(self.factor.log_determinant())
 
     def holds(self, position: Tensor) -> bool:
-        """Whether a point lies in this mode's bulk."""
-        offset = torch.linalg.solve(self.factor, position - self.position)
-        return float(offset.square().sum()) < len(position) + 1
+        """Say whether a ``(dim,)`` position lies in this mode's bulk."""
+        return float(self.whiten(position[None]).square().sum()) < len(position) + 1
 
 
 def inverse_root(precision: Tensor, floor: float) -> Tensor:
-    """F with F F^T = precision^-1, after raising the eigenvalues to at least ``floor``."""
+    """Return F with F F^T = precision^-1, after raising the eigenvalues to at least ``floor``."""
     values, vectors = torch.linalg.eigh(precision)
     return vectors * values.clamp(min=floor).rsqrt()

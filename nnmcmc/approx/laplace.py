@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from nnmcmc.approx.gaussian import Gaussian
 from nnmcmc.problem.priors import Prior
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import Factor, LowRank
@@ -33,7 +34,9 @@ class LaplaceApproximation(Distribution):
     has_rsample = True
 
     def __init__(self, prior: Prior, centre: Tensor, base: Factor, directions: Tensor, eigenvalues: Tensor) -> None:
-        self.eigenvalues, self._prior, self._centre = eigenvalues, prior, centre
+        self.eigenvalues = eigenvalues
+        self._prior = prior
+        self._centre = centre
         self._factor = LowRank(base, directions, (1 + eigenvalues).rsqrt())
         super().__init__(event_shape=torch.Size([prior.dim]), validate_args=False)
 
@@ -82,6 +85,13 @@ class LaplaceApproximation(Distribution):
         base, directions = self._factor.base, self._factor.directions
         shape = {"base": base, "directions": directions, "eigenvalues": self.eigenvalues}
         return {"prior": self._prior, "centre": self._centre, **shape}
+
+    @property
+    def _gaussian(self) -> Gaussian:
+        return Gaussian(self._centre, self._factor)
+
+    def _centred_at(self, centre: Tensor) -> "LaplaceApproximation":
+        return LaplaceApproximation(self._prior, centre, self._factor.base, self._factor.directions, self.eigenvalues)
 
     def _shortfall(self) -> str | None:
         """A sentence if the rank is too low."""

@@ -85,7 +85,7 @@ def run(
     resume: Resume = False,
 ) -> None:
     """Sample an experiment's posterior, and write the run's folder."""
-    from nnmcmc.cli.output import NOT_CONVERGED, plain_errors, show_summary, warn
+    from nnmcmc.cli.output import NOT_CONVERGED, plain_errors, show_summary
 
     began = time.perf_counter()  # From here, so that loading the libraries is counted too.
     with plain_errors(), ExitStack() as stack:
@@ -100,32 +100,25 @@ def run(
         from nnmcmc.experiment.outputs import Outputs
         from nnmcmc.experiment.resuming import carry_over
         from nnmcmc.experiment.runner import check_resumable, run_experiment
-        from nnmcmc.run.checkpoint.journal import Journal
         from nnmcmc.run.context import RunContext
-        from nnmcmc.run.job import STOPS
+        from nnmcmc.run.job import open_journal
 
         experiment = None if resume else _prepare(settings, device)
         out = out or (Path(name).parent if resume else None)
         folder = stack.enter_context(claim_folder(out, Path(name).stem, overwrite, resume))
         place = folder.absolute()  # A model may change the working folder.
-        journal = Journal(place / CHECKPOINT, settings.run.checkpoint_every, resume)
+        context = RunContext(progress=True, since=began)
+        journal = open_journal(context, place / CHECKPOINT, settings.run.checkpoint_every, resume)
         if experiment is None:
-            warn(filter(None, [journal.warning]))
             check_resumable(folder, journal)
             carry_over(settings, journal)
             experiment = _prepare(settings, device)
         doing = "Resuming" if journal.resumed else "Running"
         typer.echo(f"{doing} {experiment.sampler.name}, seed {experiment.settings.seed}, into {folder}", err=True)
-        try:
-            summary = run_experiment(experiment, place, RunContext(progress=True, since=began), journal)
-        except STOPS as stop:
-            if journal.has_saved:
-                words = ["nnmcmc", "run", name, *(word for text in assignments or () for word in ("--set", text))]
-                words += ["--seed", str(seed)] * (seed is not None) + ["--device", device] * (device != "cpu")
-                stop.add_note(
-                    f"\nTo go on from its checkpoint: {shlex.join([*words, '--out', str(folder), '--resume'])}"
-                )
-            raise
+        words = ["nnmcmc", "run", name, *(word for text in assignments or () for word in ("--set", text))]
+        words += ["--seed", str(seed)] * (seed is not None) + ["--device", device] * (device != "cpu")
+        advice = f"\nTo go on from its checkpoint: {shlex.join([*words, '--out', str(folder), '--resume'])}"
+        summary = run_experiment(experiment, place, context, advice)
         show_summary(summary, kind_of(settings))
         print(f"Report: {folder / Outputs(place).place(REPORT).name}")
     if summary["converged"] is False:

@@ -11,10 +11,10 @@ from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
+from nnmcmc.run.driver import Request
 from nnmcmc.run.result import Result
-from nnmcmc.run.sampling import Request
+from nnmcmc.samplers.base import Sampler
 from nnmcmc.samplers.preconditioned import WARMUP
-from nnmcmc.samplers.protocol import Sampler
 
 LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
 GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a step.

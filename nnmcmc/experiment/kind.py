@@ -74,7 +74,7 @@ class Kind:
 
     def describe(self, experiment: Any) -> dict[str, str]:
         """Return the lines that ``nnmcmc check`` prints, by label. By default, it runs each model once."""
-        target = Target(self._problem(experiment, RunContext()).posterior, RunContext())
+        target = Target.of(self._problem(experiment, RunContext()).posterior, RunContext())
         centre = target.prior.to_parameters(target.prior.gaussian(torch.Generator(experiment.device))[0][None])
         data = getattr(target.likelihood, "data", None)
         facts = {

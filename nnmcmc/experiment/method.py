@@ -9,8 +9,8 @@ import torch
 
 from nnmcmc.experiment import settings
 from nnmcmc.samplers import by_name
-from nnmcmc.samplers.protocol import Sampler
-from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.samplers.base import Sampler
+from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.util.errors import InputError, suggest
 from nnmcmc.util.memory import require
 from nnmcmc.util.randomness import borrowed_globals

@@ -23,7 +23,7 @@ class PlainProblem(Problem):
     def predict(self, result: Result, context: RunContext) -> Tensor | None:
         if not isinstance(likelihood := self.posterior.likelihood, ResidualLikelihood):
             return None
-        residual = Target(self.posterior, context).fine.residual(medians(result, self.experiment.device)[None])[0]
+        residual = Target.of(self.posterior, context).fine.residual(medians(result, self.experiment.device)[None])[0]
         return likelihood.data + residual / likelihood.scale
 
     def groups(self, result: Result, fitted: Tensor | None) -> Groups:

@@ -8,7 +8,7 @@ from nnmcmc.experiment.kinds import ignored_plug_ins, kind_of
 from nnmcmc.experiment.method import build_sampler
 from nnmcmc.experiment.provenance import provenance, without_stale_values
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.randomness import seed_or_fresh
 

@@ -14,7 +14,7 @@ from nnmcmc.problem.fingerprint import differences
 from nnmcmc.run.checkpoint.folder import locked, remove, states_in
 from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.job import STOPS, run_context
+from nnmcmc.run.job import open_journal, running
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.files import checkpoint_beside, new_file
 
@@ -60,17 +60,10 @@ def file_job(
     with new_file(out, endings, overwrite) as file, locked(path, out):
         if states_in(path) and not (resume or overwrite):
             raise InputError(f"{path} holds unfinished work. Give --resume to go on, or --overwrite to start anew.")
-        journal = Journal(path, experiment.settings.run.checkpoint_every, resume)
-        if journal.warning:
-            context.warn(journal.warning)
-        note(experiment, journal, out)
-        try:
-            with context.showing(), run_context(context, journal, experiment.workers, experiment.device):
-                yield file
-        except STOPS as stop:
-            if journal.has_saved:
-                stop.add_note(f"The work so far is in {path}. The same command with --resume goes on from there.")
-            raise
+        note(experiment, open_journal(context, path, experiment.settings.run.checkpoint_every, resume), out)
+        advice = f"The work so far is in {path}. The same command with --resume goes on from there."
+        with context.showing(), running(context, experiment.workers, experiment.device, advice):
+            yield file
     remove(path)
 
 

@@ -16,9 +16,10 @@ from nnmcmc.experiment.reporting import write_report
 from nnmcmc.run.checkpoint.folder import remove, states_in
 from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.job import run_context
-from nnmcmc.run.result import Result, costs
-from nnmcmc.run.sampling import Interrupted, Request, run
+from nnmcmc.run.driver import Request
+from nnmcmc.run.job import open_journal, running
+from nnmcmc.run.result import Result
+from nnmcmc.run.sampling import Interrupted, run
 from nnmcmc.run.storage import DrawFile
 from nnmcmc.samplers import by_name
 from nnmcmc.util.errors import DiskError, InputError, ModelError, cause_of
@@ -28,12 +29,17 @@ RUNNING, STORED, FINISHED = "running", "stored", "finished"
 BASELINE = "baseline"  # The folder, within the checkpoint, of a comparison's other run.
 
 
-def run_experiment(experiment: Experiment, folder: Path, context: RunContext, journal: Journal) -> dict[str, Any]:
+def run_experiment(experiment: Experiment, folder: Path, context: RunContext, advice: str) -> dict[str, Any]:
     """Sample, write the folder, and return the summary.
 
     A run that the model or Ctrl-C stops still writes the draws that it has, and then raises. A run that is
     being replaced keeps its results until the new one has finished.
+
+    Args:
+        context: holds the folder's checkpoint.
+        advice: on how to resume, for the error of a run that stops.
     """
+    journal = context.journal
     has_results = (folder / run_folder.SUMMARY).exists()
     if has_results and _is_done(experiment, journal, folder):
         context.warn(f"The run in {folder} has finished already. To extend it, raise sampler.draws.")
@@ -46,14 +52,17 @@ def run_experiment(experiment: Experiment, folder: Path, context: RunContext, jo
     if not journal.resumed and states_in(folder / run_folder.CHECKPOINT):
         journal.save()  # At once, so that --resume cannot find the run that is being replaced.
     try:
-        with run_folder.keeping_draws(folder), run_context(context, journal, experiment.workers, experiment.device):
+        with run_folder.keeping_draws(folder), running(context, experiment.workers, experiment.device, advice):
             return _run(experiment, folder, context)
     except BaseException as stop:
         left = {path.name for path in folder.iterdir()} - {run_folder.EXPERIMENT, run_folder.CHECKPOINT}
         if not left and not journal.has_saved:
             (folder / run_folder.EXPERIMENT).unlink(missing_ok=True)
         if isinstance(stop, OSError) and not isinstance(stop, DiskError) and stop.errno:
-            raise DiskError(f"The run could not write {stop.filename or folder}: {cause_of(stop)}.") from stop
+            error = DiskError(f"The run could not write {stop.filename or folder}: {cause_of(stop)}.")
+            for note in getattr(stop, "__notes__", ()):
+                error.add_note(note)
+            raise error from stop
         raise
 
 
@@ -81,7 +90,7 @@ def _run(experiment: Experiment, folder: Path, context: RunContext) -> dict[str,
         with context.phase("diagnostics"):
             fitted = problem.predict(result, context)
     finally:
-        summary.update(costs(context))
+        summary.update(context.costs())
         _store(experiment, folder, problem, result, fitted)
         (folder / run_folder.DRAWS).unlink()
     assert context.journal.path is not None
@@ -121,12 +130,12 @@ def _sample(experiment: Experiment, folder: Path, context: RunContext) -> tuple[
 
 
 def _baseline(problem: Problem, request: Request, main: RunContext) -> Result:
-    """With costs and a checkpoint of its own."""
+    """Run the baseline of a comparison, with costs and a checkpoint of its own."""
     assert main.journal.path is not None
     (path := main.journal.path / BASELINE).mkdir(exist_ok=True)
-    context, journal = RunContext(progress=True), Journal(path, main.journal.every)
-    journal.signals, context.pool = main.journal.signals, main.pool
-    context.keep_in(journal)
+    context = RunContext(progress=True)
+    context.pool = main.pool
+    open_journal(context, path, main.journal.every).signals = main.journal.signals
     return run(problem.posterior, request, context)
 
 

@@ -16,7 +16,6 @@ from nnmcmc.experiment.runner import RUNNING
 from nnmcmc.plotting import Report, draw_progress
 from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.result import costs
 from nnmcmc.run.sampling import MAIN, so_far
 from nnmcmc.util.errors import InputError
 
@@ -33,14 +32,14 @@ def write_unfinished_report(folder: Path) -> str | None:
             return None
         raise
     replacing = has_results and journal.notes.get("replacing", False)
-    if (has_results and journal.notes.get("stage") != RUNNING) or (replacing and not journal.has_mark(MAIN)):
+    if (has_results and journal.notes.get("stage") != RUNNING) or (replacing and not journal.has_snapshot(MAIN)):
         return None
     (context := RunContext()).keep_in(journal)
-    spent, warnings = costs(context), list(filter(None, [journal.warning]))
+    spent, warnings = context.costs(), list(filter(None, [journal.warning]))
     where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
     name, status = folder.resolve().name, f"The run is unfinished, and {where}."
     warnings += ["The folder's other results are those of the run that this one will replace."] * replacing
-    if journal.has_mark(MAIN):
+    if journal.has_snapshot(MAIN):
         try:
             settings = noted_settings(journal)
             on_gpu = settings.provenance["device"] != "cpu" and torch.cuda.is_available()

@@ -1,9 +1,10 @@
-"""The way of every solve: recorded or replayed, sent to the workers, counted, and guarded."""
+"""Evaluating a likelihood, with counting, caching, workers and error handling."""
 
 import math
 import sysconfig
 import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,13 +12,14 @@ import torch
 from torch import Tensor
 
 from nnmcmc.problem.likelihoods import Likelihood, ResidualLikelihood
-from nnmcmc.run.checkpoint.section import Section
-from nnmcmc.run.context import RunContext
+from nnmcmc.util.context import Context
 from nnmcmc.util.errors import InputError, ModelError, Unavailable
 from nnmcmc.util.serialisation import storable
 
-# How far a log-likelihood may differ from one machine to another: by so much, and by this share of itself.
-SLIGHT, ROUNDING = 0.01, 1e-4
+FINE = "fine"
+# How far a log-likelihood may differ from one machine to another. Both are empirical.
+ABSOLUTE_TOLERANCE = 0.01
+RELATIVE_TOLERANCE = 1e-4
 
 
 class NoGradient(Exception):
@@ -26,51 +28,63 @@ class NoGradient(Exception):
 
 @storable("reference evaluations")
 class ReferenceEvaluations(NamedTuple):
-    """Two solves by which a model is known again: an early one, and the best. ``parameters`` are ``(2, dim)``."""
+    """Two solves that a model is recognised by: an early one, and the best. ``parameters`` are ``(2, dim)``."""
 
     parameters: Tensor
     misfits: Tensor
 
 
 class _Raised(Exception):
-    """By the model itself, and not by the work around it. The model's error is the ``__cause__``."""
+    """The model itself raised, and not the work around it. The model's error is the ``__cause__``."""
 
 
 class Evaluator:
-    """The fine or the coarse likelihood. All methods take ``(n, dim)`` parameters in the user's units."""
+    """Evaluates one level's likelihood at ``(n, dim)`` parameters in the user's units, and keeps a record of that.
 
-    def __init__(self, likelihood: Likelihood, level: str, names: list[str], context: RunContext) -> None:
+    Attributes:
+        minimum_misfit: the lowest so far.
+        calls: of the likelihood, each for a batch.
+        differentiable: whether a gradient has been taken.
+        dtype: set if the model cannot take the dtype that the run has moved to.
+        on_reference: is given each new ``reference``, for a checkpoint.
+    """
+
+    def __init__(self, likelihood: Likelihood, level: str, names: list[str], context: Context) -> None:
         self.likelihood = likelihood
         self.level = level
         self.minimum_misfit = math.inf
         self.calls = 0
         self.differentiable = False
-        self.dtype: torch.dtype | None = None  # Set if it cannot take the dtype that the run has moved to.
-        self._witness: ReferenceEvaluations | None = None
-        self._section: Section | None = None
+        self.dtype: torch.dtype | None = None
+        self.reference: ReferenceEvaluations | None = None
+        self.on_reference: Callable[[ReferenceEvaluations], None] | None = None
         self._rows = likelihood.rows or 1
         self._names = names
         self._context = context
 
+    def variant(self, likelihood: Likelihood) -> "Evaluator":
+        """Return the evaluator of another likelihood of the same model, whose solves count alike."""
+        return Evaluator(likelihood, self.level, self._names, self._context)
+
     def misfit(self, parameters: Tensor) -> Tensor:
-        """``(n,)`` misfits; +inf where the model gave NaN."""
-        return self._screen(self._guarded("misfit", parameters), parameters)
+        """Return ``(n,)`` misfits, which are +inf where the model gave NaN."""
+        return self._checked(self._guarded("misfit", parameters), parameters)
 
     def residual(self, parameters: Tensor) -> Tensor:
-        """``(n, *data_shape)`` residuals, which may hold NaN."""
+        """Return ``(n, *data_shape)`` residuals, which may hold NaN."""
         assert isinstance(self.likelihood, ResidualLikelihood)
         residual = self._guarded("residual", parameters).contiguous()
-        if self.level == "fine" or self.witness is None:
-            self._screen(self.likelihood.misfit_of(residual), parameters)
+        if self.level == FINE or self.reference is None:
+            self._checked(self.likelihood.misfit_of(residual), parameters)
         return residual
 
     def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
-        """The ``(n, len(rows))`` misfits of some rows of the data, charged by their share; +inf for NaN."""
+        """Return the ``(n, len(rows))`` misfits of some rows of the data, at that fraction of a solve's cost."""
         misfits = self._guarded("by_rows", parameters, rows)
-        return misfits.where(self._screen(misfits.sum(1), None).isfinite()[:, None], math.inf)
+        return misfits.where(self._checked(misfits.sum(1), None).isfinite()[:, None], math.inf)
 
     def value_and_grad(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch, charged by its share."""
+        """Return the misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch."""
         try:
             misfit, gradient = self._recorded("misfit_and_gradient", parameters, rows)
         except _Raised as raised:
@@ -80,7 +94,7 @@ class Evaluator:
                 raise NoGradient(f"{type(error).__name__}: {error}") from error
             raise self._failure(error, parameters) from error
         self.differentiable = True
-        return self._screen(misfit, parameters if rows is None else None), gradient
+        return self._checked(misfit, parameters if rows is None else None), gradient
 
     def attempt(self, parameters: Tensor) -> Tensor | None:
         """Return the misfits, or None if the model raises. The solves are counted, and leave no other trace."""
@@ -90,37 +104,23 @@ class Evaluator:
             return None
 
     def forget_best(self) -> None:
-        """Drop the least misfit and the witness, which were solved in a dtype that the run has left."""
+        """Drop the minimum misfit and the reference, which were solved in a dtype that the run has left."""
         self.minimum_misfit = math.inf
-        self._witness = None
+        self.reference = None
 
-    def known_by(self, section: Section, device: torch.device, check: bool) -> None:
-        """Its witness goes into a run's checkpoint. If that has one already, the model must not have changed."""
-        self._section, self._witness = section, section.get(f"{self.level} witness", device)
-        if check and self._witness is not None and not self.agrees_with(self._witness):
-            raise InputError(
-                f"The {self.level} model has changed since the checkpoint in {section.folder.path}: it gives another "
-                "misfit for the same parameters. Undo the change, or start a new run in another folder."
-            )
+    def set_reference(self, reference: ReferenceEvaluations) -> None:
+        self.reference = reference
+        if self.on_reference is not None:
+            self.on_reference(reference)
 
-    @property
-    def witness(self) -> ReferenceEvaluations | None:
-        return self._witness
-
-    @witness.setter
-    def witness(self, witness: ReferenceEvaluations) -> None:
-        self._witness = witness
-        if self._section is not None:
-            self._section.put(f"{self.level} witness", witness)
-
-    def agrees_with(self, witness: ReferenceEvaluations) -> bool:
-        """Solves them again."""
+    def agrees_with(self, reference: ReferenceEvaluations) -> bool:
+        """Solve the reference evaluations again, and say whether the model still gives their misfits."""
         try:
-            misfits = self._charged("misfit", witness.parameters)
+            misfits = self._charged("misfit", reference.parameters)
         except _Raised as raised:
-            raise self._failure(raised.__cause__, witness.parameters) from raised.__cause__
-        now, before = map(self.likelihood.from_misfit, (misfits, witness.misfits))
-        return bool(((now - before).abs() <= SLIGHT + ROUNDING * before.abs()).all())
+            raise self._failure(raised.__cause__, reference.parameters) from raised.__cause__
+        now, before = map(self.likelihood.from_misfit, (misfits, reference.misfits))
+        return bool(((now - before).abs() <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * before.abs()).all())
 
     def _guarded(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
         try:
@@ -135,7 +135,9 @@ class Evaluator:
         )
 
     def _charged(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
-        began, pool, gradient = time.perf_counter(), self._context.pool, job == "misfit_and_gradient"
+        began = time.perf_counter()
+        pool = self._context.pool
+        gradient = job == "misfit_and_gradient"
         solves = len(parameters) * (len(rows[0]) / self._rows if rows and rows[0] is not None else 1)
         parameters = parameters.to(self.dtype or parameters.dtype)
         try:
@@ -169,7 +171,7 @@ class Evaluator:
         return ModelError(message, culprits)
 
     def _culprits(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
-        """The first row that fails on its own, or the whole batch if none does."""
+        """Find the first row that fails on its own, or the whole batch if none does."""
         if len(parameters) > 1:
             for row in parameters.split(1):
                 try:
@@ -182,20 +184,20 @@ class Evaluator:
         shown = [f"{name}={value:.9g}" for name, value in zip(self._names[:20], row.tolist(), strict=False)]
         return ", ".join(shown) + (", ..." if len(row) > 20 else "")
 
-    def _screen(self, misfit: Tensor, parameters: Tensor | None) -> Tensor:
-        """``parameters`` are None for the misfits of only some of the data."""
-        if not (least := float(misfit.min())) > -math.inf:
+    def _checked(self, misfit: Tensor, parameters: Tensor | None) -> Tensor:
+        """Turn NaN into +inf, and note the best solve. ``parameters`` are None if only some data were solved."""
+        if not (lowest := float(misfit.min())) > -math.inf:
             failed = ~(misfit > -math.inf)
             misfit = misfit.masked_fill(failed, math.inf)
-            least = float(misfit.min())
-            self._context.nan_solves += int(failed.sum()) if self.level == "fine" else 0
-        if parameters is not None and least < self.minimum_misfit:
-            self.minimum_misfit = least
+            lowest = float(misfit.min())
+            self._context.nan_solves += int(failed.sum()) if self.level == FINE else 0
+        if parameters is not None and lowest < self.minimum_misfit:
+            self.minimum_misfit = lowest
             rows = torch.stack([misfit.nan_to_num(posinf=-math.inf).argmax(), misfit.argmin()])
-            witness = ReferenceEvaluations(parameters[rows].detach().to(self.dtype or parameters.dtype), misfit[rows])
-            if self.witness is not None:
-                witness.parameters[0], witness.misfits[0] = self.witness.parameters[0], self.witness.misfits[0]
-            self.witness = witness
+            reference = ReferenceEvaluations(parameters[rows].detach().to(self.dtype or parameters.dtype), misfit[rows])
+            if self.reference is not None:
+                reference.parameters[0], reference.misfits[0] = self.reference.parameters[0], self.reference.misfits[0]
+            self.set_reference(reference)
         return misfit
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnmcmc.approx.laplace import LaplaceApproximation
 from nnmcmc.problem.likelihoods import Likelihood, ResidualLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.priors import Prior
@@ -52,6 +51,8 @@ def of_posterior(posterior: Posterior) -> Fingerprint:
     parts = of_problem(posterior.space, posterior.likelihood)
     if isinstance(posterior.likelihood, ResidualLikelihood):
         parts["the data"] = _plain(posterior.likelihood.data)
+    if coarser := posterior.coarse_levels[1:]:
+        parts["the coarser likelihoods"] = [type(level).__name__ for level in coarser]
     return parts | {
         "the start": _plain(posterior.start),
         "the coarse likelihood": posterior.coarse and type(posterior.coarse).__name__,
@@ -119,7 +120,7 @@ def _plain(value: Any) -> Any:
         return float(value)
     if hasattr(value, "__fspath__"):
         return str(value)
-    if isinstance(value, LaplaceApproximation):
+    if hasattr(value, "eigenvalues"):  # A Laplace approximation.
         return _sketch(ROUNDING, value.median, value.eigenvalues)
     if hasattr(value, "fit"):
         return repr(value) if hasattr(value, "get_params") and " at 0x" not in repr(value) else type(value).__name__

@@ -1,7 +1,8 @@
-"""What is sampled: a prior, a likelihood and, if there is one, a cheap version of the likelihood."""
+"""What is sampled: a prior, a likelihood and, if there are any, cheap versions of the likelihood."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,16 +22,23 @@ class Posterior:
             that dtype cannot resolve the posterior and they accept float64.
         likelihood: a ``GaussianLikelihood``, a ``RelativeResidual``, or any callable from ``(n, dim)``
             parameters to ``(n,)`` log-likelihoods.
-        coarse: a cheap approximation of the likelihood, of any of those kinds. Its errors cost speed, not exactness.
+        coarse: a cheap approximation of the likelihood, of any of those kinds, or a list of them from finer to
+            coarser. Their errors cost speed, not exactness. Only ``multilevel`` uses more than the first.
         names: a name for each parameter.
         start: ``(dim,)`` or ``(n, dim)``: where the mode search starts, beside draws from the prior.
+
+    Example:
+        >>> prior = torch.distributions.Normal(torch.zeros(2), 1.0)
+        >>> posterior = Posterior(prior, lambda m: -(m - 1).square().sum(1))
     """
+
+    _coarser: tuple[Likelihood, ...] = ()
 
     def __init__(
         self,
         prior: Distribution,
         likelihood: Function,
-        coarse: Function | None = None,
+        coarse: Function | Sequence[Function] | None = None,
         *,
         names: Sequence[str] | None = None,
         start: Tensor | Sequence[float] | None = None,
@@ -39,8 +47,11 @@ class Posterior:
         self.prior = prior
         self.dim = self.space.dim
         self.likelihood = _wrap(likelihood, "likelihood")
-        self.coarse = None if coarse is None else _wrap(coarse, "coarse likelihood")
-        for given in (self.likelihood, self.coarse):
+        cheaper: Any = [] if coarse is None else coarse if isinstance(coarse, list | tuple) else [coarse]
+        levels = [_wrap(level, "coarse likelihood") for level in cheaper]
+        self.coarse = levels[0] if levels else None
+        self._coarser = tuple(levels[1:])
+        for given in (self.likelihood, *levels):
             if isinstance(given, ResidualLikelihood) and given.data.device != self.space.device:
                 raise InputError(
                     f"The data are on {given.data.device} and the prior on {self.space.device}. Move them to one."
@@ -50,8 +61,13 @@ class Posterior:
             raise InputError(f"names must hold {self.dim} different names, one for each parameter.")
         self.start = None if start is None else self._checked_start(start)
 
+    @property
+    def coarse_levels(self) -> tuple[Likelihood, ...]:
+        """All the cheap likelihoods, from finer to coarser. ``coarse`` is the first."""
+        return () if self.coarse is None else (self.coarse, *self._coarser)
+
     def log_prob(self, parameters: Tensor) -> Tensor:
-        """``(n, dim)`` to ``(n,)``, float64, up to a constant. No model is run outside the prior."""
+        """Return the log density of ``(n, dim)`` parameters, up to a constant. No model is run outside the prior."""
         log_prior = self.space.log_prob(parameters)
         inside = log_prior > -math.inf
         if not inside.any():

@@ -1,33 +1,37 @@
-"""A posterior as one run sees it: in free coordinates, with every solve counted and guarded."""
+"""The posterior as a density in free coordinates, which is what optimisers and samplers work on."""
 
-import copy
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from nnmcmc.approx.laplace import LaplaceApproximation
-from nnmcmc.problem.evaluator import Evaluator, NoGradient
-from nnmcmc.problem.likelihoods import GaussianLikelihood, Likelihood, ResidualLikelihood
+from nnmcmc.problem.evaluator import FINE, Evaluator, NoGradient
+from nnmcmc.problem.likelihoods import Function, GaussianLikelihood, Likelihood, ResidualLikelihood
 from nnmcmc.problem.posterior import Posterior
-from nnmcmc.run.context import RunContext
+from nnmcmc.problem.priors import Prior
+from nnmcmc.util.context import Context
 from nnmcmc.util.serialisation import storable
-
-BATCH = 8  # Models in one call during set-up: enough to thread over, few enough to bound memory.
 
 
 @storable("point")
 class Point(NamedTuple):
-    """A row for each chain. ``log_density`` is in free coordinates, and -inf where the model failed."""
+    """A density's value at some positions, a row for each chain.
+
+    Attributes:
+        position: ``(n, dim)`` free coordinates, in float64.
+        misfit: ``(n,)``; infinite where the model was not solved, or failed.
+        log_density: ``(n,)``, up to a constant; minus infinity at those rows.
+    """
 
     position: Tensor
     misfit: Tensor
     log_density: Tensor
 
     def where(self, keep: Tensor, other: "Point") -> "Point":
-        """This point in the rows where ``keep`` is true, and ``other`` elsewhere."""
+        """Return this point in the rows where ``keep`` is true, and ``other`` elsewhere."""
         return Point(
             self.position.where(keep[:, None], other.position),
             self.misfit.where(keep, other.misfit),
@@ -35,86 +39,84 @@ class Point(NamedTuple):
         )
 
 
-@storable("optimum")
-class Optimum(NamedTuple):
-    """A mode in free coordinates, whose covariance is ``factor @ factor.T``."""
-
-    position: Tensor
-    factor: Tensor
-    log_mass: float
+def concatenate(points: Sequence[Point]) -> Point:
+    """Join the rows of several points."""
+    return Point(*(torch.cat(parts) for parts in zip(*points, strict=True)))
 
 
+class Density(Protocol):
+    """What every kernel may ask of the density that it samples. Those that follow gradients need a ``Target``."""
+
+    def evaluate(self, position: Tensor, only: Tensor | None = None) -> Point:
+        """Evaluate at ``(n, dim)`` positions. Rows that are false in ``only`` may be given zero density, for free."""
+
+
+@storable("target")
+@dataclass(frozen=True, eq=False)
 class Target:
-    """What a sampler is given."""
+    """The density prior x likelihood^beta, in the prior's free coordinates. It never changes; its methods make others.
 
-    def __init__(self, posterior: Posterior, context: RunContext, chains: int = 1) -> None:
-        self.chains = chains
-        self.prior = copy.copy(posterior.space)  # The run may change its dtype or its coordinates.
-        self.likelihood = posterior.likelihood
-        self.start = posterior.start
-        self.dim = self.prior.free_dim
-        self.context = context
-        # A resumed run keeps its first size, or its recorded solves would not match.
-        self.batch: int = context.journal.notes.setdefault(
-            "batch", max(BATCH, context.pool.count if context.pool else 0)
-        )
-        self.fine = Evaluator(posterior.likelihood, "fine", posterior.names, context)
-        self.coarse = (
-            None if posterior.coarse is None else Evaluator(posterior.coarse, "coarse", posterior.names, context)
-        )
-        self.warnings: list[str] = list(self.prior.warnings)  # Warnings for the summary.
-        # Set by the mode search: whether its starts ended in several places, and those that hold real mass.
-        self.several_optima = False
-        self.optima: list[Optimum] = []
-        self.laplace: LaplaceApproximation | None = None  # Set where one preconditions the chains.
-        # Each particle's failed solves, and the first such failure's message.
-        self.failed: dict[int, int] = {}
-        self.failure: str | None = None
+    Attributes:
+        models: the evaluator of the likelihood, and then those of its cheaper versions.
+        start: the posterior's, in the user's units.
+        batch: the number of models in one call, where there is a choice.
+        chains: how many rows a sampler evaluates at once.
+        surrogate: a function from parameters to misfits, which stands in for the first model.
+    """
 
-    def learnt(self) -> dict[str, Any]:
-        """All that a run changes here, as it is now."""
-        return {
-            **{name: copy.copy(getattr(self, name)) for name in ("optima", "failed")},
-            "cautions": list(self.warnings),
-            **{name: getattr(self, name) for name in ("several_optima", "laplace", "failure")},
-            "models": [model and (model.minimum_misfit, model.differentiable) for model in (self.fine, self.coarse)],
-            "nan_solves": self.context.nan_solves,
-            "declared coordinates": self.prior.coordinates.declared,
-            "widened": self.prior.dtype != self.prior.own_dtype,
-            "coarse widened": not (self.coarse and self.coarse.dtype),
-        }
+    prior: Prior
+    models: tuple[Evaluator, ...]
+    start: Tensor | None
+    context: Context
+    batch: int
+    chains: int = 1
+    beta: float = 1.0
+    surrogate: Function | None = None
 
-    def recall(self, learnt: dict[str, Any]) -> None:
-        self.context.nan_solves = learnt.pop("nan_solves")
-        # The earliest checkpoints lack these three, and hold what the defaults say.
-        if learnt.pop("declared coordinates", True):
-            self.prior.use_declared_coordinates()
-        if learnt.pop("widened", False):
-            self.prior.dtype = torch.float64
-        if not learnt.pop("coarse widened", True) and self.coarse:
-            self.coarse.dtype = self.prior.own_dtype
-        for model, facts in zip((self.fine, self.coarse), learnt.pop("models"), strict=True):
-            if model:
-                model.minimum_misfit, model.differentiable = facts
-        self.warnings = learnt.pop("cautions")
-        vars(self).update(learnt)
+    @staticmethod
+    def of(posterior: Posterior, context: Context | None = None, chains: int = 1) -> "Target":
+        """Make the density of a posterior, whose solves are counted by ``context``."""
+        context = context or Context()
+        models = [Evaluator(posterior.likelihood, FINE, posterior.names, context)]
+        for index, likelihood in enumerate(posterior.coarse_levels):
+            models.append(Evaluator(likelihood, f"coarse[{index}]" if index else "coarse", posterior.names, context))
+        return Target(posterior.space, tuple(models), posterior.start, context, context.batch, chains)
 
-    def widen(self, position: Tensor) -> bool:
-        """Call the models with float64 from now on, if the fine one takes it at ``(dim,)`` free coordinates."""
-        exact, log_prior = self.prior.coordinates.evaluate(position[None])
-        with self.context.phase("mode search"):
-            if not log_prior.isfinite() or self.fine.attempt(exact) is None:
-                return False
-            if self.coarse and self.coarse.attempt(exact) is None:
-                self.coarse.dtype = self.prior.own_dtype
-        self.prior.dtype = torch.float64
-        for model in filter(None, (self.fine, self.coarse)):
-            model.forget_best()
-        return True
+    @property
+    def dim(self) -> int:
+        """The number of free coordinates."""
+        return self.prior.free_dim
 
-    def variant(self, likelihood: Likelihood) -> Evaluator:
-        """Another likelihood of the fine model, whose solves count alike."""
-        return Evaluator(likelihood, "fine", self.fine._names, self.context)
+    @property
+    def fine(self) -> Evaluator:
+        """The evaluator of this density's own likelihood."""
+        return self.models[0]
+
+    @property
+    def coarse(self) -> Evaluator | None:
+        """The evaluator of the next cheaper likelihood, if there is one."""
+        return self.models[1] if len(self.models) > 1 else None
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.models[0].likelihood
+
+    @property
+    def levels(self) -> tuple["Target", ...]:
+        """This density, and then the same prior with each cheaper likelihood."""
+        return self, *(replace(self, models=self.models[i:], surrogate=None) for i in range(1, len(self.models)))
+
+    def tempered(self, beta: float) -> "Target":
+        """Return the density whose likelihood is this one's to the power ``beta``."""
+        return replace(self, beta=self.beta * beta)
+
+    def with_surrogate(self, misfit: Function | None) -> "Target":
+        """Return the density that takes its misfits from a function of ``(n, dim)`` parameters; None undoes that."""
+        return replace(self, surrogate=misfit)
+
+    def with_prior(self, prior: Prior) -> "Target":
+        """Return the same posterior in the coordinates, or the dtype, of another form of its prior."""
+        return replace(self, prior=prior)
 
     @property
     def coarse_matches(self) -> bool:
@@ -129,63 +131,61 @@ class Target:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the posterior is known to be one."""
+        """Whether the posterior is known to be Gaussian."""
         likelihood = self.likelihood
         return isinstance(likelihood, GaussianLikelihood) and likelihood.linear and bool(self.prior.exact_gaussian())
 
-    def evaluate(
-        self,
-        position: Tensor,
-        misfit_of: Callable[[Tensor], Tensor] | None = None,
-        rows: Tensor | None = None,
-    ) -> Point:
-        """The posterior at ``(n, dim)`` free coordinates.
-
-        Args:
-            misfit_of: stands in for the fine model.
-            rows: a mask of the rows to solve. The rest, like rows outside the prior, cost nothing and
-                get zero density.
-        """
+    def evaluate(self, position: Tensor, only: Tensor | None = None) -> Point:
+        """Evaluate at ``(n, dim)`` positions. Rows outside the prior, or false in ``only``, cost no solve."""
         parameters, log_prior = self.prior.evaluate(position)
         solve = log_prior > -math.inf
-        if rows is not None:
-            solve &= rows
+        if only is not None:
+            solve &= only
+        misfit_of = self.fine.misfit if self.surrogate is None else self.surrogate
+        if solve.all():
+            return self.point(position, log_prior, misfit_of(parameters))
         misfit = torch.full_like(log_prior, math.inf)
         if solve.any():
-            misfit[solve] = (misfit_of or self.fine.misfit)(parameters[solve])
-        return Point(position, misfit, log_prior + self.likelihood.from_misfit(misfit))
+            misfit[solve] = misfit_of(parameters[solve])
+        return self.point(position, log_prior, misfit)
 
-    def evaluate_many(self, position: Tensor, misfit_of: Callable[[Tensor], Tensor] | None = None) -> Point:
-        """``evaluate`` in batches of bounded size."""
-        return concatenate([self.evaluate(part, misfit_of) for part in position.split(self.batch)])
+    def evaluate_many(self, position: Tensor) -> Point:
+        """Evaluate at many positions, in batches of bounded size."""
+        return concatenate([self.evaluate(part) for part in position.split(self.batch)])
 
     def value_and_grad(self, position: Tensor, rows: Tensor | None = None) -> tuple[Point, Tensor]:
-        """``evaluate``, and the log density's gradient, which may be NaN. ``rows`` are a minibatch of the data."""
+        """Evaluate with the log density's ``(n, dim)`` gradient, which may be NaN; with ``rows``, on a minibatch."""
+        if self.surrogate is not None:
+            raise NoGradient("a surrogate stands in for it")
         parameters, log_prior, chain_rule = self.prior.linearise(position)
         if float(log_prior.min()) > -math.inf:
             misfit, gradient = self.fine.value_and_grad(parameters, rows)
         else:
             solve = log_prior > -math.inf
-            log_prior, misfit = log_prior.where(solve, -math.inf), torch.full_like(log_prior, math.inf)
+            log_prior = log_prior.where(solve, -math.inf)
+            misfit = torch.full_like(log_prior, math.inf)
             gradient = torch.full_like(parameters, math.nan, dtype=torch.float64)
             if solve.any():
                 misfit[solve], gradient[solve] = self.fine.value_and_grad(parameters[solve], rows)
-        point = Point(position, misfit, log_prior + self.likelihood.from_misfit(misfit))
-        return point, chain_rule(gradient, self.likelihood.link_derivative(misfit))
+        weight = self.beta * self.likelihood.slope(misfit)
+        return self.point(position, log_prior, misfit), chain_rule(gradient, weight)
 
     def gradients(self, position: Tensor) -> Tensor:
-        """``value_and_grad``'s gradients, in batches of bounded size."""
+        """Return the log density's gradients at many positions, in batches of bounded size."""
         return torch.cat([self.value_and_grad(part)[1] for part in position.split(max(self.batch, self.chains))])
 
+    def point(self, position: Tensor, log_prior: Tensor, misfit: Tensor) -> Point:
+        """Combine a log prior and a misfit that are already known."""
+        log_likelihood = self.likelihood.from_misfit(misfit)
+        if self.beta != 1:  # Where the model fails, the density is zero even for a beta of zero.
+            log_likelihood = (self.beta * log_likelihood).where(log_likelihood > -math.inf, -math.inf)
+        return Point(position, misfit, log_prior + log_likelihood)
+
     def lacks_gradient(self, position: Tensor) -> NoGradient | None:
-        """Why autograd fails at ``(1, dim)``, if it does."""
+        """Return the reason why autograd fails at a ``(1, dim)`` position, or None if it works."""
         try:
             if not self.fine.differentiable:
                 self.value_and_grad(position)
         except NoGradient as reason:
             return reason
         return None
-
-
-def concatenate(points: list[Point]) -> Point:
-    return Point(*(torch.cat(parts) for parts in zip(*points, strict=True)))

@@ -10,15 +10,15 @@ import torch
 from torch import Generator
 
 from nnmcmc.approx.laplace import LaplaceApproximation
-from nnmcmc.approx.mode.precision import widen_for_inputs
+from nnmcmc.approx.mode.precision import precise_for_inputs
 from nnmcmc.approx.optimisers.map_search import MapEstimate, checked_bands, fit_map
 from nnmcmc.problem.evaluator import NoGradient
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.job import recognise, require_posterior, supervised
-from nnmcmc.samplers.preconditioning import LAPLACE, prepare
+from nnmcmc.run.job import python_job, recognise, recognise_model, require_posterior
+from nnmcmc.samplers.initialisation.preconditioning import LAPLACE, Preconditioning
 from nnmcmc.util.errors import InputError, require_count
 
 
@@ -32,7 +32,7 @@ def find_map(
     checkpoint: str | Path | None = None,
     workers: int | Workers | None = None,
 ) -> MapEstimate:
-    """The most probable model, by bounded L-BFGS from the posterior's ``start``, or the prior's centre.
+    """Find the most probable model, by bounded L-BFGS from the posterior's ``start``, or the prior's centre.
 
     Args:
         bands: fitted in turn before all the data, for an ``AcousticGrid`` or a ``HelmholtzGrid``. Each is a highest
@@ -40,12 +40,19 @@ def find_map(
         iterations: the most for each band, and for all the data.
         bounds: ``(low, high)``, to keep to beside the prior's own.
         checkpoint, workers: as for ``sample``.
+
+    Returns:
+        The best model found, with the course of the fit.
+
+    Example:
+        >>> best = find_map(posterior, iterations=50).parameters
     """
     require_posterior(posterior, "find_map")
-    with supervised(context := RunContext(progress), posterior, checkpoint, None, workers):
+    with python_job(posterior, progress, checkpoint, None, workers) as context:
         facts = {"the method": "find_map", "bands": [list(band) for band in checked_bands(bands)]}
-        with working_on(posterior, "find_map", recognise(context.journal, posterior, facts, 0), context) as job:
-            return fit_map(job[0], bands, iterations, bounds, job[1])
+        seed = recognise(context.journal, posterior, facts, 0)
+        with working_on(posterior, "find_map", seed, context) as (target, generator):
+            return fit_map(target, bands, iterations, bounds, generator)
 
 
 def fit_laplace(
@@ -58,39 +65,44 @@ def fit_laplace(
     checkpoint: str | Path | None = None,
     workers: int | Workers | None = None,
 ) -> LaplaceApproximation:
-    """A Gaussian about the posterior's mode, from the prior and the data's Gauss-Newton Hessian. Approximate.
+    """Fit a Gaussian about the posterior's mode, from the prior and the data's Gauss-Newton Hessian. Approximate.
 
     It warns if the rank is too low, or if it is fitted on a bound.
 
     Args:
         rank: the directions in which it differs from the prior. By default 100, doubled up to 800 while that is too
             few.
-        search: whether to climb to the mode. If not, it is fitted at the posterior's ``start``.
+        search: whether to search for the mode. If not, it is fitted at the posterior's ``start``.
         seed: of the randomised eigensolver.
         checkpoint, workers: as for ``sample``.
+
+    Returns:
+        The approximation, as a torch distribution of the parameters.
+
+    Example:
+        >>> low = fit_laplace(posterior, rank=20).icdf(0.05)
     """
     if rank is not None:
         require_count("rank", rank)
     require_posterior(posterior, "fit_laplace")
-    with supervised(context := RunContext(progress), posterior, checkpoint, None, workers):
+    with python_job(posterior, progress, checkpoint, None, workers) as context, context.collecting() as warnings:
         seed = recognise(context.journal, posterior, {"the method": "fit_laplace"}, seed)
         with working_on(posterior, "fit_laplace", seed, context) as (target, generator):
-            prepare(target, LAPLACE, rank, bool(search), False, 0, generator)
-    assert target.laplace is not None
-    for warning in filter(None, [target.laplace._shortfall()]) if search else target.warnings:
-        warn(warning, stacklevel=2)
-    return target.laplace
+            laplace = Preconditioning(LAPLACE, rank, bool(search)).laplace(target, generator)
+    for sentence in (*posterior.space.warnings, *warnings):
+        warn(sentence, stacklevel=2)
+    return laplace
 
 
 @contextmanager
 def working_on(posterior: Posterior, job: str, seed: int, context: RunContext) -> Iterator[tuple[Target, Generator]]:
+    """Give a job that does not sample its target and its generator."""
     try:
         with context.showing(), torch.inference_mode(False), torch.no_grad():
-            target, device = Target(posterior, context), posterior.space.device
+            target, device = Target.of(posterior, context), posterior.space.device
             if context.journal.notes.get("job") and (section := context.journal.current):
-                target.fine.known_by(section, device, check=True)
-            widen_for_inputs(target)
-            yield target, Generator(device).manual_seed(int(seed) % 2**64)
+                recognise_model(target.fine, section, device, check=True)
+            yield precise_for_inputs(target), Generator(device).manual_seed(int(seed) % 2**64)
     except NoGradient as reason:
         raise InputError(
             f"{job} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "

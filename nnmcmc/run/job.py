@@ -1,9 +1,8 @@
-"""What surrounds a long job: its checkpoint, its workers, and what it says when it is stopped."""
+"""The life cycle of a long job, from Python or the command line: its checkpoint, its workers, and how it stops."""
 
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,33 +11,51 @@ from typing import Any
 import torch
 
 from nnmcmc.problem import fingerprint
+from nnmcmc.problem.evaluator import Evaluator
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.checkpoint.folder import locked
 from nnmcmc.run.checkpoint.journal import Journal
+from nnmcmc.run.checkpoint.section import Section
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
-from nnmcmc.util.errors import DiskError, InputError, ModelError, require_count, require_positive
+from nnmcmc.util.errors import InputError, ModelError, require_count, require_positive
 from nnmcmc.util.randomness import seed_or_fresh
 
-STOPS = (KeyboardInterrupt, ModelError, DiskError)  # What a run can be resumed after.
+
+def open_journal(context: RunContext, path: Path | None, every: float | None, resume: bool = True) -> Journal:
+    """Give a job the checkpoint in a folder that it has locked, and warn if the last save there was damaged."""
+    context.keep_in(journal := Journal(path, every, resume))
+    if journal.warning:
+        context.warn(journal.warning)
+    return journal
 
 
 @contextmanager
-def run_context(context: RunContext, journal: Journal, workers: Workers | None, device: torch.device) -> Iterator[None]:
-    """A stop is saved before the workers are let go, which takes seconds."""
-    context.keep_in(journal)
-    with ExitStack() as afterwards, journal.guarding():
-        if workers is not None:
-            from nnmcmc.run.cluster.pool import pool_of
+def running(context: RunContext, workers: Workers | None, device: torch.device, advice: str) -> Iterator[None]:
+    """Run a job on its workers, and save it when it ends or is stopped.
 
-            with context.phase("workers"):
-                context.pool = afterwards.enter_context(pool_of(workers, device, context.warn))
-        yield
+    A stop is saved before the workers are let go, which takes seconds. Its error gets the ``advice`` on resuming.
+    """
+    journal = context.journal
+    try:
+        with ExitStack() as afterwards, journal.guarding():
+            if workers is not None:
+                from nnmcmc.run.cluster.pool import pool_of
+
+                with context.phase("workers"):
+                    context.pool = afterwards.enter_context(pool_of(workers, device, context.warn))
+            yield
+            if journal.has_news:
+                journal.save()
+    except (KeyboardInterrupt, ModelError, OSError) as stop:
+        if journal.has_saved:
+            stop.add_note(advice)
+        raise
 
 
 @contextmanager
-def supervised(context: RunContext, posterior: Posterior, checkpoint: Any, every: Any, workers: Any) -> Iterator[None]:
-    """``run_context``, for the arguments of the Python API."""
+def python_job(posterior: Posterior, progress: bool, checkpoint: Any, every: Any, workers: Any) -> Iterator[RunContext]:
+    """Check the arguments that the Python API's jobs share, and run the job with them."""
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     if every is not None and checkpoint is None:
@@ -47,20 +64,16 @@ def supervised(context: RunContext, posterior: Posterior, checkpoint: Any, every
         require_positive("checkpoint_every", every)
     path = None if checkpoint is None else Path(checkpoint).absolute()
     workers = workers if workers is None or isinstance(workers, Workers) else Workers(workers)
+    advice = f"The run is saved in {checkpoint}. The same call goes on from there."
+    context = RunContext(progress)
     with ExitStack() as stack:
         if path is not None:
             stack.enter_context(locked(path, path))
-        journal = Journal(path, every)
-        if journal.warning:
-            warnings.warn(journal.warning, stacklevel=4)
+        journal = open_journal(context, path, every)
         try:
-            with context.showing(), run_context(context, journal, workers, posterior.space.device):
-                yield
-                if journal.has_news:
-                    journal.save()
-        except STOPS as stop:
-            if journal.has_saved:
-                stop.add_note(f"The run is saved in {checkpoint}. The same call goes on from there.")
+            with context.showing(), running(context, workers, posterior.space.device, advice):
+                yield context
+        except (KeyboardInterrupt, ModelError, OSError) as stop:
             if journal.signals.terminated:  # A caller that catches Ctrl-C must not outlive SIGTERM.
                 print("Terminated.", *getattr(stop, "__notes__", ()), file=sys.stderr)
                 raise SystemExit(128 + signal.SIGTERM) from None
@@ -68,7 +81,7 @@ def supervised(context: RunContext, posterior: Posterior, checkpoint: Any, every
 
 
 def recognise(journal: Journal, posterior: Posterior, facts: fingerprint.Fingerprint, seed: int | None) -> int:
-    """Refuses a checkpoint of another job. Returns the seed, which by default is the checkpoint's."""
+    """Refuse a checkpoint of another job. Return the seed, which by default is the checkpoint's."""
     before = journal.notes.get("job", {})
     seed = seed_or_fresh(before.get("the seed") if seed is None else seed)
     require_count("seed", seed, 0)
@@ -84,6 +97,18 @@ def recognise(journal: Journal, posterior: Posterior, facts: fingerprint.Fingerp
         )
     journal.notes["job"] = before or now
     return seed
+
+
+def recognise_model(model: Evaluator, section: Section, device: torch.device, check: bool) -> None:
+    """Keep a model's reference evaluations in a checkpoint. If that has some, ``check`` that the model is unchanged."""
+    name = f"{model.level} witness"
+    model.reference = section.get(name, device)
+    model.on_reference = lambda reference: section.put(name, reference)
+    if check and model.reference is not None and not model.agrees_with(model.reference):
+        raise InputError(
+            f"The {model.level} model has changed since the checkpoint in {section.folder.path}: it gives another "
+            "misfit for the same parameters. Undo the change, or start a new run in another folder."
+        )
 
 
 def require_posterior(posterior: Any, job: str) -> None:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 
@@ -12,15 +11,15 @@ from nnmcmc.approx.surrogate.saved import SavedFilter
 from nnmcmc.problem import fingerprint
 from nnmcmc.problem.evaluator import NoGradient
 from nnmcmc.problem.posterior import Posterior
-from nnmcmc.problem.target import Target
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.driver import Driver
-from nnmcmc.run.job import recognise, require_posterior, supervised
+from nnmcmc.run.driver import Driver, Request
+from nnmcmc.run.job import python_job, recognise, require_posterior
 from nnmcmc.run.result import Result
-from nnmcmc.run.storage import DrawFile, Store
+from nnmcmc.run.storage import DrawFile
+from nnmcmc.run.summary import saved_filter, summarise
 from nnmcmc.samplers import METHODS, by_name
-from nnmcmc.samplers.protocol import Sampler
+from nnmcmc.samplers.base import Sampler
 from nnmcmc.util.errors import InputError, ModelError, require_count
 from nnmcmc.util.files import new_file
 from nnmcmc.util.memory import require
@@ -32,17 +31,6 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a run. ``result`` holds the draws made until then, or is None."""
 
     result: Result | None = None
-
-
-class Request(NamedTuple):
-    """What ``sample`` is asked for, beside the posterior."""
-
-    sampler: Sampler
-    chains: int
-    seed: int
-    draws: int | None = None
-    max_draws: int | None = None
-    thin: int = 1
 
 
 def sample(
@@ -79,22 +67,28 @@ def sample(
         checkpoint_every: seconds between saves; by default 10, or more where a save is slow.
         workers: a number of Ray workers, or ``Workers``, that the solves are spread over.
 
+    Returns:
+        The draws, with their summary.
+
     Raises:
         InputError: an argument is wrong, or the checkpoint is of another problem.
         ModelError: the model raised, or an unadjusted chain diverged. Its ``result`` holds the draws made until then.
+
+    Example:
+        >>> result = sample(posterior, "hmc", seed=0)
+        >>> result.summary["converged"]
+        True
     """
     sampler, chains = _method_for(posterior, method, chains, "sample")
     require_count("thin", thin)
-    path, context = None if file is None else Path(file).absolute(), RunContext(progress)
-    with supervised(context, posterior, checkpoint, checkpoint_every, workers):
-        facts = {"the method": sampler.name, "chains": chains, "thin": int(thin)} | fingerprint.of_settings(sampler)
-        seed = recognise(context.journal, posterior, facts, seed)
-        ours, spill = context.journal.notes.get("file") == (path and str(path.resolve())), None
-        if path is not None:
-            if checkpoint is not None and not ours and not path.exists():  # First, or a kill would orphan the file.
-                context.journal.save(file=str(path.resolve()))
-            spill = DrawFile(path, ours)
-        return run(posterior, Request(sampler, chains, seed, draws, max_draws, thin), context, spill)
+    path = None if file is None else Path(file).absolute()
+    with python_job(posterior, progress, checkpoint, checkpoint_every, workers) as context:
+        seed = _recognise(context, posterior, sampler, chains, int(thin), seed)
+        ours = context.journal.notes.get("file") == (path and str(path.resolve()))
+        if path and checkpoint is not None and not ours and not path.exists():  # First, or a kill would orphan it.
+            context.journal.save(file=str(path.resolve()))
+        request = Request(sampler, chains, seed, draws, max_draws, int(thin))
+        return run(posterior, request, context, DrawFile(path, ours) if path else None)
 
 
 def train(
@@ -107,25 +101,28 @@ def train(
     checkpoint: str | Path | None = None,
     workers: int | Workers | None = None,
 ) -> None:
-    """Train a filter without sampling, and write it to a new .safetensors file, for ``NNMCMC(filter=file)``.
+    """Train a surrogate without sampling, and write it to a new .safetensors file, for ``NNMCMC(filter=file)``.
 
-    The method is ``nnmcmc`` or ``nnmcmc-classic``. The other arguments are those of ``sample``.
+    Args:
+        method: ``nnmcmc`` or ``nnmcmc-classic``. The other arguments are those of ``sample``.
+
+    Example:
+        >>> train(posterior, "filter.safetensors")
     """
-    (sampler, chains), context = _method_for(posterior, method, None, "train"), RunContext(progress)
+    sampler, chains = _method_for(posterior, method, None, "train")
     check_trainable(sampler)
     with (
         new_file(Path(file), (".safetensors",), False, "file") as partial,
-        supervised(context, posterior, checkpoint, None, workers),
+        python_job(posterior, progress, checkpoint, None, workers) as context,
     ):
-        facts = {"the method": sampler.name, "chains": chains, "thin": 1} | fingerprint.of_settings(sampler)
-        seed = recognise(context.journal, posterior, facts, seed)
+        seed = _recognise(context, posterior, sampler, chains, 1, seed)
         trained_filter(posterior, Request(sampler, chains, seed), context).write(partial)
 
 
 def run(
-    posterior: Posterior, request: Request, context: RunContext, spill: DrawFile | None = None, section: str = MAIN
+    posterior: Posterior, request: Request, context: RunContext, file: DrawFile | None = None, section: str = MAIN
 ) -> Result:
-    """``sample``, for a caller that has already charged its own set-up to the context."""
+    """Sample within a job that is already running. Both ``sample`` and the command line come here."""
     sampler, chains, _, draws, max_draws, thin = request
     try:
         for name, count in (("draws", draws), ("max_draws", max_draws)):
@@ -136,19 +133,17 @@ def run(
                 f"{sampler.name} gives one draw from each chain, which is a particle, so it takes no draws, max_draws "
                 "or thin. Set chains and iterations, or use stochastic-svgd."
             )
-        if (draws := draws or sampler.default_draws(chains)) and spill is None:
-            needed, advice = (
-                16.0 * chains * posterior.dim * math.ceil(draws / thin),
-                "Set thin, or give a file for them.",
-            )
+        if (draws := draws or sampler.default_draws(chains)) and file is None:
+            needed = 16.0 * chains * posterior.dim * math.ceil(draws / thin)
+            advice = "Set thin, or give a file for them."
             require(needed, f"Keeping {chains} x {draws:,} draws", advice, posterior.space.device)
-        with _driving(posterior, request._replace(draws=draws), context, spill, section) as driver:
+        with _driving(posterior, request._replace(draws=draws), context, file, section) as driver:
             driver.warm_up()
-            driver.draw(draws, max_draws)
-        return driver.result()
+            driver.draw()
+        return summarise(driver)
     finally:
-        if spill:
-            spill.remove_if_empty()
+        if file:
+            file.remove_if_empty()
 
 
 def check_trainable(sampler: Sampler) -> None:
@@ -161,30 +156,34 @@ def check_trainable(sampler: Sampler) -> None:
 def trained_filter(posterior: Posterior, request: Request, context: RunContext) -> SavedFilter:
     with _driving(posterior, request, context, None, MAIN) as driver:
         driver.warm_up(until_trained=True)
-    saved = driver.saved_filter()
+    saved = saved_filter(driver)
     assert saved is not None
     return saved
 
 
 def so_far(posterior: Posterior, request: Request, context: RunContext, sentence: str) -> Result | None:
-    """What the journal's mark holds, with no step taken; None before the first draw."""
+    """Return the result in the journal's snapshot, with no step taken; None before the first draw."""
     with _driving(posterior, request, context, None, MAIN) as driver:
         if not driver.store.kept and not request.sampler.mixes:
             driver.take_particles()
-    return driver.result(sentence) if driver.store.kept else None
+    return summarise(driver, sentence) if driver.store.kept else None
 
 
 @contextmanager
 def _driving(
-    posterior: Posterior, request: Request, context: RunContext, spill: DrawFile | None, name: str
+    posterior: Posterior, request: Request, context: RunContext, file: DrawFile | None, name: str
 ) -> Iterator[Driver]:
-    sampler, chains, journal = request.sampler, int(request.chains), context.journal
-    with context.showing(), torch.inference_mode(False), torch.no_grad(), journal.section(name) as section:
-        target = Target(posterior, context, chains)
-        store = Store(target.prior, chains, int(request.thin), spill)
-        driver = Driver(posterior, sampler, target, store, int(request.seed))
+    sampler, journal = request.sampler, context.journal
+    with (
+        context.showing(),
+        context.collecting() as warnings,
+        torch.inference_mode(False),
+        torch.no_grad(),
+        journal.section(name) as section,
+    ):
+        driver = Driver(posterior, request, context, file, warnings)
         try:
-            driver.begin(section, request.draws)
+            driver.begin(section)
             yield driver
         except NoGradient as reason:
             others = ", ".join(name for name, other in METHODS.items() if not other.needs_gradient)
@@ -194,17 +193,24 @@ def _driving(
             ) from reason.__cause__
         except ModelError as error:
             journal.save_for(error)
-            error.result = driver.result(f"The run stopped early. {error}") if _has_draws(driver) else None
+            error.result = summarise(driver, f"The run stopped early. {error}") if _has_draws(driver) else None
             raise
         except KeyboardInterrupt:
             journal.save_for(interrupted := Interrupted())
             if _has_draws(driver) and not journal.signals.terminated:  # SIGKILL may follow within seconds.
-                interrupted.result = driver.result("The run was interrupted.")
+                interrupted.result = summarise(driver, "The run was interrupted.")
             raise interrupted from None
 
 
 def _has_draws(driver: Driver) -> bool:
-    return hasattr(driver, "state") and driver.store.kept > 0
+    return hasattr(driver, "chains") and driver.store.kept > 0
+
+
+def _recognise(
+    context: RunContext, posterior: Posterior, sampler: Sampler, chains: int, thin: int, seed: int | None
+) -> int:
+    facts = {"the method": sampler.name, "chains": chains, "thin": thin} | fingerprint.of_settings(sampler)
+    return int(recognise(context.journal, posterior, facts, seed))
 
 
 def _method_for(posterior: Posterior, method: str | Sampler, chains: int | None, job: str) -> tuple[Sampler, int]:

@@ -1,6 +1,7 @@
 """What a run keeps of its steps: moments of them all, and every ``thin``-th draw, in memory or in a file."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.problem.priors import Prior
 from nnmcmc.problem.target import Point
-from nnmcmc.samplers.protocol import Info
+from nnmcmc.samplers.base import Info, everywhere
 from nnmcmc.util.errors import DiskError, InputError, cause_of
 from nnmcmc.util.serialisation import storable
 
 BLOCK = 256  # Steps are worked in this many at a time, since a small tensor costs far more than its numbers.
 BLOCK_NUMBERS = 400_000  # And no more than fit in a cache.
-STATS = ("misfit", "solved", "accepted", "proposal_misfit", "predicted_misfit")
+# What every method stores with a draw. An info's own statistics come after these, and may also give some of them.
+COMMON_STATISTICS = ("misfit", "solved", "accepted", "proposal_misfit", "predicted_misfit")
 
 
 class Moments(NamedTuple):
@@ -119,7 +120,7 @@ class Rows:
 
 
 @storable("pending steps")
-class Waiting(NamedTuple):
+class PendingSteps(NamedTuple):
     """The steps of an unfinished block. They are stacked only if they are saved."""
 
     steps: tuple[tuple[Tensor, ...], ...]
@@ -128,19 +129,33 @@ class Waiting(NamedTuple):
         return {"columns": [torch.stack(values) for values in zip(*self.steps, strict=True)]}
 
     @classmethod
-    def restored(cls, columns: list[Tensor]) -> "Waiting":
+    def restored(cls, columns: list[Tensor]) -> "PendingSteps":
         return cls(tuple(zip(*columns, strict=True)))
 
 
 class Store:
-    """``steps`` counts all that were added. ``solved`` and ``accepted`` count their proposals."""
+    """Takes each step of the chains, and keeps its draw, its statistics and the running moments.
 
-    def __init__(self, prior: Prior, chains: int, thin: int, file: DrawFile | None) -> None:
-        self.thin, self.steps, self.solved, self.accepted, self._kept = thin, 0, 0, 0, 0
-        self._prior, self._file, self._moments = prior, file, RunningMoments()
-        self._block = max(1, min(BLOCK, BLOCK_NUMBERS // (chains * prior.dim)))
-        self._waiting: list[tuple[Tensor, ...]] = []
-        self._draws, self._stats = Rows(), {name: Rows() for name in STATS}
+    Attributes:
+        steps: how many were added.
+        counts: how often each boolean statistic was true, over all steps of all chains.
+    """
+
+    def __init__(
+        self, to_parameters: Callable[[Tensor], Tensor], chains: int, dim: int, thin: int, file: DrawFile | None
+    ) -> None:
+        self.thin = thin
+        self.steps = 0
+        self.counts = {"solved": 0, "accepted": 0}
+        self._to_parameters = to_parameters
+        self._file = file
+        self._block = max(1, min(BLOCK, BLOCK_NUMBERS // (chains * dim)))
+        self._pending: list[tuple[Tensor, ...]] = []
+        self._kept = 0
+        self._moments = RunningMoments()
+        self._draws = Rows()
+        self._stats: dict[str, Rows] = {}
+        self._defaults: dict[str, Tensor] = {}
 
     @property
     def kept(self) -> int:
@@ -148,10 +163,16 @@ class Store:
         return self._kept
 
     def add(self, point: Point, info: Info) -> None:
-        step = point.position, point.misfit, info.solved, info.accepted, info.proposal.misfit, info.predicted
-        self._waiting.append(step)
+        """Add a step. The first one settles which statistics the run stores."""
+        if not self._defaults:
+            solved = everywhere(len(point.misfit), point.misfit.device)
+            self._defaults = {"solved": solved, "predicted_misfit": torch.full_like(point.misfit, math.nan)}
+            self._stats = self._stats or {name: Rows() for name in (*COMMON_STATISTICS, *info.statistics())}
+        values = {"misfit": point.misfit, "accepted": info.accepted, "proposal_misfit": info.proposal.misfit}
+        values = self._defaults | values | info.statistics()
+        self._pending.append((point.position, *[values[name] for name in self._stats]))
         self.steps += 1
-        if len(self._waiting) == self._block:
+        if len(self._pending) == self._block:
             self._work_in()
 
     def moments(self) -> Moments:
@@ -174,29 +195,32 @@ class Store:
         }
 
     def tally(self) -> tuple[dict[str, Any], int]:
-        """All but the kept rows, and their number. Blocks end where they would have, since that affects rounding."""
-        counts = {"steps": self.steps, "solved": self.solved, "accepted": self.accepted}
-        return {**counts, "moments": dict(vars(self._moments)), "waiting": Waiting(tuple(self._waiting))}, self._kept
+        """Return all but the kept rows, and their number. No block is ended early, since that affects rounding."""
+        tally = {"steps": self.steps, "names": list(self._stats), "counts": dict(self.counts)}
+        return tally | {"moments": dict(vars(self._moments)), "waiting": PendingSteps(tuple(self._pending))}, self._kept
 
     def rows_between(self, start: int, stop: int) -> list[Tensor]:
         draws = self._file.read() if self._file else self._draws.first(stop)
         return [draws[start:stop], *(rows.first(stop)[start:] for rows in self._stats.values())]
 
-    def recall(self, tally: dict[str, Any], rows: Iterable[list[Tensor]]) -> None:
-        self.steps, self.solved, self.accepted = tally["steps"], tally["solved"], tally["accepted"]
+    def restore(self, tally: dict[str, Any], rows: Iterable[list[Tensor]]) -> None:
+        self.steps = tally["steps"]
+        self.counts = tally["counts"]
+        self._stats = {name: Rows() for name in tally["names"]} if self.steps else {}
         vars(self._moments).update(tally["moments"])
-        self._waiting = list(tally["waiting"].steps)
+        self._pending = list(tally["waiting"].steps)
         for draws, *stats in rows:
             self._keep(draws, stats)
 
     def _work_in(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting, self._pending = self._pending, []
         if not waiting:
             return
         positions, *stats = zip(*waiting, strict=True)
-        draws = self._prior.to_parameters(torch.cat(positions))
-        solved, accepted = torch.cat(stats[1] + stats[2]).view(2, -1).sum(1).tolist()
-        self.solved, self.accepted = self.solved + solved, self.accepted + accepted
+        draws = self._to_parameters(torch.cat(positions))
+        for name, values in zip(self._stats, stats, strict=True):
+            if values[0].dtype == torch.bool:
+                self.counts[name] = self.counts.get(name, 0) + int(torch.cat(values).sum())
         kept = slice((len(waiting) - self.steps) % self.thin, None, self.thin)
         if positions[kept]:
             self._keep(draws.unflatten(0, (len(waiting), -1))[kept], [torch.stack(values[kept]) for values in stats])

@@ -1,25 +1,46 @@
-"""The sampling methods, by name."""
+"""The sampling methods, by name, and the parts that another package builds its own from.
 
-from nnmcmc.samplers.adam_langevin import AdamLangevin
-from nnmcmc.samplers.adaptive_metropolis import AdaptiveMetropolis
-from nnmcmc.samplers.classic import ClassicNNMCMC
-from nnmcmc.samplers.hmc import HMC
-from nnmcmc.samplers.laplace_mh import LaplaceMH
-from nnmcmc.samplers.lipschitz_ula import LipschitzULA
-from nnmcmc.samplers.mala import MALA
-from nnmcmc.samplers.manifold import ManifoldMALA, StochasticNewton
-from nnmcmc.samplers.metropolis import Metropolis
-from nnmcmc.samplers.nnmcmc import NNMCMC
-from nnmcmc.samplers.pcn import PCN
-from nnmcmc.samplers.protocol import Sampler
-from nnmcmc.samplers.sgld import SGLD
-from nnmcmc.samplers.stochastic_svgd import StochasticSVGD
-from nnmcmc.samplers.subsampled import SubsampledMH, SubsampledTwoStage
-from nnmcmc.samplers.svgd import SVGD
-from nnmcmc.samplers.two_stage import TwoStage
-from nnmcmc.samplers.ula import ULA
-from nnmcmc.util.errors import require_choice
+The names in ``__all__`` are those parts. Like those of ``nnmcmc`` itself, they keep working in later releases.
+"""
 
+from importlib.metadata import entry_points
+
+from nnmcmc.samplers.adaptation.step_size import DualAveraging
+from nnmcmc.samplers.adaptation.warmup import Warmup
+from nnmcmc.samplers.base import Chains, Kernel, Sampler
+from nnmcmc.samplers.delayed.classic import ClassicNNMCMC
+from nnmcmc.samplers.delayed.kernel import DelayedAcceptance
+from nnmcmc.samplers.delayed.nnmcmc import NNMCMC
+from nnmcmc.samplers.delayed.subsampled import SubsampledMH, SubsampledTwoStage
+from nnmcmc.samplers.delayed.two_stage import TwoStage
+from nnmcmc.samplers.initialisation.start import AroundModes
+from nnmcmc.samplers.langevin.adam import AdamLangevin
+from nnmcmc.samplers.langevin.mala import MALA
+from nnmcmc.samplers.langevin.manifold import ManifoldMALA, StochasticNewton
+from nnmcmc.samplers.langevin.sgld import SGLD
+from nnmcmc.samplers.langevin.ula import ULA, LipschitzULA
+from nnmcmc.samplers.mcmc.hmc import HMC
+from nnmcmc.samplers.mcmc.metropolis_hastings import MetropolisHastings
+from nnmcmc.samplers.mcmc.pcn import PCN, LaplaceMH
+from nnmcmc.samplers.mcmc.random_walk import AdaptiveMetropolis, Metropolis
+from nnmcmc.samplers.particles.stochastic_svgd import StochasticSVGD
+from nnmcmc.samplers.particles.svgd import SVGD
+from nnmcmc.util.errors import InputError, require_choice
+from nnmcmc.util.serialisation import storable
+
+__all__ = [
+    "AroundModes",
+    "Chains",
+    "DelayedAcceptance",
+    "DualAveraging",
+    "Kernel",
+    "MetropolisHastings",
+    "Sampler",
+    "Warmup",
+    "storable",
+]
+
+ENTRY_POINTS = "nnmcmc.samplers"
 METHODS: dict[str, type[Sampler]] = {
     method.name: method
     for method in (
@@ -31,5 +52,15 @@ METHODS: dict[str, type[Sampler]] = {
 
 
 def by_name(name: str) -> type[Sampler]:
-    require_choice("method", name, METHODS)
-    return METHODS[name]
+    """Return a built-in method, or one that an installed package offers as an entry point."""
+    if name in METHODS:
+        return METHODS[name]
+    offered = entry_points(group=ENTRY_POINTS)
+    require_choice("method", name, [*METHODS, *offered.names])
+    try:
+        method = offered[name].load()
+    except Exception as error:
+        raise InputError(f"The method {name} cannot be loaded from {offered[name].value}: {error}") from error
+    if not (isinstance(method, type) and issubclass(method, Sampler) and getattr(method, "name", None) == name):
+        raise InputError(f"{offered[name].value} must be a subclass of Sampler whose name is {name!r}.")
+    return method

@@ -1,64 +1,68 @@
-"""What the Langevin family, HMC and pCN share: their settings, their state, and the outline of their warm-up.
+"""What the Langevin family, HMC and pCN share: their settings, and the outline of their warm-up.
 
-Each moves in the white space of a preconditioner F F^T, in which a well-preconditioned posterior is N(0, I).
+Each moves in the whitened coordinates of a preconditioner F F^T, in which a well-preconditioned posterior is N(0, I).
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.hessians.curvature import curvature_at, largest_eigenvalue
 from nnmcmc.problem.target import Point, Target
-from nnmcmc.samplers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
-from nnmcmc.samplers.preconditioner_adaptation import Tuning, refine, tune_step_size
-from nnmcmc.samplers.preconditioning import Outset, check_kind, prepare
-from nnmcmc.samplers.protocol import SAMPLING, Info, Sampler, State
+from nnmcmc.samplers.adaptation.covariance import CovarianceWindows
+from nnmcmc.samplers.adaptation.step_size import DualAveraging
+from nnmcmc.samplers.adaptation.warmup import Warmup
+from nnmcmc.samplers.base import WARM_UP, Chains, Cost, Kernel, Sampler, search_cost
+from nnmcmc.samplers.initialisation.gradient_check import check_gradient
+from nnmcmc.samplers.initialisation.preconditioning import FEW, Preconditioning, check_kind
+from nnmcmc.samplers.initialisation.start import Start
 from nnmcmc.util.errors import InputError, require_count, require_positive
 from nnmcmc.util.factors import Factor
-from nnmcmc.util.randomness import accept, normal, uniform
+from nnmcmc.util.randomness import normal, uniform
 from nnmcmc.util.serialisation import storable
 
-WARMUP = 200
-SHORT = 0.25  # The share of steps that ``varied_step`` shortens.
 HESSIAN = "hessian"
+# On a Gaussian, MALA's best step is MALA_SCALE / dim^(1/3), with this acceptance (Roberts and Rosenthal, 1998).
+MALA_SCALE = 1.36
+MALA_ACCEPTANCE = 0.574
+# These are empirical.
+WARMUP = 200  # Steps, by default.
+EFFICIENCY = 0.3  # A draw is taken to be worth EFFICIENCY / dim^(1/3) effective samples.
+PROBED_CHAINS = 3  # At which the curvature is measured.
+SHORTENED = 0.25  # The fraction of steps that ``varied_steps`` shortens,
+SHORTEST = 1e-6  # and the factor that it goes down to.
 
 
-@storable("preconditioned state")
+@storable("gradient state")
+class GradientState(NamedTuple):
+    """A point, with the log density's gradient there in whitened coordinates."""
+
+    point: Point
+    gradient: Tensor
+
+
 @dataclass(frozen=True, kw_only=True)
-class Chains(State):
-    """The state of a preconditioned method.
+class GradientKernel(Kernel):
+    """A kernel that follows the gradient, in the whitened coordinates of ``factor``."""
 
-    Attributes:
-        force: the whitened gradient of the log density. ``pcn`` keeps the whitened position here.
-        centre, shape: the best guess at the posterior's mean and covariance.
-        floor: the log density below which an unadjusted chain has diverged.
-        memory: what else the method carries from step to step.
-    """
-
-    force: Tensor
-    factor: Factor
-    kind: str
-    centre: Tensor
-    shape: Factor
     step_size: float
-    tuning: Tuning
-    floor: float = -math.inf
-    memory: Any = None
+    factor: Factor
 
-    def at(self, point: Point, force: Tensor) -> "Chains":
-        """``replace``, without its checks, which cost as much as a cheap model's gradient."""
-        other = object.__new__(Chains)
-        vars(other).update(vars(self), point=point, force=force)
-        return other
+    def init(self, point: Point, density: Target) -> Any:
+        return self.at(point.position, density)
+
+    def at(self, position: Tensor, density: Target, rows: Tensor | None = None) -> GradientState:
+        """Evaluate the density and its whitened gradient; with ``rows``, on a minibatch of the data."""
+        point, gradient = density.value_and_grad(position, rows)
+        return GradientState(point, self.factor.pull(gradient))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Preconditioned(Sampler):
-    """Settings that all of these methods take.
+    """The settings that all of these methods take. A subclass writes ``kernel``.
 
     Args:
         step_size: by default, warm-up finds it.
@@ -71,7 +75,7 @@ class Preconditioned(Sampler):
     """
 
     needs_gradient = True
-    acceptance: ClassVar[float] = 0.574  # What warm-up aims for.
+    acceptance: ClassVar[float] = MALA_ACCEPTANCE  # What warm-up aims for.
     longest_step: ClassVar[float] = math.inf
     takes_hessian_step: ClassVar[bool] = False
     step_size: Any = None
@@ -86,112 +90,106 @@ class Preconditioned(Sampler):
             if self.step_size > self.longest_step:
                 raise InputError(f"step_size of {self.name} is at most {self.longest_step:g}, not {self.step_size:g}.")
         check_kind(self.preconditioner)
-        for name, least in (("rank", 1), ("warmup", 0)):
+        for name, minimum in (("rank", 1), ("warmup", 0)):
             if getattr(self, name) is not None:
-                require_count(name, getattr(self, name), least)
+                require_count(name, getattr(self, name), minimum)
         if not isinstance(self.search, bool):
             raise InputError(f"search must be True or False, not {self.search!r}.")
 
-    def init(self, target: Target, chains: int, generator: Generator) -> Chains:
-        outset = prepare(target, self.preconditioner, self.rank, self.search, self.needs_gradient, chains, generator)
-        return self.start_from(target, outset, generator)
-
-    def start_from(self, target: Target, outset: Outset, generator: Generator) -> Chains:
-        shapes: dict[str, Any] = dict(zip(Outset._fields[1:], outset[1:], strict=True))
-        tuning = Tuning(WARMUP if self.warmup is None else self.warmup)
-        with target.context.phase("warm-up"):
-            position = self.first_position(target, outset, generator)
-            unknown = Point(position, position[:, 0], position[:, 0])
-            state = Chains(target=target, point=unknown, force=position, step_size=0, tuning=tuning, **shapes)
-            state = self.moved(self.begin(state, generator), position)
-            if not (state.point.log_density.isfinite().all() and state.force.isfinite().all()):
-                raise InputError(
-                    f"The posterior or its gradient is not finite where {self.name} starts. Check the model there, "
-                    "or give another start."
-                )
-            if self.needs_gradient and gradient_is_wrong(target, position[0], state.shape, generator):
-                target.warnings.append(
-                    WRONG_GRADIENT + ("That slows the chains." if self.exact else "The posterior is then wrong.")
-                )
-            if self.given_step is None:
-                step_size = min(self.first_step_size(state, generator), self._longest_tuned)
-            else:
-                step_size = 1 / stiffness(state, generator) if self.step_size == HESSIAN else float(self.given_step)
-            state = replace(state, step_size=step_size)
-            return state if tuning.total else self.settle(state, generator)
-
-    def adapt(self, state: Chains, info: Info, generator: Generator) -> Chains:
-        tuning = state.tuning
-        if self.given_step is None:
-            step_size, tuning = tune_step_size(state.step_size, tuning, info, self.acceptance, self._longest_tuned)
-            state = replace(state, step_size=step_size)
-        if (self.exact or self.step_size is None) and state.kind in ("dense", "diagonal"):
-            tuning, better = refine(tuning, state.point.position, state.centre, state.factor)
-            if better is not None:
-                state = self.moved(replace(state, centre=better[0], factor=better[1]), state.point.position)
-        state = replace(state, tuning=tuning._replace(done=tuning.done + 1), progress=tuning.done / tuning.total)
-        return state if state.tuning.done < tuning.total else self.settle(state, generator)
-
     @property
     def given_step(self) -> Any:
-        """None if warm-up is to find it."""
+        """The step size that the settings fix, or None if warm-up is to find it."""
         return self.step_size
 
     @property
-    def _longest_tuned(self) -> float:
+    def warmup_steps(self) -> int:
+        return WARMUP if self.warmup is None else self.warmup
+
+    def init(self, target: Target, chains: int, generator: Generator) -> Chains:
+        initialise = Preconditioning(self.preconditioner, self.rank, self.search, self.needs_gradient)
+        started = self.start_from(initialise(target, chains, generator), generator)
+        self.check_gradient(started, generator)
+        return started
+
+    def start_from(self, start: Start, generator: Generator) -> Chains:
+        """Make the kernel, choose its first step size, and plan its warm-up."""
+        chains = Chains.of(start, self.kernel(start, generator))
+        finite = chains.state.point.log_density.isfinite().all()
+        if not finite or (self.needs_gradient and not chains.state.gradient.isfinite().all()):
+            raise InputError(
+                f"The posterior or its gradient is not finite where {self.name} starts. Check the model there, or "
+                "give another start."
+            )
+        with start.target.context.phase(WARM_UP):
+            if self.given_step is None:
+                step_size = self.first_step_size(chains, generator)
+            else:
+                step_size = 1 / largest_curvature(chains, generator) if self.step_size == HESSIAN else self.given_step
+        warmup = self.warmup_from(start, float(step_size))
+        step_size = warmup.step_size.current if warmup.step_size else float(step_size)
+        return replace(chains, kernel=chains.kernel.retuned(step_size=step_size), adaptation=warmup)
+
+    def kernel(self, start: Start, generator: Generator) -> Kernel:
+        """Make the method's kernel, with any step size."""
+        raise NotImplementedError
+
+    def first_step_size(self, chains: Chains, generator: Generator) -> float:
+        """Guess the step size that warm-up starts from."""
+        return MALA_SCALE / chains.density.dim ** (1 / 3) / largest_curvature(chains, generator)
+
+    def warmup_from(self, start: Start, step_size: float) -> Warmup:
+        """Plan the warm-up. It refines a dense or diagonal preconditioner, unless that would upset a given step."""
+        chains, dim = start.point.position.shape
+        tuning = windows = None
+        if self.given_step is None:
+            tuning = DualAveraging(min(step_size, self.longest_tuned), self.acceptance, self.longest_tuned)
+        if (self.exact or self.step_size is None) and start.kind in ("dense", "diagonal"):
+            efficiency = EFFICIENCY / dim ** (1 / 3)
+            windows = CovarianceWindows.shrinking(start.preconditioner, efficiency, chains, self.warmup_steps)
+        return Warmup(self.warmup_steps, tuning, windows)
+
+    @property
+    def longest_tuned(self) -> float:
+        """The largest step size that warm-up may choose."""
         return self.longest_step
 
-    def varied_step(self, state: Chains, generator: Generator) -> Tensor:
-        """Each chain's step size, ``(chains, 1)``. A tuned one is sometimes shortened at random.
+    def check_gradient(self, chains: Chains, generator: Generator) -> None:
+        """Warn if the method follows a gradient that is wrong."""
+        if self.needs_gradient:
+            position = chains.state.point.position[0]
+            with chains.density.context.phase(WARM_UP):
+                check_gradient(chains.density, position, chains.start.guess.factor, self.exact, generator)
 
-        A proposal that jumps to a Gaussian's centre sticks in any tail that is heavier than the Gaussian's.
-        """
-        share = uniform(generator, len(state.force), 1) / SHORT
-        return state.step_size * (share.clamp(1e-6, 1) if self.given_step is None else torch.ones_like(share))
+    def tuned(self, chains: Chains) -> dict[str, Any]:
+        return {"step_size": chains.kernel.step_size, "preconditioner": chains.start.kind}
 
-    def tuned(self, state: Chains) -> dict[str, Any]:
-        return {"step_size": state.step_size, "preconditioner": state.kind}
+    def draws_per_sample(self, dim: int) -> float:
+        return 6  # Empirical.
 
-    def first_position(self, target: Target, outset: Outset, generator: Generator) -> Tensor:
-        return outset.position
+    def evaluations_per_step(self, dim: int) -> float:
+        """Forecast the gradients that one chain's step takes, or its solves if the method needs no gradient."""
+        return 1
 
-    def begin(self, state: Chains, generator: Generator) -> Chains:
-        """Sets up ``memory``, before the chains have been evaluated."""
-        return state
-
-    def moved(self, state: Chains, position: Tensor) -> Chains:
-        """The state at a position, with all that it caches."""
-        point, gradient = state.target.value_and_grad(position)
-        return state.at(point, state.factor.pull(gradient))
-
-    def first_step_size(self, state: Chains, generator: Generator) -> float:
-        """MALA's best on a Gaussian (Roberts and Rosenthal, 1998)."""
-        return 1.36 / state.target.dim ** (1 / 3) / stiffness(state, generator)
-
-    def settle(self, state: Chains, generator: Generator) -> Chains:
-        """Ends the warm-up."""
-        return replace(state, phase=SAMPLING)
+    def cost(self, dim: int, chains: int, coarse: bool, draws: int) -> Cost:
+        """Forecast the steps, and the search among a few parameters. Fitting a preconditioner to more is left out."""
+        evaluations = chains * (self.warmup_steps + draws) * self.evaluations_per_step(dim)
+        steps = Cost(gradients=evaluations) if self.needs_gradient else Cost(solves=evaluations)
+        return steps.plus(search_cost(dim, coarse)) if self.search and dim <= FEW else steps
 
 
-def stiffness(state: Chains, generator: Generator) -> float:
-    """The largest whitened curvature, sigma_1(H): its median over up to three chains."""
-    position, force = state.point.position[:3], state.force[:3]
-    product = curvature_at(state.target, position, force, state.factor, state.shape)
-    largest = float(largest_eigenvalue(product, normal(generator, len(position), 1, state.target.dim)).median())
+def largest_curvature(chains: Chains, generator: Generator) -> float:
+    """Return sigma_1(H), the largest eigenvalue of the whitened Hessian, as its median over a few chains."""
+    position = chains.state.point.position[:PROBED_CHAINS]
+    gradient = chains.state.gradient[:PROBED_CHAINS]
+    product = curvature_at(chains.density, position, gradient, chains.kernel.factor, chains.start.guess.factor)
+    largest = float(largest_eigenvalue(product, normal(generator, len(position), 1, position.shape[1])).median())
     return largest if 0 < largest < math.inf else 1.0
 
 
-@cache
-def constants(chains: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """True, 1 and NaN for each chain."""
-    ones = torch.ones(chains, dtype=torch.float64, device=device)
-    return ones > 0, ones, ones * math.nan
+def varied_steps(step_size: float, varied: bool, chains: int, generator: Generator) -> Tensor:
+    """Return each chain's step size, ``(chains, 1)``. If ``varied``, some are shortened at random.
 
-
-def metropolis_test(state: Chains, proposed: Chains, correction: Tensor, generator: Generator) -> tuple[Chains, Info]:
-    """Accepts with probability min(1, p(m') q(m | m') / (p(m) q(m' | m))). ``correction`` is the log of the q ratio."""
-    log_ratio = proposed.point.log_density - state.point.log_density + correction
-    accepted, (solved, _, unknown) = accept(log_ratio, generator), constants(log_ratio.shape[0], log_ratio.device)
-    point, force = proposed.point.where(accepted, state.point), proposed.force.where(accepted[:, None], state.force)
-    probability = unknown if state.phase == SAMPLING else log_ratio.clamp(max=0).exp().nan_to_num(0)
-    return state.at(point, force), Info(proposed.point, solved, accepted, probability, unknown)
+    A proposal that jumps to a Gaussian's centre sticks in any tail that is heavier than the Gaussian's.
+    """
+    fraction = uniform(generator, chains, 1) / SHORTENED
+    return step_size * (fraction.clamp(SHORTEST, 1) if varied else torch.ones_like(fraction))

@@ -57,6 +57,37 @@ MOVED = {
     "report": "plotting",
     "report.fwi_figures": "experiment.kinds.fwi.figures",
     "result": "run.result",
+    "samplers.adam_langevin": "samplers.langevin.adam",
+    "samplers.adaptive_metropolis": "samplers.mcmc.random_walk",
+    "samplers.classic": "samplers.delayed.classic",
+    "samplers.descent": "samplers.particles.descent",
+    "samplers.fallback": "samplers.delayed.fallback",
+    "samplers.filter_adaptation": "samplers.delayed.learner",
+    "samplers.filter_chain": "samplers.delayed.resampling",
+    "samplers.filter_tuning": "samplers.delayed.resampling_tuning",
+    "samplers.gradient_check": "samplers.initialisation.gradient_check",
+    "samplers.hmc": "samplers.mcmc.hmc",
+    "samplers.laplace_mh": "samplers.mcmc.pcn",
+    "samplers.lipschitz_ula": "samplers.langevin.ula",
+    "samplers.mala": "samplers.langevin.mala",
+    "samplers.manifold": "samplers.langevin.manifold",
+    "samplers.metropolis": "samplers.mcmc.random_walk",
+    "samplers.nnmcmc": "samplers.delayed.nnmcmc",
+    "samplers.pcn": "samplers.mcmc.pcn",
+    "samplers.preconditioner_adaptation": "samplers.adaptation.covariance",
+    "samplers.preconditioning": "samplers.initialisation.preconditioning",
+    "samplers.protocol": "samplers.base",
+    "samplers.random_walk": "samplers.mcmc.random_walk",
+    "samplers.residual_rounds": "samplers.delayed.residual_rounds",
+    "samplers.sgld": "samplers.langevin.sgld",
+    "samplers.stein": "samplers.particles.stein",
+    "samplers.stochastic_svgd": "samplers.particles.stochastic_svgd",
+    "samplers.subsampled": "samplers.delayed.subsampled",
+    "samplers.svgd": "samplers.particles.svgd",
+    "samplers.two_stage": "samplers.delayed.two_stage",
+    "samplers.ula": "samplers.langevin.ula",
+    "samplers.unadjusted": "samplers.langevin.unadjusted",
+    "samplers.walk_adaptation": "samplers.adaptation.warmup",
     "samplers.student": "approx.proposals.student",
     "samplers.transport": "approx.proposals.transport",
     "sampling": "run.sampling",
@@ -67,6 +98,8 @@ MOVED = {
     "surrogate": "approx.surrogate",
     "target": "problem.target",
 }
+# Private names that the released hubconf.py, of which torch.hub keeps copies, imports.
+RENAMED = {"nnmcmc.ledger": {"Ledger": "RunContext"}}
 
 
 def new_path(old: str) -> str | None:
@@ -90,7 +123,9 @@ class _Forwarder:
 
     def exec_module(self, module: ModuleType) -> None:
         """Replace the empty module. Python returns whatever ``sys.modules`` then holds."""
-        sys.modules[module.__name__] = import_module(str(new_path(module.__name__)))
+        sys.modules[module.__name__] = moved = import_module(str(new_path(module.__name__)))
+        for old, new in RENAMED.get(module.__name__, {}).items():
+            setattr(moved, old, getattr(moved, new))
 
 
 def install() -> None:

@@ -9,67 +9,52 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from nnmcmc.util.errors import InputError
+
 ALIGNMENT = 16  # Elements. A BLAS rounds differently by the layout and alignment of its arguments, so both are kept.
 
 _Class = TypeVar("_Class", bound=type)
-_CLASSES: dict[str, Any] = {}
+CLASSES: dict[str, Any] = {}  # By their tags.
 _TAGS: dict[type, str] = {}
-
-# Format 1 stored each value under the name of its class. These are the tags that have taken their place.
-FORMAT_1 = {
-    "Chains": "preconditioned state",
-    "Dense": "dense factor",
-    "Diagonal": "diagonal factor",
-    "Estimator": "scikit-learn regressor",
-    "FilterChain": "filter chain",
-    "FilterState": "filter state",
-    "FirstOrderCoarse": "linear correction",
-    "Identity": "identity factor",
-    "Info": "info",
-    "LaplaceApproximation": "laplace approximation",
-    "Learner": "learner",
-    "LevelledCoarse": "constant correction",
-    "LowRank": "low-rank factor",
-    "MapEstimate": "map estimate",
-    "Metric": "metric",
-    "Mode": "mode",
-    "Noise": "noise",
-    "Optimum": "optimum",
-    "Perceptron": "perceptron",
-    "PlainFilter": "classic surrogate",
-    "PlainScreen": "classic surrogate misfit",
-    "Point": "point",
-    "QuadraticFilter": "quadratic surrogate",
-    "ResidualFilter": "residual surrogate",
-    "ShiftedCoarse": "offset correction",
-    "Solves": "solves",
-    "Spectral": "spectral factor",
-    "Stencil": "stencil",
-    "Steps": "steps",
-    "StudentT": "student-t",
-    "Swarm": "swarm",
-    "TransportMap": "transport map",
-    "Tuning": "tuning",
-    "Waiting": "pending steps",
-    "WalkState": "walk state",
-    "ReferenceEvaluations": "reference evaluations",
-}
 
 
 def storable(tag: str) -> Callable[[_Class], _Class]:
-    """Register a class under the tag that checkpoints know it by."""
+    """Return a class decorator that lets a checkpoint hold the class's values, under the name ``tag``.
+
+    The class is a dataclass or a named tuple, or has ``stored()``, which returns its fields as a dict. It is rebuilt
+    by calling it, or its ``restored``, with those fields. The tag and the fields' names are the stored format, so the
+    class itself may be renamed or moved. A new field needs a default.
+
+    Args:
+        tag: a name that no other class has. Outside nnmcmc, begin it with the package's own.
+
+    Example:
+        >>> @storable("mypackage.tally")
+        ... class Tally(NamedTuple):
+        ...     count: int
+    """
 
     def register(cls: _Class) -> _Class:
-        assert tag not in _CLASSES, tag
-        _CLASSES[tag], _TAGS[cls] = cls, tag
+        other = CLASSES.get(tag, cls)
+        if other.__qualname__ != cls.__qualname__:  # The same name is that of a module which was loaded again.
+            raise InputError(f"The tag {tag!r} belongs to {other.__module__}.{other.__qualname__}. Choose another.")
+        CLASSES[tag] = cls
+        _TAGS[cls] = tag
         return cls
 
     return register
 
 
+def builder_of(tag: str) -> Callable[..., Any]:
+    """Return what builds a value from the stored fields of a tag."""
+    if tag not in CLASSES:
+        raise InputError(f"The checkpoint holds a {tag!r}, which is unknown here. Upgrade what wrote it.")
+    return getattr(CLASSES[tag], "restored", CLASSES[tag])
+
+
 def encode(value: Any, live: Mapping[str, Any] | None = None) -> tuple[Any, list[Tensor]]:
-    """The tree, and the tensors that it numbers. The objects in ``live`` are stored by their names alone."""
-    names = {id(thing): name for name, thing in (live or {}).items()}
+    """Return a JSON tree and the tensors that it numbers. The objects in ``live`` are stored by their names alone."""
+    names = {id(thing): name for name, thing in (live or {}).items() if thing is not None}
     tensors: list[Tensor] = []
     seen: dict[int, tuple[int, Any]] = {}  # It holds each object too, so that no id is used twice.
 
@@ -102,13 +87,24 @@ def encode(value: Any, live: Mapping[str, Any] | None = None) -> tuple[Any, list
 
 
 def flat(tensor: Tensor) -> Tensor:
-    """A copy on the host of the memory that a tensor spans."""
+    """Copy to the host the memory that a tensor spans."""
     span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
     return tensor.detach().as_strided((span * bool(tensor.numel()),), (1,)).to("cpu", copy=True)
 
 
-def decode(tree: Any, tensors: list[Tensor], device: torch.device, live: Mapping[str, Any] | None = None) -> Any:
-    """``tensors`` are what ``flat`` made. Each is replaced in the list by the tensor that it becomes."""
+def decode(
+    tree: Any,
+    tensors: list[Tensor],
+    device: torch.device,
+    live: Mapping[str, Any] | None = None,
+    upgrade: Callable[[str, dict[str, Any]], Any] | None = None,
+) -> Any:
+    """Rebuild what ``encode`` was given.
+
+    Args:
+        tensors: what ``flat`` made. Each is replaced in the list by the tensor that it becomes.
+        upgrade: builds a value of format 1, which has no tag, from the name of its class and its decoded fields.
+    """
     built: list[Any] = []
 
     def walk(tree: Any) -> Any:
@@ -129,9 +125,10 @@ def decode(tree: Any, tensors: list[Tensor], device: torch.device, live: Mapping
                 memory = torch.empty(lead + len(tensors[number]), dtype=tensors[number].dtype, device=device)
                 memory[lead:] = tensors[number]
                 tensors[number] = value = memory.as_strided(shape, strides, lead)
-            case {"fields": fields}:
-                cls = _CLASSES[tree["tag"] if "tag" in tree else FORMAT_1[tree["class"]]]
-                value = getattr(cls, "restored", cls)(**{key: walk(item) for key, item in fields.items()})
+            case {"tag": tag, "fields": fields}:
+                value = builder_of(tag)(**{key: walk(item) for key, item in fields.items()})
+            case {"class": name, "fields": fields} if upgrade:
+                value = upgrade(name, {key: walk(item) for key, item in fields.items()})
             case _:
                 return tree
         built.append(value)
@@ -142,7 +139,7 @@ def decode(tree: Any, tensors: list[Tensor], device: torch.device, live: Mapping
 
 def _fields(value: Any) -> dict[str, Any]:
     if type(value) not in _TAGS:
-        raise TypeError(f"A {type(value).__name__} cannot go into a checkpoint: its class is not marked storable.")
+        raise TypeError(f"A {type(value).__name__} cannot go into a checkpoint. Mark its class with storable.")
     if hasattr(value, "stored"):
         return value.stored()
     if dataclasses.is_dataclass(value):

@@ -24,7 +24,7 @@ from nnmcmc.run.cluster.joining import joined
 from nnmcmc.run.cluster.pool import RayPool
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.storage import RunningMoments, Store
-from nnmcmc.samplers.stein import stein_pull
+from nnmcmc.samplers.particles.stein import stein_direction
 
 
 def kills(benchmark: Benchmark) -> None:
@@ -64,7 +64,7 @@ def checkpoints(benchmark: Benchmark) -> None:
         with (
             _timed(Store, "add") as storing,
             _timed(RunningMoments, "add") as moments,
-            _timed(Journal, "mark") as marks,
+            _timed(Journal, "snapshot") as marks,
         ):
             places = {"file": folder / "draws.npy", "checkpoint": folder / "checkpoint"}
             summary = nnmcmc.sample(posterior, sampler, seed=0, progress=False, **places, **lengths).summary
@@ -156,7 +156,7 @@ def many_cores(benchmark: Benchmark) -> None:
             start = cells(experiment, experiment.grid.start)[None]
             costs[name] = in_turn({0: timer(likelihood.misfit_and_gradient, start)}, 1)[0]
         position, gradient = torch.randn(2, 600, start.shape[1], dtype=torch.float64)
-        costs["kernel"] = timer(stein_pull, position, gradient, True)()
+        costs["kernel"] = timer(stein_direction, position, gradient, True)()
     finally:
         torch.set_num_threads(threads)
     idle = nnmcmc.Posterior(torch.distributions.Normal(start[0], 1.0), lambda m: m.sum(1)).likelihood

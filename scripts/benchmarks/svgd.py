@@ -11,7 +11,7 @@ from nnmcmc.experiment.kinds.fwi.problem import posterior_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.run.context import RunContext
-from nnmcmc.samplers.stein import stein_pull
+from nnmcmc.samplers.particles.stein import stein_direction
 
 DEPTH = 1500.0  # Above it, the mean is scored.
 
@@ -47,7 +47,7 @@ def svgd_cost(benchmark: Benchmark) -> None:
 
     def update() -> None:
         deviations = position.std(0)
-        stein_pull(position / deviations, gradient * deviations, narrow=True).direction.mul_(deviations)
+        stein_direction(position / deviations, gradient * deviations, narrow=True).direction.mul_(deviations)
 
     timers = {"low": timer(low.misfit_and_gradient, model), "high": timer(high.misfit_and_gradient, model)}
     seconds = in_turn(timers | {"deepwave": deepwave.timer("gradient", interval=interval), "kernel": timer(update)}, 3)

@@ -14,11 +14,11 @@ from brief_runs import bent, brief, cheap, posterior_of
 
 from nnmcmc.approx.surrogate import quadratic_filter
 from nnmcmc.run.checkpoint.journal import Journal
-from nnmcmc.samplers import filter_adaptation, filter_tuning
+from nnmcmc.samplers.delayed import learner, resampling_tuning
 
 folder = Path(sys.argv[1])
 quadratic_filter.NETWORK = replace(quadratic_filter.NETWORK, epochs=3)
-filter_adaptation.ROUNDS, filter_tuning.WALKERS = 1, 64
+learner.ROUNDS, resampling_tuning.WALKERS = 1, 64
 calls = []
 
 

@@ -19,13 +19,13 @@ from nnmcmc.run.checkpoint import journal
 from nnmcmc.run.checkpoint.folder import states_in
 from nnmcmc.samplers import METHODS
 
-WITNESSES = 2  # Calls by which a resumed run knows its two models again.
+REFERENCES = 2  # Calls by which a resumed run knows its two models again.
 pytestmark = pytest.mark.usefixtures("brief_training")
 
 
 @pytest.fixture(autouse=True)
 def _as_if_solves_were_slow(monkeypatch):
-    for name, value in {"QUICK": 0, "RATE": 1e15, "MARK_EVERY": 0}.items():
+    for name, value in {"QUICK": 0, "RATE": 1e15, "SNAPSHOT_EVERY": 0}.items():
         monkeypatch.setattr(journal, name, value)
 
 
@@ -64,7 +64,7 @@ def through_stops(run, shares=(0.03, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)):
         except KeyboardInterrupt:
             continue
         assert stops >= len(shares) - 1
-        return expected, result, broken.calls - whole.calls - (1 + WITNESSES) * stops
+        return expected, result, broken.calls - whole.calls - (1 + REFERENCES) * stops
     raise AssertionError
 
 
@@ -126,7 +126,7 @@ def test_a_network_is_not_trained_twice_unless_it_was_cut_short(tmp_path, monkey
 
     monkeypatch.setattr(training._Task, "training_step", step)
     with monkeypatch.context() as just_after:
-        just_after.setattr("nnmcmc.samplers.classic.PlainScreen", stop)
+        just_after.setattr("nnmcmc.samplers.delayed.classic.PlainMisfit", stop)
         for _ in range(2):
             with pytest.raises(KeyboardInterrupt):
                 brief("nnmcmc-classic", posterior_of(), checkpoint=tmp_path)
@@ -268,7 +268,7 @@ def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, tmp_path):
         file.unlink()
     with pytest.warns(UserWarning, match=f"damaged .{file.name}.*the one before"):
         result = brief("metropolis", (counted := Stopping()).posterior, draws=270, checkpoint=tmp_path)
-    assert counted.calls == 10 + WITNESSES
+    assert counted.calls == 10 + REFERENCES
     assert_same(result, brief("metropolis", posterior_of(), draws=270))
 
 
@@ -299,7 +299,7 @@ def test_a_full_disk_says_so_and_loses_only_the_last_interval(room, tmp_path, mo
         with pytest.raises(OSError, match=r"the disk is full\. The one before it is whole"):
             brief("metropolis", counted.posterior, draws=50, checkpoint=tmp_path, checkpoint_every=0)
     assert_same(brief("metropolis", counted.posterior, draws=50, checkpoint=tmp_path), expected)
-    assert counted.calls <= whole.calls + 1 + WITNESSES
+    assert counted.calls <= whole.calls + 1 + REFERENCES
 
 
 def test_a_save_writes_only_what_is_new(tmp_path, monkeypatch):

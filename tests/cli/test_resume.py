@@ -73,7 +73,7 @@ def stop_at(monkeypatch, wanted):
             raise KeyboardInterrupt
         return real(self, *arguments)
 
-    for name, value in {"QUICK": 0, "RATE": 1e15, "MARK_EVERY": 0}.items():
+    for name, value in {"QUICK": 0, "RATE": 1e15, "SNAPSHOT_EVERY": 0}.items():
         monkeypatch.setattr(journal, name, value)
     monkeypatch.setattr(Evaluator, "_charged", charged)
     return counts

@@ -4,15 +4,14 @@ from targets import DATA, MATRIX, SIGMA, gaussian, linear, vector
 from torch.distributions import Gamma, Normal, Uniform
 
 import nnmcmc
-from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.mode import find_modes
 from nnmcmc.problem.target import Target
-from nnmcmc.run.context import RunContext
 
 
 def best_mode(posterior):
-    target = Target(posterior, RunContext())
-    mode = find_mode(target, torch.Generator().manual_seed(0))[0]
-    return target.prior.to_parameters(mode.position[None])[0], mode
+    target = Target.of(posterior)
+    mode = find_modes(target, torch.Generator().manual_seed(0)).modes[0]
+    return target.prior.to_parameters(mode.centre[None])[0], mode
 
 
 def bare(m):
@@ -25,7 +24,7 @@ def test_a_gaussian_is_found_with_its_covariance(likelihood):
     centre, mode = best_mode(nnmcmc.Posterior(known.posterior.prior, likelihood))
     assert centre.allclose(known.mean, atol=0.01)
     precision = MATRIX.T @ MATRIX / SIGMA**2 + torch.eye(3) / 4
-    assert (mode.factor.T @ precision @ mode.factor).allclose(torch.eye(3).double(), atol=0.01)
+    assert (mode.factor.matrix.T @ precision @ mode.factor.matrix).allclose(torch.eye(3).double(), atol=0.01)
 
 
 def test_a_coarse_model_that_leads_astray_is_overruled():
@@ -51,7 +50,7 @@ def test_a_narrow_black_box_in_a_wide_float32_prior_gets_its_true_width():
 
     centre, mode = best_mode(nnmcmc.Posterior(Normal(torch.zeros(2), 100.0), log_likelihood))
     assert centre.tolist() == pytest.approx([1, 1], abs=0.01)
-    assert torch.linalg.svdvals(mode.factor).tolist() == pytest.approx([0.01, 0.01], rel=0.1)
+    assert torch.linalg.svdvals(mode.factor.matrix).tolist() == pytest.approx([0.01, 0.01], rel=0.1)
 
 
 def test_a_prior_whose_draws_underflow():

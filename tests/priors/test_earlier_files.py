@@ -23,7 +23,7 @@ NORMS = [
 def posterior_of(name, declared=False):
     posterior = nnmcmc.Posterior(LOOSE[name][0], measured(1.8, 1.2))
     if declared:
-        posterior.space.use_declared_coordinates()
+        posterior.space = posterior.space.in_declared_coordinates()
     return posterior
 
 

@@ -23,10 +23,9 @@ from targets import CHAINS, LIMIT, Known, largest_error, vector
 from torch import distributions as dist
 
 import nnmcmc
-from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.mode import find_modes
 from nnmcmc.problem.priors import Prior
 from nnmcmc.problem.target import Target
-from nnmcmc.run.context import RunContext
 
 QUICK = {"seed": 0, "progress": False}
 PCN = nnmcmc.PCN(warmup=40)
@@ -70,11 +69,11 @@ def test_a_mixture_of_boxes_is_logistic_in_free_coordinates():
 
 
 def test_the_search_weighs_separate_boxes_in_many_dimensions():
-    target = Target(nnmcmc.Posterior(diagonal_boxes(10), measured([1.49] * 10, 0.3)), RunContext())
-    modes = find_mode(target, torch.Generator().manual_seed(0))
+    target = Target.of(nnmcmc.Posterior(diagonal_boxes(10), measured([1.49] * 10, 0.3)))
+    modes = find_modes(target, torch.Generator().manual_seed(0)).modes
     masses = {}
     for mode in reversed(modes):  # The heaviest in each box.
-        masses[bool(target.prior.to_parameters(mode.position[None])[0, 0] > 1.5)] = mode.log_mass
+        masses[bool(target.prior.to_parameters(mode.centre[None])[0, 0] > 1.5)] = mode.log_mass
     first, second = np.diff(stats.norm(1.49, 0.3).cdf([0, 1, 2, 3]))[[0, 2]]
     # Each search stops within a standard deviation of its mode, which is worth up to a half in the log density, and
     # its Gaussian is fitted there. A box is dropped only if it is behind by 8.

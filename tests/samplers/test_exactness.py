@@ -11,7 +11,9 @@ import nnmcmc
 from nnmcmc.approx.surrogate import plain_filter, quadratic_filter, residual_filter
 from nnmcmc.approx.surrogate.plain_filter import PlainFilter
 from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
-from nnmcmc.samplers import METHODS, mala, manifold, random_walk
+from nnmcmc.samplers import METHODS, DelayedAcceptance
+from nnmcmc.samplers.langevin import mala
+from nnmcmc.samplers.langevin.manifold import ManifoldLangevin
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
@@ -62,7 +64,7 @@ def spoil_filters(monkeypatch, known):
             return learnt(self, known.mean + 1.1 * (parameters - known.mean) - shift)
 
         monkeypatch.setattr(kind, "forward", spoilt)
-    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.refit_quadratic", lambda target, trained, fine: trained)
+    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.refit_quadratic", lambda target, trained, fine: trained)
 
 
 def badly_filtered(name):
@@ -134,11 +136,11 @@ def test_mala_with_its_ratio_reversed_fails(target, monkeypatch):
 
 
 def test_a_local_metric_fails_without_its_determinants(monkeypatch):
-    def forgetful(state, proposed, correction, generator, right=manifold.metropolis_test):
-        volumes = (proposed.memory.values / state.memory.values).log().sum(1) / 2
-        return right(state, proposed, correction - volumes, generator)
+    def forgetful(self, state, *arguments, right=ManifoldLangevin.propose):
+        proposed, correction = right(self, state, *arguments)
+        return proposed, correction - (proposed.values / state.values).log().sum(1) / 2
 
-    monkeypatch.setattr(manifold, "metropolis_test", forgetful)
+    monkeypatch.setattr(ManifoldLangevin, "propose", forgetful)
     assert error_of(sampler("manifold-mala"), skewed()) > 2 * LIMIT
 
 
@@ -151,17 +153,15 @@ def test_moments_with_a_wrong_coarse_model(name, target):
 @targets
 @pytest.mark.parametrize("name", ["nnmcmc", "nnmcmc-classic", "two-stage"])
 def test_a_bad_filter_is_exact_only_thanks_to_the_second_stage(name, target, monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.ROUNDS", 1)  # No further round can mend it,
-    monkeypatch.setattr("nnmcmc.samplers.nnmcmc.POOR", 0)  # and no other method takes over.
+    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.ROUNDS", 1)  # No further round can mend it,
+    monkeypatch.setattr("nnmcmc.samplers.delayed.nnmcmc.POOR", 0)  # and no other method takes over.
     known = target("wrong" if name == "two-stage" else "right")
     spoil_filters(monkeypatch, known)
     longer = 3 if name == "nnmcmc" else 1
     assert error_of(badly_filtered(name), known, longer) < LIMIT
 
-    def no_second_stage(current, proposal, first_stage, generator, real=random_walk.second_stage):
-        accepted, probability = real(current, proposal, first_stage, generator)
-        return torch.where(first_stage != 0, proposal.log_density.isfinite(), accepted), probability
+    def no_second_stage(self, state, proposed, correction, *arguments, real=DelayedAcceptance.test):
+        return real(self, state, proposed, correction.masked_fill(correction != 0, torch.inf), *arguments)
 
-    for module in ("random_walk", "nnmcmc"):
-        monkeypatch.setattr(f"nnmcmc.samplers.{module}.second_stage", no_second_stage)
+    monkeypatch.setattr(DelayedAcceptance, "test", no_second_stage)
     assert error_of(badly_filtered(name), known) > 2 * LIMIT

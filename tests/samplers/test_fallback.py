@@ -7,7 +7,7 @@ from targets import CHAINS, LIMIT, gaussian, largest_error, linear
 
 import nnmcmc
 from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
-from nnmcmc.samplers import fallback
+from nnmcmc.samplers.delayed import fallback
 
 METHOD = nnmcmc.NNMCMC(regressor=DummyRegressor())
 
@@ -16,7 +16,7 @@ METHOD = nnmcmc.NNMCMC(regressor=DummyRegressor())
 def _useless_filter(monkeypatch):
     """Whatever is learnt, it puts the posterior many deviations off."""
     monkeypatch.setattr(QuadraticFilter, "forward", lambda self, m: 30 * (m - 4).square().sum(1))
-    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.ROUNDS", 2)
+    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.ROUNDS", 2)
 
 
 def rough(m):
@@ -30,7 +30,7 @@ def rough(m):
     [(linear, "hmc"), (lambda m: linear(m.detach()), "adaptive-metropolis"), (rough, "adaptive-metropolis")],
 )
 def test_it_takes_the_better_plain_method_and_says_so(forward, chosen, monkeypatch):
-    monkeypatch.setattr(fallback, "GRADIENT", 0.3 if forward is linear else 3.0)  # In 3-D, hmc wins only if cheap.
+    monkeypatch.setattr(fallback, "GRADIENT_COST", 0.3 if forward is linear else 3.0)  # In 3-D, hmc wins only if cheap.
     known = gaussian(None, forward)
     result = nnmcmc.sample(known.posterior, METHOD, chains=CHAINS, draws=800, seed=0, progress=False)
     assert result.summary["tuned"]["fallback"] == chosen

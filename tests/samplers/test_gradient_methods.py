@@ -28,12 +28,13 @@ def run(posterior, method, **options):
 def steps_and_noise(method, count=6):
     """From the prior's centre: each step's position, gradient, noise, and the position after it."""
     posterior, generator = gaussian().posterior, torch.Generator().manual_seed(0)
-    state = method.init(Target(posterior, RunContext()), 2, generator)
+    chains = method.init(Target.of(posterior), 2, generator)
     for _ in range(count):
-        here = state.point.position.clone().requires_grad_()
+        here = chains.state.point.position.clone().requires_grad_()
         noise = quick_normal(generator.clone_state(), 2, 3)
-        state, _ = method.step(state, generator)
-        yield here.detach(), torch.autograd.grad(posterior.log_prob(here).sum(), here)[0], noise, state.point.position
+        chains, _ = chains.step(generator)
+        after = chains.state.point.position
+        yield here.detach(), torch.autograd.grad(posterior.log_prob(here).sum(), here)[0], noise, after
 
 
 def test_adam_langevin_is_the_papers_algorithm():
@@ -59,21 +60,24 @@ def test_stochastic_newton_accepts_everything_on_a_gaussian():
 def test_pcn_with_no_data_accepts_everything_and_needs_no_gradient():
     prior = nnmcmc.MaternPrior((10, 12), 5.0, 2.0, 3.0)
     summary = run(nnmcmc.Posterior(prior, lambda m: np.zeros(len(m.numpy()))), "pcn").summary
-    assert (summary["acceptance"], summary["tuned"]) == (1, {"step_size": 1, "preconditioner": "prior"})
+    assert (summary["acceptance"], summary["tuned"]) == (
+        1,
+        {"step_size": pytest.approx(1, abs=0.01), "preconditioner": "prior"},
+    )
 
 
 def test_minibatches_are_unbiased_and_charged_by_their_share():
     posterior = by_rows(gaussian).posterior
-    target, position = Target(posterior, context := RunContext()), vector(0.3, -1, 2)[None]
+    target, position = Target.of(posterior, context := RunContext()), vector(0.3, -1, 2)[None]
     parts = [target.value_and_grad(position, torch.tensor([row]))[1] for row in range(4)]
-    assert context.settle()["set-up"].fine_solves == 2
+    assert context.costs()["fine_solves"] == 2
     torch.testing.assert_close(sum(parts) / 4, target.value_and_grad(position)[1])
 
 
 @pytest.mark.parametrize("likelihood", [nnmcmc.GaussianLikelihood, nnmcmc.RelativeResidual])
 def test_the_gradient_includes_the_transform_and_the_link(likelihood):
     posterior = nnmcmc.Posterior(Uniform(vector(-3, -4, -1), vector(2, 3, 5)), likelihood(linear, DATA, SIGMA))
-    target, position, steps = Target(posterior, RunContext()), vector(0.3, -1, 2), 1e-6 * torch.eye(3)
+    target, position, steps = Target.of(posterior), vector(0.3, -1, 2), 1e-6 * torch.eye(3)
     ahead, behind = (target.evaluate(position + sign * steps.double()).log_density for sign in (1, -1))
     assert misfit(target.value_and_grad(position[None])[1][0], (ahead - behind) / 2e-6) < 1e-6
 

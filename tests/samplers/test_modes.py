@@ -8,9 +8,8 @@ from targets import LIMIT, vector
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal, Uniform
 
 import nnmcmc
-from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.mode import find_modes
 from nnmcmc.problem.target import Target
-from nnmcmc.run.context import RunContext
 
 pytestmark = pytest.mark.usefixtures("brief_training")
 
@@ -49,7 +48,7 @@ def test_methods_that_cannot_cross_have_not_converged(method, chains):
 def test_a_narrow_mode_with_a_small_basin_is_found():
     """Its basin is 8% of the prior. Four starts alone mostly miss it; with the scouts, few searches do."""
     posterior = mixture(widths=(0.2, 0.6))
-    searches = [find_mode(Target(posterior, RunContext()), torch.Generator().manual_seed(seed)) for seed in range(10)]
+    searches = [find_modes(Target.of(posterior), torch.Generator().manual_seed(seed)).modes for seed in range(10)]
     both = [vector(*(mode.log_mass for mode in modes)).softmax(0) for modes in searches if len(modes) == 2]
     assert len(both) >= 7
     assert [float(shares[1]) for shares in both] == pytest.approx([0.3] * len(both), abs=0.02)

@@ -14,8 +14,8 @@ from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.approx.proposals.transport import TransportMap
 from nnmcmc.approx.surrogate.residual_filter import Compression
 from nnmcmc.problem.target import Target
-from nnmcmc.run.context import RunContext
-from nnmcmc.samplers.filter_chain import FilterChain
+from nnmcmc.samplers.base import State
+from nnmcmc.samplers.delayed.resampling import Resampling
 
 COVARIANCE = torch.linalg.inv(MATRIX.T @ MATRIX / SIGMA**2 + torch.eye(3) / 4)
 
@@ -94,7 +94,7 @@ BANANA = Known(
 
 
 def test_long_curved_arms_are_learnt_as_a_residual(monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.filter_adaptation.GOOD", 0)  # Even if warm-up never meets them.
+    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.GOOD", 0)  # Even if warm-up never meets them.
     result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=400, seed=1, progress=False)
     assert result.summary["tuned"]["filter"] == "residual"
     assert result.summary["acceptance"] > 0.9
@@ -110,15 +110,14 @@ def test_curved_arms_that_cannot_be_learnt_are_warned_of():
 
 @pytest.mark.parametrize("pivot", [True, False])
 def test_the_walk_keeps_exact_draws_exact_but_only_with_its_pivot(pivot, monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.filter_chain.SAFETY", 1e-300)
     if not pivot:
         real = StudentT.near
         monkeypatch.setattr(StudentT, "near", lambda t, x, n, *rest: x[:, None] if n == 1 else real(t, x, n, *rest))
     known, generator = gaussian(), torch.Generator().manual_seed(0)
-    target, root = Target(known.posterior, RunContext()), torch.linalg.cholesky(COVARIANCE)
+    target, root = Target.of(known.posterior), torch.linalg.cholesky(COVARIANCE)
     start = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
-    chain = FilterChain(target, target.likelihood.misfit, StudentT(known.mean + 0.5, torch.eye(3).double()), 0.0, 0.3)
-    end, moves = chain.walk(start, 8, generator)
+    kernel = Resampling(proposal=StudentT(known.mean + 0.5, torch.eye(3).double()), step_size=0.3)
+    end, moves = kernel.walk(start, 8, target, generator)
     assert moves.mean() > 4
     assert (largest_error(end.view(CHAINS, -1, 3), known) < LIMIT) == pivot
 
@@ -133,17 +132,16 @@ def test_compression_keeps_the_misfit_under_noise_that_is_far_larger():
 
 
 @pytest.mark.parametrize("tested", [True, False])
-def test_crossing_keeps_exact_draws_exact_but_only_with_its_test(tested, monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.filter_chain.SAFETY", 1e-300)
-    monkeypatch.setattr("nnmcmc.samplers.filter_chain.CANDIDATES", 16)
+def test_the_antithetic_move_keeps_exact_draws_exact_but_only_with_its_test(tested, monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.CANDIDATES", 16)
     if not tested:
-        monkeypatch.setattr("nnmcmc.samplers.filter_chain.accept", lambda ratio, generator: ratio == ratio)
+        monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.accept", lambda ratio, generator: ratio == ratio)
     known, generator = gaussian(), torch.Generator().manual_seed(0)
-    target, root = Target(known.posterior, RunContext()), torch.linalg.cholesky(COVARIANCE)
+    target, root = Target.of(known.posterior), torch.linalg.cholesky(COVARIANCE)
     position = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
-    chain = FilterChain(target, target.likelihood.misfit, StudentT(known.mean + root[:, 0], root), 0.0, 0.3, contrast=1)
+    kernel = Resampling(proposal=StudentT(known.mean + root[:, 0], root), step_size=0.3, antithetic=1)
     for _ in range(4):
-        position = chain.move(position, generator)
+        position = kernel.step(State(target.evaluate(position)), target, generator)[0].point.position
     assert (largest_error(position.view(CHAINS, -1, 3), known) < LIMIT) == tested
 
 
@@ -166,9 +164,9 @@ def test_a_transport_map_follows_a_bend_and_draws_from_its_own_density():
 
 
 def test_a_chain_with_a_transport_map_is_exact(monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.filter_tuning.LONG", -1)
-    monkeypatch.setattr("nnmcmc.samplers.filter_chain.MAPPED", 128)
-    monkeypatch.setattr("nnmcmc.samplers.filter_chain.CANDIDATES", 16)
+    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling_tuning.LONG_WALK", -1)
+    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.MAPPED_CANDIDATES", 128)
+    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.CANDIDATES", 16)
     result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=400, seed=2, progress=False)
     assert result.summary["tuned"]["map"]
     assert largest_error(result.draws, BANANA) < LIMIT

@@ -6,16 +6,16 @@ from targets import CHAINS, LIMIT, by_rows, gaussian, largest_error
 import nnmcmc
 
 
-def run(method, draws=1500):
-    return nnmcmc.sample(by_rows(gaussian).posterior, method, chains=CHAINS, draws=draws, seed=0, progress=False)
+def run(method, chains=CHAINS, draws=1500):
+    return nnmcmc.sample(by_rows(gaussian).posterior, method, chains=chains, draws=draws, seed=0, progress=False)
 
 
 def test_accepting_on_subsets_is_biased_and_says_so():
-    result = run(nnmcmc.SubsampledMH(batch=1))
+    result = run(nnmcmc.SubsampledMH(batch=1), 6 * CHAINS, 500)  # Its chains stick, so more show more than longer ones.
     assert largest_error(result.draws, gaussian()) > 2 * LIMIT
     assert result.summary["converged"] is None
     assert "random subsets" in result.summary["warnings"][-1]
-    assert result.summary["phases"]["sampling"]["fine_solves"] == CHAINS * 1500 / 4
+    assert result.summary["phases"]["sampling"]["fine_solves"] == 6 * CHAINS * 500 / 4
 
 
 def test_a_second_stage_takes_the_bias_away():

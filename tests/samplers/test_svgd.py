@@ -8,8 +8,8 @@ from targets import Known, Rows, by_rows, curved, gaussian, linear, skewed, vect
 from torch.distributions import Normal, Uniform
 
 import nnmcmc
-from nnmcmc.samplers.stein import stein_pull
-from nnmcmc.samplers.svgd import KERNELS
+from nnmcmc.samplers.particles.stein import stein_direction
+from nnmcmc.samplers.particles.svgd import KERNELS
 from nnmcmc.util.factors import Dense, Diagonal, Identity
 
 CENTRES, WIDTH = torch.stack([vector(-2, 0), vector(2, 1)]), 0.6
@@ -57,7 +57,7 @@ def test_the_update_is_the_papers(kernel):
     squares = [(a - b) @ precision @ (a - b) for i, a in enumerate(particles) for b in particles[:i]]
     bandwidth = float(torch.stack(squares).median()) / 2 / math.log(9)
     gradient = torch.autograd.functional.jacobian(lambda m: posterior.log_prob(m).sum(), particles)
-    pull = stein_pull(factor.whiten(particles), factor.pull(gradient), narrow=True)
+    pull = stein_direction(factor.whiten(particles), factor.pull(gradient), narrow=True)
     assert pull.bandwidth == pytest.approx(bandwidth)
     expected = literal_phi(particles, lambda m: posterior.log_prob(m[None])[0], precision, bandwidth)
     torch.testing.assert_close(factor.colour(pull.direction) / 8, expected)
@@ -163,7 +163,7 @@ def test_a_model_that_always_fails_stops_the_run():
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_identical_particles(kernel):
     same, force = torch.ones(5, 3, dtype=torch.float64), torch.full((5, 3), 2.0, dtype=torch.float64)
-    torch.testing.assert_close(stein_pull(same, force, narrow=True).direction, 5 * force)
+    torch.testing.assert_close(stein_direction(same, force, narrow=True).direction, 5 * force)
     known = gaussian()
     posterior = nnmcmc.Posterior(known.posterior.prior, known.posterior.likelihood, start=torch.ones(50, 3))
     result = run(posterior, nnmcmc.SVGD(kernel=kernel), chains=50)

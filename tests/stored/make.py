@@ -16,7 +16,7 @@ import nnmcmc
 from nnmcmc.approx.surrogate import quadratic_filter, residual_filter
 from nnmcmc.run.checkpoint import journal
 from nnmcmc.run.driver import Driver
-from nnmcmc.samplers import filter_adaptation, residual_rounds
+from nnmcmc.samplers.delayed import learner, residual_rounds
 
 # Between them, they hold every class of state. Each is stopped after so many steps.
 STOPS = {"nnmcmc": 5, "nnmcmc-classic": 30, "two-stage": 20, "laplace-mh": 20, "manifold-mala": 3}
@@ -26,7 +26,7 @@ folder = Path(sys.argv[1]).resolve()
 folder.mkdir()
 os.chdir(folder)
 quadratic_filter.NETWORK = replace(quadratic_filter.NETWORK, hidden=(8, 8))
-journal.MARK_EVERY, filter_adaptation.ROUNDS = 0, 1
+journal.SNAPSHOT_EVERY, learner.ROUNDS = 0, 1
 nnmcmc.train(posterior_of(), "filter.safetensors", seed=0, progress=False)
 
 real = Driver._step
@@ -41,7 +41,7 @@ for method, steps in STOPS.items():
     with suppress(KeyboardInterrupt):
         brief(method, posterior_of(), checkpoint=f"checkpoints/{method}")
 Driver._step = real
-filter_adaptation.ROUNDS, filter_adaptation.GOOD, residual_rounds.ACCURATE = 2, 2, 0
+learner.ROUNDS, learner.GOOD, residual_rounds.ACCURATE = 2, 2, 0
 residual_filter.NETWORK = replace(residual_filter.NETWORK, hidden=(8, 8))
 brief("nnmcmc", posterior_of(), draws=10, checkpoint="checkpoints/nnmcmc.residual")
 nnmcmc.train(posterior_of(), "filter.residual.safetensors", seed=0, progress=False)

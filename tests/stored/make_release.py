@@ -11,12 +11,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from brief_runs import posterior_of
 from command_line import nnmcmc as command
 from matplotlib.figure import Figure
+from nnmcmc.driver import Driver
+from nnmcmc.surrogate import quadratic_filter
 from public_interface import describe
 
 import nnmcmc
-from nnmcmc.driver import Driver
 from nnmcmc.samplers import filter_adaptation
-from nnmcmc.surrogate import quadratic_filter
 
 folder = Path(sys.argv[1]).resolve()
 folder.mkdir()

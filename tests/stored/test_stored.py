@@ -9,11 +9,11 @@ import torch
 import xarray
 from brief_runs import brief, posterior_of
 from command_line import nnmcmc as command
+from nnmcmc.checkpoint.journal import Journal
+from nnmcmc.surrogate.saved import read_filter
 from safetensors.torch import load_file, save_file
 
 import nnmcmc
-from nnmcmc.checkpoint.journal import Journal
-from nnmcmc.surrogate.saved import read_filter
 
 SETS = sorted(Path(__file__).parent.glob("version*"))
 CHECKPOINTS = [path for folder in SETS for path in sorted(folder.glob("checkpoints/*"))]

@@ -3,7 +3,7 @@ import torch
 from targets import DATA, SIGMA, gaussian, linear
 
 import nnmcmc
-from nnmcmc.approx.mode import find_mode
+from nnmcmc.approx.mode import find_modes
 from nnmcmc.approx.surrogate.correction import corrected_coarse
 from nnmcmc.approx.surrogate.quadratic_filter import fit_quadratic_filter, refit_quadratic
 from nnmcmc.approx.surrogate.regression import Network, regress
@@ -18,9 +18,9 @@ def generator():
 
 
 def around_mode(posterior, generator, count=300):
-    target = Target(posterior, RunContext())
-    mode = find_mode(target, generator)[0]
-    return target, mode, mode.position + normal(generator, count, 3) @ mode.factor.T
+    target = Target.of(posterior)
+    mode = find_modes(target, generator).modes[0]
+    return target, mode, mode.centre + normal(generator, count, 3) @ mode.factor.matrix.T
 
 
 def with_coarse(forward):
@@ -50,7 +50,7 @@ def test_the_network_learns_what_is_no_quadratic(generator):
 def test_training_stops_early_on_noise(generator):
     epochs = []
     context = RunContext()
-    context.show = lambda share, note: epochs.append(note)
+    context.progress = lambda fraction, note: epochs.append(note)
     network = Network((32, 32), "SiLU", 2e-2, 64, 2000, 5)
     regress(normal(generator, 200, 5), normal(generator, 200), torch.ones(200), network, None, generator, context)
     assert 5 <= len(epochs) < 200
@@ -58,7 +58,7 @@ def test_training_stops_early_on_noise(generator):
 
 def test_the_filter_is_bounded_far_from_its_training_and_refits_to_fine_solves(generator):
     target, mode, points = around_mode(with_coarse(lambda m: 1.3 * linear(m)), generator)
-    wrong = target.evaluate(points, target.coarse.misfit)
+    wrong = target.levels[1].evaluate(points)
     trained = fit_quadratic_filter(target, wrong, points, mode.misfit, None, generator)
     assert (trained(100 * normal(generator, 1000, 3)) > wrong.misfit.median()).all()
     fine = target.evaluate(points)

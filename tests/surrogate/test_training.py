@@ -19,7 +19,7 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX 
 def trained(each_epoch=lambda: None):
     """The predictions of a small network. ``each_epoch`` is called from inside Lightning's loop."""
     context = RunContext()
-    context.show = lambda share, note: each_epoch()
+    context.progress = lambda fraction, note: each_epoch()
     network, generator = Network((4,), "SiLU", 2e-2, 8, 3, 3), torch.Generator().manual_seed(0)
     return regress(INPUTS, INPUTS.sum(1), torch.ones(20), network, None, generator, context)(INPUTS.float())
 

@@ -18,7 +18,8 @@ from nnmcmc.approx.laplace import LaplaceApproximation
 from nnmcmc.approx.optimisers.gauss_newton import PROBE
 from nnmcmc.problem.forward import Separable
 from nnmcmc.problem.likelihoods import ResidualLikelihood
-from nnmcmc.problem.target import BATCH, Target
+from nnmcmc.problem.target import Target
+from nnmcmc.util.context import BATCH
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import Dense, Factor
 from nnmcmc.util.memory import require
@@ -98,7 +99,7 @@ class _Differences:
         fitted = copy.copy(target.likelihood)
         assert isinstance(fitted, ResidualLikelihood)
         fitted.data, fitted.remainder = fitted.data + residual[0] / fitted.scale, 0.0
-        self._model, self._prior, self._position, self._base = target.variant(fitted), target.prior, position, base
+        self._model, self._prior, self._position, self._base = target.fine.variant(fitted), target.prior, position, base
         # Far above the rounding of a float32 model, and still linear.
         self._change = PROBE * max(float((fitted.data * fitted.scale).double().norm()), 1.0)
         self._step, self._batch = position.new_tensor(LONGEST), target.batch

@@ -1,6 +1,5 @@
-"""Finding the posterior's mode and its shape there. Every sampler starts from these."""
+"""Finding the posterior's modes and its shape there."""
 
-from nnmcmc.approx.gaussian import Mode
-from nnmcmc.approx.mode.search import find_mode, scatter, start_chains
+from nnmcmc.approx.mode.search import ModeSearch, find_modes
 
-__all__ = ["Mode", "find_mode", "scatter", "start_chains"]
+__all__ = ["ModeSearch", "find_modes"]

@@ -6,6 +6,7 @@ The first two come in time to change the dtype. The last, and a model that keeps
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -26,25 +27,41 @@ TESTED = 4  # Draws, and parameters, at which a model is tested for rounding.
 NUDGE = 0.005  # In standard deviations: far too short for float32 to see, where that is too coarse.
 
 
-def widen_for_inputs(target: Target) -> None:
-    """Move a run to float64 if the prior, or the noise on the data, is too narrow for the prior's own dtype."""
-    prior = target.prior
-    if prior.dtype != torch.float64 and (prior.is_coarse or _noise_in_spacings(target, prior.dtype) < AMPLE):
-        centre = prior.gaussian(torch.Generator(prior.device).manual_seed(0))[0]
-        target.widen(centre if target.start is None else prior.to_free(target.start[:1])[0])
+def in_float64(target: Target, position: Tensor) -> Target:
+    """Return the target that calls its models with float64, or the same one if the fine model refuses that.
+
+    The models are tried at a ``(dim,)`` position. A coarse one that refuses goes on with the prior's own dtype.
+    """
+    exact, log_prior = target.prior.coordinates.evaluate(position[None])
+    with target.context.phase("mode search"):
+        if not log_prior.isfinite() or target.fine.attempt(exact) is None:
+            return target
+        for coarse in target.models[1:]:
+            if coarse.attempt(exact) is None:
+                coarse.dtype = target.prior.own_dtype
+    for model in target.models:
+        model.forget_best()
+    return target.with_prior(target.prior.in_float64())
 
 
-def widen_for_modes(target: Target, modes: list[Mode]) -> bool:
-    """Move a run to float64 if a mode is too narrow for the prior's own dtype, and say whether it has moved."""
+def precise_for_inputs(target: Target) -> Target:
+    """Return the target in float64 if the prior, or the noise on the data, is too narrow for the prior's own dtype."""
     prior = target.prior
-    if prior.dtype == torch.float64:
-        return False
-    for mode in modes:
-        centre = prior.transform(mode.position[None])
-        axes = (prior.transform(mode.position + 1e-3 * mode.factor.T) - centre) / 1e-3
+    if prior.dtype == torch.float64 or not (prior.is_coarse or _noise_in_spacings(target, prior.dtype) < AMPLE):
+        return target
+    centre = prior.gaussian(torch.Generator(prior.device).manual_seed(0))[0]
+    return in_float64(target, centre if target.start is None else prior.to_free(target.start[:1])[0])
+
+
+def precise_for_modes(target: Target, modes: Sequence[Mode]) -> Target:
+    """Return the target in float64 if a mode is too narrow for the prior's own dtype."""
+    prior = target.prior
+    for mode in modes if prior.dtype != torch.float64 else ():
+        centre = prior.transform(mode.centre[None])
+        axes = (prior.transform(mode.centre + 1e-3 * mode.factor.matrix.T) - centre) / 1e-3
         if (conditional_widths(axes) < AMPLE * spacing(centre[0], prior.dtype)).any():
-            return target.widen(mode.position)
-    return False
+            return in_float64(target, mode.centre)
+    return target
 
 
 def rounded_data(target: Target) -> list[str]:

@@ -1,72 +1,83 @@
-"""The search for the mode from several starts, and the chains' first points around it."""
+"""The search for the posterior's modes, from several starts."""
 
-import copy
 import math
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.gaussian import Mode
-from nnmcmc.approx.mode.precision import widen_for_modes
+from nnmcmc.approx.mode.precision import precise_for_modes
 from nnmcmc.approx.mode.secondary import SCOUTS, is_uphill, unexplained
 from nnmcmc.approx.optimisers.gauss_newton import Fit, GaussNewton, Solve
 from nnmcmc.approx.optimisers.quasi_newton import QuasiNewton, shape_at
 from nnmcmc.problem.evaluator import Evaluator
 from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.priors import Prior, median_and_width
-from nnmcmc.problem.target import Optimum, Point, Target
+from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import InputError
+from nnmcmc.util.factors import Dense
 from nnmcmc.util.memory import require, size
-from nnmcmc.util.randomness import normal
 
 STARTS = 4
 MANY = 500  # Parameters.
 RIVAL = 8.0  # An optimum whose log mass is within this of the largest gets a chain.
 
 
-def find_mode(target: Target, generator: Generator) -> list[Mode]:
-    """The optimum with the most mass, then any others that rival it."""
+class ModeSearch(NamedTuple):
+    """What the search found.
+
+    Attributes:
+        target: the density that was searched. It is in float64 if the one given could not resolve its modes.
+        modes: the primary mode, which has the most mass, and then the secondary ones.
+        several_optima: whether the starts ended in different places, even ones of no mass.
+    """
+
+    target: Target
+    modes: tuple[Mode, ...]
+    several_optima: bool
+
+
+def find_modes(target: Target, generator: Generator) -> ModeSearch:
+    """Find the optimum with the most mass, and any others with enough to matter."""
     _require_room(target)
-    several_before, modes = target.several_optima, _search(target, generator)
-    if widen_for_modes(target, modes):  # What it found was blurred by rounding.
-        target.several_optima = several_before
-        modes = _search(target, generator)
-    return modes
+    found = _search(target, generator)
+    precise = precise_for_modes(target, found.modes)
+    return found if precise is target else _search(precise, generator)  # What it found was blurred by rounding.
 
 
-def _search(target: Target, generator: Generator) -> list[Mode]:
+def _search(target: Target, generator: Generator) -> ModeSearch:
+    abandoned = False
     with target.context.phase("mode search"):
         draws = target.prior.draw(256, generator)
         median, scale = median_and_width(draws)
         starts = _starts(target, median, _spread_out(draws, scale))
         if isinstance(target.likelihood, ResidualLikelihood):
             coarse = target.coarse if target.coarse_matches else None
-            modes = _fit_residuals(target, starts, scale, coarse)
+            modes, abandoned = _fit_residuals(target, starts, scale, coarse)
             if coarse and target.likelihood.poor_fit(min(mode.misfit for mode in modes), target.dim):
                 target.context.progress(note="poor fit: again, on the fine model")
-                modes += _fit_residuals(target, starts, scale, None)
+                again, abandoned_again = _fit_residuals(target, starts, scale, None)
+                modes += again
+                abandoned |= abandoned_again
         else:
             modes = _climb(target, starts, scale)
         # Smoothing has already led every start out of its side valley.
         smoothed = isinstance(target.likelihood, ResidualLikelihood) and bool(target.likelihood.smoothers)
         if not smoothed and not target.is_gaussian and len(strays := unexplained(target, modes, draws[-SCOUTS:])):
             if isinstance(target.likelihood, ResidualLikelihood):
-                modes += _fit_residuals(target, strays, scale, None)
+                modes += _fit_residuals(target, strays, scale, None)[0]
             else:
                 modes = _climb_fine(target, strays, scale, modes)
         modes += filter(None, (_mode_within(target, piece) for piece in target.prior.pieces()))
         distinct: list[Mode] = []
         for mode in sorted(modes, key=lambda mode: -mode.log_density):
-            if not any(other.holds(mode.position) for other in distinct):
+            if not any(other.holds(mode.centre) for other in distinct):
                 distinct.append(mode)
-        target.several_optima |= len(distinct) > 1
         distinct.sort(key=lambda mode: -mode.log_mass)
-        rivals = [mode for mode in distinct if mode.log_mass >= distinct[0].log_mass - RIVAL]
-        target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in rivals]
-        return rivals
+        kept = tuple(mode for mode in distinct if mode.log_mass >= distinct[0].log_mass - RIVAL)
+        return ModeSearch(target, kept, abandoned or len(distinct) > 1)
 
 
 def _mode_within(target: Target, piece: Prior) -> Mode | None:
@@ -75,52 +86,24 @@ def _mode_within(target: Target, piece: Prior) -> Mode | None:
     The density jumps between pieces, so a search of the whole may stall at an edge or leap out of a piece. In a
     piece's own coordinates it is smooth.
     """
-    within = copy.copy(target)
-    within.prior = piece
+    within = target.with_prior(piece)
     start = piece.limits()[0].new_zeros(1, target.dim)
     scale = start[0] + math.pi / math.sqrt(3)  # That of a uniform prior's logits.
     if not within.evaluate(start).log_density.isfinite():
         return None
     if isinstance(target.likelihood, ResidualLikelihood):
-        mode = _fit_residuals(within, start, scale, None)[0]
+        mode = _fit_residuals(within, start, scale, None)[0][0]
     else:
         mode = _climb_fine(within, start, scale, [])[0]
     with torch.enable_grad():
-        own = mode.position[None].clone().requires_grad_()
+        own = mode.centre[None].clone().requires_grad_()
         position = target.prior.to_free(piece.transform(own))
         slopes = torch.autograd.grad(position.sum(), own)[0][0]
     height = mode.log_density - float(slopes.abs().log().sum())
-    moved = replace(mode, position=position[0].detach(), factor=slopes[:, None] * mode.factor, log_density=height)
+    moved = replace(
+        mode, centre=position[0].detach(), factor=Dense(slopes[:, None] * mode.factor.matrix), log_density=height
+    )
     return moved if math.isfinite(moved.log_mass) else None
-
-
-def start_chains(target: Target, modes: list[Mode], chains: int, generator: Generator) -> Point:
-    """Scatter the chains wider than the posterior, and over every rival mode, so that R-hat can tell."""
-    homes = [modes[chain % len(modes)] for chain in range(chains)]
-    centres = torch.stack([mode.position for mode in homes])
-    factors = torch.stack([mode.factor for mode in homes])
-    heights = centres.new_tensor([mode.log_density for mode in homes])
-    return scatter(target, centres, heights, lambda: (factors @ normal(generator, chains, target.dim, 1))[..., 0])
-
-
-def scatter(target: Target, centres: Tensor, heights: Tensor, offsets: Callable[[], Tensor]) -> Point:
-    """A point near each centre, whose log density is ``heights``. Offsets shrink until it is not far less likely."""
-    chains, lowest = len(centres), heights - 4 * (target.dim + 4)
-    todo = torch.ones(chains, dtype=torch.bool, device=centres.device)
-    point = None
-    with target.context.phase("warm-up"):
-        for attempt in range(30):
-            trial = target.evaluate(centres + 1.3 * 0.7**attempt * offsets(), rows=todo)
-            point = trial if point is None else trial.where(todo & (trial.log_density > point.log_density), point)
-            todo = point.log_density < lowest
-            if not todo.any():
-                break
-    assert point is not None
-    alive = point.log_density > -math.inf
-    if not alive.any():
-        raise InputError("The model returns NaN all around its best fit, so no chain can start.")
-    best = point.log_density.argmax().expand(chains)
-    return point.where(alive, Point(*(field[best] for field in point)))
 
 
 def _require_room(target: Target) -> None:
@@ -130,9 +113,8 @@ def _require_room(target: Target) -> None:
     needed, advice = 8.0 * dim * (8 * dim + 4 * data), "This method is for some tens. Use hmc, mala or pcn."
     require(needed, f"The mode search over {dim:,} parameters", advice, target.prior.device)
     if dim > MANY:
-        warnings.warn(
-            f"The mode search over {dim:,} parameters will be slow, and take {size(needed)}. {advice}", stacklevel=5
-        )
+        slow = f"The mode search over {dim:,} parameters is slow, and takes {size(needed)}. {advice}"
+        target.context.warn(slow, at_once=True)
 
 
 def _spread_out(draws: Tensor, scale: Tensor) -> Tensor:
@@ -165,20 +147,22 @@ def _shifted(model: Evaluator, offset: Tensor) -> Solve:
     return lambda parameters: model.residual(parameters) + offset
 
 
-def _fit_residuals(target: Target, starts: Tensor, scale: Tensor, coarse: Evaluator | None) -> list[Mode]:
-    """Fit each smoothed view in turn, then the residual itself. Starts that meet go on as one."""
+def _fit_residuals(target: Target, starts: Tensor, scale: Tensor, coarse: Evaluator | None) -> tuple[list[Mode], bool]:
+    """Fit each smoothed view in turn, then the residual itself. Also say whether a start was abandoned on the way."""
     assert isinstance(target.likelihood, ResidualLikelihood)
     fine = target.fine.residual
     final = GaussNewton(target, scale, None)
     fits = [fit for start in starts if (fit := final.fit(start, fine)) and fit.log_density > -math.inf]
     views = [GaussNewton(target, scale, smoother) for smoother in target.likelihood.smoothers]
+    abandoned = False
     for done, view in enumerate(views):
         fits = [view.score(fit.position, fit.raw) for fit in fits]
         if coarse:
             fits = [_descend_coarse(view, fit, coarse, fine, passes=1) for fit in fits]
         else:
             fits = [view.approach(fit, fine) for fit in fits]
-        fits = _merge(target, fits, view.data_norm)
+        fits, behind = _merge(fits, view.data_norm)
+        abandoned |= behind
         target.context.progress((done + 1) / (len(views) + 1))
     fits = [final.score(fit.position, fit.raw) for fit in fits]
     if coarse:
@@ -189,7 +173,7 @@ def _fit_residuals(target: Target, starts: Tensor, scale: Tensor, coarse: Evalua
             modes.append(final.descend(fit, fine, iterations=30, rough=False)[1])
     if not modes:
         raise InputError("The model returned NaN for parameters that it had just solved. It must be repeatable.")
-    return modes
+    return modes, abandoned
 
 
 def _descend_coarse(view: GaussNewton, fit: Fit, coarse: Evaluator, fine: Solve, passes: int) -> Fit:
@@ -207,17 +191,18 @@ def _descend_coarse(view: GaussNewton, fit: Fit, coarse: Evaluator, fine: Solve,
     return fit
 
 
-def _merge(target: Target, fits: list[Fit], data_norm: float) -> list[Fit]:
-    """Drop fits whose smoothed data match a better one's, and those that have fallen far behind."""
+def _merge(fits: list[Fit], data_norm: float) -> tuple[list[Fit], bool]:
+    """Drop fits whose smoothed data match a better one's, and those far behind. Say if any were behind."""
+    behind = False
     kept: list[Fit] = []
     for fit in sorted(fits, key=lambda fit: -fit.log_density):
         if any(float((fit.residual - other.residual).norm()) < 0.05 * data_norm for other in kept):
             continue
         if kept and math.sqrt(fit.misfit) > 2 * math.sqrt(kept[0].misfit) + 0.3 * data_norm:
-            target.several_optima = True
+            behind = True
             continue
         kept.append(fit)
-    return kept
+    return kept, behind
 
 
 def _climb(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:

@@ -26,7 +26,7 @@ def unexplained(target: Target, modes: list[Mode], scouts: Tensor) -> Tensor:
     promise = ((top - expected) / (top - heights).clamp(min=1).square()).where(surprising, -math.inf)
     found: list[int] = []
     for index in promise.argsort(descending=True)[: min(TESTED, int(surprising.sum()))].tolist():
-        home = modes[int(homes[index])].position
+        home = modes[int(homes[index])].centre
         if len(found) < 2 or (len(found) < CLIMBED and not is_uphill(target, scouts[index], home)):
             found.append(index)
     return scouts[found]
@@ -35,9 +35,9 @@ def unexplained(target: Target, modes: list[Mode], scouts: Tensor) -> Tensor:
 def _expected(target: Target, mode: Mode, scouts: Tensor) -> Tensor:
     """The log density by the mode's Gaussian, in free coordinates or in the user's, whichever is higher."""
     transform = target.prior.transform
-    centre = transform(mode.position[None])
-    axes = (transform(mode.position + 1e-3 * mode.factor.T) - centre) / 1e-3
-    free = torch.linalg.solve(mode.factor, (scouts - mode.position).T).T
+    centre = transform(mode.centre[None])
+    axes = (transform(mode.centre + 1e-3 * mode.factor.matrix.T) - centre) / 1e-3
+    free = torch.linalg.solve(mode.factor.matrix, (scouts - mode.centre).T).T
     own = (transform(scouts) - centre) @ torch.linalg.pinv(axes.nan_to_num(0, 0, 0))
     return mode.log_density - free.square().sum(1).fmin(own.square().sum(1)) / 2
 

@@ -12,6 +12,7 @@ from nnmcmc.approx.gaussian import Mode, Stencil, inverse_root
 from nnmcmc.problem.likelihoods import Function, ResidualLikelihood
 from nnmcmc.problem.priors.rounding import spacing
 from nnmcmc.problem.target import Target
+from nnmcmc.util.factors import Dense
 
 Solve = Callable[[Tensor], Tensor]  # (n, dim) parameters to (n, *data_shape) residuals
 
@@ -97,7 +98,7 @@ class GaussNewton:
         if arrived:  # The linear model can be trusted for the last short step.
             centre, least = centre + self.scale * step, max(least - gain, 0.0)
             factor = inverse_root(self.likelihood.weight(least, len(step)) * normal + prior_curvature, FLATTEST)
-        return fit, Mode(centre, self.scale[:, None] * factor, least, fit.log_density, stencil)
+        return fit, Mode(centre, Dense(self.scale[:, None] * factor), least, fit.log_density, stencil)
 
     def _step(
         self, fit: Fit, solve: Solve, precision: Tensor, gradient: Tensor, damping: float

@@ -19,7 +19,7 @@ FIRST_STEP = 0.05  # Within a box, L-BFGS-B would begin with the whole gradient.
 Height = Callable[[Tensor], tuple[float, Tensor]]  # From a ``(dim,)`` step to a log density and its gradient.
 
 
-def climb(target: Target, start: Tensor, factor: Factor) -> tuple[Tensor, float]:
+def maximise(target: Target, start: Tensor, factor: Factor) -> tuple[Tensor, float]:
     """The best ``(dim,)`` position reached, and the log density gained. Steps are in ``factor``'s white space."""
 
     def height(step: Tensor) -> tuple[float, Tensor]:

@@ -1,6 +1,5 @@
 """The maximum a posteriori (MAP) model: bounded L-BFGS, over bands of rising frequency and then on all the data."""
 
-import copy
 import math
 from dataclasses import dataclass
 from numbers import Real
@@ -9,7 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.approx.optimisers.lbfgs import ascend, climb
+from nnmcmc.approx.optimisers.lbfgs import ascend, maximise
 from nnmcmc.problem.evaluator import Evaluator
 from nnmcmc.problem.forward import Banded, Separable
 from nnmcmc.problem.likelihoods import Likelihood, ResidualLikelihood
@@ -66,7 +65,7 @@ def fit_map(target: Target, bands: Any, iterations: int, bounds: Any, generator:
     for low, high in checked_bands(bands):
         if not isinstance(likelihood, ResidualLikelihood) or not isinstance(likelihood.forward, Banded):
             raise InputError("bands need a built-in likelihood of an AcousticGrid or a HelmholtzGrid. Leave them out.")
-        stages.append(target.variant(likelihood.band(low, high)))
+        stages.append(target.fine.variant(likelihood.band(low, high)))
     if (region := prior.coordinates.region) and (region.joint or region.has_gaps()):
         return _best_of_pieces(target, region, bands, iterations, bounds, generator)
     centre, factor = _shape_of(prior, generator)
@@ -90,13 +89,11 @@ def _best_of_pieces(
     pieces = prior.pieces()
     if not region.joint:  # There may be too many boxes to list. Free coordinates have no gaps, and lead to a good one.
         with target.context.phase("MAP"):
-            peak = climb(target, *prior.gaussian(generator))[0]
+            peak = maximise(target, *prior.gaussian(generator))[0]
         pieces.append(prior.within(*region.box_around(prior.transform(peak))))
     for piece in pieces:
-        within = copy.copy(target)
-        within.prior = piece
         try:
-            estimates.append(fit_map(within, bands, iterations, bounds, generator))
+            estimates.append(fit_map(target.with_prior(piece), bands, iterations, bounds, generator))
         except InputError as refusal:  # The bounds, or the model, may rule out this piece alone.
             refusals.append(refusal)
     if not estimates:
@@ -123,7 +120,7 @@ def _fit(
         if not log_prior.isfinite():
             return -math.inf, step
         misfit, gradient = model.value_and_grad(leaf.detach())
-        slope = slope + link.link_derivative(misfit) * gradient
+        slope = slope + link.slope(misfit) * gradient
         if misfit.isfinite():
             seen.append(float(misfit))
         slope = slope if aligned else slope * (wanted == wanted.clamp(*box))

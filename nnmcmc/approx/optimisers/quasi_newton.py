@@ -11,6 +11,7 @@ from torch import Tensor
 from nnmcmc.approx.gaussian import Mode, inverse_root
 from nnmcmc.problem.evaluator import Evaluator, NoGradient
 from nnmcmc.problem.target import Target
+from nnmcmc.util.factors import Dense
 
 
 class QuasiNewton:
@@ -46,12 +47,12 @@ class QuasiNewton:
                 return -math.inf, position
             with suppress(NoGradient):
                 (misfit, gradient), link = self.model.value_and_grad(parameters), self.model.likelihood
-                slope = chain_rule(gradient.nan_to_num(0, 0, 0), link.link_derivative(misfit))
+                slope = chain_rule(gradient.nan_to_num(0, 0, 0), link.slope(misfit))
                 return float(log_prior + link.from_misfit(misfit)), slope[0]
             self._autograd = False
         steps = self._probe * self.scale
         points = torch.cat([position[None], position + torch.diag(steps)])
-        values = self.target.evaluate_many(points, self._misfit).log_density
+        values = self.target.with_surrogate(self._misfit).evaluate_many(points).log_density
         return float(values[0]), (values[1:] - values[0]) / steps
 
     def _misfit(self, parameters: Tensor) -> Tensor:
@@ -80,7 +81,7 @@ def shape_at(target: Target, position: Tensor, scale: Tensor) -> Mode:
         axes = axes @ root
         if not moved and float(torch.linalg.eigvalsh(precision)[0]) > 0.1:
             break
-    return Mode(centre.position[0], axes, float(centre.misfit), float(centre.log_density))
+    return Mode(centre.position[0], Dense(axes), float(centre.misfit), float(centre.log_density))
 
 
 def _drops(target: Target, position: Tensor, top: Tensor, steps: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from nnmcmc.approx.mode import Mode
+from nnmcmc.approx.gaussian import Mode
 from nnmcmc.problem.likelihoods import Function, ResidualLikelihood
 from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import require_choice
@@ -30,7 +30,7 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     coarse, likelihood = target.coarse, target.likelihood
     assert coarse is not None
     if correction == "none" or mode.stencil is None or not target.coarse_matches:
-        at_mode = coarse.likelihood.from_misfit(coarse.misfit(target.prior.to_parameters(mode.position[None])))
+        at_mode = coarse.likelihood.from_misfit(coarse.misfit(target.prior.to_parameters(mode.centre[None])))
         shift = (likelihood.from_misfit(at_mode.new_tensor(mode.misfit)) - at_mode).nan_to_num(0, 0, 0)
         return LevelledCoarse(target, shift)
 

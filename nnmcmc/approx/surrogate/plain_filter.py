@@ -40,7 +40,7 @@ class PlainFilter(nn.Module):
 
 @storable("classic surrogate misfit")
 @dataclass(frozen=True)
-class PlainScreen:
+class PlainMisfit:
     """The filter's misfit."""
 
     target: Target

@@ -8,7 +8,7 @@ from typing import Any, cast
 import torch
 from torch import Generator, Tensor, nn
 
-from nnmcmc.run.context import RunContext
+from nnmcmc.util.context import Context
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.randomness import borrowed_globals, child_seed
 from nnmcmc.util.serialisation import storable
@@ -101,7 +101,7 @@ def regress(
     network: Network,
     regressor: Any,
     generator: Generator,
-    context: RunContext,
+    context: Context,
 ) -> nn.Module:
     """A module from ``(n, k)`` float32 inputs to ``(n,)``. Inputs and targets should be of order one."""
     seed = child_seed(generator)

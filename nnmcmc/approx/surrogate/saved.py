@@ -10,15 +10,18 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from nnmcmc.approx.mode import Mode
+from nnmcmc.approx.gaussian import Mode
+from nnmcmc.approx.mode import ModeSearch
+from nnmcmc.approx.mode.precision import in_float64
 from nnmcmc.approx.surrogate import plain_filter, quadratic_filter
 from nnmcmc.approx.surrogate.regression import Estimator, Perceptron
 from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
 from nnmcmc.problem import fingerprint
 from nnmcmc.problem.evaluator import ReferenceEvaluations
 from nnmcmc.problem.priors import Prior
-from nnmcmc.problem.target import Optimum, Target
+from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import InputError
+from nnmcmc.util.factors import Dense
 
 FORMAT_VERSION = 1
 CLASSIC = "nnmcmc-classic"
@@ -34,19 +37,21 @@ class SavedFilter:
     problem: fingerprint.Fingerprint
 
     @staticmethod
-    def of(trained: nn.Module | None, method: str, target: Target) -> "SavedFilter | None":
-        """None for a scikit-learn regressor, which only pickle could save."""
+    def of(trained: nn.Module | None, method: str, found: ModeSearch) -> "SavedFilter | None":
+        """Gather what a file holds. A scikit-learn regressor, which only pickle could save, gives None."""
         if trained is None or any(isinstance(part, Estimator) for part in trained.modules()):
             return None
-        assert target.fine.witness is not None
-        positions, factors, masses = zip(*target.optima, strict=True)
+        target = found.target
+        assert target.fine.reference is not None
+        positions = [mode.centre for mode in found.modes]
+        factors = [mode.factor.matrix for mode in found.modes]
         numbers = {
-            "log_masses": masses,
-            "several_optima": float(target.several_optima),
+            "log_masses": [mode.log_mass for mode in found.modes],
+            "several_optima": float(found.several_optima),
             "least_misfit": target.fine.minimum_misfit,
         }
         search = {"positions": torch.stack(positions), "factors": torch.stack(factors)}
-        search |= {"witnesses": target.fine.witness.parameters, "witness_misfits": target.fine.witness.misfits}
+        search |= {"witnesses": target.fine.reference.parameters, "witness_misfits": target.fine.reference.misfits}
         search |= {name: positions[0].new_tensor(value) for name, value in numbers.items()}
         problem = fingerprint.of_problem(target.prior, target.likelihood)
         return SavedFilter(method, dict(trained.state_dict()), search, problem)
@@ -81,7 +86,7 @@ def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilt
         saved = SavedFilter(metadata["method"], tensors, search, dict(json.loads(metadata.get("fingerprint", "{}"))))
         saved.module()(tensors["centre"][None])
         if saved.problem:
-            _modes(saved), _witness(saved, torch.float64), saved.search["several_optima"]
+            _modes(saved), _reference(saved, torch.float64), saved.search["several_optima"]
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError):
@@ -99,30 +104,35 @@ def check_filter(path: Any, regressor: Any) -> None:
     read_filter(path, torch.device("cpu"))
 
 
-def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, list[Mode]] | None:
-    """The filter and the modes in a file, if it was made for this problem. If not, the run warns."""
+def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, ModeSearch] | None:
+    """Return the surrogate and the modes in a file, if it was made for this problem. If not, warn."""
     if path is None:
         return None
     saved = read_filter(path, target.prior.device)
-    if reason := _mismatch(saved, method, target):
+    if not (reason := _mismatch(saved, method, target)):
+        if saved.search["witnesses"].dtype == torch.float64 != target.prior.dtype:  # Its run moved to float64.
+            target = in_float64(target, saved.search["positions"][0])
+        with target.context.phase("warm-up"):
+            if not target.fine.agrees_with(_reference(saved, target.prior.dtype)):
+                reason = _differs_in(["the forward model"])
+    if reason:
         discard(path, reason, target)
         return None
     if fingerprint.COORDINATES not in saved.problem:
-        target.prior.use_declared_coordinates()
+        target = target.with_prior(target.prior.in_declared_coordinates())
     modes = _modes(saved)
-    target.optima = [Optimum(mode.position, mode.factor, mode.log_mass) for mode in modes]
-    target.several_optima = bool(saved.search["several_optima"])
     target.fine.minimum_misfit = min(target.fine.minimum_misfit, modes[0].misfit)
-    target.fine.witness = _witness(saved, target.prior.dtype)
-    return saved.module(target.prior), modes
+    target.fine.set_reference(_reference(saved, target.prior.dtype))
+    return saved.module(target.prior), ModeSearch(target, modes, bool(saved.search["several_optima"]))
 
 
 def discard(path: Any, reason: str, target: Target) -> None:
-    target.warnings.append(sentence := f"The filter {Path(path).name} {reason}, so a new one is trained.")
-    target.context.warn(sentence)
+    """Warn that a saved surrogate is not used."""
+    target.context.warn(f"The filter {Path(path).name} {reason}, so a new one is trained.", at_once=True)
 
 
 def _mismatch(saved: SavedFilter, method: str, target: Target) -> str | None:
+    """Say why a file cannot serve, as far as that shows without a solve."""
     if saved.method != method:
         return f"is one of {saved.method}"
     if not saved.problem:
@@ -130,13 +140,11 @@ def _mismatch(saved: SavedFilter, method: str, target: Target) -> str | None:
     changed = fingerprint.differences(saved.problem, fingerprint.of_problem(target.prior, target.likelihood))
     if not changed and fingerprint.COORDINATES not in saved.problem and not _suits_declared(saved, target.prior):
         changed = [fingerprint.COORDINATES]
-    if not changed:
-        if saved.search["witnesses"].dtype == torch.float64 != target.prior.dtype:  # Its run moved to float64.
-            target.widen(saved.search["positions"][0])
-        with target.context.phase("warm-up"):
-            same = target.fine.agrees_with(_witness(saved, target.prior.dtype))
-        changed = [] if same else ["the forward model"]
-    return f"was trained for a different problem, which differs in {' and '.join(changed)}" if changed else None
+    return _differs_in(changed) if changed else None
+
+
+def _differs_in(changed: list[str]) -> str:
+    return f"was trained for a different problem, which differs in {' and '.join(changed)}"
 
 
 def _suits_declared(saved: SavedFilter, prior: Prior) -> bool:
@@ -145,12 +153,12 @@ def _suits_declared(saved: SavedFilter, prior: Prior) -> bool:
     return prior.coordinates.declared or (bool(heights.isfinite().all()) and prior.suits_declared_coordinates())
 
 
-def _witness(saved: SavedFilter, dtype: torch.dtype) -> ReferenceEvaluations:
+def _reference(saved: SavedFilter, dtype: torch.dtype) -> ReferenceEvaluations:
     return ReferenceEvaluations(saved.search["witnesses"].to(dtype), saved.search["witness_misfits"])
 
 
-def _modes(saved: SavedFilter) -> list[Mode]:
+def _modes(saved: SavedFilter) -> tuple[Mode, ...]:
     search = saved.search
     heights = (search["log_masses"] - torch.linalg.slogdet(search["factors"])[1]).tolist()
     parts = zip(search["positions"], search["factors"], heights, strict=True)
-    return [Mode(position, factor, float(search["least_misfit"]), height) for position, factor, height in parts]
+    return tuple(Mode(centre, Dense(factor), float(search["least_misfit"]), value) for centre, factor, value in parts)

@@ -16,7 +16,7 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
-from nnmcmc.run.context import RunContext
+from nnmcmc.util.context import Context
 
 if TYPE_CHECKING:
     from nnmcmc.approx.surrogate.regression import Network, Perceptron
@@ -42,7 +42,7 @@ class _Batches:
 
 
 class _Task(lightning.LightningModule):
-    def __init__(self, module: nn.Module, held_out: Examples, network: "Network", context: RunContext) -> None:
+    def __init__(self, module: nn.Module, held_out: Examples, network: "Network", context: Context) -> None:
         super().__init__()
         self.module, self.held_out, self.network, self.context = module, held_out, network, context
         self.losses: list[float] = []
@@ -75,7 +75,7 @@ class _Task(lightning.LightningModule):
 class _BesideTask(lightning.LightningModule):
     """It holds nothing out, since each example is a fine solve. A penalty keeps each unit to a few inputs instead."""
 
-    def __init__(self, module: "Perceptron", examples: Examples, network: "Network", context: RunContext) -> None:
+    def __init__(self, module: "Perceptron", examples: Examples, network: "Network", context: Context) -> None:
         super().__init__()
         self.module, self.examples, self.network, self.context = module, examples, network, context
 
@@ -140,14 +140,14 @@ def _contained() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", context: RunContext) -> None:
+def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", context: Context) -> None:
     """Train in place, and keep the weights that did best on the held-out examples."""
     task = _Task(module, held_out, network, context)
     _fit(task, _Batches(fitted, network.batch_size), network.epochs, fitted[0].device)
     module.load_state_dict(task.best_weights)
 
 
-def train_beside(module: "Perceptron", examples: Examples, network: "Network", context: RunContext) -> None:
+def train_beside(module: "Perceptron", examples: Examples, network: "Network", context: Context) -> None:
     """Train in place, on what a linear fit leaves.
 
     ``examples`` are the inputs, the weighted targets, the weights' roots, and an orthonormal basis of that fit.

@@ -51,14 +51,14 @@ class Likelihood:
     def from_misfit(self, misfit: Tensor) -> Tensor:
         return -0.5 * misfit
 
-    def link_derivative(self, misfit: Tensor) -> Tensor | float:
+    def slope(self, misfit: Tensor) -> Tensor | float:
         """d(log L) / d(misfit), as a number or ``(n, 1)``."""
         return -0.5
 
     def to_misfit(self, log_likelihood: Tensor) -> Tensor:
         return -2.0 * log_likelihood
 
-    def weight(self, minimum_misfit: float, dim: int) -> float:
+    def weight(self, least_misfit: float, dim: int) -> float:
         """-2 d(log L) / d(misfit) at a typical posterior draw, given the misfit at the mode."""
         return 1.0
 
@@ -68,7 +68,7 @@ class Likelihood:
         """The misfit as people read it; ``score_name`` says what that is."""
         return 0.5 * misfit
 
-    def poor_fit(self, minimum_misfit: float, dim: int) -> str | None:
+    def poor_fit(self, least_misfit: float, dim: int) -> str | None:
         """A sentence if even the best model fits far worse than the noise allows."""
         return None
 

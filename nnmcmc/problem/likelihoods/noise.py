@@ -41,11 +41,11 @@ class GaussianLikelihood(ResidualLikelihood):
     def score(self, misfit: Tensor) -> Tensor:
         return (misfit.clamp(min=0) / self.size).sqrt()
 
-    def poor_fit(self, minimum_misfit: float, dim: int) -> str | None:
+    def poor_fit(self, least_misfit: float, dim: int) -> str | None:
         # Half as large again as the noise, and beyond what chance gives a few data.
-        if minimum_misfit <= max(1.5**2 * self.size, self.size + 6 * math.sqrt(2 * self.size) + 10):
+        if least_misfit <= max(1.5**2 * self.size, self.size + 6 * math.sqrt(2 * self.size) + 10):
             return None
-        return f"the best model's RMS residual is {math.sqrt(minimum_misfit / self.size):.3g} times sigma"
+        return f"the best model's RMS residual is {math.sqrt(least_misfit / self.size):.3g} times sigma"
 
 
 class UnknownNoise(ResidualLikelihood):
@@ -68,19 +68,19 @@ class UnknownNoise(ResidualLikelihood):
     def from_misfit(self, misfit: Tensor) -> Tensor:
         return -0.5 * self.count * misfit.clamp(min=self.remainder).log()
 
-    def link_derivative(self, misfit: Tensor) -> Tensor:
+    def slope(self, misfit: Tensor) -> Tensor:
         return -0.5 * self.count / misfit[:, None].clamp(min=self.remainder)
 
     def to_misfit(self, log_likelihood: Tensor) -> Tensor:
         return (-2 * log_likelihood / self.count).exp()
 
-    def weight(self, minimum_misfit: float, dim: int) -> float:
-        return max(self.count - dim, 1.0) / max(minimum_misfit, self.remainder)
+    def weight(self, least_misfit: float, dim: int) -> float:
+        return max(self.count - dim, 1.0) / max(least_misfit, self.remainder)
 
-    def poor_fit(self, minimum_misfit: float, dim: int) -> str | None:
-        if minimum_misfit <= self.worst:
+    def poor_fit(self, least_misfit: float, dim: int) -> str | None:
+        if least_misfit <= self.worst:
             return None
-        explained = max(1 - minimum_misfit / float(self.data.square().sum()), 0)
+        explained = max(1 - least_misfit / float(self.data.square().sum()), 0)
         return f"the best model explains only {explained:.0%} of the data"
 
 
@@ -120,20 +120,20 @@ class RelativeResidual(ResidualLikelihood):
     def from_misfit(self, misfit: Tensor) -> Tensor:
         return -self._rate * self.score(misfit)
 
-    def link_derivative(self, misfit: Tensor) -> Tensor:
+    def slope(self, misfit: Tensor) -> Tensor:
         return -self._rate / 2 * misfit[:, None].clamp(min=1e-300).rsqrt()
 
     def to_misfit(self, log_likelihood: Tensor) -> Tensor:
         return -log_likelihood * log_likelihood.abs() / self._rate**2
 
-    def weight(self, minimum_misfit: float, dim: int) -> float:
+    def weight(self, least_misfit: float, dim: int) -> float:
         # w = rate / sqrt(S) at the typical misfit S = least + (dim + 1) / w. This is finite at a perfect
         # fit, where it gives the covariance of the multivariate Laplace density exactly.
-        root = math.sqrt((dim + 1) ** 2 + 4 * max(minimum_misfit, 0.0) * self._rate**2)
+        root = math.sqrt((dim + 1) ** 2 + 4 * max(least_misfit, 0.0) * self._rate**2)
         return 2 * self._rate**2 / (dim + 1 + root)
 
-    def poor_fit(self, minimum_misfit: float, dim: int) -> str | None:
-        residual = math.sqrt(max(minimum_misfit, 0.0))
+    def poor_fit(self, least_misfit: float, dim: int) -> str | None:
+        residual = math.sqrt(max(least_misfit, 0.0))
         if residual <= 1.5 * self.noise + (dim + 1) / self._rate:
             return None
         return f"the best model's relative residual is {residual:.3g}, where noise explains {self.noise:.3g}"

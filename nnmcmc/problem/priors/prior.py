@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -17,6 +18,7 @@ from nnmcmc.problem.priors.support import declared_support, has_standard_density
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import Dense, Diagonal, Factor
 from nnmcmc.util.randomness import borrowed_globals, child_seed
+from nnmcmc.util.serialisation import storable
 
 # From a gradient by the parameters, and a weight for it, to its sum with the log prior's, in free coordinates.
 ChainRule = Callable[[Tensor, Tensor | float], Tensor]
@@ -27,8 +29,9 @@ BEYOND = 0.01  # The fraction of draws that may lie where the prior is in doubt.
 MOST_PIECES = 16  # The heaviest pieces of a support that each get a mode search of their own.
 
 
+@storable("prior")
 class Prior:
-    """Samplers move in free coordinates, so that they never propose outside the support.
+    """A distribution with its free coordinates, in which samplers move so that they never leave the support.
 
     The support is the true one, whatever the distribution declares, and the density is worked out in float64.
 
@@ -36,10 +39,12 @@ class Prior:
         dim: the number of parameters.
         free_dim: the number of free coordinates; one fewer for a simplex.
         own_dtype, device: those of the distribution's samples.
-        dtype: what models are called with. It is ``own_dtype``, unless a run has raised its own copy's to float64.
+        dtype: what models are called with. It is ``own_dtype``, except in what ``in_float64`` returns.
         is_coarse: whether ``own_dtype`` has too few numbers within the prior to search among.
         warnings: warnings about the prior, for a run's summary.
     """
+
+    _origin: "Prior | None" = None  # What this is a changed copy of.
 
     def __init__(self, distribution: Distribution) -> None:
         if not isinstance(distribution, Distribution):
@@ -71,10 +76,33 @@ class Prior:
             draws = fixed_draws(self.coordinates.density.distribution, 32, self.device)
             self.is_coarse = bool((values_spanned(draws, self.dtype) < FEWEST_VALUES).any())
 
-    def use_declared_coordinates(self) -> None:
-        """Change to the coordinates of the declared support, to go on from a file that was written in those."""
-        if not self.coordinates.declared:
-            self._take(self.coordinates.as_declared())
+    def in_float64(self) -> "Prior":
+        """Return the same prior, whose parameters are given to models in float64."""
+        other = self._copy()
+        other.dtype = torch.float64
+        return other
+
+    def in_declared_coordinates(self) -> "Prior":
+        """Return the same prior in the coordinates of its declared support, for a file that was written in those."""
+        if self.coordinates.declared:
+            return self
+        other = self._copy()
+        other._take(self.coordinates.as_declared())
+        return other
+
+    def stored(self) -> dict[str, Any]:
+        """Describe a copy by how it differs from the posterior's own prior, which no checkpoint holds."""
+        return {"origin": self._origin, "float64": self.dtype != self.own_dtype, "declared": self.coordinates.declared}
+
+    @staticmethod
+    def restored(origin: "Prior", float64: bool, declared: bool) -> "Prior":
+        prior = origin.in_float64() if float64 else origin
+        return prior.in_declared_coordinates() if declared else prior
+
+    def _copy(self) -> "Prior":
+        other = copy.copy(self)
+        other._origin = self._origin or self
+        return other
 
     def suits_declared_coordinates(self) -> bool:
         """Say whether a chain in the declared support's coordinates can reach all of the true support."""

@@ -1,8 +1,8 @@
 """When a run is saved, and how it finds its way back.
 
-Between two steps a run can leave a *mark*, which is its whole state. Elsewhere, as in a mode search, its state lies in
+Between two steps a run can take a *snapshot* of its whole state. Elsewhere, as in a mode search, its state lies in
 the middle of some function. There the journal records what each solve gave. A run that resumes goes back to its last
-mark, or to its beginning, and runs the same code on the same random numbers; the recorded solves then cost nothing.
+snapshot, or its beginning, and runs the same code on the same random numbers. The recorded solves then cost nothing.
 """
 
 import time
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.run.checkpoint.folder import Folder
-from nnmcmc.run.checkpoint.section import Section, logs_of
+from nnmcmc.run.checkpoint.section import SNAPSHOT, Section, logs_of
 from nnmcmc.run.checkpoint.signals import Signals
 from nnmcmc.util.errors import DiskError, ModelError, cause_of
 from nnmcmc.util.serialisation import encode
@@ -24,7 +24,7 @@ from nnmcmc.util.serialisation import encode
 EVERY = 10.0  # Seconds between saves, by default,
 PATIENCE = 200  # or this many times what the last one took, up to LONGEST.
 LONGEST = 600.0
-MARK_EVERY = 0.2  # Seconds. A mark is free only beside that much work.
+SNAPSHOT_EVERY = 0.2  # Seconds. A snapshot is free only beside that much work.
 # A solve is not recorded, but made again, if it takes under QUICK seconds or gives over RATE bytes for each.
 QUICK, RATE = 0.005, 4e6
 MOST_PENDING = 250e6  # Bytes of recorded solves that bring a save forward.
@@ -62,7 +62,7 @@ class Journal:
         self._sections: dict[str, Section] = {}
         self._unopened: dict[str, Any] = state["sections"]
         self.current = self._open(AROUND)
-        self._marked, self._due = 0.0, time.perf_counter() + (EVERY if every is None else every)
+        self._last_snapshot, self._due = 0.0, time.perf_counter() + (EVERY if every is None else every)
 
     @contextmanager
     def section(self, name: str) -> Iterator[Section | None]:
@@ -77,9 +77,9 @@ class Journal:
     def has_news(self) -> bool:
         return any(section.has_news for section in self._sections.values())
 
-    def has_mark(self, name: str) -> bool:
+    def has_snapshot(self, name: str) -> bool:
         saved = self._sections[name].saved if name in self._sections else self._unopened.get(name)
-        return bool(saved and "mark" in saved["values"])
+        return bool(saved and SNAPSHOT in saved["values"])
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -132,21 +132,21 @@ class Journal:
 
     def once(self, work: Callable[[], _Value], device: torch.device) -> _Value:
         """For the one long job outside the runs. Once it is done, its result stands in for its solves."""
-        if self.current is not None and (result := self.current.get("mark", device)) is not None:
+        if self.current is not None and (result := self.current.get(SNAPSHOT, device)) is not None:
             return result
         result = work()
-        self.mark(lambda: (result, 0), now=True)
+        self.snapshot(lambda: (result, 0), now=True)
         return result
 
-    def mark(self, capture: Callable[[], tuple[Any, int]], now: bool = False) -> None:
+    def snapshot(self, capture: Callable[[], tuple[Any, int]], now: bool = False) -> None:
         """``capture`` gives the run's state and its number of rows. Unless ``now``, it may be passed over."""
         if self.current is None or not self.writable:
             return
-        if (began := time.perf_counter()) >= self._marked + MARK_EVERY or now or began >= self._due:
+        if (began := time.perf_counter()) >= self._last_snapshot + SNAPSHOT_EVERY or now or began >= self._due:
             with self.signals.held():
-                self.current.mark(*capture())
-            self._marked = time.perf_counter()
-            self.seconds += self._marked - began
+                self.current.snapshot(*capture())
+            self._last_snapshot = time.perf_counter()
+            self.seconds += self._last_snapshot - began
             self._tick(self.current)
 
     def save(self, **notes: Any) -> None:

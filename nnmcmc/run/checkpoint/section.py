@@ -7,20 +7,22 @@ import torch
 from torch import Tensor
 
 from nnmcmc.run.checkpoint.folder import Folder, Log, Record
+from nnmcmc.run.checkpoint.format1 import upgrade
 from nnmcmc.util.serialisation import decode, encode, flat
 
+SNAPSHOT = "mark"  # The name that it is stored under.
 LARGE = 1 << 20  # Bytes. Such a tensor has a file of its own, which is not written again while the tensor is unchanged.
 PIECE = 1 << 22  # Numbers in one of its records.
 
 
 class Section:
-    """Named values; the solves since the last mark; and rows of draws, which only grow.
+    """Named values; the solves since the last snapshot; and rows of draws, which only grow.
 
     Attributes:
         saved: where the last save put each: ``values``, ``solves`` and ``rows``, with the ``row_count``.
         live: the run's own objects, which values refer to by name.
         rows_between: gives the rows from one count to another.
-        count: of the solves since the last mark.
+        count: of the solves since the last snapshot.
     """
 
     def __init__(self, folder: Folder, saved: dict[str, Any] | None) -> None:
@@ -29,35 +31,35 @@ class Section:
         self.rows_between: Callable[[int, int], Any] | None = None
         self.count = self.pending_bytes = 0
         self._values: dict[str, Any] = {}
-        self._marked_rows: int | None = None
+        self._snapshot_rows: int | None = None
         self._pending: list[Record] = []
         self._replay: dict[int, Record] | None = None
         self._large: dict[int, tuple[Tensor, int, Log]] = {}
 
     @property
     def has_news(self) -> bool:
-        return bool(self._pending) or "mark" in self._values
+        return bool(self._pending) or SNAPSHOT in self._values
 
     def put(self, name: str, value: Any) -> None:
-        """The value must not change afterwards."""
+        """Set a value for the next save. It must not change afterwards."""
         self._values[name] = value
 
-    def get(self, name: str, device: torch.device) -> Any:
-        """As it was saved; None if it was not."""
+    def get(self, name: str, device: torch.device, more_live: Mapping[str, Any] | None = None) -> Any:
+        """Return a value as it was saved, or None if it was not."""
         if name not in self.saved["values"]:
             return None
         main, *others = (Log(*log) for log in self.saved["values"][name])
         (((tree, large), tensors),) = self.folder.records(main)
         for number, log in zip(large, others, strict=True):
             tensors[number] = torch.cat([pieces[0] for _, pieces in self.folder.records(log)])
-        value = decode(tree, tensors, device, self.live)
+        value = decode(tree, tensors, device, {**self.live, **(more_live or {})}, upgrade)
         for number, log in zip(large, others, strict=True):
             self._large[id(tensors[number])] = tensors[number], tensors[number]._version, log
         return value
 
-    def mark(self, value: Any, rows: int) -> None:
-        """A point that the run can go on from. The solves before it are no longer needed."""
-        self._values["mark"], self._marked_rows = value, rows
+    def snapshot(self, value: Any, rows: int) -> None:
+        """Set the state that the run can go on from. The solves before it are no longer needed."""
+        self._values[SNAPSHOT], self._snapshot_rows = value, rows
         self._pending, self._replay, self.pending_bytes, self.count = [], {}, 0, 0
 
     def rows(self, device: torch.device) -> Iterator[Any]:
@@ -70,7 +72,7 @@ class Section:
         self.pending_bytes += sum(tensor.nbytes for tensor in tensors)
 
     def recorded(self, number: int, digest: Callable[[], str], device: torch.device) -> Any:
-        """What a solve gave before, or None. Once the run has left its old track, nothing more is replayed."""
+        """Return what a solve gave before, or None. Once the run has left its old track, nothing more is replayed."""
         if self._replay is None:
             self._replay = {tree[0]: (tree, tensors) for tree, tensors in self.folder.records(self._log("solves"))}
         if number not in self._replay:
@@ -78,7 +80,7 @@ class Section:
         (_, before, tree, count), tensors = self._replay.pop(number)
         if before == digest():
             self.count = count  # Past any solves within it.
-            return decode(tree, tensors, device)
+            return decode(tree, tensors, device, upgrade=upgrade)
         self._replay = {}
         return None
 
@@ -87,16 +89,16 @@ class Section:
         saved: dict[str, Any] = self.saved | {"values": dict(self.saved["values"])}
         for name, value in self._values.items():
             saved["values"][name] = self._write_value(value)
-        solves = self._log("solves") if self._marked_rows is None else None
+        solves = self._log("solves") if self._snapshot_rows is None else None
         saved["solves"] = self.folder.append(solves, self._pending) if self._pending else solves
-        if self.rows_between and (self._marked_rows or 0) > saved["row_count"]:
-            tree, tensors = encode(self.rows_between(saved["row_count"], self._marked_rows or 0))
+        if self.rows_between and (self._snapshot_rows or 0) > saved["row_count"]:
+            tree, tensors = encode(self.rows_between(saved["row_count"], self._snapshot_rows or 0))
             saved["rows"] = self.folder.append(self._log("rows"), [(tree, [flat(tensor) for tensor in tensors])])
-            saved["row_count"] = self._marked_rows
+            saved["row_count"] = self._snapshot_rows
         return saved
 
     def committed(self, saved: dict[str, Any]) -> None:
-        self.saved, self._values, self._marked_rows, self._pending, self.pending_bytes = saved, {}, None, [], 0
+        self.saved, self._values, self._snapshot_rows, self._pending, self.pending_bytes = saved, {}, None, [], 0
         self.forget_unsaved()
 
     def forget_unsaved(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from serving import serve
 
-from nnmcmc.approx.mode import find_mode, start_chains
+from nnmcmc.approx.mode import find_modes
 from nnmcmc.approx.surrogate.correction import corrected_coarse
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.loading import load
@@ -21,9 +21,10 @@ from nnmcmc.experiment.resolve import resolve
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.diagnostics import mixing
-from nnmcmc.run.result import costs
-from nnmcmc.run.sampling import Interrupted, Request, run
+from nnmcmc.run.driver import Request
+from nnmcmc.run.sampling import Interrupted, run
 from nnmcmc.samplers import METHODS
+from nnmcmc.samplers.initialisation.start import start_around
 
 HERE = Path(__file__).parent
 BURN_IN = 0.1  # Of a peer's draws. Its chains start near the posterior.
@@ -51,16 +52,17 @@ class Contestant:
     def peer(self, python: str, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
         """It gets the mode, its covariance, the corrected coarse model and the starts that our methods have."""
         context, pipe = RunContext(), subprocess.PIPE
-        target, generator = Target(self.posterior, context), torch.Generator().manual_seed(seed)
+        target, generator = Target.of(self.posterior, context), torch.Generator().manual_seed(seed)
         with TemporaryDirectory() as folder, torch.no_grad():
             options = json.dumps([method, settings, seed, folder])
             child = subprocess.Popen([python, HERE / "peer_samplers.py", options], stdin=pipe, stdout=pipe)
             child.stdout.read(1)  # Its imports are not charged.
             deadline = time.time() + budget
-            modes = find_mode(target, generator)
-            coarse = corrected_coarse(target, modes[0], "linear") if method == "tinyda" else None
-            starts = start_chains(target, modes, settings.get("walkers", 4), generator).position
-            given = {"centre": modes[0].position, "factor": modes[0].factor, "starts": starts, "deadline": deadline}
+            found = find_modes(target, generator)
+            target, mode = found.target, found.modes[0]
+            coarse = corrected_coarse(target, mode, "linear") if method == "tinyda" else None
+            starts = start_around(found, settings.get("walkers", 4), generator).point.position
+            given = {"centre": mode.centre, "factor": mode.factor.matrix, "starts": starts, "deadline": deadline}
             np.savez(Path(folder) / "given.npz", **given)
             answer = b"!"
             while True:
@@ -70,7 +72,7 @@ class Contestant:
                     break
                 is_fine, rows = np.frombuffer(header, np.int64)
                 position = torch.frombuffer(bytearray(child.stdout.read(8 * rows * target.dim)), dtype=torch.float64)
-                point = target.evaluate_many(position.view(rows, -1), None if is_fine else coarse)
+                point = target.with_surrogate(None if is_fine else coarse).evaluate_many(position.view(rows, -1))
                 answer = point.log_density.numpy().tobytes()
             if child.wait():
                 raise RuntimeError(f"{method} failed.")
@@ -80,7 +82,7 @@ class Contestant:
 
 
 def _score(draws: torch.Tensor | None, context: RunContext) -> dict[str, Any]:
-    spent = {key: costs(context)[key] for key in ("fine_solves", "coarse_solves")}
+    spent = {key: context.costs()[key] for key in ("fine_solves", "coarse_solves")}
     if draws is None or draws.shape[1] < 4:
         return spent | {"ess_min": 0.0, "ess_median": 0.0, "rhat_max": np.inf, "draws": 0}
     ess, rhat = (mixed := mixing(draws.numpy())).ess, mixed.rhat

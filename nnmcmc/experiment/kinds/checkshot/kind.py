@@ -11,8 +11,8 @@ from nnmcmc.experiment.kinds.checkshot.resolve import Experiment, complete
 from nnmcmc.experiment.kinds.checkshot.settings import Settings
 from nnmcmc.experiment.parts import reports
 from nnmcmc.plotting.contents import Groups, Plot, Summary
-from nnmcmc.problem.target import BATCH
 from nnmcmc.seismic.pick_errors import MODES
+from nnmcmc.util.context import BATCH
 from nnmcmc.util.memory import require
 
 

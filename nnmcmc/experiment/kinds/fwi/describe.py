@@ -15,9 +15,9 @@ from nnmcmc.experiment.kinds.fwi.forward import Forward
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.samplers.initialisation.preconditioning import DENSE, LAPLACE, RANK
 from nnmcmc.samplers.minibatch import Minibatched
-from nnmcmc.samplers.preconditioning import DENSE, LAPLACE, RANK
-from nnmcmc.samplers.svgd import HESSIAN
+from nnmcmc.samplers.particles.stein import HESSIAN
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 from nnmcmc.seismic.solvers.born import costs
 from nnmcmc.seismic.survey import BANDWIDTH

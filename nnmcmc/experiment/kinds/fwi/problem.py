@@ -18,10 +18,11 @@ from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.context import RunContext
+from nnmcmc.run.driver import Request
 from nnmcmc.run.estimates import working_on
 from nnmcmc.run.result import Result
-from nnmcmc.run.sampling import Request, run
-from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.run.sampling import run
+from nnmcmc.samplers.particles.svgd import SVGD
 
 PRIOR_DRAWS = 8  # Whose mean misfit the particles' is compared with.
 

@@ -15,7 +15,7 @@ from nnmcmc.experiment.kinds.fwi.stages import Stage, build_stages
 from nnmcmc.experiment.kinds.fwi.survey import Survey, build_survey
 from nnmcmc.experiment.kinds.fwi.synthetic import Simulation, from_true_model
 from nnmcmc.samplers.minibatch import Minibatched
-from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.util.errors import InputError
 
 STORED = 60e6  # Bytes of draws that the default thinning keeps,

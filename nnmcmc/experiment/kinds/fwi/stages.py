@@ -10,7 +10,7 @@ from nnmcmc.experiment.kinds.fwi.forward import Forward, build_forward
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation, VelocityModel, build_mesh, parameterise
 from nnmcmc.experiment.kinds.fwi.settings import Settings
 from nnmcmc.experiment.kinds.fwi.survey import Survey
-from nnmcmc.samplers.svgd import SVGD
+from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.util.errors import InputError
 
 

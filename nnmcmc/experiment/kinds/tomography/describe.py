@@ -9,7 +9,7 @@ from nnmcmc.experiment.kinds.tomography.problem import CLOSED_FORM, build_proble
 from nnmcmc.experiment.kinds.tomography.resolve import Experiment
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
-from nnmcmc.samplers.preconditioning import DENSE, RANK
+from nnmcmc.samplers.initialisation.preconditioning import DENSE, RANK
 from nnmcmc.util.memory import require
 
 OVERHEAD = 20.0  # Seconds for the libraries, the diagnostics and the report.
@@ -58,7 +58,7 @@ def _seconds_per_gradient(experiment: Experiment) -> float:
     """With about as much again for the step around it, and a dense preconditioner's two products."""
     posterior = build_problem(experiment, RunContext()).posterior
     target, position = (
-        Target(posterior, RunContext()),
+        Target.of(posterior, RunContext()),
         posterior.prior.mean.repeat(experiment.settings.sampler.chains, 1),
     )
     matrix = position.new_zeros(posterior.dim, posterior.dim if _dense(experiment) else 1)

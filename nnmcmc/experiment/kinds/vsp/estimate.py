@@ -9,16 +9,16 @@ import torch
 from nnmcmc.experiment.base import LIBRARIES, steps_of
 from nnmcmc.experiment.kinds.vsp.problem import forward_models
 from nnmcmc.experiment.kinds.vsp.resolve import Experiment, Waves
-from nnmcmc.problem.target import BATCH
 from nnmcmc.run.diagnostics import MINIMUM_ESS
 from nnmcmc.samplers import NNMCMC, AdaptiveMetropolis, ClassicNNMCMC, TwoStage
-from nnmcmc.samplers.filter_adaptation import default_points
+from nnmcmc.samplers.delayed.learner import default_points
+from nnmcmc.samplers.mcmc.random_walk import ACCEPTANCE
+from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.samplers.preconditioned import WARMUP, Preconditioned
-from nnmcmc.samplers.svgd import SVGD
-from nnmcmc.samplers.walk_adaptation import ACCEPTANCE, warmup_steps
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS, STEP_BYTES
+from nnmcmc.util.context import BATCH
 from nnmcmc.util.memory import BUDGET
 
 OVERHEAD = 30.0  # Seconds for loading them, training and the report.
@@ -73,10 +73,13 @@ def solves(experiment: Waves) -> tuple[int, int]:
     elif isinstance(sampler, ClassicNNMCMC):
         steps = (ACCEPTANCE * (kept + sampler.trials / 2 - sampler.training_trials), sampler.training_trials)
     else:
-        trials = kept + table.chains * warmup_steps(table.warmup, dim)
+        trials = kept + table.chains * AdaptiveMetropolis(warmup=table.warmup).warmup_steps(dim)
         steps = (ACCEPTANCE * trials, trials) if isinstance(sampler, TwoStage) else (trials, 0)
     if baseline := experiment.settings.compare:
-        steps = (steps[0] + table.chains * (baseline.draws + warmup_steps(None, dim)) + search[0], steps[1])
+        steps = (
+            steps[0] + table.chains * (baseline.draws + AdaptiveMetropolis().warmup_steps(dim)) + search[0],
+            steps[1],
+        )
     return round(search[0] + steps[0]), round(search[1] + steps[1])
 
 

@@ -10,13 +10,13 @@ from nnmcmc.experiment.kinds.vsp.describe import describe_waves
 from nnmcmc.experiment.kinds.vsp.estimate import cells, solves
 from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
-from nnmcmc.problem.target import BATCH
-from nnmcmc.samplers.filter_adaptation import default_points
+from nnmcmc.samplers.delayed.learner import default_points
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.processing import frequencies_in
 from nnmcmc.seismic.roughness import MOST_CELLS
 from nnmcmc.seismic.solvers.choice import kind_on
 from nnmcmc.seismic.solvers.solver import FIELDS
+from nnmcmc.util.context import BATCH
 from nnmcmc.util.memory import BUDGET, require
 
 

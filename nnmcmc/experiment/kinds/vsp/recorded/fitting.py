@@ -12,15 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.approx.mode.search import find_mode
+from nnmcmc.approx.mode.search import find_modes
 from nnmcmc.approx.optimisers.gauss_newton import GaussNewton
 from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
 from nnmcmc.problem.evaluator import Evaluator
 from nnmcmc.problem.likelihoods import Function, GaussianLikelihood
-from nnmcmc.problem.target import BATCH, Target
+from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.roughness import SIZES, Roughness
+from nnmcmc.util.context import BATCH
 
 ITERATIONS = 8
 FRACTIONS = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.
@@ -68,13 +69,15 @@ def fit(experiment: Experiment, context: RunContext) -> Fit:
 def _search(comparison: Comparison, context: RunContext) -> Tensor:
     experiment = comparison.experiment
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
-    target = Target(experiment.posterior(comparison.likelihood(0), coarse), context)
-    best, *rivals = find_mode(target, torch.Generator(experiment.device).manual_seed(experiment.settings.data.seed))
+    target = Target.of(experiment.posterior(comparison.likelihood(0), coarse), context)
+    target, (best, *rivals), _ = find_modes(
+        target, torch.Generator(experiment.device).manual_seed(experiment.settings.data.seed)
+    )
     if rivals:
         experiment.warnings.append(
             f"{len(rivals) + 1} separate models fit about equally well, and only the best is sampled. Narrow the prior."
         )
-    return _inside(experiment, target.prior.to_parameters(best.position[None])[0])
+    return _inside(experiment, target.prior.to_parameters(best.centre[None])[0])
 
 
 def _inside(experiment: Experiment, velocities: Tensor) -> Tensor:
@@ -84,7 +87,7 @@ def _inside(experiment: Experiment, velocities: Tensor) -> Tensor:
 
 def _descend(comparison: Comparison, velocities: Tensor, context: RunContext) -> Fit:
     """To the nearest optimum of uniform layers, under white noise."""
-    target = Target(comparison.experiment.posterior(comparison.likelihood(0)), context)
+    target = Target.of(comparison.experiment.posterior(comparison.likelihood(0)), context)
     search = GaussNewton(target, torch.ones_like(velocities), None)
     start = search.fit(target.prior.to_free(velocities[None])[0], target.fine.residual)
     assert start is not None

@@ -1,0 +1,161 @@
+"""Summarising a run: its verdict, its warnings, and each parameter's row."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmcmc.approx.mode import ModeSearch
+from nnmcmc.approx.mode.precision import rounded_data, unresolved
+from nnmcmc.approx.surrogate.saved import SavedFilter
+from nnmcmc.run import diagnostics
+from nnmcmc.run.driver import Driver
+from nnmcmc.run.result import FORMAT_VERSION, Result
+from nnmcmc.run.storage import Moments
+from nnmcmc.samplers.initialisation.start import Start
+
+MISSED_MASS = 0.02  # In modes that no chain visited, from which a run has not converged. Empirical.
+FEW_DRAWS = 4 * diagnostics.MINIMUM_ESS  # Below this many, thinning may be what keeps a run from converging. Empirical.
+
+
+def summarise(driver: Driver, stopped: str | None = None) -> Result:
+    """Return the result of the draws so far. ``stopped`` says why the run ended early, if it did."""
+    sampler, request, store = driver.sampler, driver.request, driver.store
+    chains, target, names = driver.chains, driver.target, driver.posterior.names
+    with driver.context.phase("diagnostics"), torch.no_grad():
+        draws, stats, moments = store.draws(), store.stats(), store.moments()
+        parts = draws.split(max(1, diagnostics.CHUNK // draws[:, 0].numel()), dim=1)
+        priors = [target.prior.log_prob(part.flatten(0, 1).to(target.prior.device)) for part in parts]
+        log_prior = torch.cat([values.view(request.chains, -1) for values in priors], dim=1)
+        stats["lp"] = log_prior + target.likelihood.from_misfit(stats["misfit"])
+        for name in ("misfit", "proposal_misfit", "predicted_misfit"):
+            stats[name] = target.likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
+        values = draws.cpu().numpy()
+        unknown = diagnostics.Mixing(*np.full((2, len(names)), math.nan))
+        mixed = (driver.mixed or diagnostics.mixing(values)) if sampler.mixes else unknown
+        review = sampler.review(chains, store.counts | {"draws": store.steps * request.chains})
+
+        # Faults deny convergence. The other warnings do not.
+        faults = unresolved(target, names, draws, store.counts["accepted"], may_solve=not stopped)
+        faults += [*target.prior.faults_in(draws, log_prior), *review.faults]
+        if sampler.mixes and not mixed.converged:
+            faults.append(diagnostics.not_converged(mixed, names, driver.capped))
+        faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
+        faults += _unvisited_modes(chains.start, draws)
+        rows = _parameter_rows(names, values, moments, mixed)
+        warnings = list(driver.warnings)
+        (faults if chains.start.several_optima else warnings).extend(_poor_fit(chains.start))
+        warnings += _other_warnings(driver, values, mixed)
+
+    counts, trials = store.counts, driver.steps * request.chains
+    summary: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "method": sampler.name,
+        "exact": sampler.exact,
+        "seed": request.seed,
+        "chains": request.chains,
+        "draws": draws.shape[1],
+        "thin": store.thin,
+        "tuned": sampler.tuned(chains),
+        "acceptance": counts["accepted"] / counts["solved"] if counts["solved"] else 0.0,
+        "converged": not (faults or stopped) if sampler.exact else None,
+        "warnings": list(dict.fromkeys(filter(None, [stopped, *review.warnings, *faults, *warnings]))),
+        "ess_min": _number(mixed.ess.min()),
+        "rhat_max": _number(mixed.rhat.max()),
+        "misfit_name": target.likelihood.score_name,
+        "parameters": rows,
+        **(review.facts or {}),
+        "trials": trials,
+        "rejections": trials - int((driver.moves[0] + driver.moves[1]).sum()),
+        "accepted_fine_solves": int(driver.moves[1].sum()),
+        **driver.context.costs(),
+    }
+    if laplace := chains.start.laplace:
+        spectrum = laplace.eigenvalues
+        summary["laplace"] = {"rank": len(spectrum), "largest": float(spectrum[0]), "least": float(spectrum[-1])}
+    if (journal := driver.context.journal).path:
+        summary["checkpoints"] = {"count": journal.saves, "seconds": journal.seconds}
+    return Result(draws, summary, stats, moments, saved_filter(driver), laplace)
+
+
+def saved_filter(driver: Driver) -> SavedFilter | None:
+    """Return the run's trained surrogate as it is saved, if it has one that can be."""
+    start = driver.chains.start
+    found = ModeSearch(start.target, start.modes, start.several_optima)
+    return SavedFilter.of(driver.chains.surrogate, driver.sampler.name, found)
+
+
+def _parameter_rows(
+    names: list[str], values: np.ndarray, moments: Moments, mixed: diagnostics.Mixing
+) -> list[dict[str, Any]]:
+    intervals = diagnostics.intervals(values)
+    columns = {
+        "mean": moments.mean.cpu().numpy(),
+        "sd": moments.variance.sqrt().cpu().numpy(),
+        "median": diagnostics.by_columns(lambda part: np.median(part, axis=(0, 1)), values),
+        "hpd_low": intervals[:, 0],
+        "hpd_high": intervals[:, 1],
+        "ess": mixed.ess,
+        "rhat": mixed.rhat,
+    }
+    return [
+        {"name": name} | {key: _number(column[i]) for key, column in columns.items()} for i, name in enumerate(names)
+    ]
+
+
+def _unvisited_modes(start: Start, draws: Tensor) -> list[str]:
+    """Return a sentence if the search found modes of some mass that no draw is nearest to."""
+    if len(start.modes) < 2:
+        return []
+    prior = start.target.prior
+    position = prior.to_free(draws.flatten(0, 1).to(prior.device))
+    nearest = torch.stack([mode.whiten(position).norm(dim=1) for mode in start.modes]).argmin(0)
+    masses = position.new_tensor([mode.log_mass for mode in start.modes]).softmax(0)
+    missed = float(masses[nearest.bincount(minlength=len(masses)) == 0].sum())
+    if missed < MISSED_MASS:
+        return []
+    return [
+        f"The posterior has several modes, and the chains never reached about {missed:.0%} of its mass. "
+        "Do not rely on the intervals. Use nnmcmc, which crosses between modes, or narrow the prior to one."
+    ]
+
+
+def _poor_fit(start: Start) -> list[str]:
+    """Return a sentence if even the best model fits far worse than the noise allows."""
+    target = start.target
+    if not (poor_fit := target.likelihood.poor_fit(target.fine.minimum_misfit, target.dim)):
+        return []
+    advice = "Do not rely on the intervals. Check the data, their noise level, the prior and the model."
+    if start.several_optima:
+        advice = (
+            "The starts ended in different optima, so the search has probably failed to find the right one, and the "
+            "intervals are wrong. Give a better start, and check the prior's bounds."
+        )
+    return [f"The data are fitted far worse than the noise allows: {poor_fit}. {advice}"]
+
+
+def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixing) -> list[str]:
+    sampler, target, thin = driver.sampler, driver.target, driver.store.thin
+    warnings = []
+    if bounds := target.prior.bounds():
+        warnings += diagnostics.pressed_bounds(values, driver.posterior.names, *(side.cpu().numpy() for side in bounds))
+    if driver.context.nan_solves:
+        warnings.append(
+            f"The model returned NaN in {driver.context.nan_solves:,} solves. Those moves were rejected, so the "
+            "posterior leaves out wherever the model fails."
+        )
+    warnings += rounded_data(target)
+    if thin > 1 and not mixed.converged and (kept := values[..., 0].size) < FEW_DRAWS:
+        warnings.append(f"thin = {thin} leaves {kept:,} draws to judge by. Lower it.")
+    if not sampler.exact:
+        warnings.append(f"{sampler.name} is approximate: {sampler.bias}, so its draws are biased.")
+        if target.prior.has_gaps and sampler.needs_gradient:
+            warnings[-1] += " No gradient sees across a gap in the prior, so the pieces' weights may be far off."
+    return warnings
+
+
+def _number(value: float) -> float | None:
+    """Return None for a value that JSON cannot hold."""
+    return float(value) if math.isfinite(value) else None

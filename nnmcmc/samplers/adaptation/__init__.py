@@ -1,0 +1,1 @@
+"""Tuning a kernel during warm-up: its step size and its covariance."""

@@ -1,0 +1,241 @@
+"""The parts that a sampler is composed of: a kernel that moves the chains, and an adaptation that tunes it.
+
+A ``Sampler`` holds a method's settings, and puts the parts together as ``Chains``. None of them ever changes: each step
+returns new ones, which is what lets a run be saved at any moment.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import torch
+from torch import Generator, Tensor, nn
+
+from nnmcmc.approx.gaussian import Gaussian
+from nnmcmc.problem.target import Point, Target
+from nnmcmc.samplers.initialisation.start import Start
+from nnmcmc.util.serialisation import storable
+
+WARM_UP = "warm-up"
+SEARCH_SOLVES = 3  # For each parameter, what the mode search takes of the fine model. Empirical.
+SEARCH_CHEAP_SOLVES = 30  # And what it takes besides of the cheapest model that there is. Empirical.
+
+
+@storable("state")
+class State(NamedTuple):
+    """The state of a kernel that caches nothing. Any kernel's state is a named tuple whose first field is ``point``."""
+
+    point: Point
+
+
+class Info(Protocol):
+    """What one step of a kernel did, a row for each chain. Each kernel has its own record, with at least these."""
+
+    @property
+    def proposal(self) -> Point:
+        """What was proposed. Its density is zero where it was not solved."""
+
+    @property
+    def accepted(self) -> Tensor:
+        """Whether the chain moved."""
+
+    @property
+    def acceptance_rate(self) -> Tensor:
+        """The probability that it had of moving."""
+
+    def statistics(self) -> dict[str, Tensor]:
+        """Return the ``(chains,)`` values that are stored with the draw, under ArviZ's names where it has any."""
+
+
+class Move(NamedTuple):
+    """The info of a step that has no test."""
+
+    proposal: Point
+    accepted: Tensor
+
+    @property
+    def acceptance_rate(self) -> Tensor:
+        return self.accepted.double()
+
+    def statistics(self) -> dict[str, Tensor]:
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kernel:
+    """One transition of a batch of chains, with its tuned parameters as fields. The density is an argument."""
+
+    def init(self, point: Point, density: Any) -> Any:
+        """Return the state at a point of ``density``, with whatever the kernel caches."""
+        return State(point)
+
+    def step(self, state: Any, density: Any, generator: Generator) -> tuple[Any, Info]:
+        """Move every chain once. An exact kernel leaves ``density`` invariant."""
+        raise NotImplementedError
+
+    def asymmetry(self, before: Any, after: Any, info: Any) -> Tensor:
+        """Return log P(before -> after) - log P(after -> before) of a step, which delayed acceptance divides out.
+
+        For a kernel that is reversible, it is the change in log density.
+        """
+        return (after.point.log_density - before.point.log_density).where(info.accepted, 0.0)
+
+    def tuning_rate(self, info: Any) -> Tensor:
+        """Return the acceptance probabilities that the step size is tuned by."""
+        return info.acceptance_rate
+
+    def retuned(self, **parameters: Any) -> Self:
+        """Return the kernel with other values of some parameters, such as ``step_size``."""
+        return replace(self, **parameters)
+
+    def preconditioned_by(self, gaussian: Gaussian) -> Self:
+        """Return the kernel whose moves have the shape of ``gaussian``. States must then be made anew."""
+        return self.retuned(factor=gaussian.factor)
+
+
+class Adaptation:
+    """A stage of warm-up. Subclasses are frozen dataclasses that hold its progress."""
+
+    @property
+    def phase(self) -> str:
+        """What the steps are charged to."""
+        return WARM_UP
+
+    @property
+    def progress(self) -> float:
+        """The fraction that is done. The stage ends when this reaches 1."""
+        raise NotImplementedError
+
+    def update(self, chains: "Chains", info: Info, generator: Generator) -> "Chains":
+        """Learn from the step that the chains have just made, and return them with the next kernel and adaptation."""
+        raise NotImplementedError
+
+
+@storable("chains")
+@dataclass(frozen=True)
+class Chains:
+    """All that a run holds between two steps.
+
+    Attributes:
+        start: what initialisation found.
+        density: what the kernel steps on. Once draws are kept, it is the start's target.
+        adaptation: None once warm-up has ended. Draws are kept from then on.
+        surrogate: a trained network, which the run saves as its filter.
+        facts: what warm-up found, for the sampler's review.
+    """
+
+    start: Start
+    density: Target
+    kernel: Any
+    state: Any
+    adaptation: Any = None
+    surrogate: nn.Module | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(start: Start, kernel: Kernel, adaptation: Adaptation | None = None) -> "Chains":
+        """Put a kernel at its start."""
+        with start.target.context.phase(WARM_UP):
+            return Chains(start, start.target, kernel, kernel.init(start.point, start.target), adaptation)
+
+    def step(self, generator: Generator) -> tuple["Chains", Info]:
+        """Move every chain once, and adapt nothing."""
+        state, info = self.kernel.step(self.state, self.density, generator)
+        moved = object.__new__(Chains)  # dataclasses.replace would cost as much as a cheap model's gradient.
+        vars(moved).update(vars(self), state=state)
+        return moved, info
+
+
+class Cost(NamedTuple):
+    """A rough forecast of a run's work, over all of its chains. A gradient is not counted among the solves."""
+
+    solves: float = 0.0
+    gradients: float = 0.0
+    coarse_solves: float = 0.0
+
+    def plus(self, other: "Cost") -> "Cost":
+        return Cost(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+class Review(NamedTuple):
+    """What a method adds to a run's summary: keys, warnings, and faults, which are warnings that deny convergence."""
+
+    facts: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+    faults: tuple[str, ...] = ()
+
+
+class Sampler:
+    """A method's settings. Subclasses are frozen dataclasses, and need only a ``name`` and ``init``.
+
+    Attributes:
+        exact: whether its draws are those of the posterior. If not, ``bias`` says why.
+        mixes: whether its chains are Markov chains. If not, each gives one draw, and ESS and R-hat have no meaning.
+        cap: the most draws, over all chains, of a run that goes on until it converges.
+    """
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = True
+    bias: ClassVar[str] = "it has no Metropolis test"
+    needs_gradient: ClassVar[bool] = False
+    mixes: ClassVar[bool] = True
+    cap: ClassVar[int] = 200_000
+
+    def init(self, target: Target, chains: int, generator: Generator) -> Chains:
+        """Initialise the chains, and choose their kernel and their first adaptation."""
+        raise NotImplementedError
+
+    def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
+        """Return the chains with their next adaptation, once one has finished; or with None, to begin sampling."""
+        return replace(chains, adaptation=None)
+
+    def is_trained(self, chains: Chains) -> bool:
+        """Say whether the surrogate is final, though warm-up goes on."""
+        return False
+
+    def tuned(self, chains: Chains) -> dict[str, Any]:
+        """Return what warm-up chose, for the summary."""
+        return {}
+
+    def review(self, chains: Chains, counts: dict[str, int]) -> Review:
+        """Judge a run. ``counts`` has the number of ``draws``, and how often each boolean statistic was true."""
+        return Review()
+
+    def cap_at(self, chains: Chains) -> int:
+        """Return ``cap``, once warm-up has ended."""
+        return self.cap
+
+    def chains_for(self, starts: int) -> int:
+        """Return the number of chains when the user gives none, for a posterior with so many starts."""
+        return 4
+
+    def default_draws(self, chains: int) -> int | None:
+        """Return the draws of each chain when the user gives none; None runs until convergence."""
+        return None
+
+    def draws_per_sample(self, dim: int) -> float:
+        """Forecast the draws that make one effective sample of a nearly Gaussian posterior."""
+        return 5 * dim  # A well-shaped random walk's, empirical.
+
+    def cost(self, dim: int, chains: int, coarse: bool, draws: int) -> Cost:
+        """Forecast the work of a run of ``draws`` a chain, with or without a coarse model."""
+        return search_cost(dim, coarse).plus(Cost(solves=chains * draws))
+
+
+def search_cost(dim: int, coarse: bool) -> Cost:
+    """Forecast the work of the mode search from several starts."""
+    cheap = Cost(coarse_solves=SEARCH_CHEAP_SOLVES * dim) if coarse else Cost(solves=SEARCH_CHEAP_SOLVES * dim)
+    return cheap.plus(Cost(solves=SEARCH_SOLVES * dim))
+
+
+def select(keep: Tensor, new: Any, old: Any) -> Any:
+    """Merge two states: ``new`` for the chains where ``keep`` is true, and ``old`` for the others."""
+    if isinstance(new, Tensor):
+        return new.where(keep if new.ndim == 1 else keep.view(-1, *[1] * (new.ndim - 1)), old)
+    return type(new)(*[select(keep, ours, theirs) for ours, theirs in zip(new, old, strict=True)])
+
+
+@cache
+def everywhere(chains: int, device: torch.device) -> Tensor:
+    """Return True for each chain. The tensor is shared, and must not be changed."""
+    return torch.ones(chains, dtype=torch.bool, device=device)

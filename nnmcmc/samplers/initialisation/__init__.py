@@ -1,0 +1,1 @@
+"""Where chains start, and with what covariance."""

@@ -1,0 +1,1 @@
+"""Langevin methods, with and without a Metropolis test."""

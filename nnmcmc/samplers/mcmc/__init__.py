@@ -1,0 +1,1 @@
+"""Markov chains with a Metropolis test, or another that makes them exact."""

@@ -1,0 +1,1 @@
+"""Stein variational methods, whose chains are interacting particles."""
