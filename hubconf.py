@@ -25,7 +25,7 @@ def midland_filter(pretrained: bool = True, device: _Any = "cpu") -> torch.nn.Mo
 
     It is accurate only around the posterior. Without ``pretrained``, its quadratic is zero and its network random.
     """
-    from nnmcmc.surrogate.saved import read_filter
+    from nnmcmc.approx.surrogate.saved import read_filter
 
     module = read_filter(_Path(__file__).parent / "checkpoints" / "midland.safetensors", torch.device(device)).module()
     if not pretrained:
