@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 from matplotlib.figure import Figure
 
-from nnmcmc.approx.surrogate import plain_filter, quadratic_filter, residual_filter
+from nnmcmc.approx.surrogate import classic, quadratic, residual
 from nnmcmc.samplers.delayed import learner, resampling_tuning
 
 
@@ -22,7 +22,7 @@ def public_data():
 @pytest.fixture
 def brief_training(monkeypatch):
     """For tests to which a filter's quality does not matter."""
-    for module in (plain_filter, quadratic_filter, residual_filter):
+    for module in (classic, quadratic, residual):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
     monkeypatch.setattr(learner, "ROUNDS", 2)
     monkeypatch.setattr(resampling_tuning, "WALKERS", 64)

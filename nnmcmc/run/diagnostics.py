@@ -97,7 +97,7 @@ def _maximum_ess(draws: np.ndarray) -> float:
     return math.inf if count == draws.size else count * max(1.0, math.log10(count))
 
 
-def least_mixed(draws: np.ndarray, count: int) -> np.ndarray:
+def worst_mixed(draws: np.ndarray, count: int) -> np.ndarray:
     """The parameters on whose centre or spread the chains' halves agree least: a quick stand-in for R-hat."""
 
     def disagreement(part: np.ndarray) -> np.ndarray:

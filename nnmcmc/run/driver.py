@@ -144,7 +144,7 @@ class Driver:
         done = self.store.steps
         draws = self.store.draws().cpu().numpy()
         many = draws.shape[2] > 2 * WATCHED
-        mixed = diagnostics.mixing(draws[..., diagnostics.least_mixed(draws, WATCHED)] if many else draws)
+        mixed = diagnostics.mixing(draws[..., diagnostics.worst_mixed(draws, WATCHED)] if many else draws)
         if many and mixed.converged:
             mixed = diagnostics.mixing(draws)
         self.context.progress(note=f"ESS {mixed.ess.min():.0f}, R-hat {mixed.rhat.max():.3f}")

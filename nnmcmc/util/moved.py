@@ -7,6 +7,10 @@ from types import ModuleType
 
 # Both sides are within ``nnmcmc``. A package's entry also covers those of its modules that have none of their own.
 MOVED = {
+    # ``surrogate`` leads here, as does ``from nnmcmc.surrogate import plain_filter``, which asks by the new name.
+    "approx.surrogate.plain_filter": "approx.surrogate.classic",
+    "approx.surrogate.quadratic_filter": "approx.surrogate.quadratic",
+    "approx.surrogate.residual_filter": "approx.surrogate.residual",
     "approximation": "approx.laplace",
     "arrays": "util.arrays",
     "checkpoint": "run.checkpoint",

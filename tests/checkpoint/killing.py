@@ -12,12 +12,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from brief_runs import bent, brief, cheap, posterior_of
 
-from nnmcmc.approx.surrogate import quadratic_filter
+from nnmcmc.approx.surrogate import quadratic
 from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.samplers.delayed import learner, resampling_tuning
 
 folder = Path(sys.argv[1])
-quadratic_filter.NETWORK = replace(quadratic_filter.NETWORK, epochs=3)
+quadratic.NETWORK = replace(quadratic.NETWORK, epochs=3)
 learner.ROUNDS, resampling_tuning.WALKERS = 1, 64
 calls = []
 

@@ -126,7 +126,7 @@ def test_a_network_is_not_trained_twice_unless_it_was_cut_short(tmp_path, monkey
 
     monkeypatch.setattr(training._Task, "training_step", step)
     with monkeypatch.context() as just_after:
-        just_after.setattr("nnmcmc.samplers.delayed.classic.PlainMisfit", stop)
+        just_after.setattr("nnmcmc.samplers.delayed.classic.ClassicMisfit", stop)
         for _ in range(2):
             with pytest.raises(KeyboardInterrupt):
                 brief("nnmcmc-classic", posterior_of(), checkpoint=tmp_path)

@@ -8,9 +8,9 @@ from sklearn.linear_model import Ridge
 from targets import CHAINS, LIMIT, MATRIX, SIGMA, Known, by_rows, curved, gaussian, largest_error, skewed
 
 import nnmcmc
-from nnmcmc.approx.surrogate import plain_filter, quadratic_filter, residual_filter
-from nnmcmc.approx.surrogate.plain_filter import PlainFilter
-from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
+from nnmcmc.approx.surrogate import classic, quadratic, residual
+from nnmcmc.approx.surrogate.classic import ClassicSurrogate
+from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
 from nnmcmc.samplers import METHODS, DelayedAcceptance
 from nnmcmc.samplers.langevin import mala
 from nnmcmc.samplers.langevin.manifold import ManifoldLangevin
@@ -36,7 +36,7 @@ BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
 @pytest.fixture(autouse=True)
 def _shorter_training(monkeypatch):
     """Exactness does not depend on it."""
-    for module, epochs in ((plain_filter, 20), (quadratic_filter, 40), (residual_filter, 200)):
+    for module, epochs in ((classic, 20), (quadratic, 40), (residual, 200)):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=epochs))
 
 
@@ -58,7 +58,7 @@ def error_of(method, known, longer=1):
 def spoil_filters(monkeypatch, known):
     """Whatever is learnt, the filter then puts the posterior too narrow and half a deviation off."""
     shift = 0.5 * known.variance.sqrt() * (-1) ** torch.arange(len(known.mean))
-    for kind in (PlainFilter, QuadraticFilter):
+    for kind in (ClassicSurrogate, QuadraticSurrogate):
 
         def spoilt(self, parameters, learnt=kind.forward):
             return learnt(self, known.mean + 1.1 * (parameters - known.mean) - shift)

@@ -6,7 +6,7 @@ from sklearn.dummy import DummyRegressor
 from targets import CHAINS, LIMIT, gaussian, largest_error, linear
 
 import nnmcmc
-from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
+from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
 from nnmcmc.samplers.delayed import fallback
 
 METHOD = nnmcmc.NNMCMC(regressor=DummyRegressor())
@@ -15,7 +15,7 @@ METHOD = nnmcmc.NNMCMC(regressor=DummyRegressor())
 @pytest.fixture(autouse=True)
 def _useless_filter(monkeypatch):
     """Whatever is learnt, it puts the posterior many deviations off."""
-    monkeypatch.setattr(QuadraticFilter, "forward", lambda self, m: 30 * (m - 4).square().sum(1))
+    monkeypatch.setattr(QuadraticSurrogate, "forward", lambda self, m: 30 * (m - 4).square().sum(1))
     monkeypatch.setattr("nnmcmc.samplers.delayed.learner.ROUNDS", 2)
 
 

@@ -12,7 +12,7 @@ from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
 import nnmcmc
 from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.approx.proposals.transport import TransportMap
-from nnmcmc.approx.surrogate.residual_filter import Compression
+from nnmcmc.approx.surrogate.residual import Compression
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.base import State
 from nnmcmc.samplers.delayed.resampling import Resampling

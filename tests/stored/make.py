@@ -13,7 +13,7 @@ from brief_runs import brief, posterior_of
 from command_line import nnmcmc as command
 
 import nnmcmc
-from nnmcmc.approx.surrogate import quadratic_filter, residual_filter
+from nnmcmc.approx.surrogate import quadratic, residual
 from nnmcmc.run.checkpoint import journal
 from nnmcmc.run.driver import Driver
 from nnmcmc.samplers.delayed import learner, residual_rounds
@@ -25,7 +25,7 @@ STOPS |= {"lipschitz-ula": 20, "svgd": 10, "stochastic-svgd": 18}
 folder = Path(sys.argv[1]).resolve()
 folder.mkdir()
 os.chdir(folder)
-quadratic_filter.NETWORK = replace(quadratic_filter.NETWORK, hidden=(8, 8))
+quadratic.NETWORK = replace(quadratic.NETWORK, hidden=(8, 8))
 journal.SNAPSHOT_EVERY, learner.ROUNDS = 0, 1
 nnmcmc.train(posterior_of(), "filter.safetensors", seed=0, progress=False)
 
@@ -42,7 +42,7 @@ for method, steps in STOPS.items():
         brief(method, posterior_of(), checkpoint=f"checkpoints/{method}")
 Driver._step = real
 learner.ROUNDS, learner.GOOD, residual_rounds.ACCURATE = 2, 2, 0
-residual_filter.NETWORK = replace(residual_filter.NETWORK, hidden=(8, 8))
+residual.NETWORK = replace(residual.NETWORK, hidden=(8, 8))
 brief("nnmcmc", posterior_of(), draws=10, checkpoint="checkpoints/nnmcmc.residual")
 nnmcmc.train(posterior_of(), "filter.residual.safetensors", seed=0, progress=False)
 

@@ -24,7 +24,7 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     """A function from ``(n, dim)`` parameters to an estimate of the fine model's misfit.
 
     ``"offset"`` takes the misfit of coarse(m) + fine(mode) - coarse(mode). ``"linear"`` agrees with the fine
-    model to first order as well; see ``FirstOrderCoarse``. Neither costs a fine solve: the mode search made them.
+    model to first order as well; see ``LinearCorrection``. Neither costs a fine solve: the mode search made them.
     A coarse likelihood that predicts other data, or none, can only be shifted by a constant.
     """
     coarse, likelihood = target.coarse, target.likelihood
@@ -32,17 +32,17 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
     if correction == "none" or mode.stencil is None or not target.coarse_matches:
         at_mode = coarse.likelihood.from_misfit(coarse.misfit(target.prior.to_parameters(mode.centre[None])))
         shift = (likelihood.from_misfit(at_mode.new_tensor(mode.misfit)) - at_mode).nan_to_num(0, 0, 0)
-        return LevelledCoarse(target, shift)
+        return ConstantCorrection(target, shift)
 
     used = len(mode.stencil.parameters) if correction == "linear" else 1
     points, fine = mode.stencil.parameters[:used], mode.stencil.residuals[:used]
     solved = torch.cat([coarse.residual(part).reshape(len(part), -1) for part in points.split(target.batch)])
-    shifted = ShiftedCoarse(target, (fine[0] - solved[0]).nan_to_num(0, 0, 0))
+    shifted = OffsetCorrection(target, (fine[0] - solved[0]).nan_to_num(0, 0, 0))
     if correction == "offset":
         return shifted
     residual = fine[0].double()
     jacobians = [(values[1:] - values[0]).nan_to_num(0, 0, 0).double() for values in (fine, solved)]
-    return FirstOrderCoarse(
+    return LinearCorrection(
         shifted,
         origin=points[0],
         to_steps=torch.linalg.pinv((points[1:] - points[0]).double()),
@@ -54,7 +54,7 @@ def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Func
 
 @storable("constant correction")
 @dataclass(frozen=True)
-class LevelledCoarse:
+class ConstantCorrection:
     """The coarse log-likelihood plus a constant."""
 
     target: Target
@@ -68,7 +68,7 @@ class LevelledCoarse:
 
 @storable("offset correction")
 @dataclass(frozen=True)
-class ShiftedCoarse:
+class OffsetCorrection:
     target: Target
     offset: Tensor
 
@@ -86,7 +86,7 @@ class ShiftedCoarse:
 
 @storable("linear correction")
 @dataclass(frozen=True)
-class FirstOrderCoarse:
+class LinearCorrection:
     """The fine model's linearised misfit, plus what the coarse model says that linearising leaves out.
 
     With r the fine residual at the mode, and d = m - mode:
@@ -97,7 +97,7 @@ class FirstOrderCoarse:
     solver's traces are out of phase with the fine ones, which spoils such products but not its own.
     """
 
-    shifted: ShiftedCoarse
+    shifted: OffsetCorrection
     origin: Tensor
     to_steps: Tensor
     at_mode: Tensor

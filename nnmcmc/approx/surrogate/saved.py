@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from nnmcmc.approx.gaussian import Mode
 from nnmcmc.approx.mode import ModeSearch
 from nnmcmc.approx.mode.precision import in_float64
-from nnmcmc.approx.surrogate import plain_filter, quadratic_filter
+from nnmcmc.approx.surrogate import classic, quadratic
 from nnmcmc.approx.surrogate.regression import Estimator, Perceptron
-from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
+from nnmcmc.approx.surrogate.residual import ResidualSurrogate
 from nnmcmc.problem import fingerprint
 from nnmcmc.problem.evaluator import ReferenceEvaluations
 from nnmcmc.problem.priors import Prior
@@ -67,10 +67,10 @@ class SavedFilter:
         layers = {name[8:]: values for name, values in self.weights.items() if name.startswith("network.")}
         buffers = {name: values for name, values in self.weights.items() if not name.startswith("network.")}
         if self.method == CLASSIC:
-            return plain_filter.PlainFilter(Perceptron.restored(layers, plain_filter.NETWORK.activation), **buffers)
-        network = Perceptron.restored(layers, quadratic_filter.NETWORK.activation) if layers else None
-        kind = ResidualFilter if "remainder" in buffers else quadratic_filter.QuadraticFilter
-        return kind(prior and quadratic_filter.coordinates_for(prior), network, **buffers)
+            return classic.ClassicSurrogate(Perceptron.restored(layers, classic.NETWORK.activation), **buffers)
+        network = Perceptron.restored(layers, quadratic.NETWORK.activation) if layers else None
+        kind = ResidualSurrogate if "remainder" in buffers else quadratic.QuadraticSurrogate
+        return kind(prior and quadratic.coordinates_for(prior), network, **buffers)
 
 
 def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilter:

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Generator, nn
 
 from nnmcmc.approx.mode import find_modes
+from nnmcmc.approx.surrogate.classic import ClassicMisfit, fit_classic_surrogate
 from nnmcmc.approx.surrogate.correction import Correction, check_correction, corrected_coarse
-from nnmcmc.approx.surrogate.plain_filter import PlainMisfit, fit_plain_filter
 from nnmcmc.approx.surrogate.regression import check_regressor
 from nnmcmc.approx.surrogate.saved import adopt, check_filter
 from nnmcmc.problem.target import Point, Target, concatenate
@@ -118,7 +118,10 @@ class ClassicNNMCMC(Sampler):
             point = target.evaluate(chains.state.point.position)
             chains = replace(chains, state=State(point.where(point.log_density.isfinite(), chains.start.point)))
         with target.context.phase("training"):
-            return _behind(fit_plain_filter(target, concatenate(finished.tried), self.regressor, generator), chains)
+            surrogate = fit_classic_surrogate(target, concatenate(finished.tried), self.regressor, generator)
+            return _behind(surrogate, chains)
+                fit_classic_surrogate(target, concatenate(finished.tried), self.regressor, generator), chains
+            )
 
     def is_trained(self, chains: Chains) -> bool:
         return chains.surrogate is not None
@@ -137,7 +140,7 @@ def _behind(network: nn.Module, chains: Chains) -> Chains:
     target = chains.start.target
     kernel = DelayedAcceptance(
         inner=chains.kernel.retuned(bound=FIRST_STAGE_BOUND),
-        surrogate=target.with_surrogate(PlainMisfit(target, network)),
+        surrogate=target.with_surrogate(ClassicMisfit(target, network)),
     )
     state = kernel.init(chains.state.point, target)
     return replace(chains, density=target, kernel=kernel, state=state, surrogate=network)

@@ -11,13 +11,13 @@ from nnmcmc.approx.gaussian import Mode
 from nnmcmc.approx.mode import ModeSearch
 from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.approx.surrogate.correction import corrected_coarse
-from nnmcmc.approx.surrogate.quadratic_filter import (
-    QuadraticFilter,
-    fit_quadratic_filter,
+from nnmcmc.approx.surrogate.quadratic import (
+    QuadraticSurrogate,
+    fit_quadratic_surrogate,
     monomial_count,
     refit_quadratic,
 )
-from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
+from nnmcmc.approx.surrogate.residual import ResidualSurrogate
 from nnmcmc.problem.likelihoods import Function
 from nnmcmc.problem.target import Point, Target, concatenate
 from nnmcmc.samplers.delayed.resampling import DefensiveMixture, Resampling
@@ -103,16 +103,16 @@ class Learner:
         stalled = bool(earlier) and not PROMISING[0] < last <= PROMISING[1] and last < max(earlier) + GAIN
         return last >= GOOD or stalled or len(self.acceptances) >= ROUNDS
 
-    def train(self, generator: Generator) -> tuple["Learner", QuadraticFilter]:
+    def train(self, generator: Generator) -> tuple["Learner", QuadraticSurrogate]:
         """Add a round of training points, and train a new surrogate on everything."""
         learner = self._add_examples(generator)
         examples = concatenate([*learner.coarse_examples, *learner.fine_examples])
         with self.target.context.phase("training"):
-            return learner, fit_quadratic_filter(
+            return learner, fit_quadratic_surrogate(
                 self.target, examples, self.typical, self.modes[0].misfit, self.regressor, generator
             )
 
-    def refit(self, trained: QuadraticFilter) -> QuadraticFilter:
+    def refit(self, trained: QuadraticSurrogate) -> QuadraticSurrogate:
         """Move the surrogate toward the fine solves."""
         with self.target.context.phase("training"):
             return refit_quadratic(self.target, trained, concatenate(self.fine_examples))
@@ -127,7 +127,7 @@ class Learner:
             kernel, density, walkers = fit_resampling(surrogate, student_at(primary), generator, start)
             kernel = with_moves(kernel, density, walkers, generator)
             draws = bulk(walkers, density)
-            if isinstance(trained, ResidualFilter):
+            if isinstance(trained, ResidualSurrogate):
                 kernel = with_transport(kernel, density, draws, generator)
         if secondary:
             students = tuple(map(student_at, secondary))
@@ -137,7 +137,7 @@ class Learner:
         # Half stay with the mode's Gaussian, in case the surrogate has strayed.
         return replace(self, typical=torch.cat([draws, primary.draw(len(draws), generator)])), kernel, density
 
-    def audit_coarse(self, trained: QuadraticFilter) -> "Learner":
+    def audit_coarse(self, trained: QuadraticSurrogate) -> "Learner":
         """Give up the coarse model if it, and not the network, is what makes the surrogate wrong."""
         if self.coarse is None:
             return self

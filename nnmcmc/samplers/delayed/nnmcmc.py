@@ -8,9 +8,9 @@ import torch
 from torch import Generator, Tensor, nn
 
 from nnmcmc.approx.mode import find_modes
-from nnmcmc.approx.surrogate.quadratic_filter import QuadraticFilter
+from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
 from nnmcmc.approx.surrogate.regression import check_regressor
-from nnmcmc.approx.surrogate.residual_filter import ResidualFilter
+from nnmcmc.approx.surrogate.residual import ResidualSurrogate
 from nnmcmc.approx.surrogate.saved import adopt, check_filter, discard
 from nnmcmc.problem.target import Point, Target
 from nnmcmc.samplers.base import WARM_UP, Adaptation, Chains, Cost, Info, Review, Sampler, search_cost
@@ -115,9 +115,9 @@ class NNMCMC(Sampler):
 
         learner = learner.taught(*chains.adaptation.proposals)
         learner = replace(learner, acceptances=(*learner.acceptances, acceptance))
-        trained = cast(QuadraticFilter, chains.surrogate)
+        trained = cast(QuadraticSurrogate, chains.surrogate)
         # A surrogate that leaves out a tail never proposes it, so its acceptance alone cannot clear it.
-        curved = not learner.finished() or (trained.bend() > CURVED and len(learner.acceptances) == 1)
+        curved = not learner.finished() or (trained.non_gaussianity() > CURVED and len(learner.acceptances) == 1)
         can_switch = curved and self.regressor is None and can_learn_residual(target)
         if can_switch and (learnt := learn_residual(target, learner.modes[0], generator)):
             final = Learner(target, learner.modes, learner.typical, final=True)
@@ -136,7 +136,7 @@ class NNMCMC(Sampler):
         if method := fallback_of(chains):
             return {"fallback": method.name} | method.tuned(chains)
         resampling = chains.kernel.inner.inner
-        learnt = "residual" if isinstance(chains.surrogate, ResidualFilter) else "misfit"
+        learnt = "residual" if isinstance(chains.surrogate, ResidualSurrogate) else "misfit"
         return {"filter": learnt, "walk_steps": 2 * resampling.walk_steps, "map": bool(resampling.transport)}
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
@@ -170,7 +170,7 @@ def _settled(chains: Chains, acceptance: float, generator: Generator) -> Chains:
     """End the surrogate's warm-up: begin sampling with it, or fall back to a plain method."""
     if acceptance < POOR and (plain := fall_back(chains, acceptance, generator)):
         return plain
-    if isinstance(chains.surrogate, QuadraticFilter) and chains.surrogate.bend() > FAR_FROM_GAUSSIAN:
+    if isinstance(chains.surrogate, QuadraticSurrogate) and chains.surrogate.non_gaussianity() > FAR_FROM_GAUSSIAN:
         chains.density.context.warn(
             "The posterior is far from Gaussian, and this surrogate can miss long, curved tails, which narrows the "
             "intervals. Check them against adaptive-metropolis. A built-in likelihood with no regressor gets a "

@@ -1,4 +1,4 @@
-"""Training a ``ResidualFilter`` on fine solves, in rounds that draw from its own posterior."""
+"""Training a ``ResidualSurrogate`` on fine solves, in rounds that draw from its own posterior."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.gaussian import Mode
-from nnmcmc.approx.surrogate.quadratic_filter import FULL_QUADRATIC, monomial_count
-from nnmcmc.approx.surrogate.residual_filter import Compression, ResidualFilter, fit_residual_filter
+from nnmcmc.approx.surrogate.quadratic import FULL_QUADRATIC, monomial_count
+from nnmcmc.approx.surrogate.residual import Compression, ResidualSurrogate, fit_residual_surrogate
 from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.delayed.learner import student_at
@@ -33,7 +33,7 @@ def can_learn_residual(target: Target) -> bool:
     return fits and target.dim <= FULL_QUADRATIC
 
 
-def learn_residual(target: Target, mode: Mode, generator: Generator) -> tuple[ResidualFilter, Tensor] | None:
+def learn_residual(target: Target, mode: Mode, generator: Generator) -> tuple[ResidualSurrogate, Tensor] | None:
     """Return the surrogate, and draws from a little beyond its posterior. None if the model fails nearly everywhere."""
     likelihood, terms = target.likelihood, monomial_count(target.dim)
     assert isinstance(likelihood, ResidualLikelihood)
@@ -59,7 +59,7 @@ def learn_residual(target: Target, mode: Mode, generator: Generator) -> tuple[Re
             if error < ACCURATE and trained is not None and trained.network is not None:
                 break
             with_network = done >= ROUNDS - 1 and error >= ACCURATE
-            trained = fit_residual_filter(target, position, parts, walkers, with_network, generator)
+            trained = fit_residual_surrogate(target, position, parts, walkers, with_network, generator)
             if error < ACCURATE or done == ROUNDS:
                 break
             tempered = target.with_surrogate(trained).tempered(BETA)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from nnmcmc.approx.surrogate.quadratic_filter import coordinates_for, monomials, whitening_of
+from nnmcmc.approx.surrogate.quadratic import coordinates_for, monomials, whitening_of
 from nnmcmc.approx.surrogate.regression import Network, Perceptron
 from nnmcmc.problem.priors import Prior
 from nnmcmc.problem.target import Target
@@ -24,7 +24,7 @@ FREE = 100.0  # The constant and linear terms are penalised this much less, squa
 
 
 @storable("residual surrogate")
-class ResidualFilter(nn.Module):
+class ResidualSurrogate(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits. With d their offsets from ``centre``:
 
     misfit = remainder + |monomials(d @ whitening) @ coefficients + network(d / spread)|^2
@@ -91,13 +91,13 @@ class Compression:
         return torch.cat([parts, rest[:, None]], dim=1)
 
 
-def fit_residual_filter(
+def fit_residual_surrogate(
     target: Target, position: Tensor, parts: Tensor, typical: Tensor, with_network: bool, generator: Generator
-) -> ResidualFilter:
+) -> ResidualSurrogate:
     """To compressed residuals at free coordinates. The network supplies features, and one ridge fit weighs them all."""
     likelihood, prior = target.likelihood, coordinates_for(target.prior)
     centre, whitening, spread = whitening_of(typical if prior else target.prior.transform(typical))
-    fitted = ResidualFilter(
+    fitted = ResidualSurrogate(
         prior, centre=centre, whitening=whitening, spread=spread, remainder=centre.new_tensor(likelihood.remainder)
     )
     misfits = parts.square().sum(1) + likelihood.remainder

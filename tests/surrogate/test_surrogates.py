@@ -5,7 +5,7 @@ from targets import DATA, SIGMA, gaussian, linear
 import nnmcmc
 from nnmcmc.approx.mode import find_modes
 from nnmcmc.approx.surrogate.correction import corrected_coarse
-from nnmcmc.approx.surrogate.quadratic_filter import fit_quadratic_filter, refit_quadratic
+from nnmcmc.approx.surrogate.quadratic import fit_quadratic_surrogate, refit_quadratic
 from nnmcmc.approx.surrogate.regression import Network, regress
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
@@ -59,7 +59,7 @@ def test_training_stops_early_on_noise(generator):
 def test_the_filter_is_bounded_far_from_its_training_and_refits_to_fine_solves(generator):
     target, mode, points = around_mode(with_coarse(lambda m: 1.3 * linear(m)), generator)
     wrong = target.levels[1].evaluate(points)
-    trained = fit_quadratic_filter(target, wrong, points, mode.misfit, None, generator)
+    trained = fit_quadratic_surrogate(target, wrong, points, mode.misfit, None, generator)
     assert (trained(100 * normal(generator, 1000, 3)) > wrong.misfit.median()).all()
     fine = target.evaluate(points)
     refitted = refit_quadratic(target, trained, target.evaluate(points[:60]))

@@ -17,7 +17,7 @@ FULL_QUADRATIC = 40  # Above this many parameters, cross terms are too many to f
 
 
 @storable("quadratic surrogate")
-class QuadraticFilter(nn.Module):
+class QuadraticSurrogate(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits.
 
     With z the whitened parameters, it predicts ``base + unit * y(z)``, where y is in units of chi-squared:
@@ -50,7 +50,7 @@ class QuadraticFilter(nn.Module):
     def stored(self) -> dict[str, Any]:
         return {"prior": self.prior, "network": self.network, **dict(self.named_buffers(recurse=False))}
 
-    def bend(self) -> float:
+    def non_gaussianity(self) -> float:
         """What the quadratic missed of the training points. Above 1, the posterior may have long, curved tails."""
         return float(self.amplitude) / (0.3 * len(self.centre) ** (1 / 3))
 
@@ -100,19 +100,19 @@ def envelope(z: Tensor) -> Tensor:
     return 0.5 + 0.5 * z.square().mean(1)
 
 
-def fit_quadratic_filter(
+def fit_quadratic_surrogate(
     target: Target,
     examples: Point,
     typical: Tensor,
     minimum_misfit: float,
     regressor: Any,
     generator: Generator,
-) -> QuadraticFilter:
+) -> QuadraticSurrogate:
     """Fit to solved examples. ``typical`` holds free coordinates spread as the posterior is thought to be."""
     prior = coordinates_for(target.prior)
     centre, whitening, _ = whitening_of(typical if prior else target.prior.transform(typical))
     one = centre.new_ones(())
-    fitted = QuadraticFilter(
+    fitted = QuadraticSurrogate(
         prior,
         centre=centre,
         whitening=whitening,
@@ -131,7 +131,7 @@ def fit_quadratic_filter(
     return fitted
 
 
-def refit_quadratic(target: Target, trained: QuadraticFilter, fine: Point) -> QuadraticFilter:
+def refit_quadratic(target: Target, trained: QuadraticSurrogate, fine: Point) -> QuadraticSurrogate:
     """Move the quadratic toward the fine solves, as far as cross-validation supports."""
     usable = fine.log_density.isfinite()
     if usable.sum() < 8:
@@ -141,10 +141,10 @@ def refit_quadratic(target: Target, trained: QuadraticFilter, fine: Point) -> Qu
     error = y - (trained(target.prior.to_parameters(fine.position)) - trained.base) / trained.unit
     coefficients, floor = trained.coefficients + _ridge(monomials(z), error, weights), trained.floor.minimum(y.min())
     buffers = dict(trained.named_buffers(recurse=False)) | {"coefficients": coefficients, "floor": floor}
-    return QuadraticFilter(trained.prior, trained.network, **buffers)
+    return QuadraticSurrogate(trained.prior, trained.network, **buffers)
 
 
-def _examples(target: Target, frame: QuadraticFilter, examples: Point) -> tuple[Tensor, Tensor, Tensor]:
+def _examples(target: Target, frame: QuadraticSurrogate, examples: Point) -> tuple[Tensor, Tensor, Tensor]:
     """Whitened inputs, targets and weights. Accuracy matters less the further a point is below the peak."""
     usable = examples.log_density.isfinite()
     z = frame.whiten(target.prior.to_parameters(examples.position[usable]))

@@ -14,7 +14,7 @@ NETWORK = Network((32, 32, 32), "ReLU", learning_rate=3e-3, batch_size=256, epoc
 
 
 @storable("classic surrogate")
-class PlainFilter(nn.Module):
+class ClassicSurrogate(nn.Module):
     """Maps ``(n, dim)`` parameters to ``(n,)`` log-likelihoods.
 
     For ``RelativeResidual`` the log-likelihood is a multiple of the residual norm, so this is the paper's eq. 7.
@@ -40,7 +40,7 @@ class PlainFilter(nn.Module):
 
 @storable("classic surrogate misfit")
 @dataclass(frozen=True)
-class PlainMisfit:
+class ClassicMisfit:
     """The filter's misfit."""
 
     target: Target
@@ -50,7 +50,7 @@ class PlainMisfit:
         return self.target.likelihood.to_misfit(self.trained(parameters))
 
 
-def fit_plain_filter(target: Target, tried: Point, regressor: Any, generator: Generator) -> PlainFilter:
+def fit_classic_surrogate(target: Target, tried: Point, regressor: Any, generator: Generator) -> ClassicSurrogate:
     """Train on every model that was tried and gave a finite misfit."""
     usable = tried.log_density.isfinite()
     parameters = target.prior.to_parameters(tried.position[usable]).double()
@@ -59,4 +59,4 @@ def fit_plain_filter(target: Target, tried: Point, regressor: Any, generator: Ge
     mean, amplitude = values.mean(), values.std().clamp(min=1e-30)
     inputs, targets = (parameters - centre) / spread, (values - mean) / amplitude
     network = regress(inputs, targets, torch.ones_like(targets), NETWORK, regressor, generator, target.context)
-    return PlainFilter(network, centre=centre, spread=spread, mean=mean, amplitude=amplitude)
+    return ClassicSurrogate(network, centre=centre, spread=spread, mean=mean, amplitude=amplitude)
