@@ -120,8 +120,6 @@ class ClassicNNMCMC(Sampler):
         with target.context.phase("training"):
             surrogate = fit_classic_surrogate(target, concatenate(finished.tried), self.regressor, generator)
             return _behind(surrogate, chains)
-                fit_classic_surrogate(target, concatenate(finished.tried), self.regressor, generator), chains
-            )
 
     def is_trained(self, chains: Chains) -> bool:
         return chains.surrogate is not None
