@@ -66,7 +66,7 @@ def _prepare(settings: "Settings", device: str) -> "Experiment":
 
 
 def _is_written(out: Path, resume: bool) -> bool:
-    """So that a job script can always pass --resume."""
+    """Say whether a file is finished already, so that a job script can always pass --resume."""
     if done := resume and out.is_file() and not checkpoint_beside(out).exists():
         print(f"{out} has been written already.")
     return done
@@ -138,10 +138,11 @@ def train(
     overwrite: ReplaceFile = False,
     resume: Resume = False,
 ) -> None:
-    """Train an experiment's filter and save it, without sampling."""
+    """Train an experiment's surrogate (its filter) and save it, without sampling."""
     from nnmcmc.cli.output import plain_errors
 
-    began, out = time.perf_counter(), out or Path(f"{Path(name).stem}.safetensors")
+    began = time.perf_counter()
+    out = out or Path(f"{Path(name).stem}.safetensors")
     with plain_errors():
         settings = _load(name, assignments, seed)
 

@@ -14,10 +14,6 @@ from nnmcmc.run.context import RunContext
 from nnmcmc.run.driver import Request
 from nnmcmc.run.result import Result
 from nnmcmc.samplers.base import Sampler
-from nnmcmc.samplers.preconditioned import WARMUP
-
-LIBRARIES = 0.8e9  # Bytes that torch and the rest take once they are loaded.
-GRADIENTS = {"hmc": 7, "manifold-mala": 21, "stochastic-newton": 21}  # In a step.
 
 
 @dataclass(frozen=True)
@@ -36,6 +32,11 @@ class Experiment:
         return Request(
             self.sampler, table.chains, self.settings.seed or 0, table.draws, table.max_draws, table.thin or 1
         )
+
+    @property
+    def baseline(self) -> Request | None:
+        """Another method's run, which is made afterwards to compare costs with."""
+        return None
 
     @property
     def method(self) -> str:
@@ -75,17 +76,3 @@ class Problem:
 def medians(result: Result, device: torch.device) -> Tensor:
     """Return each parameter's posterior median."""
     return torch.tensor([row["median"] for row in result.summary["parameters"]], dtype=torch.float64, device=device)
-
-
-def steps_of(experiment: Experiment, typical: int) -> int:
-    """Of each chain of a method with gradients: warm-up, any descent at its longest, and draws."""
-    table = experiment.settings.sampler
-    warmup = table.warmup if table.warmup is not None else WARMUP * experiment.sampler.mixes
-    return (table.iterations or 0) + warmup + (table.draws or table.max_draws or typical)
-
-
-def duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 1.5 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} s"

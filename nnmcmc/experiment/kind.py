@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from nnmcmc.experiment import forecast
 from nnmcmc.experiment.base import Problem
 from nnmcmc.experiment.earlier_run import started_from
 from nnmcmc.experiment.plain_problem import PlainProblem
@@ -18,6 +19,7 @@ from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
+from nnmcmc.samplers.base import Cost
 from nnmcmc.util.errors import InputError
 
 Exports = Mapping[str, Callable[[Path], Any]]
@@ -73,7 +75,7 @@ class Kind:
         raise InputError(f"The kind {experiment.settings.kind} has no method build, which must return its Posterior.")
 
     def describe(self, experiment: Any) -> dict[str, str]:
-        """Return the lines that ``nnmcmc check`` prints, by label. By default, it runs each model once."""
+        """Return the lines that ``nnmcmc check`` prints, by label. By default, it times each model."""
         target = Target.of(self._problem(experiment, RunContext()).posterior, RunContext())
         centre = target.prior.to_parameters(target.prior.gaussian(torch.Generator(experiment.device))[0][None])
         data = getattr(target.likelihood, "data", None)
@@ -81,15 +83,20 @@ class Kind:
             "data": "none; the model gives the log-likelihood" if data is None else " x ".join(map(str, data.shape)),
             "prior": f"{target.dim:,} parameters",
         }
+        start = centre if target.start is None else target.start[:1]
+        seconds = {"coarse": 0.0}
         for model in filter(None, (target.fine, target.coarse)):
-            began = time.perf_counter()
-            misfit = model.misfit(centre if target.start is None else target.start[:1])
+            for _ in range(2):  # The first call may load the model.
+                began = time.perf_counter()
+                misfit = model.misfit(start)
+                seconds[model.level] = time.perf_counter() - began
+                if seconds[model.level] > forecast.LONG:
+                    break
             fit = f"{model.likelihood.score_name} {float(model.likelihood.score(misfit)):.4g}"
-            facts[f"{model.level} solve"] = (
-                f"{time.perf_counter() - began:.3g} s with loading; {fit if math.isfinite(misfit) else 'NaN'} at the "
-                "start"
-            )
-        return facts | {"method": experiment.method}
+            fit = fit if math.isfinite(misfit) else "NaN"
+            facts[f"{model.level} solve"] = f"{seconds[model.level]:.3g} s; {fit} at the start"
+        each = Cost(solves=seconds["fine"], coarse_solves=seconds["coarse"])
+        return facts | {"method": experiment.method, "estimated time": forecast.run_time(experiment, target.dim, each)}
 
     def constants(self, experiment: Any) -> dict[str, Any]:
         """Return further variables for the group ``constant_data``, as xarray takes them: ``{name: (axis, values)}``.

@@ -20,7 +20,7 @@ RECORD = 32  # The minimum bytes that the statistics of a kept draw take.
 
 
 def build_sampler(table: settings.Sampler, warnings: list[str]) -> tuple[Sampler, settings.Sampler]:
-    """The sampler, and the table with the method's defaults filled in and other methods' keys taken out."""
+    """Make the sampler, and the table with its defaults filled in and other methods' keys taken out."""
     method: Any = by_name(table.method)
     known = {field.name for field in fields(method)}
     given = table.model_dump(exclude=DRIVER_KEYS, exclude_none=True)
@@ -68,5 +68,5 @@ def _regressor(name: str) -> Any:
     except (TypeError, ValueError):
         usable = False
     if not usable:
-        raise InputError(f"sampler.regressor: {name} cannot be a filter with its default settings. Try SVR.")
+        raise InputError(f"sampler.regressor: {name} cannot be a surrogate with its default settings. Try SVR.")
     return regressors[name]()

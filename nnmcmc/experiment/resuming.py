@@ -32,7 +32,7 @@ def noted_settings(journal: Journal) -> Settings:
 
 
 def carry_over(settings: Settings, journal: Journal) -> None:
-    """What was chosen when the run began stays, unless it is asked for otherwise."""
+    """Keep the seed and the thinning that were chosen when the run began, unless others are asked for."""
     if journal.resumed:
         before = noted_settings(journal)
         settings.seed = before.seed if settings.seed is None else settings.seed
@@ -40,7 +40,7 @@ def carry_over(settings: Settings, journal: Journal) -> None:
 
 
 def note(experiment: Experiment, journal: Journal, what: Path) -> None:
-    """Refuses a checkpoint of another experiment."""
+    """Note the settings in the checkpoint, and refuse one of another experiment."""
     tables = experiment.settings.model_dump(exclude_none=True)
     now = type(experiment.settings).model_validate(tables)  # Read back as the noted ones are, with the same defaults.
     if journal.resumed and (changed := differences(_facts(noted_settings(journal)), _facts(now))):
@@ -68,13 +68,13 @@ def file_job(
 
 
 def noted_seed(out: Path) -> int | None:
-    """That of a ``file_job`` which is to be resumed."""
+    """Return the seed of a ``file_job`` that is to be resumed."""
     journal = Journal(checkpoint_beside(out), writable=False)
     return noted_settings(journal).seed if journal.resumed else None
 
 
 def _facts(settings: Settings) -> dict[str, Any]:
-    """An input file is known by its contents, so it may be moved."""
+    """Collect what must not change in a resumed run. An input file is known by its contents, so it may be moved."""
     facts: dict[str, Any] = {"the device": settings.provenance["device"].partition(":")[0]}
     for name, table in settings.model_dump(exclude_none=True).items():
         facts |= {f"{name}.{key}": value for key, value in table.items()} if isinstance(table, dict) else {name: table}

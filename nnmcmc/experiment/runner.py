@@ -21,11 +21,12 @@ from nnmcmc.run.job import open_journal, running
 from nnmcmc.run.result import Result
 from nnmcmc.run.sampling import Interrupted, run
 from nnmcmc.run.storage import DrawFile
-from nnmcmc.samplers import by_name
 from nnmcmc.util.errors import DiskError, InputError, ModelError, cause_of
 
 # The checkpoint's note of how far the folder's other files have got.
-RUNNING, STORED, FINISHED = "running", "stored", "finished"
+RUNNING = "running"
+STORED = "stored"
+FINISHED = "finished"
 BASELINE = "baseline"  # The folder, within the checkpoint, of a comparison's other run.
 
 
@@ -85,7 +86,8 @@ def _is_done(experiment: Experiment, journal: Journal, folder: Path) -> bool:
 def _run(experiment: Experiment, folder: Path, context: RunContext) -> dict[str, Any]:
     with context.showing():
         problem, result = _sample(experiment, folder, context)
-    summary, fitted = result.summary, None
+    summary = result.summary
+    fitted = None
     try:
         with context.phase("diagnostics"):
             fitted = problem.predict(result, context)
@@ -99,8 +101,7 @@ def _run(experiment: Experiment, folder: Path, context: RunContext) -> dict[str,
     context.journal.close_account()  # The baseline and the report are no part of the run's costs.
     context.journal.save(stage=STORED, replacing=False)
     try:
-        if baseline := getattr(experiment.settings, "compare", None):
-            request = Request(by_name(baseline.method)(), summary["chains"], summary["seed"], baseline.draws)
+        if request := experiment.baseline:
             summary["comparison"] = compare(summary, _baseline(problem, request, context).summary)
             run_folder.write_summary(folder, summary)
         for warning in write_report(folder):
@@ -113,7 +114,8 @@ def _run(experiment: Experiment, folder: Path, context: RunContext) -> dict[str,
 
 
 def _sample(experiment: Experiment, folder: Path, context: RunContext) -> tuple[Problem, Result]:
-    problem, journal = problem_of(experiment, context), context.journal
+    problem = problem_of(experiment, context)
+    journal = context.journal
     file = DrawFile(folder / run_folder.DRAWS, ours=True)
     try:
         return problem, run(problem.posterior, experiment.request, context, file)

@@ -1,4 +1,4 @@
-"""Training an experiment's filter into a file."""
+"""Training an experiment's surrogate into a file."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from nnmcmc.run.sampling import check_trainable, trained_filter
 
 
 def write_filter(experiment: Experiment, out: Path, overwrite: bool, resume: bool, context: RunContext) -> str:
-    """Returns what it cost, in words."""
+    """Train the surrogate and write it, and return what it cost, in words."""
     check_trainable(experiment.sampler)
     with file_job(experiment, out, (".safetensors",), overwrite, resume, context) as file:
         trained_filter(problem_of(experiment, context).posterior, experiment.request, context).write(file)

@@ -21,7 +21,7 @@ from nnmcmc.util.errors import InputError
 
 
 def write_unfinished_report(folder: Path) -> str | None:
-    """Returns how far the run has got; or None, with nothing written, if its stored results are its latest."""
+    """Write the report, and return how far the run has got. None, with nothing written, if its results are current."""
     has_results = (stamp := _stamp(folder)) is not None
     if not has_results and not (folder.is_dir() and run_folder.is_run(folder)):
         return None
@@ -35,9 +35,11 @@ def write_unfinished_report(folder: Path) -> str | None:
     if (has_results and journal.notes.get("stage") != RUNNING) or (replacing and not journal.has_snapshot(MAIN)):
         return None
     (context := RunContext()).keep_in(journal)
-    spent, warnings = context.costs(), list(filter(None, [journal.warning]))
+    spent = context.costs()
+    warnings = list(filter(None, [journal.warning]))
     where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
-    name, status = folder.resolve().name, f"The run is unfinished, and {where}."
+    name = folder.resolve().name
+    status = f"The run is unfinished, and {where}."
     warnings += ["The folder's other results are those of the run that this one will replace."] * replacing
     if journal.has_snapshot(MAIN):
         try:
@@ -57,14 +59,14 @@ def write_unfinished_report(folder: Path) -> str | None:
 
 
 def _stamp(folder: Path) -> int | None:
-    """When the results were written."""
+    """Return when the results were written."""
     with suppress(OSError):
         return (folder / run_folder.SUMMARY).stat().st_mtime_ns
     return None
 
 
 def _written(folder: Path, report: Callable[[], Report], stamp: int | None) -> bool:
-    """Not if the run has stored its results meanwhile."""
+    """Write a report, unless the run has stored its results meanwhile, and return whether it was written."""
     with drawing(folder):
         if _stamp(folder) not in (stamp, None):
             return False

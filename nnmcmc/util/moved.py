@@ -37,6 +37,7 @@ MOVED = {
     "experiment.synthetic": "experiment.parts.data",
     "experiment.tomography": "experiment.kinds.tomography",
     "experiment.vsp": "experiment.kinds.vsp",
+    "experiment.vsp.estimate": "experiment.kinds.vsp.describe",
     "factors": "util.factors",
     "files": "util.files",
     "fingerprint": "problem.fingerprint",

@@ -94,7 +94,7 @@ def test_another_spacing_keeps_a_gradient_and_a_mean():
 @pytest.mark.parametrize("name", [name for name in built_in() if name.startswith(("marmousi", "compass"))])
 def test_the_built_in_experiments_pass_the_check(name, public_data, monkeypatch):
     monkeypatch.setenv("NNMCMC_DATA", str(public_data))
-    monkeypatch.setattr("nnmcmc.experiment.kinds.fwi.describe._timed", lambda work: 1.0)
+    monkeypatch.setattr("nnmcmc.experiment.forecast.timed", lambda work: 1.0)
     monkeypatch.setattr("nnmcmc.util.memory.installed", lambda device=None: 64e9)
     outcome = nnmcmc("check", name)
     assert outcome.exit_code == 0, outcome.output

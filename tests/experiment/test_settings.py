@@ -115,7 +115,7 @@ def test_a_coarse_grid_is_warned_of_with_a_spacing_that_cures_it():
         ("sampler=3", r"must be a table, written \[sampler\]"),
         ("sampler.method=metropolos", "Did you mean metropolis"),
         ("sampler.regressor=svr1", "Did you mean SVR"),
-        ("sampler.regressor=PLSCanonical", "cannot be a filter"),
+        ("sampler.regressor=PLSCanonical", "cannot be a surrogate"),
         ("likelihood.sigma=1e-300", "1e-9 to 1e9"),
         ("coarse.spacing=1", "would save nothing"),
         ("solver.spacing=nan", "solver.spacing must be a number above zero"),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nnmcmc.experiment.base import LIBRARIES
+from nnmcmc.experiment.forecast import LIBRARIES
 from nnmcmc.experiment.kind import Kind
 from nnmcmc.experiment.kinds.checkshot.problem import build_problem
 from nnmcmc.experiment.kinds.checkshot.resolve import Experiment, complete

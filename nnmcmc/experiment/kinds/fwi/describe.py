@@ -1,20 +1,18 @@
 """What ``nnmcmc check`` says of a full-waveform experiment, and whether it fits in memory."""
 
 import math
-import time
-from collections.abc import Callable
-from typing import Any
 
 import torch
 
 from nnmcmc.approx.hessians.spectrum import RANKS, peak_bytes
 from nnmcmc.approx.optimisers.lbfgs import ITERATIONS
 from nnmcmc.approx.optimisers.map_search import checked_bands
-from nnmcmc.experiment import base
+from nnmcmc.experiment import forecast
 from nnmcmc.experiment.kinds.fwi.forward import Forward
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.samplers.base import Cost
 from nnmcmc.samplers.initialisation.preconditioning import DENSE, LAPLACE, RANK
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.particles.stein import HESSIAN
@@ -23,15 +21,13 @@ from nnmcmc.seismic.solvers.born import costs
 from nnmcmc.seismic.survey import BANDWIDTH
 from nnmcmc.util.memory import BUDGET, require
 
-OVERHEAD, EACH_CELL = 15.0, 0.003  # Seconds for the libraries and the report, and for a cell's diagnostics.
-TYPICAL_DRAWS = 1000
-TIMING = 0.5  # Seconds that are spent on each.
 EVALUATIONS = 1.1  # In an iteration of L-BFGS.
 
 
 def _rank(experiment: Experiment) -> int:
     """Return the rank of the preconditioner that the run fits; 0 if it fits none."""
-    table, dim = experiment.settings.sampler, experiment.forward.dim
+    table = experiment.settings.sampler
+    dim = experiment.forward.dim
     if table.kernel:
         return min(dim, table.rank or (RANK if dim > DENSE else dim)) * (table.kernel == HESSIAN)
     if table.preconditioner in ("none", "prior"):
@@ -43,7 +39,8 @@ def _rank(experiment: Experiment) -> int:
 
 def _field_counts(experiment: Experiment) -> list[tuple[int, int]]:
     """Estimate how many independent source and receiver fields each frequency has."""
-    (sources, receivers, *_), grid = experiment.forward.data_shape, experiment.grid
+    sources, receivers, *_ = experiment.forward.data_shape
+    grid = experiment.grid
     counts = [
         int(25 + 2.4 * grid.size[1] * f / grid.start[0].min()) for f in experiment.settings.survey.frequencies or ()
     ]
@@ -52,14 +49,16 @@ def _field_counts(experiment: Experiment) -> list[tuple[int, int]]:
 
 def memory(experiment: Experiment) -> float:
     """Estimate the peak bytes: the larger of a gradient and the preconditioner, with the data and the kept draws."""
-    table, forward, rank = experiment.settings.sampler, experiment.forward, _rank(experiment)
-    solving, fitting = BUDGET, peak_bytes(rank, forward.dim)
+    table = experiment.settings.sampler
+    forward = experiment.forward
+    rank = _rank(experiment)
+    solving = BUDGET
+    fitting = peak_bytes(rank, forward.dim)
     if isinstance(forward, HelmholtzGrid):
         solving = max(BUDGET, 1.5 * forward._solver.gradient_bytes())
         fitting += bool(rank) * 8.0 * len(forward._solver.cells) * sum(map(sum, _field_counts(experiment)))
-    kept = (table.draws or table.max_draws or TYPICAL_DRAWS) / (table.thin or 1)
-    stored = table.chains * forward.dim * (8 * kept + 100)
-    return 0.7 * base.LIBRARIES + max(solving, fitting) + stored + 30 * math.prod(forward.data_shape)
+    stored = forward.dim * (8 * forecast.kept_draws(experiment) + 100 * table.chains)
+    return 0.7 * forecast.LIBRARIES + max(solving, fitting) + stored + 30 * math.prod(forward.data_shape)
 
 
 def check_memory(experiment: Experiment) -> None:
@@ -68,19 +67,22 @@ def check_memory(experiment: Experiment) -> None:
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
-    settings, grid, forward = experiment.settings, experiment.grid, experiment.forward
+    settings = experiment.settings
+    grid = experiment.grid
+    forward = experiment.forward
     prior = settings.prior
     if isinstance(forward, HelmholtzGrid):
         lowest, highest = float(forward.frequencies.min()), float(forward.frequencies.max())
         record = f"{len(forward.frequencies)} frequencies from {lowest:g} to {highest:g} Hz"
         stability = "a direct solve has no time step"
     else:
-        highest, plan = BANDWIDTH * (settings.survey.frequency or 0), forward._solver.plan
+        highest = BANDWIDTH * (settings.survey.frequency or 0)
+        plan = forward._solver.plan
         record = f"{len(forward.times):,} samples of a {settings.survey.frequency:g} Hz wavelet"
         stability = f"the time step is made for up to {plan.max_velocity:g} m/s"
-    slowest, (nz, nx), parts = grid.start.min(), grid.shape, _seconds(experiment)
+    slowest = grid.start.min()
+    nz, nx = grid.shape
     bounds = f"{grid.low.min():g} to {grid.high.max():g} m/s"
-    listed = ", ".join(f"{name} {base.duration(seconds)}" for name, seconds in parts.items() if seconds)
     return {
         "model": experiment.source.name,
         "grid": f"{nz} x {nx} nodes at {grid.spacing:g} m; {forward.dim:,} are unknown",
@@ -94,63 +96,59 @@ def describe(experiment: Experiment) -> dict[str, str]:
             for number, stage in enumerate(experiment.stages, 1)
         },
         "method": experiment.method,
-        "estimated time": f"{base.duration(sum(parts.values()) + OVERHEAD + EACH_CELL * forward.dim)}: {listed}",
+        "estimated time": _run_time(experiment),
         "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
     }
 
 
-def _seconds(experiment: Experiment) -> dict[str, float]:
-    """From solves that are timed here."""
-    settings, forward, sampler = experiment.settings, experiment.forward, experiment.sampler
-    table, rank = settings.sampler, _rank(experiment)
+def _run_time(experiment: Experiment) -> str:
+    """Time a step, and what comes before the sampler's steps."""
+    settings = experiment.settings
+    forward = experiment.forward
+    sampler = experiment.sampler
+    table = settings.sampler
+    rank = _rank(experiment)
     batch = sampler.batch_of(forward.data_shape[0]) if isinstance(sampler, Minibatched) else table.batch
     step = gradient = _solve_seconds(forward, experiment.grid)
     if batch or not sampler.needs_gradient:
         step = _solve_seconds(forward, experiment.grid, batch, sampler.needs_gradient)
-    bands, fitting = 1.0 + len(settings.map.bands), min(2 * rank, forward.dim) * gradient
+    bands = 1.0 + len(settings.map.bands)
+    fitting = min(2 * rank, forward.dim) * gradient
     if isinstance(forward, HelmholtzGrid):
         counts = [forward.band(*band)[0].data_shape[2] for band in checked_bands(settings.map.bands)]
         bands = 1 + sum(counts) / len(forward.frequencies)
         if table.preconditioner == LAPLACE:
             fitting = 4 * gradient + _algebra_seconds(experiment, rank)
     staged = sum(
-        stage.sampler.iterations * _solve_seconds(stage.forward, stage.grid, stage.sampler.batch)
+        stage.sampler.cost(stage.forward.dim, table.chains, False, 0).gradients
+        * _solve_seconds(stage.forward, stage.grid, stage.sampler.batch)
         for stage in experiment.stages
     )
-    steps = base.steps_of(experiment, TYPICAL_DRAWS) * base.GRADIENTS.get(table.method, 1)
-    return {
+    before = {
         "MAP": EVALUATIONS * settings.map.iterations * bands * gradient,
-        "stages": table.chains * staged,
+        "stages": staged,
         "mode search": bool(table.search) * ITERATIONS * 1.5 * gradient,
         "Hessian": fitting,
-        "sampling": table.chains * steps * step,
     }
+    return forecast.run_time(experiment, forward.dim, Cost(solves=step, gradients=step), before)
 
 
 def _solve_seconds(forward: Forward, grid: Parameterisation, batch: int | None = None, gradient: bool = True) -> float:
     """Time the solve of one model. Of a single shot two are solved, which keeps two threads busy, as in a run."""
-    device, count = forward._velocity.device, 2 if batch == 1 else 1
+    device = forward._velocity.device
+    count = 2 if batch == 1 else 1
     models = torch.tensor(grid.free(grid.start), dtype=torch.float32, device=device).repeat(count, 1)
     likelihood = GaussianLikelihood(forward, torch.zeros(forward.data_shape, device=device), 1.0)
     rows = torch.arange(batch or forward.data_shape[0], device=device)
     solve = likelihood.misfit_and_gradient if gradient else likelihood.by_rows
-    return _timed(lambda: solve(models, rows)) / count
+    return forecast.timed(lambda: solve(models, rows)) / count
 
 
 def _algebra_seconds(experiment: Experiment, rank: int) -> float:
     """Estimate the Hessian's time: two passes of products in float32, and the eigensolver in float64."""
-    forward, matrix = experiment.forward, torch.ones(1000, 1000, device=experiment.device)
+    forward = experiment.forward
+    matrix = torch.ones(1000, 1000, device=experiment.device)
     assert isinstance(forward, HelmholtzGrid)
     nodes = len(forward._solver.cells) * forward.dim // experiment.grid.start.size
     operations = 2 * min(costs(nodes, _field_counts(experiment), rank)) + 2 * rank**2 * (14 * forward.dim + 12 * rank)
-    return 1.5 * operations / 2e9 * _timed(lambda: float((matrix @ matrix)[0, 0]))
-
-
-def _timed(work: Callable[[], Any]) -> float:
-    """The quickest of two or more, since the first may compile, and sleeping threads are slow to wake."""
-    seconds: list[float] = []
-    while len(seconds) < 2 or sum(seconds[1:]) < TIMING:
-        began = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds)
+    return 1.5 * operations / 2e9 * forecast.timed(lambda: float((matrix @ matrix)[0, 0]))

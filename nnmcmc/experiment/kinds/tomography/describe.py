@@ -1,19 +1,15 @@
 """What ``nnmcmc check`` says of a tomography experiment, and whether it fits in memory."""
 
-import time
-
 import torch
 
-from nnmcmc.experiment import base
+from nnmcmc.experiment import forecast
 from nnmcmc.experiment.kinds.tomography.problem import CLOSED_FORM, build_problem
 from nnmcmc.experiment.kinds.tomography.resolve import Experiment
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
+from nnmcmc.samplers.base import Cost
 from nnmcmc.samplers.initialisation.preconditioning import DENSE, RANK
 from nnmcmc.util.memory import require
-
-OVERHEAD = 20.0  # Seconds for the libraries, the diagnostics and the report.
-TYPICAL_DRAWS = 1000  # For each chain, of a well-preconditioned method that runs until it converges.
 
 
 def _dense(experiment: Experiment) -> bool:
@@ -22,11 +18,11 @@ def _dense(experiment: Experiment) -> bool:
 
 
 def memory(experiment: Experiment) -> float:
-    """Peak bytes: the preconditioner or the closed form, and the kept draws as they are written out."""
-    table, dim = experiment.settings.sampler, experiment.rays.dim
+    """Estimate the peak bytes: the preconditioner or the closed form, and the kept draws as they are written out."""
+    table = experiment.settings.sampler
+    dim = experiment.rays.dim
     width = dim if _dense(experiment) or dim <= CLOSED_FORM else table.rank or RANK
-    kept = (table.draws or table.max_draws or TYPICAL_DRAWS) / (table.thin or 1)
-    return 0.7 * base.LIBRARIES + 8 * dim * (8 * width + 2 * table.chains * kept)
+    return 0.7 * forecast.LIBRARIES + 8 * dim * (8 * width + 2 * forecast.kept_draws(experiment))
 
 
 def check_memory(experiment: Experiment) -> None:
@@ -35,12 +31,14 @@ def check_memory(experiment: Experiment) -> None:
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
-    settings, picks, (nz, nx) = experiment.settings, experiment.picks, experiment.rays.shape
-    prior, table, apparent = settings.prior, settings.sampler, picks.distances / picks.times
+    settings = experiment.settings
+    picks = experiment.picks
+    nz, nx = experiment.rays.shape
+    prior = settings.prior
+    apparent = picks.distances / picks.times
     crossed = len(experiment.rays.matrix.col_indices().unique())
     shape = f", length {prior.length} m, smoothness {prior.smoothness:g}" if prior.kind == "matern" else ""
-    steps = base.steps_of(experiment, TYPICAL_DRAWS)
-    seconds = OVERHEAD + steps * base.GRADIENTS.get(table.method, 1) * _seconds_per_gradient(experiment)
+    seconds = _seconds_per_gradient(experiment)
     return {
         "data": f"{len(picks.times):,} {'picked' if settings.data.file else 'simulated'} times from "
         f"{picks.times.min():.3g} to {picks.times.max():.3g} s, with errors up to {picks.errors.max():.3g} s",
@@ -49,22 +47,16 @@ def describe(experiment: Experiment) -> dict[str, str]:
         f"{experiment.corner[0]:g} m and x {experiment.corner[1]:g} m; rays cross {crossed / (nz * nx):.0%} of them",
         "prior": f"{prior.kind}, {prior.velocity:g} m/s, spread {prior.spread:.0%}{shape}",
         "method": experiment.method,
-        "estimated time": f"{base.duration(seconds)}, for {steps:,} steps",
+        "estimated time": forecast.run_time(experiment, nz * nx, Cost(solves=seconds, gradients=seconds)),
         "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
     }
 
 
 def _seconds_per_gradient(experiment: Experiment) -> float:
-    """With about as much again for the step around it, and a dense preconditioner's two products."""
+    """Time a gradient and a preconditioner's product, and allow as much again for the step around them."""
     posterior = build_problem(experiment, RunContext()).posterior
-    target, position = (
-        Target.of(posterior, RunContext()),
-        posterior.prior.mean.repeat(experiment.settings.sampler.chains, 1),
-    )
+    target = Target.of(posterior, RunContext())
+    position = posterior.prior.mean.repeat(experiment.settings.sampler.chains, 1)
     matrix = position.new_zeros(posterior.dim, posterior.dim if _dense(experiment) else 1)
     with torch.no_grad():
-        target.value_and_grad(position)
-        began = time.perf_counter()
-        for _ in range(20):
-            target.value_and_grad(position)[1] @ matrix
-    return (time.perf_counter() - began) / 10
+        return 2 * forecast.timed(lambda: target.value_and_grad(position)[1] @ matrix) / len(position)

@@ -9,6 +9,7 @@ from nnmcmc.experiment.kinds.vsp.acquisition import build_grids, build_survey
 from nnmcmc.experiment.kinds.vsp.earth import Earth, build_earth
 from nnmcmc.experiment.kinds.vsp.settings import Settings
 from nnmcmc.experiment.parts import layers
+from nnmcmc.run.driver import Request
 from nnmcmc.samplers import by_name
 from nnmcmc.seismic.grid import Discretisation
 from nnmcmc.seismic.solvers.choice import Factory, finite_differences, kind_on, upscaling
@@ -23,6 +24,12 @@ class Waves(layers.Experiment):
     settings: Settings
     fine: Discretisation
     coarse: Discretisation
+
+    @property
+    def baseline(self) -> Request | None:
+        if (table := self.settings.compare) is None:
+            return None
+        return Request(by_name(table.method)(), self.request.chains, self.request.seed, table.draws)
 
     @property
     def levels(self) -> tuple[tuple[Discretisation, Factory], tuple[Discretisation, Factory]]:

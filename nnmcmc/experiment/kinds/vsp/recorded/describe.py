@@ -1,16 +1,16 @@
 """What ``nnmcmc check`` says of an experiment on recorded waveforms, and whether it fits in memory."""
 
-import time
+from functools import partial
 
 import numpy as np
 import torch
 
-from nnmcmc.experiment.base import LIBRARIES
-from nnmcmc.experiment.kinds.vsp.describe import describe_waves
-from nnmcmc.experiment.kinds.vsp.estimate import cells, solves
+from nnmcmc.experiment import forecast
+from nnmcmc.experiment.kinds.vsp.describe import cells, describe_waves
 from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
+from nnmcmc.experiment.kinds.vsp.recorded.fitting import ITERATIONS
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
-from nnmcmc.samplers.delayed.learner import default_points
+from nnmcmc.samplers.base import Cost
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.processing import frequencies_in
 from nnmcmc.seismic.roughness import MOST_CELLS
@@ -19,16 +19,17 @@ from nnmcmc.seismic.solvers.solver import FIELDS
 from nnmcmc.util.context import BATCH
 from nnmcmc.util.memory import BUDGET, require
 
+FITTING = 20  # Fine solves for each layer, in the fits that come before sampling. Empirical.
+
 
 def memory(experiment: Experiment) -> float:
-    """Peak bytes: a batch's wavefields and recordings, the mode search's Jacobians, and the wavelet's maps."""
-    settings, geometry, windows, grid = (
-        experiment.settings,
-        experiment.record.geometry,
-        experiment.windows,
-        experiment.fine,
-    )
-    band, traces = experiment.record.band, len(geometry.offset)
+    """Estimate the peak bytes: a batch's wavefields and recordings, the Jacobians, and the wavelet's maps."""
+    settings = experiment.settings
+    geometry = experiment.record.geometry
+    windows = experiment.windows
+    grid = experiment.fine
+    band = experiment.record.band
+    traces = len(geometry.offset)
     taps = (experiment.span[1] - experiment.span[0]) / band.interval
     samples = (windows.first + windows.length).max() - experiment.span[0] / band.interval + 20
     shots, offsets = len(np.unique(geometry.source_depth.round(2))), len(np.unique(geometry.offset.round(3)))
@@ -40,7 +41,7 @@ def memory(experiment: Experiment) -> float:
     jacobians = (8 * len(experiment.start) + _cells(experiment)) * traces * coefficients
     maps = 4 * (taps if experiment.wavelet is None else 1) * (windows.size + taps) * (windows.size + 16 * coefficients)
     batch = max(BATCH, settings.sampler.chains) * each + BUDGET / 4 * experiment.sampler.needs_gradient
-    return LIBRARIES + 4 * (batch + jacobians + maps + 16 * traces * samples)
+    return forecast.LIBRARIES + 4 * (batch + jacobians + maps + 16 * traces * samples)
 
 
 def check_memory(experiment: Experiment) -> None:
@@ -56,18 +57,20 @@ def check_memory(experiment: Experiment) -> None:
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
-    settings, record, (begins, ends) = experiment.settings, experiment.record, experiment.span
-    geometry, band, window = record.geometry, record.band, experiment.window
-    comparison, plans, times = Comparison(experiment, point=False, vertical=False), [], []
-    for forward in map(comparison.forward, (0, 1)):
-        start = torch.tensor(experiment.start, device=experiment.device)[None]
-        for _ in range(2):  # The first loads and compiles.
-            began = time.perf_counter()
-            forward(start).cpu()
-            if (seconds := time.perf_counter() - began) > 20:
-                break
-        plans.append(forward.survey.plan)
-        times.append(seconds)
+    settings = experiment.settings
+    record = experiment.record
+    begins, ends = experiment.span
+    geometry = record.geometry
+    band = record.band
+    window = experiment.window
+    forwards = [Comparison(experiment, point=False, vertical=False).forward(level) for level in (0, 1)]
+    start = torch.tensor(experiment.start, device=experiment.device)[None]
+    fine = forecast.timed(partial(forwards[0], start))
+    coarse = forecast.timed(partial(forwards[1], start)) if experiment.uses_coarse else 0.0
+    dim = len(experiment.start)
+    fitting = {"noise and roughness": (FITTING * dim + ITERATIONS * _cells(experiment)) * fine}
+    time = forecast.run_time(experiment, dim, Cost(solves=fine, coarse_solves=coarse), fitting)
+    plans = [forward.survey.plan for forward in forwards]
     return {
         "data": f"{len(record.values):,} traces in {len(np.unique(record.shots)):,} shots; {record.description}",
         "geometry": f"offsets of {geometry.offset.min():g} to {geometry.offset.max():g} m; receivers from "
@@ -76,16 +79,9 @@ def describe(experiment: Experiment) -> dict[str, str]:
         f"{window[1]:.3g} s",
         "wavelet": f"{settings.wavelet.kind}, from {begins:.3g} to {ends:.3g} s",
         "tops": ", ".join(f"{top:.6g}" for top in experiment.edges[:-1]),
-    } | describe_waves(experiment, experiment.layers, plans, times, _solves(experiment), memory(experiment))
+    } | describe_waves(experiment, experiment.layers, plans, time, memory(experiment))
 
 
 def _cells(experiment: Experiment) -> int:
     model = experiment.settings.model
     return round(min(model.thickness / experiment.cell, MOST_CELLS)) if model.roughness else 0
-
-
-def _solves(experiment: Experiment) -> tuple[int, int]:
-    """Without a coarse level, the fine one makes a smaller training set, and the whole search."""
-    (fine, coarse), dim = solves(experiment), len(experiment.start)
-    fine += 20 * dim + 8 * _cells(experiment)
-    return (fine, coarse) if experiment.uses_coarse else (fine + 30 * dim + default_points(dim, coarse=False), 0)

@@ -26,11 +26,12 @@ from nnmcmc.util.context import BATCH
 ITERATIONS = 8
 FRACTIONS = (1.0, 0.5, 0.2, 0.0)  # Of a step, that are tried.
 PROBE = 2e-3  # Of a relative slowness.
-NOISY, UNEXPLAINED = 3.0, 0.7  # A bad trace's residual is over these times the median one, and the trace itself.
+NOISY = 3.0  # A bad trace's residual is over this many times the median one,
+UNEXPLAINED = 0.7  # and over this fraction of the trace itself.
 
 
 class Fit(NamedTuple):
-    """``residual`` is ``(traces, coefficients)``, before any whitening."""
+    """A fitted model. ``residual`` is ``(traces, coefficients)``, before any whitening."""
 
     comparison: Comparison
     velocities: Tensor
@@ -38,7 +39,8 @@ class Fit(NamedTuple):
 
 
 def fit(experiment: Experiment, context: RunContext) -> Fit:
-    data, warnings = experiment.settings.data, experiment.warnings
+    data = experiment.settings.data
+    warnings = experiment.warnings
     points = {"2d": [False], "3d": [True]}.get(str(data.spreading), [False, True])
     sensors = {"pressure": [False], "vertical": [True]}.get(str(data.sensor), [False, True])
     options = [Comparison(experiment, *choice) for choice in product(points, sensors)]
@@ -48,7 +50,8 @@ def fit(experiment: Experiment, context: RunContext) -> Fit:
             (_descend(option, start, context) for option in options), key=lambda fit: np.square(fit.residual).sum()
         )
         best = _without_bad_traces(best, context)
-        uniform, best = best, _settled(best, context)
+        uniform = best
+        best = _settled(best, context)
         if (freer := uniform.comparison.freer()) is not None:
             other = _settled(_descend(freer, best.velocities, context), context)
             if _is_better(other, best):
@@ -70,12 +73,13 @@ def _search(comparison: Comparison, context: RunContext) -> Tensor:
     experiment = comparison.experiment
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
     target = Target.of(experiment.posterior(comparison.likelihood(0), coarse), context)
-    target, (best, *rivals), _ = find_modes(
+    target, (best, *secondary), _ = find_modes(
         target, torch.Generator(experiment.device).manual_seed(experiment.settings.data.seed)
     )
-    if rivals:
+    if secondary:
         experiment.warnings.append(
-            f"{len(rivals) + 1} separate models fit about equally well, and only the best is sampled. Narrow the prior."
+            f"{len(secondary) + 1} separate models fit about equally well, and only the best is sampled. Narrow "
+            "the prior."
         )
     return _inside(experiment, target.prior.to_parameters(best.centre[None])[0])
 
@@ -86,7 +90,7 @@ def _inside(experiment: Experiment, velocities: Tensor) -> Tensor:
 
 
 def _descend(comparison: Comparison, velocities: Tensor, context: RunContext) -> Fit:
-    """To the nearest optimum of uniform layers, under white noise."""
+    """Descend to the nearest optimum of uniform layers, under white noise."""
     target = Target.of(comparison.experiment.posterior(comparison.likelihood(0)), context)
     search = GaussNewton(target, torch.ones_like(velocities), None)
     start = search.fit(target.prior.to_free(velocities[None])[0], target.fine.residual)
@@ -97,8 +101,9 @@ def _descend(comparison: Comparison, velocities: Tensor, context: RunContext) ->
 
 
 def _without_bad_traces(fit: Fit, context: RunContext) -> Fit:
-    """They are weighted down until their residual is the median one."""
-    comparison, experiment = fit.comparison, fit.comparison.experiment
+    """Weight the worst traces down until their residual is the median one, and fit again."""
+    comparison = fit.comparison
+    experiment = fit.comparison.experiment
     sizes = np.linalg.norm(fit.residual, axis=1)
     levels = sizes / np.linalg.norm(experiment.windows.tapers, axis=1)
     bad = (levels > NOISY * np.median(levels)) & (sizes > UNEXPLAINED * np.linalg.norm(comparison.observed, axis=1))
@@ -115,7 +120,8 @@ def _without_bad_traces(fit: Fit, context: RunContext) -> Fit:
 
 def _is_better(freer: Fit, plain: Fit) -> bool:
     """Whether chi-square falls by four standard deviations more than the further unknowns would gain by chance."""
-    noise, sd = freer.comparison.noise, freer.comparison.noise_sd
+    noise = freer.comparison.noise
+    sd = freer.comparison.noise_sd
     assert noise is not None
     worse, better = (np.square(fit.residual / sd).sum() for fit in (plain, freer))
     further = freer.comparison.unknowns - plain.comparison.unknowns
@@ -123,20 +129,25 @@ def _is_better(freer: Fit, plain: Fit) -> bool:
 
 
 def _settled(uniform: Fit, context: RunContext) -> Fit:
-    """Gauss-Newton on the layers and their roughness together. The noise is measured anew after each step."""
-    start, residual, experiment = uniform.velocities, uniform.residual, uniform.comparison.experiment
+    """Fit the layers and their roughness together by Gauss-Newton, and measure the noise after each step."""
+    start = uniform.velocities
+    residual = uniform.residual
+    experiment = uniform.comparison.experiment
     if experiment.settings.likelihood.kind != "gaussian":
         return uniform._replace(comparison=uniform.comparison.with_noise(residual))
-    layers, highest = replace(experiment.layers, velocities=start.cpu().numpy()), experiment.fine.max_velocity
+    layers = replace(experiment.layers, velocities=start.cpu().numpy())
+    highest = experiment.fine.max_velocity
     rough = Roughness.uniform(layers, experiment.solver_error)
     if experiment.settings.model.roughness:
         rough = Roughness.in_cells_of(layers, experiment.solver_error, experiment.cell, experiment.fine.spacing / 2)
     comparison = replace(uniform.comparison, roughness=rough).with_noise(residual)
     for iteration in range(ITERATIONS):
         assert comparison.noise is not None
-        forward, names = comparison.forward(0), [f"cell {cell + 1}" for cell in range(len(rough.basis))]
+        forward = comparison.forward(0)
+        names = [f"cell {cell + 1}" for cell in range(len(rough.basis))]
         likelihood = GaussianLikelihood(forward, forward.data, comparison.noise.redundancy**0.5)
-        solve, here = Evaluator(likelihood, "fine", names, context).residual, start.new_tensor(rough.best)
+        solve = Evaluator(likelihood, "fine", names, context).residual
+        here = start.new_tensor(rough.best)
         rough, gain = rough.stepped(*_normal_equations(solve, rough.in_cells(here, highest), rough.cells.velocities))
         trials = here + (here.new_tensor(rough.best) - here) * here.new_tensor(FRACTIONS)[:, None]
         residuals = solve(rough.in_cells(trials, highest))
@@ -153,7 +164,7 @@ def _settled(uniform: Fit, context: RunContext) -> Fit:
 
 
 def _normal_equations(solve: Function, cells: Tensor, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """J'J and J'r, in the cells' slownesses relative to those of the ``reference`` velocities."""
+    """Return J'J and J'r, in the cells' slownesses relative to those of the ``reference`` velocities."""
     residual = solve(cells[None])[0].flatten()
     probes = 1 / (1 / cells + torch.diag(PROBE / cells.new_tensor(reference)))
     rows = residual.repeat(len(cells) + 1, 1)
