@@ -59,8 +59,9 @@ def test_the_papers_settings_are_thinned_called_approximate_and_repeatable(tmp_p
     assert run(tmp_path / "b", experiment=tmp_path / "a" / "experiment.toml")[1]["posterior"].equals(tree["posterior"])
 
 
-def test_a_step_too_long_ends_with_its_name(tmp_path):
-    settings = [*SMALL, "sampler.method=ula", "sampler.step_size=1e-6", "run.checkpoint_every=1e6"]
+def test_a_step_too_long_ends_with_its_name(tmp_path, monkeypatch):
+    monkeypatch.setattr("nnmcmc.run.checkpoint.journal.QUICK", 1e6)  # A slow solve would be saved, and kept.
+    settings = [*SMALL, "sampler.method=ula", "sampler.step_size=1e-6"]
     outcome = nnmcmc("run", "tomography-full", "--out", tmp_path / "run", settings=settings)
     assert outcome.exit_code == 1
     assert "would diverge: step_size = 1e-06" in outcome.stderr
