@@ -22,7 +22,7 @@ RECORD = 32  # The minimum bytes that the statistics of a kept draw take.
 def build_sampler(table: settings.Sampler, warnings: list[str]) -> tuple[Sampler, settings.Sampler]:
     """Make the sampler, and the table with its defaults filled in and other methods' keys taken out."""
     method: Any = by_name(table.method)
-    known = {field.name for field in fields(method)}
+    known = {field.name for field in fields(method)} & set(type(table).model_fields)  # A plug-in may have others.
     given = table.model_dump(exclude=DRIVER_KEYS, exclude_none=True)
     if ignored := [f"sampler.{key}" for key in given if key not in known and key in table.model_fields_set]:
         warnings.append(f"{table.method} has no use for {', '.join(ignored)}; ignored.")

@@ -61,6 +61,7 @@ def by_name(name: str) -> type[Sampler]:
         method = offered[name].load()
     except Exception as error:
         raise InputError(f"The method {name} cannot be loaded from {offered[name].value}: {error}") from error
-    if not (isinstance(method, type) and issubclass(method, Sampler) and getattr(method, "name", None) == name):
-        raise InputError(f"{offered[name].value} must be a subclass of Sampler whose name is {name!r}.")
+    is_sampler = isinstance(method, type) and issubclass(method, Sampler) and "__dataclass_fields__" in dir(method)
+    if not is_sampler or getattr(method, "name", None) != name:
+        raise InputError(f"{offered[name].value} must be a dataclass derived from Sampler, whose name is {name!r}.")
     return method

@@ -45,6 +45,19 @@ class _ByRows:
         return self.target.point(position, log_prior, misfit)
 
 
+@dataclass(frozen=True)
+class _FreshSubsets:
+    """A noisy density: each evaluation scores a fresh subset of ``batch`` rows."""
+
+    target: Target
+    batch: int
+    generator: Generator
+
+    def evaluate(self, position: Tensor, only: Tensor | None = None) -> Point:
+        rows = some_rows(self.target, self.batch, self.generator)
+        return _ByRows.fresh(self.target, len(position), rows).evaluate(position, only)
+
+
 @storable("on subsets")
 @dataclass(frozen=True, kw_only=True)
 class OnSubsets(Wrapper):
@@ -56,8 +69,7 @@ class OnSubsets(Wrapper):
         return self.inner.init(point, density)
 
     def step(self, state: Any, density: Target, generator: Generator) -> tuple[Any, Info]:
-        subset = _ByRows.fresh(density, len(state.point.position), some_rows(density, self.batch, generator))
-        return self.inner.step(state, subset, generator)
+        return self.inner.step(state, _FreshSubsets(density, self.batch, generator), generator)
 
 
 @storable("subsampled state")
