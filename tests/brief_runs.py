@@ -12,6 +12,7 @@ _OWN = {
     "nnmcmc-classic": {"trials": 300, "training_trials": 100},
     "svgd": {"iterations": 30, "batch": 2},
     "stochastic-svgd": {"iterations": 12, "warmup": 12},
+    "nuts": {"warmup": 15, "max_tree_depth": 2},
     "hmc": {"warmup": 12, "leapfrog_steps": 2},
     "manifold-mala": {"warmup": 6},
     "stochastic-newton": {"warmup": 6},

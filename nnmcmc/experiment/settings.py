@@ -79,6 +79,8 @@ class Sampler(SettingsTable):
     rank: MaybeCount = None
     search: Flag = None
     leapfrog_steps: MaybeCount = None
+    max_tree_depth: int | None = Field(default=None, ge=1, le=20, description="a whole number from 1 to 20")
+    target_acceptance: float | None = Field(default=None, gt=0, lt=1, description="a number above 0 and below 1")
     metric_rank: MaybeCount = None
     proposal: Text = None
     batch: MaybeSteps = None

@@ -21,6 +21,7 @@ from nnmcmc.samplers.langevin.sgld import SGLD
 from nnmcmc.samplers.langevin.ula import ULA, LipschitzULA
 from nnmcmc.samplers.mcmc.hmc import HMC
 from nnmcmc.samplers.mcmc.metropolis_hastings import MetropolisHastings
+from nnmcmc.samplers.mcmc.nuts import NUTS
 from nnmcmc.samplers.mcmc.pcn import PCN, LaplaceMH
 from nnmcmc.samplers.mcmc.random_walk import AdaptiveMetropolis, Metropolis
 from nnmcmc.samplers.particles.stochastic_svgd import StochasticSVGD
@@ -45,7 +46,7 @@ METHODS: dict[str, type[Sampler]] = {
     method.name: method
     for method in (
         *(NNMCMC, ClassicNNMCMC, TwoStage, AdaptiveMetropolis, Metropolis, PCN),
-        *(HMC, MALA, ManifoldMALA, StochasticNewton, LaplaceMH, SubsampledTwoStage),
+        *(NUTS, HMC, MALA, ManifoldMALA, StochasticNewton, LaplaceMH, SubsampledTwoStage),
         *(ULA, LipschitzULA, SGLD, AdamLangevin, SubsampledMH, SVGD, StochasticSVGD),
     )
 }

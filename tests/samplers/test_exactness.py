@@ -14,10 +14,12 @@ from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
 from nnmcmc.samplers import METHODS, DelayedAcceptance
 from nnmcmc.samplers.langevin import mala
 from nnmcmc.samplers.langevin.manifold import ManifoldLangevin
+from nnmcmc.samplers.mcmc import trajectory
 
 targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
 DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
+DRAWS["nuts"] = 180
 BIAS = {
     "ula": 0.1,
     "lipschitz-ula": 0.1,
@@ -43,6 +45,8 @@ def _shorter_training(monkeypatch):
 def sampler(name, **settings):
     if name == "nnmcmc-classic":  # With so many chains, the paper's 37,000 trials would be a short burn-in.
         settings = {"trials": 200_000, "training_trials": 4000} | settings
+    if name == "nuts":  # Of so many chains, one always has a deep tree.
+        settings = {"warmup": 40, "max_tree_depth": 4} | settings
     return METHODS[name](**settings)
 
 
@@ -90,6 +94,8 @@ def test_moments(name, target):
     [
         ("mala", "diagonal"),
         ("mala", "none"),
+        ("nuts", "diagonal"),
+        ("nuts", "low-rank"),
         ("hmc", "low-rank"),
         ("hmc", [0.5, 0.3, 0.1]),
         ("hmc", "laplace"),
@@ -103,7 +109,7 @@ def test_moments(name, target):
     ids=str,
 )
 def test_moments_with_other_preconditioners(name, preconditioner):
-    longer = 1 if name in ("hmc", "stochastic-newton") else 4
+    longer = 1 if name in ("nuts", "hmc", "stochastic-newton") else 4
     assert error_of(sampler(name, preconditioner=preconditioner, rank=2), gaussian(), longer) < LIMIT
 
 
@@ -133,6 +139,11 @@ def test_ula_has_its_known_bias():
 def test_mala_with_its_ratio_reversed_fails(target, monkeypatch):
     monkeypatch.setattr(mala, "proposal_ratio", lambda *args, right=mala.proposal_ratio: -right(*args))
     assert error_of(sampler("mala"), target()) > 2 * LIMIT
+
+
+def test_nuts_fails_if_it_always_draws_from_the_newest_subtree(monkeypatch):
+    monkeypatch.setattr(trajectory, "accept", lambda log_ratio, generator: log_ratio.isfinite())
+    assert error_of(sampler("nuts", step_size=1.2), gaussian()) > 2 * LIMIT
 
 
 def test_a_local_metric_fails_without_its_determinants(monkeypatch):

@@ -31,6 +31,8 @@ from nnmcmc.problem.priors.support import (
 )
 from nnmcmc.util.errors import InputError
 
+UNDERFLOW = math.log(torch.finfo(torch.float64).tiny)
+
 
 @dataclass(frozen=True)
 class Coordinates:
@@ -72,6 +74,8 @@ class Coordinates:
         if self.onward is not None:
             values = self.onward(values)
             log_density = log_density.where(values.isfinite().all(1), -math.inf)
+        if (far := position < UNDERFLOW).any() and values.shape == position.shape:  # A scale may have become zero.
+            log_density = log_density.masked_fill((far & (values == 0)).any(1), -math.inf)
         return values, log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def within(self, low: Tensor, high: Tensor) -> "Coordinates":

@@ -65,12 +65,14 @@ class CovarianceWindows:
     Attributes:
         gaussian: the latest estimate.
         ends: the steps of warm-up after which the remaining windows end.
+        cumulative: whether an estimate sees the earlier windows' steps too, and not only those made with ``gaussian``.
     """
 
     gaussian: Gaussian
     estimator: Estimator
     ends: tuple[int, ...]
     observed: tuple[Tensor, ...] = ()
+    cumulative: bool = True
 
     @staticmethod
     def shrinking(guess: Gaussian, efficiency: float, chains: int, steps: int) -> "CovarianceWindows | None":
@@ -87,7 +89,8 @@ class CovarianceWindows:
         if done < self.ends[0]:
             return replace(self, observed=observed), None
         gaussian = self.estimator.estimate(self.gaussian, torch.stack(observed))
-        return CovarianceWindows(gaussian, self.estimator, self.ends[1:], observed) if self.ends[1:] else None, gaussian
+        left = replace(self, gaussian=gaussian, ends=self.ends[1:], observed=observed if self.cumulative else ())
+        return left if left.ends else None, gaussian
 
 
 def blend(factor: Tensor, positions: Tensor, weight: float) -> Tensor:

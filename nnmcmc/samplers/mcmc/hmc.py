@@ -55,6 +55,11 @@ class Hamiltonian(GradientKernel, MetropolisHastings):
         return info.acceptance_rate.where(info.proposal.log_density.isfinite(), FAILED_ACCEPTANCE)
 
 
+def first_leapfrog_step(chains: Chains, generator: Generator) -> float:
+    """Guess a leapfrog step size from the largest curvature."""
+    return SCALE / chains.density.dim**0.25 / math.sqrt(largest_curvature(chains, generator))
+
+
 def _jitter(fraction: float, generator: Generator, *shape: int) -> Tensor:
     return 1 + fraction * (2 * uniform(generator, *shape) - 1)
 
@@ -89,7 +94,7 @@ class HMC(Preconditioned):
         return Hamiltonian(step_size=1.0, factor=factor, length=quarter_period, leapfrog_steps=self.leapfrog_steps)
 
     def first_step_size(self, chains: Chains, generator: Generator) -> float:
-        return SCALE / chains.density.dim**0.25 / math.sqrt(largest_curvature(chains, generator))
+        return first_leapfrog_step(chains, generator)
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
         return super().tuned(chains) | {"leapfrog_steps": chains.kernel.mean_steps}
