@@ -49,7 +49,8 @@ class External:
 
     def tried(self, work: Callable[..., Any], *arguments: Any) -> Any:
         for attempt in range(self.retries + 1):
-            time.sleep(attempt and min(FIRST_WAIT * 2 ** (attempt - 1), LONGEST_WAIT))
+            if attempt:  # Even a sleep of no length takes as long as a small solve.
+                time.sleep(min(FIRST_WAIT * 2 ** (attempt - 1), LONGEST_WAIT))
             try:
                 return work(*(np.array(value) if isinstance(value, np.ndarray) else value for value in arguments))
             except InputError:
