@@ -16,6 +16,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 import nnmcmc
 
 SIGMA = 0.05
+MESHES = (32, 16, 8)  # Cells along a side: the benchmark's own, and two coarse levels.
 # A bilinear element's stiffness, for its corners row by row.
 ELEMENT = np.array([[4, -1, -1, -2], [-1, 4, -2, -1], [-1, -2, 4, -1], [-2, -1, -1, 4]]) / 6
 
@@ -66,10 +67,12 @@ class Membrane:
 
 def posterior_of(data: np.ndarray) -> nnmcmc.Posterior:
     """The prior's density in theta is exp(-sum(ln theta)^2 / 8), so ln theta is N(4, 2^2)."""
-    fine, coarse = (nnmcmc.NumPyModel(mesh, gradient=mesh.gradient) for mesh in (Membrane(32), Membrane(16)))
+    models = [nnmcmc.NumPyModel(mesh, gradient=mesh.gradient) for mesh in map(Membrane, MESHES)]
+    fine, *coarse = (nnmcmc.GaussianLikelihood(model, data, SIGMA) for model in models)
     return nnmcmc.Posterior(
         torch.distributions.LogNormal(torch.full((64,), 4.0, dtype=torch.float64), 2.0),
-        *(nnmcmc.GaussianLikelihood(model, data, SIGMA) for model in (fine, coarse)),
+        fine,
+        coarse,
         names=[f"theta{index}" for index in range(64)],
         start=torch.ones(64),
     )

@@ -45,6 +45,7 @@ Positions = Annotated[
     From1 | Numbers, Field(description="a count up to 10^6, or a list of positions in metres within 1e9")
 ]
 Seed = Annotated[int, Field(ge=0, lt=2**63, description="a whole number from 0 to 2^63 - 1")]
+_Subchain = Annotated[int, Field(ge=1, le=10**4)]
 
 
 class SettingsTable(BaseModel):
@@ -87,6 +88,9 @@ class Sampler(SettingsTable):
     alpha: Decay = None
     beta: Decay = None
     correction: Text = None
+    subchains: _Subchain | Annotated[list[_Subchain], Field(min_length=1)] | None = Field(
+        default=None, description="a whole number from 1 to 10^4, or a list with one for each coarse level"
+    )
     trials: MaybeSteps = None
     training_trials: MaybeSteps = None
     training_points: MaybeCount = None

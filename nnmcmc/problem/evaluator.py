@@ -64,7 +64,9 @@ class Evaluator:
 
     def variant(self, likelihood: Likelihood) -> "Evaluator":
         """Return the evaluator of another likelihood of the same model, whose solves count alike."""
-        return Evaluator(likelihood, self.level, self._names, self._context)
+        other = Evaluator(likelihood, self.level, self._names, self._context)
+        other.dtype = self.dtype
+        return other
 
     def misfit(self, parameters: Tensor) -> Tensor:
         """Return ``(n,)`` misfits, which are +inf where the model gave NaN."""

@@ -10,6 +10,7 @@ from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import Chains, Kernel, Sampler
 from nnmcmc.samplers.delayed.classic import ClassicNNMCMC
 from nnmcmc.samplers.delayed.kernel import DelayedAcceptance
+from nnmcmc.samplers.delayed.multilevel import Multilevel
 from nnmcmc.samplers.delayed.nnmcmc import NNMCMC
 from nnmcmc.samplers.delayed.subsampled import SubsampledMH, SubsampledTwoStage
 from nnmcmc.samplers.delayed.two_stage import TwoStage
@@ -45,7 +46,7 @@ ENTRY_POINTS = "nnmcmc.samplers"
 METHODS: dict[str, type[Sampler]] = {
     method.name: method
     for method in (
-        *(NNMCMC, ClassicNNMCMC, TwoStage, AdaptiveMetropolis, Metropolis, PCN),
+        *(NNMCMC, ClassicNNMCMC, TwoStage, Multilevel, AdaptiveMetropolis, Metropolis, PCN),
         *(NUTS, HMC, MALA, ManifoldMALA, StochasticNewton, LaplaceMH, SubsampledTwoStage),
         *(ULA, LipschitzULA, SGLD, AdamLangevin, SubsampledMH, SVGD, StochasticSVGD),
     )

@@ -78,6 +78,35 @@ def test_every_method_resumes_in_every_phase_and_repeats_no_solve(method, tmp_pa
     assert result.summary["fine_solves"] >= expected.summary["fine_solves"]
 
 
+@pytest.mark.parametrize("useless", [False, True], ids=["both used", "one left out"])
+def test_two_coarse_levels_resume(useless, tmp_path, monkeypatch):
+    monkeypatch.setattr("nnmcmc.samplers.delayed.multilevel_warmup.FEWEST_TRIALS", 1 if useless else 1000)
+
+    def run(given, saved):
+        coarsest = lambda m: (torch.nan if useless else 0.9) * given.coarse(m)  # noqa: E731
+        posterior = nnmcmc.Posterior(given.prior, given.likelihood, [given.coarse, coarsest])
+        return brief("multilevel", posterior, draws=8, checkpoint=tmp_path if saved else None)
+
+    expected, result, _ = through_stops(run, (0.2, 0.4, 0.8))
+    assert_same(result, expected)
+    assert (result.summary["tuned"]["subchains"][1] == 0) == useless
+
+
+def test_a_changed_second_level_is_refused(tmp_path):
+    def run(*coarser):
+        given = posterior_of()
+        levels = [given.coarse, *(posterior_of(model).likelihood for model in coarser)]
+        return brief(
+            "multilevel", nnmcmc.Posterior(given.prior, given.likelihood, levels), draws=2, checkpoint=tmp_path
+        )
+
+    assert_same(run(bent), run(bent))
+    with pytest.raises(nnmcmc.InputError, match=r"The coarse\[1\] model has changed"):
+        run(cheap)
+    with pytest.raises(nnmcmc.InputError, match="the coarser likelihoods"):
+        run()
+
+
 @pytest.mark.parametrize(
     "sampler",
     [

@@ -95,6 +95,12 @@ def test_a_function_in_an_experiment_is_sampled(settings, tmp_path):
     assert "m/s" not in outcome.stdout + (tmp_path / "run/report.html").read_text().split("base64")[0]
 
 
+def test_an_experiment_takes_a_list_of_coarse_functions(tmp_path):
+    settings = ['model.coarse=["forward", "forward"]', "sampler.method=multilevel", "sampler.subchains=[1, 2]"]
+    nnmcmc("run", "mine.toml", "--out", "run", "--seed", 0, settings=[*settings, "sampler.draws=10"])
+    assert summary_of(tmp_path / "run")["tuned"]["subchains"] == [1, 2]
+
+
 @pytest.mark.parametrize(
     ("setting", "words"),
     [

@@ -88,6 +88,7 @@ def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_
         assert len(set(nodes)) == 2
         assert len(set(processes)) == len(processes) > 2
         assert_same(brief("svgd", posterior_of(), workers=workers), brief("svgd", posterior_of()))
+        assert_same(*(brief("multilevel", posterior_of(), draws=4, workers=w) for w in (workers, None)))
 
         for sampler in (nnmcmc.MALA, nnmcmc.SGLD):  # One chain, so its shots are shared out.
             own = {"batch": 2} if sampler is nnmcmc.SGLD else {}

@@ -12,6 +12,7 @@ from nnmcmc.approx.surrogate import classic, quadratic, residual
 from nnmcmc.approx.surrogate.classic import ClassicSurrogate
 from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
 from nnmcmc.samplers import METHODS, DelayedAcceptance
+from nnmcmc.samplers.delayed.levels import Level
 from nnmcmc.samplers.langevin import mala
 from nnmcmc.samplers.langevin.manifold import ManifoldLangevin
 from nnmcmc.samplers.mcmc import trajectory
@@ -20,6 +21,7 @@ targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
 DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
 DRAWS["nuts"] = 180
+DRAWS["multilevel"] = 450
 BIAS = {
     "ula": 0.1,
     "lipschitz-ula": 0.1,
@@ -176,3 +178,22 @@ def test_a_bad_filter_is_exact_only_thanks_to_the_second_stage(name, target, mon
 
     monkeypatch.setattr(DelayedAcceptance, "test", no_second_stage)
     assert error_of(badly_filtered(name), known) > 2 * LIMIT
+
+
+@targets
+def test_two_wrong_levels_are_exact_only_thanks_to_the_fine_test(target, monkeypatch):
+    monkeypatch.setattr(Level, "fitted", lambda self, *solves: self)  # An error model would hide what is wrong.
+    known = target("wrong")
+    prior, fine, wrong = known.posterior.prior, known.posterior.likelihood, known.posterior.coarse
+    levels = [wrong, lambda m: 1.5 * wrong(m.detach())]
+
+    def no_test(self, state, proposed, correction, *arguments, real=DelayedAcceptance.test):
+        if isinstance(self.inner, DelayedAcceptance):
+            correction = correction.masked_fill(correction != 0, torch.inf)
+        return real(self, state, proposed, correction, *arguments)
+
+    known = known._replace(posterior=nnmcmc.Posterior(prior, fine, levels))
+    method = sampler("multilevel", subchains=2, warmup=40)
+    assert error_of(method, known) < LIMIT
+    monkeypatch.setattr(DelayedAcceptance, "test", no_test)
+    assert error_of(method, known) > 2 * LIMIT

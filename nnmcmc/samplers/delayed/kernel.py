@@ -46,6 +46,8 @@ class DelayedInfo(NamedTuple):
         solved: whether the inner kernel moved, so that the density was evaluated.
         predicted: the surrogate's misfit for the proposal; NaN where it was not asked.
         inner: the info of each of the inner kernel's steps.
+        origin: the position that they began at.
+        proposed: the state that they led to.
     """
 
     proposal: Point
@@ -55,6 +57,8 @@ class DelayedInfo(NamedTuple):
     solved: Tensor
     predicted: Tensor
     inner: tuple[Info, ...]
+    origin: Tensor
+    proposed: DelayedState
 
     def statistics(self) -> dict[str, Tensor]:
         return {"solved": self.solved, "predicted_misfit": self.predicted, "acceptance_rate": self.acceptance_rate}
@@ -84,8 +88,9 @@ class DelayedAcceptance(Wrapper, MetropolisHastings):
             inner, info = self.inner.step(before, self.surrogate, generator)
             correction = correction - self.inner.asymmetry(before, inner, info)
             infos.append(info)
-        moved = (inner.point.position != state.point.position).any(1)
+        origin = state.point.position
+        moved = (inner.point.position != origin).any(1)
         proposed = DelayedState(density.evaluate(inner.point.position, moved), inner)
         state, tested = self.test(state, proposed, correction, generator, moved)
         predicted = infos[0].proposal.misfit if self.steps == 1 else inner.point.misfit
-        return state, DelayedInfo(*tested, moved, predicted, tuple(infos))
+        return state, DelayedInfo(*tested, moved, predicted, tuple(infos), origin, proposed)

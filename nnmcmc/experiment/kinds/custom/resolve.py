@@ -72,15 +72,14 @@ def complete(common: base.Experiment) -> Experiment:
         )
     models = _models(settings.model)
     prior, start = _prior(settings.prior, common.device)
-    posterior = Posterior(
-        prior, *_likelihoods(settings, models, common.device, common.warnings), names=settings.prior.names, start=start
-    )
+    fine, *coarse = _likelihoods(settings, models, common.device, common.warnings)
+    posterior = Posterior(prior, fine, coarse, names=settings.prior.names, start=start)
     check_count(common.earlier, posterior.dim)
     return Experiment(**vars(common), posterior=posterior)
 
 
 def _models(table: Model) -> list[Function]:
-    """Make the fine model, and any coarse one."""
+    """Make the fine model, and any coarse ones."""
     if (table.function is None) == (table.url is None):
         raise InputError("Give either model.function, a Python function, or model.url, an UM-Bridge server.")
     given = table.model_dump(exclude_none=True)
@@ -94,13 +93,13 @@ def _models(table: Model) -> list[Function]:
     if table.url:
         configs = [table.config] + [table.coarse_config] * (table.coarse_config is not None)
         return [UMBridgeModel(table.url, table.name, config=config, **limits) for config in configs]
-    named = {
-        key: Named(f"model.{key}", table.file, given[key]) for key in ("function", "coarse", "gradient") if key in given
-    }
+    named = {key: Named(f"model.{key}", table.file, given[key]) for key in ("function", "gradient") if key in given}
+    levels = [table.coarse] if isinstance(table.coarse, str) else table.coarse or []
+    coarse = [Named("model.coarse", table.file, name) for name in levels]
     if table.batched:
-        return list(named.values())
-    coarse = [NumPyModel(named["coarse"], **limits)] if table.coarse else []
-    return [NumPyModel(named["function"], gradient=named.get("gradient"), **limits), *coarse]
+        return [named["function"], *coarse]
+    fine = NumPyModel(named["function"], gradient=named.get("gradient"), **limits)
+    return [fine, *(NumPyModel(function, **limits) for function in coarse)]
 
 
 def _likelihoods(settings: Settings, models: list[Function], device: torch.device, warnings: list[str]) -> list[Any]:

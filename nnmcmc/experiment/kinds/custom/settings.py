@@ -20,7 +20,9 @@ Config = Annotated[dict[str, Any] | None, Field(description="a table, such as { 
 class Model(SettingsTable):
     file: Text = None
     function: Text = None
-    coarse: Text = None
+    coarse: str | Annotated[list[str], Field(min_length=1)] | None = Field(
+        default=None, description="a function's name in quotes, or a list of them from finer to coarser"
+    )
     gradient: Text = None
     batched: Flag = None
     url: Text = None
