@@ -53,7 +53,7 @@ def sample(
     Args:
         method: a method's name, for its defaults, or a sampler object with settings.
         chains: they go through the model together, as one batch. By default 4; for SVGD they are the particles.
-        draws: made by each chain after warm-up. By default the run goes on until the least ESS is 400 and every R-hat
+        draws: made by each chain after warm-up. By default the run goes on until the minimum ESS is 400 and every R-hat
             is at most 1.01.
         max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``, and
             200,000 for the others.
