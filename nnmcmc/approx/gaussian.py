@@ -1,5 +1,6 @@
 """Gaussians in free coordinates: any guess at a posterior's place and shape, and the one fitted at a mode."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,8 @@ from torch import Generator, Tensor
 from nnmcmc.util.factors import Dense, Factor
 from nnmcmc.util.randomness import normal
 from nnmcmc.util.serialisation import storable
+
+TANGENT_STEP = 1e-3  # In standard deviations, over which a change of coordinates is linear. Empirical.
 
 
 @storable("gaussian")
@@ -56,9 +59,14 @@ class Mode(Gaussian):
         """The log of the Gaussian's integral, up to a constant. A low, wide mode can outweigh a high, narrow one."""
         return self.log_density + float(self.factor.log_determinant())
 
-    def holds(self, position: Tensor) -> bool:
+    def contains(self, position: Tensor) -> bool:
         """Say whether a ``(dim,)`` position lies in this mode's bulk."""
         return float(self.whiten(position[None]).square().sum()) < len(position) + 1
+
+    def linearised(self, transform: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the ``(1, dim)`` centre in other coordinates, and the factor's columns there, as rows."""
+        centre = transform(self.centre[None])
+        return centre, (transform(self.centre + TANGENT_STEP * self.factor.matrix.T) - centre) / TANGENT_STEP
 
 
 def inverse_root(precision: Tensor, floor: float) -> Tensor:

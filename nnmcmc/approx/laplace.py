@@ -16,7 +16,7 @@ from nnmcmc.util.factors import Factor, LowRank
 from nnmcmc.util.serialisation import storable
 
 ENOUGH = 1.0  # Above this eigenvalue, the data know more of a direction than the prior does.
-NODES = 40  # Of the quadrature for a bounded parameter's moments.
+NODES = 40  # Of the quadrature for a bounded parameter's moments. Empirical.
 
 
 @storable("laplace approximation")
@@ -65,7 +65,8 @@ class LaplaceApproximation(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if value.shape[-1:] != self.event_shape:
             raise InputError(f"The parameters must be (..., {self._prior.dim}), not {tuple(value.shape)}.")
-        parameters, dim = value.reshape(-1, self._prior.dim).double(), len(self._centre)
+        parameters = value.reshape(-1, self._prior.dim).double()
+        dim = len(self._centre)
         position = self._prior.to_free(parameters)
         stretch = self._prior.transform.log_abs_det_jacobian(position, parameters).reshape(len(position), -1).sum(1)
         squares = self._factor.whiten(position - self._centre).square().sum(1)
@@ -76,7 +77,7 @@ class LaplaceApproximation(Distribution):
         return density.where(inside, -math.inf).view(value.shape[:-1])
 
     def icdf(self, value: Any) -> Tensor:
-        """Each parameter's quantile: ``icdf(0.05)`` and ``icdf(0.95)`` bound a 90% interval."""
+        """Return each parameter's quantile: ``icdf(0.05)`` and ``icdf(0.95)`` bound a 90% interval."""
         scores = torch.special.ndtri(torch.as_tensor(value, dtype=torch.float64, device=self._centre.device))
         sign = (self._at(torch.ones_like(scores)) - self._at(torch.zeros_like(scores))).sign()
         return self._at(sign * scores)
@@ -94,12 +95,13 @@ class LaplaceApproximation(Distribution):
         return LaplaceApproximation(self._prior, centre, self._factor.base, self._factor.directions, self.eigenvalues)
 
     def _shortfall(self) -> str | None:
-        """A sentence if the rank is too low."""
-        rank, least = len(self.eigenvalues), float(self.eigenvalues[-1])
-        if least <= ENOUGH or rank == len(self._centre):
+        """Return a warning if the rank is too low."""
+        rank = len(self.eigenvalues)
+        last = float(self.eigenvalues[-1])
+        if last <= ENOUGH or rank == len(self._centre):
             return None
         return (
-            f"The Laplace approximation's rank, {rank:,}, is too low: its least eigenvalue is {least:.3g}, where under "
+            f"The Laplace approximation's rank, {rank:,}, is too low: its last eigenvalue is {last:.3g}, where under "
             f"{ENOUGH:g} is wanted. It is too wide in the directions that it leaves out. Raise the rank."
         )
 
@@ -108,15 +110,16 @@ class LaplaceApproximation(Distribution):
             raise NotImplementedError(
                 "On a simplex, or another support that couples the parameters, take moments and quantiles from draws."
             )
-        return self._prior.transform(self._centre + scores * self._deviations)
+        return self._prior.transform(self._centre + scores * self._sd)
 
     @cached_property
-    def _deviations(self) -> Tensor:
+    def _sd(self) -> Tensor:
         return self._factor.variances().sqrt()
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
         scores, weights = (self._centre.new_tensor(part) for part in np.polynomial.hermite_e.hermegauss(NODES))
-        values, weights = self._at(scores[:, None]), weights / weights.sum()
+        values = self._at(scores[:, None])
+        weights = weights / weights.sum()
         mean = weights @ values
         return mean, weights @ (values - mean).square()

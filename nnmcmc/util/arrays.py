@@ -1,5 +1,6 @@
 """Users' numbers as tensors, with a plain error for what is none."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from nnmcmc.util.errors import InputError, require_count, require_positive
 
+TINY = 1e-30  # A floor for a divisor that may be zero. float32 can hold it.
+
 
 def tensor_of(value: Any) -> Tensor:
-    """Through a numpy copy, which keeps Python's floats in float64 and takes any stride or byte order.
+    """Convert to a tensor, with NaN for what is masked.
 
-    What is masked becomes NaN.
+    It goes through a numpy copy, which keeps Python's floats in float64 and takes any stride or byte order.
     """
     if isinstance(value, Tensor):
         return value
@@ -23,7 +26,7 @@ def tensor_of(value: Any) -> Tensor:
 
 
 def numbers(name: str, value: Any, floating: bool = True) -> Tensor:
-    """If ``floating``, in float64 unless they are float32."""
+    """Convert the argument ``name`` to a real tensor. If ``floating``, it is float64 unless it was float32."""
     try:
         tensor = tensor_of(value)
     except (TypeError, ValueError):
@@ -34,7 +37,7 @@ def numbers(name: str, value: Any, floating: bool = True) -> Tensor:
 
 
 def indices(name: str, value: Any, count: int) -> Tensor:
-    """One or more of 0 to ``count - 1``, from a list or a slice."""
+    """Return one or more indices of 0 to ``count - 1``, from a list or a slice."""
     chosen = numbers(name, range(count)[value] if isinstance(value, slice) else value, floating=False)
     whole = not chosen.is_floating_point() and chosen.dtype != torch.bool
     if chosen.ndim != 1 or not len(chosen) or not whole or chosen.min() < 0 or chosen.max() >= count:
@@ -43,6 +46,7 @@ def indices(name: str, value: Any, count: int) -> Tensor:
 
 
 def shape_of(shape: Any) -> tuple[int, int]:
+    """Return a grid's ``(nz, nx)``, or refuse it."""
     if not hasattr(shape, "__len__") or len(shape) != 2:
         raise InputError(f"shape must be (nz, nx), not {shape!r}.")
     for count in shape:
@@ -51,7 +55,7 @@ def shape_of(shape: Any) -> tuple[int, int]:
 
 
 def pair_of(name: str, value: Any) -> tuple[float, float]:
-    """Lengths along depth and x, from one number or two."""
+    """Return lengths along depth and x, from one number or two."""
     values = numbers(name, value).flatten().tolist()
     if len(values) not in (1, 2):
         raise InputError(f"{name} must be a number, or one for depth and one for x, not {value!r}.")
@@ -61,10 +65,10 @@ def pair_of(name: str, value: Any) -> tuple[float, float]:
 
 
 def free_cells(fixed: Any, shape: tuple[int, ...]) -> Tensor:
-    """The flat indices of the cells that a mask leaves unknown."""
-    mask = (
-        torch.zeros(shape, dtype=torch.bool, device="cpu") if fixed is None else numbers("fixed", fixed, floating=False)
-    )
+    """Return the flat indices of the cells that a mask leaves unknown."""
+    if fixed is None:
+        return torch.arange(math.prod(shape), device="cpu")
+    mask = numbers("fixed", fixed, floating=False)
     if mask.dtype != torch.bool or mask.shape != shape:
         raise InputError(
             f"fixed must be a boolean mask of shape {tuple(shape)}, not {mask.dtype} of {tuple(mask.shape)}."

@@ -52,7 +52,7 @@ MOVED = {
     "mode.curvature": "approx.hessians.curvature",
     "mode.gauss_newton": "approx.optimisers.gauss_newton",
     "mode.laplace": "approx.gaussian",
-    "mode.quasi_newton": "approx.optimisers.quasi_newton",
+    "mode.quasi_newton": "approx.mode.bare",
     "mode.scouting": "approx.mode.secondary",
     "mode.spectrum": "approx.hessians.spectrum",
     "model": "problem.evaluator",

@@ -144,7 +144,7 @@ def test_a_network_is_not_trained_twice_unless_it_was_cut_short(tmp_path, monkey
 
     expected, begun = brief("nnmcmc-classic", posterior_of()), []
 
-    def step(self, batch, index, real=training._Task.training_step):
+    def step(self, batch, index, real=training._EarlyStopping.training_step):
         begun.append(self.current_epoch)
         if len(begun) == 2:
             os.kill(os.getpid(), signal.SIGINT)
@@ -153,7 +153,7 @@ def test_a_network_is_not_trained_twice_unless_it_was_cut_short(tmp_path, monkey
     def stop(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(training._Task, "training_step", step)
+    monkeypatch.setattr(training._EarlyStopping, "training_step", step)
     with monkeypatch.context() as just_after:
         just_after.setattr("nnmcmc.samplers.delayed.classic.ClassicMisfit", stop)
         for _ in range(2):

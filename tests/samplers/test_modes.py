@@ -46,7 +46,7 @@ def test_methods_that_cannot_cross_have_not_converged(method, chains):
 
 
 def test_a_narrow_mode_with_a_small_basin_is_found():
-    """Its basin is 8% of the prior. Four starts alone mostly miss it; with the scouts, few searches do."""
+    """Its basin is 8% of the prior. Four starts alone mostly miss it; with candidate starts, few searches do."""
     posterior = mixture(widths=(0.2, 0.6))
     searches = [find_modes(Target.of(posterior), torch.Generator().manual_seed(seed)).modes for seed in range(10)]
     both = [vector(*(mode.log_mass for mode in modes)).softmax(0) for modes in searches if len(modes) == 2]

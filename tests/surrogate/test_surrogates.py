@@ -56,7 +56,7 @@ def test_training_stops_early_on_noise(generator):
     assert 5 <= len(epochs) < 200
 
 
-def test_the_filter_is_bounded_far_from_its_training_and_refits_to_fine_solves(generator):
+def test_the_surrogate_is_bounded_far_from_its_training_and_refits_to_fine_solves(generator):
     target, mode, points = around_mode(with_coarse(lambda m: 1.3 * linear(m)), generator)
     wrong = target.levels[1].evaluate(points)
     trained = fit_quadratic_surrogate(target, wrong, points, mode.misfit, None, generator)

@@ -18,13 +18,17 @@ from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import listed
 
 # Both are standard deviations, in spacings of the dtype. Curvatures are taken over a tenth of one, and need AMPLE.
-# At LEAST, rounding moves a quantile by up to an eighth of one, which is about its Monte Carlo error at an ESS of 400.
-AMPLE, LEAST = 64, 4
-JUDGED = 4000  # At most so many draws give the posterior's widths,
-JUDGED_NUMBERS = 2_000_000  # and no more than hold so many numbers.
+# At MINIMUM, rounding moves a quantile by up to an eighth of one: about its Monte Carlo error at an ESS of 400.
+AMPLE = 64
+MINIMUM = 4
+# The rest are empirical.
+USED_DRAWS = 4000  # At most so many draws give the posterior's widths,
+USED_NUMBERS = 2_000_000  # and no more than hold so many numbers.
 MOVES = 20  # Accepted moves, for each parameter, without which the draws' correlations mean nothing.
 TESTED = 4  # Draws, and parameters, at which a model is tested for rounding.
 NUDGE = 0.005  # In standard deviations: far too short for float32 to see, where that is too coarse.
+CHANGE = 0.01  # In log-likelihood, that shows a model to depend on a parameter.
+NAMED = 10  # Parameters, in a warning.
 
 
 def in_float64(target: Target, position: Tensor) -> Target:
@@ -57,8 +61,7 @@ def precise_for_modes(target: Target, modes: Sequence[Mode]) -> Target:
     """Return the target in float64 if a mode is too narrow for the prior's own dtype."""
     prior = target.prior
     for mode in modes if prior.dtype != torch.float64 else ():
-        centre = prior.transform(mode.centre[None])
-        axes = (prior.transform(mode.centre + 1e-3 * mode.factor.matrix.T) - centre) / 1e-3
+        centre, axes = mode.linearised(prior.transform)
         if (conditional_widths(axes) < AMPLE * spacing(centre[0], prior.dtype)).any():
             return in_float64(target, mode.centre)
     return target
@@ -67,7 +70,7 @@ def precise_for_modes(target: Target, modes: Sequence[Mode]) -> Target:
 def rounded_data(target: Target) -> list[str]:
     """Return a warning if the data's own dtype has rounded them by about as much as their noise."""
     likelihood = target.likelihood
-    if not isinstance(likelihood, GaussianLikelihood) or _noise_in_spacings(target, likelihood.data.dtype) >= LEAST:
+    if not isinstance(likelihood, GaussianLikelihood) or _noise_in_spacings(target, likelihood.data.dtype) >= MINIMUM:
         return []
     step = float(spacing(likelihood.data.abs().max(), likelihood.data.dtype))
     return [
@@ -86,7 +89,7 @@ def unresolved(target: Target, names: list[str], draws: Tensor, moves: int, may_
     """
     prior = target.prior
     dtype = torch.float32 if prior.dtype == torch.float64 else prior.dtype
-    stride = math.ceil(draws[..., 0].numel() / max(min(JUDGED, JUDGED_NUMBERS // prior.dim), 2))
+    stride = math.ceil(draws[..., 0].numel() / max(min(USED_DRAWS, USED_NUMBERS // prior.dim), 2))
     rows = draws[:, ::stride].flatten(0, 1).to(prior.device, torch.float64)
     if not moves or len(rows) < 2:
         return []
@@ -94,17 +97,17 @@ def unresolved(target: Target, names: list[str], draws: Tensor, moves: int, may_
     correlated = min(moves, len(rows)) >= MOVES * prior.dim and prior.dim == prior.free_dim
     widths = conditional_widths(root) if correlated else root.norm(dim=0)
     counts = widths / spacing(rows.abs().median(0).values, dtype)
-    narrow = counts.argsort()[: int((counts < LEAST).sum())].tolist()
-    if not narrow and _noise_in_spacings(target, dtype) >= LEAST:
+    narrow = counts.argsort()[: int((counts < MINIMUM).sum())].tolist()
+    if not narrow and _noise_in_spacings(target, dtype) >= MINIMUM:
         return []
-    what = f"The posterior of {listed([names[i] for i in narrow], 10)}" if narrow else "The noise on the data"
+    what = f"The posterior of {listed([names[i] for i in narrow], NAMED)}" if narrow else "The noise on the data"
     sentence = f"{what} is too narrow for {_name(dtype)} to resolve at values of that size, so the intervals are wrong."
     remedy = "work in float64 throughout, or subtract an offset so that the values are small."
     if prior.dtype != torch.float64:
         return [f"{sentence} Build the prior from float64 tensors and make the model {remedy}"]
     if narrow and prior.is_coarse and prior.coordinates.density.dtype != torch.float64:
         return [f"{sentence} The prior's log_prob does not take float64. Make it {remedy}"]
-    steps = torch.diag(widths)[narrow[:TESTED]] if narrow and prior.dim <= JUDGED else widths[None]
+    steps = torch.diag(widths)[narrow[:TESTED]] if narrow and prior.dim <= USED_DRAWS else widths[None]
     if may_solve and any(_rounds(target, rows[:: math.ceil(len(rows) / TESTED)], step) for step in steps):
         return [f"{sentence} The model is given float64, but rounds it. Make it {remedy}"]
     return []
@@ -115,20 +118,21 @@ def _rounds(target: Target, points: Tensor, step: Tensor) -> bool:
     stride = step.maximum(spacing(points[0], torch.float32) * (step > 0))
     level = changed = 0
     for point in points:
-        here, near, *far = (_height(target, point + move) for move in (0, NUDGE * step, 2 * stride, -2 * stride))
+        moves = 0, NUDGE * step, 2 * stride, -2 * stride
+        here, near, *far = (_log_likelihood(target, point + move) for move in moves)
         level += here == near
-        changed += any(abs(height - here) > 0.01 for height in far)
+        changed += any(abs(value - here) > CHANGE for value in far)
     return changed > 0 and 2 * level > len(points)
 
 
-def _height(target: Target, point: Tensor) -> float:
+def _log_likelihood(target: Target, point: Tensor) -> float:
     """Return the log-likelihood of one model, solved alone so that no batch changes its rounding; NaN outside."""
     misfit = target.fine.attempt(point[None]) if target.prior.log_prob(point[None]).isfinite() else None
     return math.nan if misfit is None else float(target.likelihood.from_misfit(misfit))
 
 
 def _noise_in_spacings(target: Target, dtype: torch.dtype) -> float:
-    """Return the least sigma, in units of a dtype's spacing at its datum; infinite if there is no sigma."""
+    """Return the minimum sigma, in units of a dtype's spacing at its datum; infinite if there is no sigma."""
     likelihood = target.likelihood
     if not isinstance(likelihood, GaussianLikelihood):
         return math.inf

@@ -1,4 +1,4 @@
-"""Looking for modes that the search's few starts missed, at one solve for most of the places looked at."""
+"""Choosing starts toward the modes that the first few missed, at one solve for most candidates."""
 
 import math
 
@@ -8,40 +8,33 @@ from torch import Tensor
 from nnmcmc.approx.gaussian import Mode
 from nnmcmc.problem.target import Target
 
-SCOUTS = 128  # Draws from the prior.
-TESTED, CLIMBED = 6, 3  # At most so many of them are tested for a valley, and returned.
-SURPRISE = 3.0  # In log density, over what the known modes' Gaussians predict.
+# All are empirical.
+LOG_MASS_RANGE = 8.0  # A mode is kept if its log mass is within this of the largest.
+CANDIDATES = 128  # Draws from the prior.
+EXCESS = (3.0, 0.01)  # A candidate's log density must pass the known modes' by this, and this fraction of their fall.
+CHOSEN = 3  # At most so many candidates become starts.
 
 
-def unexplained(target: Target, modes: list[Mode], scouts: Tensor) -> Tensor:
-    """Of the scouts that the known modes do not explain: the two most promising, and another beyond a valley.
+def unexplained(target: Target, modes: list[Mode], candidates: Tensor) -> Tensor:
+    """Return a few of the ``(n, dim)`` candidate starts that are likelier than the known modes' Gaussians predict.
 
-    A promising one is likely, and far from them. It needs no valley, since in many dimensions a straight way out of
-    another mode's basin often has none.
+    Those that are likely, and far from the known modes, come first.
     """
-    heights = target.evaluate_many(scouts).log_density
-    expected, homes = torch.stack([_expected(target, mode, scouts) for mode in modes]).max(0)
+    values = target.evaluate_many(candidates).log_density
+    expected = torch.stack([_expected(target, mode, candidates) for mode in modes]).amax(0)
     top = max(mode.log_density for mode in modes)
-    surprising = heights > expected + SURPRISE + 0.01 * (top - expected).abs()
-    promise = ((top - expected) / (top - heights).clamp(min=1).square()).where(surprising, -math.inf)
-    found: list[int] = []
-    for index in promise.argsort(descending=True)[: min(TESTED, int(surprising.sum()))].tolist():
-        home = modes[int(homes[index])].centre
-        if len(found) < 2 or (len(found) < CLIMBED and not is_uphill(target, scouts[index], home)):
-            found.append(index)
-    return scouts[found]
+    surprising = values > expected + EXCESS[0] + EXCESS[1] * (top - expected).abs()
+    promise = ((top - expected) / (top - values).clamp(min=1).square()).where(surprising, -math.inf)
+    return candidates[promise.argsort(descending=True)[: min(CHOSEN, int(surprising.sum()))]]
 
 
-def _expected(target: Target, mode: Mode, scouts: Tensor) -> Tensor:
-    """The log density by the mode's Gaussian, in free coordinates or in the user's, whichever is higher."""
-    transform = target.prior.transform
-    centre = transform(mode.centre[None])
-    axes = (transform(mode.centre + 1e-3 * mode.factor.matrix.T) - centre) / 1e-3
-    free = torch.linalg.solve(mode.factor.matrix, (scouts - mode.centre).T).T
-    own = (transform(scouts) - centre) @ torch.linalg.pinv(axes.nan_to_num(0, 0, 0))
-    return mode.log_density - free.square().sum(1).fmin(own.square().sum(1)) / 2
+def _expected(target: Target, mode: Mode, position: Tensor) -> Tensor:
+    """Return the log density by the mode's Gaussian, in free coordinates or in the user's, whichever is higher."""
+    free = mode.whiten(position).square().sum(1)
+    return mode.log_density - free.fmin(_squared_distance(target, mode, position)) / 2
 
 
-def is_uphill(target: Target, start: Tensor, end: Tensor) -> bool:
-    shares = start.new_tensor([0, 0.2, 0.4, 0.6, 0.8, 1])[:, None]
-    return bool((target.evaluate_many(start + shares * (end - start)).log_density.diff() > -1).all())
+def _squared_distance(target: Target, mode: Mode, position: Tensor) -> Tensor:
+    """Return the squared Mahalanobis distances from a mode, in the user's coordinates."""
+    centre, axes = mode.linearised(target.prior.transform)
+    return ((target.prior.transform(position) - centre) @ torch.linalg.pinv(axes.nan_to_num(0, 0, 0))).square().sum(1)

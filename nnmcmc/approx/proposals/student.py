@@ -10,23 +10,23 @@ from torch import Generator, Tensor
 from nnmcmc.util.randomness import normal, quick_normal
 from nnmcmc.util.serialisation import storable
 
-FREEDOM = 5  # Tails heavier than exponential, which is as heavy as a posterior's usually get.
+FREEDOM = 5  # Tails heavier than exponential, which is as heavy as a posterior's usually get. Empirical.
 
 
 def stretches(count: int, generator: Generator) -> Tensor:
-    """``(count, 1)`` factors that turn standard normal vectors into Student-t ones."""
+    """Draw ``(count, 1)`` factors that turn standard normal vectors into Student-t ones."""
     return normal(generator, count, FREEDOM).square().mean(1, keepdim=True).rsqrt()
 
 
 def log_kernel(white: Tensor) -> Tensor:
-    """The log density at ``(n, dim)`` whitened offsets, up to a constant."""
+    """Return the log density at ``(n, dim)`` whitened offsets, up to a constant."""
     return -(FREEDOM + white.shape[1]) / 2 * (white.square().sum(1) / FREEDOM).log1p()
 
 
 @storable("student-t")
 @dataclass(frozen=True)
 class StudentT:
-    """Its scale matrix is ``factor @ factor.T``, and its covariance 5/3 of that."""
+    """A Student-t whose scale matrix is ``factor @ factor.T``. Its covariance is 5/3 of that."""
 
     centre: Tensor
     factor: Tensor
@@ -35,11 +35,12 @@ class StudentT:
         return self.centre + stretches(count, generator) * normal(generator, count, len(self.centre)) @ self.factor.T
 
     def near(self, position: Tensor, count: int, size: Tensor, generator: Generator) -> Tensor:
-        """``(n, count, dim)`` Crank-Nicolson steps of ``(n, 1, 1)`` sizes up to 1, reversible for this distribution.
+        """Draw ``(n, count, dim)`` Crank-Nicolson steps of ``(n, 1, 1)`` sizes up to 1, reversible for this density.
 
         It is a mixture of Gaussians over their scale, so each step first draws that scale given the position.
         """
-        offset, (rows, dim) = (position - self.centre)[:, None], position.shape
+        rows, dim = position.shape
+        offset = (position - self.centre)[:, None]
         noise = quick_normal(generator, rows, count, 2 * dim + FREEDOM)
         distance = (offset @ self._whitening).square().sum(2, keepdim=True)
         stretch = ((FREEDOM + distance) / noise[..., dim:].square().sum(2, keepdim=True)).sqrt()

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from nnmcmc.util.arrays import TINY
 from nnmcmc.util.randomness import quick_normal
 from nnmcmc.util.serialisation import storable
 
+# All are empirical.
 FREEDOM = 6
-REACH = 4.0  # Deviations. Beyond them, a coordinate bends the later ones no further.
+REACH = 4.0  # Standard deviations. Beyond them, a coordinate bends the later ones no further.
+REGRESSIONS = 3  # Each is weighted by the errors of the last, so that outliers count for little.
+ERROR_FLOOR = 0.1  # Times the median error, added before the log is taken.
 WIDTH = 0.33  # The log of the scale over the median error.
 RIDGE = 1e-3
 
@@ -17,8 +21,9 @@ RIDGE = 1e-3
 @storable("transport map")
 @dataclass(frozen=True)
 class TransportMap:
-    """In standardised coordinates z, and with u = (1, z_1 ... z_k-1), z_k is a Student-t about u . bends[k] u.
+    """A density in which each coordinate is a Student-t about a quadratic in the earlier ones.
 
+    In standardised coordinates z, and with u = (1, z_1 ... z_k-1), the centre of z_k is u . bends[k] u.
     The log of its scale is log_scales[k] . u.
     """
 
@@ -29,21 +34,25 @@ class TransportMap:
 
     @staticmethod
     def fit(position: Tensor) -> "TransportMap":
-        """To ``(n, dim)`` draws, by one weighted regression for each centre and each scale."""
-        centre, spread, dim = position.mean(0), position.std(0).clamp(min=1e-30), position.shape[1]
+        """Fit to ``(n, dim)`` draws, by one weighted regression for each centre and each scale."""
+        dim = position.shape[1]
+        centre, spread = position.mean(0), position.std(0).clamp(min=TINY)
         z = (position - centre) / spread
-        inputs, bends, log_scales = _inputs(z), z.new_zeros(dim, dim, dim), z.new_zeros(dim, dim)
+        inputs = _inputs(z)
+        bends, log_scales = z.new_zeros(dim, dim, dim), z.new_zeros(dim, dim)
         for k in range(dim):
-            u, (first, second) = inputs[:, : k + 1], torch.triu_indices(k + 1, k + 1, device=z.device)
-            terms, weights = u[:, first] * u[:, second], torch.ones_like(z[:, 0])
-            for _ in range(3):
+            u = inputs[:, : k + 1]
+            first, second = torch.triu_indices(k + 1, k + 1, device=z.device)
+            terms = u[:, first] * u[:, second]
+            weights = torch.ones_like(z[:, 0])
+            for _ in range(REGRESSIONS):
                 bend = _regress(terms * weights[:, None], z[:, k] * weights)
                 errors = (z[:, k] - terms @ bend).abs()
-                slopes = _regress(u, (errors + 0.1 * errors.median()).log())
-                slopes[0] += (errors / (u @ slopes).exp()).median().log() + WIDTH
-                scale = (u @ slopes).exp()
-                weights = (scale.square() + errors.square() / FREEDOM).rsqrt()  # So that strays count for little.
-            bends[k, first, second], log_scales[k, : k + 1] = bend, slopes
+                log_scale = _regress(u, (errors + ERROR_FLOOR * errors.median()).log())
+                log_scale[0] += (errors / (u @ log_scale).exp()).median().log() + WIDTH
+                scale = (u @ log_scale).exp()
+                weights = (scale.square() + errors.square() / FREEDOM).rsqrt()
+            bends[k, first, second], log_scales[k, : k + 1] = bend, log_scale
         return TransportMap(centre, spread, bends, log_scales)
 
     def draw(self, count: int, generator: Generator) -> Tensor:
@@ -58,7 +67,8 @@ class TransportMap:
 
     def log_prob(self, position: Tensor) -> Tensor:
         z = (position - self.centre) / self.spread
-        u, dim = _inputs(z), z.shape[1]
+        u = _inputs(z)
+        dim = z.shape[1]
         centres = ((u @ self.bends.flatten(0, 1).T).view(-1, dim, dim) @ u[..., None])[..., 0]
         log_scales = u @ self.log_scales.T
         standard = torch.distributions.StudentT(z.new_tensor(FREEDOM), z.new_zeros(()), z.new_ones(()), False)

@@ -1,1 +1,1 @@
-"""Cheap stand-ins for the fine model: the corrected coarse model, and the filters trained on it."""
+"""Cheap stand-ins for the fine model: the corrected coarse model, and the surrogates trained on it."""

@@ -13,15 +13,16 @@ from nnmcmc.util.errors import require_choice
 from nnmcmc.util.serialisation import storable
 
 Correction = Literal["none", "offset", "linear"]
-GREATEST_GAIN = 4.0  # Where the coarse model hardly responds, its curvature is not magnified further.
+GAIN_LIMITS = (1e-6, 4.0)  # Where the coarse model hardly responds, its curvature is not magnified further. Empirical.
 
 
 def check_correction(correction: str) -> None:
+    """Refuse an unknown kind of correction."""
     require_choice("correction", correction, get_args(Correction))
 
 
 def corrected_coarse(target: Target, mode: Mode, correction: Correction) -> Function:
-    """A function from ``(n, dim)`` parameters to an estimate of the fine model's misfit.
+    """Return a function from ``(n, dim)`` parameters to an estimate of the fine model's misfit.
 
     ``"offset"`` takes the misfit of coarse(m) + fine(mode) - coarse(mode). ``"linear"`` agrees with the fine
     model to first order as well; see ``LinearCorrection``. Neither costs a fine solve: the mode search made them.
@@ -69,11 +70,13 @@ class ConstantCorrection:
 @storable("offset correction")
 @dataclass(frozen=True)
 class OffsetCorrection:
+    """The misfit of the coarse residual plus a constant one."""
+
     target: Target
     offset: Tensor
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        """A checkpoint holds the misfits, where the residuals would be too large."""
+        """Return the misfits. A checkpoint holds these, since the residuals would be too large."""
         return self.target.context.cached("shifted", (parameters,), lambda: self._misfit(parameters))
 
     def _misfit(self, parameters: Tensor) -> Tensor:
@@ -108,5 +111,5 @@ class LinearCorrection:
         steps = (parameters - self.origin).double() @ self.to_steps
         squares = ((steps @ self.curvatures) * steps).sum(2)
         linear_fine, linear_coarse = self.at_mode + self.slopes @ steps.T + squares
-        gain = (squares[0] / squares[1]).nan_to_num(1.0).clamp(1e-6, GREATEST_GAIN)
+        gain = (squares[0] / squares[1]).nan_to_num(1.0).clamp(*GAIN_LIMITS)
         return linear_fine + gain * (self.shifted(parameters) - linear_coarse)

@@ -1,28 +1,38 @@
-"""The filter of ``nnmcmc``: a quadratic in whitened coordinates, and an MLP for what that misses."""
+"""The surrogate of ``nnmcmc``: a quadratic in whitened coordinates, and an MLP for what that misses."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
-from nnmcmc.approx.surrogate.regression import Network, regress
+from nnmcmc.approx.surrogate.regression import Network, Surrogate, regress
 from nnmcmc.problem.priors import Prior
 from nnmcmc.problem.target import Point, Target
+from nnmcmc.util.arrays import TINY
 from nnmcmc.util.serialisation import storable
 
+# All are empirical.
 NETWORK = Network((64, 64), "SiLU", learning_rate=2e-2, batch_size=128, epochs=120, patience=40)
 FULL_QUADRATIC = 40  # Above this many parameters, cross terms are too many to fit.
+RADIUS_QUANTILE = 0.98  # Of the examples' distances from the centre.
+FLOOR_MARGIN = 0.02  # Below the best example, as a fraction of the way from that to the median one.
+EXTRA_DIMENSIONS = 3  # An example's weight falls once its chi-squared passes dim plus this,
+WEIGHT_POWER = 4  # as this power.
+PENALTIES = np.logspace(-6, 6, 25)  # Of ridge regression.
+MINIMUM_REFIT = 8  # Fine solves.
+MINIMUM_EIGENVALUE = 1e-14  # Of a correlation matrix, in float64.
+USUAL_AMPLITUDE = (0.3, 1 / 3)  # On a nearly Gaussian posterior, the amplitude is under this, times dim to this power.
 
 
 @storable("quadratic surrogate")
-class QuadraticSurrogate(nn.Module):
+class QuadraticSurrogate(Surrogate):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits.
 
     With z the whitened parameters, it predicts ``base + unit * y(z)``, where y is in units of chi-squared:
 
-        y = max(floor, coefficients . monomials(z) + amplitude * envelope(z) * network(z))
+        y = max(floor, coefficients . monomials(z) + amplitude * growth(z) * network(z))
 
     It is bounded where it has seen nothing. The floor forbids peaks much higher than any training point.
     Beyond ``radius``, y keeps its value on that sphere and rises by |z|^2 - radius^2.
@@ -37,22 +47,12 @@ class QuadraticSurrogate(nn.Module):
     coefficients: Tensor
     amplitude: Tensor
 
-    def __init__(self, prior: Prior | None, network: nn.Module | None = None, **buffers: Tensor) -> None:
-        """It works in the free coordinates of ``prior``, or without one in the parameters themselves."""
-        super().__init__()
-        self.prior, self.network = prior, network
-        for name, value in buffers.items():
-            self.register_buffer(name, value)
-
     def whiten(self, parameters: Tensor) -> Tensor:
-        return ((self.prior.to_free(parameters) if self.prior else parameters.double()) - self.centre) @ self.whitening
-
-    def stored(self) -> dict[str, Any]:
-        return {"prior": self.prior, "network": self.network, **dict(self.named_buffers(recurse=False))}
+        return (self.coordinates(parameters) - self.centre) @ self.whitening
 
     def non_gaussianity(self) -> float:
-        """What the quadratic missed of the training points. Above 1, the posterior may have long, curved tails."""
-        return float(self.amplitude) / (0.3 * len(self.centre) ** (1 / 3))
+        """Return how much the quadratic missed. Above 1, the posterior may have long, curved tails."""
+        return float(self.amplitude) / (USUAL_AMPLITUDE[0] * len(self.centre) ** USUAL_AMPLITUDE[1])
 
     def forward(self, parameters: Tensor) -> Tensor:
         z = self.whiten(parameters)
@@ -60,24 +60,24 @@ class QuadraticSurrogate(nn.Module):
         z = z * (self.radius / distance.clamp(min=self.radius))[:, None]
         y = monomials(z) @ self.coefficients
         if self.network is not None:
-            y = y + self.amplitude * envelope(z) * self.network(z.float()).double().nan_to_num(0, 0, 0)
+            y = y + self.amplitude * growth(z) * self.network(z.float()).double().nan_to_num(0, 0, 0)
         return self.base + self.unit * (y.maximum(self.floor) + (distance**2 - self.radius**2).clamp(min=0))
 
 
 def coordinates_for(prior: Prior) -> Prior | None:
-    """Physics is smooth up to a box's walls, so a box is left as it is. Positive parameters go by their logs."""
+    """Return the prior whose free coordinates a surrogate works in. None for a box: physics is smooth to its walls."""
     return None if prior.bounds() else prior
 
 
 def whitening_of(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Their mean, the matrix that whitens their offsets from it, and their deviations."""
-    deviation = points.std(0).clamp(min=1e-30)
-    values, vectors = torch.linalg.eigh(torch.cov((points / deviation).T).reshape(len(deviation), -1))
-    return points.mean(0), (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / deviation[:, None], deviation
+    """Return the points' mean, the matrix that whitens their offsets from it, and their standard deviations."""
+    sd = points.std(0).clamp(min=TINY)
+    values, vectors = torch.linalg.eigh(torch.cov((points / sd).T).reshape(len(sd), -1))
+    return points.mean(0), (vectors * values.clamp(min=MINIMUM_EIGENVALUE).rsqrt()) @ vectors.T / sd[:, None], sd
 
 
 def monomials(z: Tensor) -> Tensor:
-    """1, each z_i, and each z_i z_j with i <= j (only the squares, above ``FULL_QUADRATIC`` parameters)."""
+    """Return 1, each z_i, and each z_i z_j with i <= j (only the squares, above ``FULL_QUADRATIC`` parameters)."""
     if z.shape[1] > FULL_QUADRATIC:
         products = z * z
     else:
@@ -92,11 +92,12 @@ def _pairs(dim: int, device: torch.device) -> tuple[Tensor, ...]:
 
 
 def monomial_count(dim: int) -> int:
+    """Return the number of a quadratic's coefficients."""
     return 1 + dim + (dim if dim > FULL_QUADRATIC else dim * (dim + 1) // 2)
 
 
-def envelope(z: Tensor) -> Tensor:
-    """The network's output grows like the quadratic. Any faster, and its errors dig false peaks in the tails."""
+def growth(z: Tensor) -> Tensor:
+    """Return the factor on the network's output. Were it to outgrow the quadratic, errors would dig false peaks."""
     return 0.5 + 0.5 * z.square().mean(1)
 
 
@@ -120,13 +121,13 @@ def fit_quadratic_surrogate(
         unit=one / target.likelihood.weight(minimum_misfit, target.dim),
     )
     z, y, weights = _examples(target, fitted, examples)
-    fitted.register_buffer("radius", z.norm(dim=1).quantile(0.98))
-    fitted.register_buffer("floor", y.min().clamp(max=0) - 0.02 * (y.median() - y.min()))
+    fitted.register_buffer("radius", _radius(z))
+    fitted.register_buffer("floor", y.min().clamp(max=0) - FLOOR_MARGIN * (y.median() - y.min()))
     terms = monomials(z)
     fitted.register_buffer("coefficients", _ridge(terms, y, weights))
-    rest = (y - terms @ fitted.coefficients) / envelope(z)
-    weights = weights * envelope(z) ** 2
-    fitted.register_buffer("amplitude", ((weights * rest**2).sum() / weights.sum()).sqrt().clamp(min=1e-30))
+    rest = (y - terms @ fitted.coefficients) / growth(z)
+    weights = weights * growth(z) ** 2
+    fitted.register_buffer("amplitude", ((weights * rest**2).sum() / weights.sum()).sqrt().clamp(min=TINY))
     fitted.network = regress(z, rest / fitted.amplitude, weights, NETWORK, regressor, generator, target.context)
     return fitted
 
@@ -134,29 +135,34 @@ def fit_quadratic_surrogate(
 def refit_quadratic(target: Target, trained: QuadraticSurrogate, fine: Point) -> QuadraticSurrogate:
     """Move the quadratic toward the fine solves, as far as cross-validation supports."""
     usable = fine.log_density.isfinite()
-    if usable.sum() < 8:
+    if usable.sum() < MINIMUM_REFIT:
         return trained
     fine = Point(*(field[usable] for field in fine))
     z, y, weights = _examples(target, trained, fine)
     error = y - (trained(target.prior.to_parameters(fine.position)) - trained.base) / trained.unit
-    coefficients, floor = trained.coefficients + _ridge(monomials(z), error, weights), trained.floor.minimum(y.min())
+    coefficients = trained.coefficients + _ridge(monomials(z), error, weights)
+    floor = trained.floor.minimum(y.min())
     buffers = dict(trained.named_buffers(recurse=False)) | {"coefficients": coefficients, "floor": floor}
     return QuadraticSurrogate(trained.prior, trained.network, **buffers)
 
 
+def _radius(z: Tensor) -> Tensor:
+    return z.norm(dim=1).quantile(RADIUS_QUANTILE)
+
+
 def _examples(target: Target, frame: QuadraticSurrogate, examples: Point) -> tuple[Tensor, Tensor, Tensor]:
-    """Whitened inputs, targets and weights. Accuracy matters less the further a point is below the peak."""
+    """Return whitened inputs, targets and weights. Accuracy matters less the further a point is below the peak."""
     usable = examples.log_density.isfinite()
     z = frame.whiten(target.prior.to_parameters(examples.position[usable]))
     y = (examples.misfit[usable] - frame.base) / frame.unit
-    excess = (y - y.min()).maximum(z.square().sum(1)) / (target.dim + 3)
-    return z, y, (1 + excess) ** -4
+    excess = (y - y.min()).maximum(z.square().sum(1)) / (target.dim + EXTRA_DIMENSIONS)
+    return z, y, (1 + excess) ** -WEIGHT_POWER
 
 
 def _ridge(terms: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-    """Weighted ridge regression with the penalty that leave-one-out error prefers. Column 0 is the constant."""
+    """Fit a weighted ridge regression, with the penalty that leave-one-out error prefers. Column 0 is the constant."""
     from sklearn.linear_model import RidgeCV
 
-    model = RidgeCV(alphas=np.logspace(-6, 6, 25))
+    model = RidgeCV(alphas=PENALTIES)
     model.fit(terms[:, 1:].cpu().numpy(), y.cpu().numpy(), (weights / weights.mean()).cpu().numpy())
     return y.new_tensor([float(model.intercept_), *model.coef_])

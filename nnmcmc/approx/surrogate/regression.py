@@ -8,18 +8,40 @@ from typing import Any, cast
 import torch
 from torch import Generator, Tensor, nn
 
+from nnmcmc.problem.priors import Prior
 from nnmcmc.util.context import Context
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.randomness import borrowed_globals, child_seed
 from nnmcmc.util.serialisation import storable
 
-HELD_OUT = 0.2
+HELD_OUT = 0.2  # The fraction of the examples that decide when training stops. Empirical.
 ACTIVATIONS = {"ReLU": nn.ReLU, "SiLU": nn.SiLU}
+
+
+class Surrogate(nn.Module):
+    """A network and some named tensors, which together map ``(n, dim)`` parameters to ``(n,)`` predictions.
+
+    It works in the free coordinates of ``prior``, or without one in the parameters themselves.
+    """
+
+    def __init__(self, prior: Prior | None, network: Any = None, **buffers: Tensor) -> None:
+        super().__init__()
+        self.prior = prior
+        self.network = network
+        for name, value in buffers.items():
+            self.register_buffer(name, value)
+
+    def coordinates(self, parameters: Tensor) -> Tensor:
+        """Return the parameters in the coordinates that this works in."""
+        return self.prior.to_free(parameters) if self.prior else parameters.double()
+
+    def stored(self) -> dict[str, Any]:
+        return {"prior": self.prior, "network": self.network, **dict(self.named_buffers(recurse=False))}
 
 
 @storable("perceptron")
 class Perceptron(nn.Sequential):
-    """From ``(n, k)`` to ``(n,)``, or to ``(n, outputs)``. ``sizes`` are those of its input and its hidden layers."""
+    """An MLP from ``(n, k)`` to ``(n,)`` or ``(n, outputs)``. ``sizes`` are those of its input and hidden layers."""
 
     def __init__(self, sizes: Sequence[int], activation: str, device: torch.device | str, outputs: int = 1) -> None:
         layers: list[nn.Module] = []
@@ -35,7 +57,7 @@ class Perceptron(nn.Sequential):
         return cast(nn.Linear, self[-2])
 
     def hidden(self, inputs: Tensor) -> Tensor:
-        """What the last layer takes."""
+        """Return the last hidden layer's outputs."""
         return nn.Sequential(*list(self)[:-2])(inputs)
 
     def stored(self) -> dict[str, Any]:
@@ -44,9 +66,8 @@ class Perceptron(nn.Sequential):
     @classmethod
     def restored(cls, weights: dict[str, Tensor], activation: str) -> "Perceptron":
         sizes = [weights[f"{2 * layer}.weight"].shape[1] for layer in range(len(weights) // 2)]
-        module = cls(
-            sizes, activation, "meta", len(weights[f"{2 * len(sizes) - 2}.bias"])
-        )  # There, it draws no random numbers.
+        outputs = len(weights[f"{2 * len(sizes) - 2}.bias"])
+        module = cls(sizes, activation, "meta", outputs)  # On that device, it draws no random numbers.
         module.load_state_dict(weights, assign=True)
         return module.requires_grad_(False).eval()
 
@@ -88,6 +109,7 @@ class Estimator(nn.Module):
 
 
 def check_regressor(regressor: Any) -> None:
+    """Refuse anything but None or a scikit-learn regressor."""
     if regressor is None:
         return
     if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
@@ -103,7 +125,7 @@ def regress(
     generator: Generator,
     context: Context,
 ) -> nn.Module:
-    """A module from ``(n, k)`` float32 inputs to ``(n,)``. Inputs and targets should be of order one."""
+    """Fit a module from ``(n, k)`` float32 inputs to ``(n,)``. Inputs and targets should be of order one."""
     seed = child_seed(generator)
     if regressor is not None:
         return Estimator(regressor, inputs, targets, weights, seed)

@@ -1,30 +1,32 @@
-"""The filter for a curved posterior. It predicts the residual itself, compressed, and takes its norm.
+"""The surrogate for a curved posterior. It predicts the residual itself, compressed, and takes its norm.
 
 A residual is far smoother in the parameters than its norm: where it is quadratic, the misfit is a quartic.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
-from nnmcmc.approx.surrogate.quadratic import coordinates_for, monomials, whitening_of
-from nnmcmc.approx.surrogate.regression import Network, Perceptron
-from nnmcmc.problem.priors import Prior
+from nnmcmc.approx.surrogate.quadratic import EXTRA_DIMENSIONS, coordinates_for, monomials, whitening_of
+from nnmcmc.approx.surrogate.regression import Network, Perceptron, Surrogate
 from nnmcmc.problem.target import Target
+from nnmcmc.util.arrays import TINY
 from nnmcmc.util.randomness import borrowed_globals, child_seed
 from nnmcmc.util.serialisation import storable
 
-NETWORK = Network(
-    (96, 96), "SiLU", learning_rate=3e-2, batch_size=0, epochs=800, patience=0
-)  # On all examples at once.
-COMPONENTS = 96
+# All are empirical.
+NETWORK = Network((96, 96), "SiLU", learning_rate=3e-2, batch_size=0, epochs=800, patience=0)  # In one batch.
+COMPONENTS = 96  # Of a compressed residual,
+MINIMUM_VARIANCE = 1e-5  # each with this fraction of the first's. Below it, float32 leaves them far from orthogonal.
+WEIGHT_POWER = 0.75  # As for the quadratic surrogate, but of the weights' roots.
 FREE = 100.0  # The constant and linear terms are penalised this much less, squared.
+FEATURE_SCALE = 3  # So are the network's features, times the weight that training gave each.
+PENALTIES = (-6, 3, 19)  # Of ridge regression: the first and last powers of ten, and how many.
 
 
 @storable("residual surrogate")
-class ResidualSurrogate(nn.Module):
+class ResidualSurrogate(Surrogate):
     """Maps ``(n, dim)`` parameters to ``(n,)`` predicted misfits. With d their offsets from ``centre``:
 
     misfit = remainder + |monomials(d @ whitening) @ coefficients + network(d / spread)|^2
@@ -36,16 +38,9 @@ class ResidualSurrogate(nn.Module):
     coefficients: Tensor
     remainder: Tensor
 
-    def __init__(self, prior: Prior | None, network: nn.Module | None = None, **buffers: Tensor) -> None:
-        """It works in the free coordinates of ``prior``, or without one in the parameters themselves."""
-        super().__init__()
-        self.prior, self.network = prior, network
-        for name, value in buffers.items():
-            self.register_buffer(name, value)
-
     def inputs(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """The quadratic's, and the network's. Those are not rotated, since a model often bends along its own axes."""
-        offsets = (self.prior.to_free(parameters) if self.prior else parameters.double()) - self.centre
+        """Return the quadratic's terms, and the network's inputs: unrotated, as a model often bends along its axes."""
+        offsets = self.coordinates(parameters) - self.centre
         return monomials(offsets @ self.whitening), (offsets / self.spread).float()
 
     def forward(self, parameters: Tensor) -> Tensor:
@@ -54,9 +49,6 @@ class ResidualSurrogate(nn.Module):
         if self.network is not None:
             residual += self.network(scaled).view_as(residual)
         return self.remainder + torch.linalg.vecdot(residual, residual)
-
-    def stored(self) -> dict[str, Any]:
-        return {"prior": self.prior, "network": self.network, **dict(self.named_buffers(recurse=False))}
 
 
 @dataclass(frozen=True)
@@ -71,17 +63,18 @@ class Compression:
 
     @staticmethod
     def of(origin: Tensor, examples: Tensor) -> "Compression":
-        """``examples`` are ``(n, m)`` finite residuals."""
+        """Find the principal components of ``(n, m)`` finite residuals."""
         if len(origin) <= COMPONENTS:
             return Compression(origin, None)
-        first, changes = (origin / origin.norm()).nan_to_num(0)[None], examples - origin
+        first = (origin / origin.norm()).nan_to_num(0)[None]
+        changes = examples - origin
         changes.addmm_(changes @ first.T, first, alpha=-1)
         values, vectors = (part[..., -COMPONENTS:] for part in torch.linalg.eigh((changes @ changes.T).double()))
-        kept = values > 1e-5 * values[-1]  # Below that, float32 leaves them far from orthogonal.
+        kept = values > MINIMUM_VARIANCE * values[-1]
         return Compression(origin, torch.cat([first, (vectors[:, kept] / values[kept].sqrt()).T.to(changes) @ changes]))
 
     def __call__(self, residuals: Tensor) -> Tensor:
-        """``(n, m)`` to ``(n, k)`` in float64, with the same norms."""
+        """Compress ``(n, m)`` residuals to ``(n, k)`` in float64, with the same norms."""
         if self.basis is None:
             return residuals.double()
         changes = residuals - self.origin
@@ -94,16 +87,17 @@ class Compression:
 def fit_residual_surrogate(
     target: Target, position: Tensor, parts: Tensor, typical: Tensor, with_network: bool, generator: Generator
 ) -> ResidualSurrogate:
-    """To compressed residuals at free coordinates. The network supplies features, and one ridge fit weighs them all."""
-    likelihood, prior = target.likelihood, coordinates_for(target.prior)
+    """Fit to compressed residuals at free coordinates. The network supplies features, and a ridge fit weighs them."""
+    likelihood = target.likelihood
+    prior = coordinates_for(target.prior)
     centre, whitening, spread = whitening_of(typical if prior else target.prior.transform(typical))
     fitted = ResidualSurrogate(
         prior, centre=centre, whitening=whitening, spread=spread, remainder=centre.new_tensor(likelihood.remainder)
     )
     misfits = parts.square().sum(1) + likelihood.remainder
-    least = min(target.fine.minimum_misfit, float(misfits.min()))
-    excess = (misfits - least) * likelihood.weight(least, target.dim) / (target.dim + 3)
-    weights = (1 + excess[:, None]) ** -0.75  # Roots. Accuracy matters less the further a point is below the peak.
+    minimum = min(target.fine.minimum_misfit, float(misfits.min()))
+    excess = (misfits - minimum) * likelihood.weight(minimum, target.dim) / (target.dim + EXTRA_DIMENSIONS)
+    weights = (1 + excess[:, None]) ** -WEIGHT_POWER  # Accuracy matters less the further a point is below the peak.
     weights /= weights.square().mean().sqrt()
     terms, scaled = fitted.inputs(target.prior.to_parameters(position))
     coefficients = _ridge(terms, parts, weights, 1 + target.dim)
@@ -112,7 +106,7 @@ def fit_residual_surrogate(
             target, scaled, terms * weights, (parts - terms @ coefficients) * weights, weights, generator
         )
         last = network.last_layer
-        gains = 3 * last.weight.double().norm(dim=0)
+        gains = FEATURE_SCALE * last.weight.double().norm(dim=0)
         both = _ridge(torch.cat([terms, network.hidden(scaled) * gains], dim=1), parts, weights, 1 + target.dim)
         coefficients, own = both.split([terms.shape[1], len(gains)])
         last.weight.copy_((gains[:, None] * own).T)
@@ -125,13 +119,13 @@ def fit_residual_surrogate(
 def _features(
     target: Target, inputs: Tensor, terms: Tensor, rest: Tensor, weights: Tensor, generator: Generator
 ) -> Perceptron:
-    """A network trained on what no quadratic can fit."""
+    """Train a network on what no quadratic can fit."""
     seed = child_seed(generator)
 
     def fit() -> Perceptron:
         from nnmcmc.approx.surrogate.training import train_beside
 
-        targets = rest / rest.square().sum(1).mean().sqrt().clamp(min=1e-300)
+        targets = rest / rest.square().sum(1).mean().sqrt().clamp(min=TINY)
         examples = inputs, targets.float(), weights.float(), torch.linalg.qr(terms)[0].float()
         with borrowed_globals(seed, inputs.device):
             module = Perceptron((inputs.shape[1], *NETWORK.hidden), NETWORK.activation, inputs.device, rest.shape[1])
@@ -142,14 +136,15 @@ def _features(
 
 
 def _ridge(terms: Tensor, targets: Tensor, weights: Tensor, free: int) -> Tensor:
-    """With the one penalty for all targets that leave-one-out error prefers."""
+    """Fit a ridge regression, with the one penalty for all targets that leave-one-out error prefers."""
     scales = torch.ones_like(terms[0])
     scales[:free] = FREE
     mean = (weights.square() * targets).mean(0)  # Noise makes it huge, so that even a slight penalty would bias it.
     left, values, right = torch.linalg.svd(terms * scales * weights, full_matrices=False)
     wanted = (targets - mean) * weights
-    along, errors = left.T @ wanted, []
-    penalties = torch.logspace(-6, 3, 19, dtype=values.dtype, device=values.device)
+    along = left.T @ wanted
+    errors = []
+    penalties = torch.logspace(*PENALTIES, dtype=values.dtype, device=values.device)
     for kept in values.square() / (values.square() + penalties[:, None]):
         missed = (wanted - left @ (kept[:, None] * along)).norm(dim=1) / (1 - left.square() @ kept)
         errors.append(missed.square().mean())

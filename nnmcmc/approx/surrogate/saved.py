@@ -1,4 +1,4 @@
-"""A trained filter as a file, with what its search found and the problem that it is for. See docs/filters.md."""
+"""A saved filter: a surrogate's file, with its modes and the problem that it is for. See docs/filters.md."""
 
 import json
 import os
@@ -29,7 +29,7 @@ CLASSIC = "nnmcmc-classic"
 
 @dataclass(frozen=True)
 class SavedFilter:
-    """``weights`` are the filter's own. ``search`` and ``problem`` are empty in the earliest files."""
+    """A filter file's contents. ``search`` and ``problem`` are empty in the earliest files."""
 
     method: str
     weights: dict[str, Tensor]
@@ -63,8 +63,12 @@ class SavedFilter:
         path.write_bytes(safetensors.torch.save(on_host, metadata | {"fingerprint": json.dumps(self.problem)}))
 
     def module(self, prior: Prior | None = None) -> nn.Module:
-        """``prior`` is needed unless it is a box."""
-        layers = {name[8:]: values for name, values in self.weights.items() if name.startswith("network.")}
+        """Rebuild the surrogate. ``prior`` is needed unless it is a box."""
+        layers = {
+            name.removeprefix("network."): values
+            for name, values in self.weights.items()
+            if name.startswith("network.")
+        }
         buffers = {name: values for name, values in self.weights.items() if not name.startswith("network.")}
         if self.method == CLASSIC:
             return classic.ClassicSurrogate(Perceptron.restored(layers, classic.NETWORK.activation), **buffers)
@@ -74,15 +78,19 @@ class SavedFilter:
 
 
 def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilter:
+    """Read a filter file, and check that it is whole."""
     if not Path(path).is_file():
         raise InputError(f"There is no filter file {path}. `nnmcmc train` makes one, and so does every run of nnmcmc.")
     try:
         with torch.device("cpu"), safetensors.safe_open(path, "pt") as file:
-            metadata, names = file.metadata(), file.keys()
+            metadata = file.metadata()
+            names = file.keys()
             tensors = {name: file.get_tensor(name).to(device, copy=True) for name in names}
         if int(metadata["format_version"]) > FORMAT_VERSION:
             raise InputError(f"The filter {path} was written by a newer nnmcmc. Upgrade to open it.")
-        search = {name[7:]: tensors.pop(name) for name in list(tensors) if name.startswith("search.")}
+        search = {
+            name.removeprefix("search."): tensors.pop(name) for name in list(tensors) if name.startswith("search.")
+        }
         saved = SavedFilter(metadata["method"], tensors, search, dict(json.loads(metadata.get("fingerprint", "{}"))))
         saved.module()(tensors["centre"][None])
         if saved.problem:
@@ -95,6 +103,7 @@ def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilt
 
 
 def check_filter(path: Any, regressor: Any) -> None:
+    """Refuse a sampler's ``filter`` unless it is None or a sound file."""
     if path is None:
         return
     if not isinstance(path, str | os.PathLike):
@@ -148,9 +157,9 @@ def _differs_in(changed: list[str]) -> str:
 
 
 def _suits_declared(saved: SavedFilter, prior: Prior) -> bool:
-    """Say whether a filter in the coordinates of the declared support can serve for the true one."""
-    heights = prior.coordinates.as_declared().evaluate(saved.search["positions"])[1]
-    return prior.coordinates.declared or (bool(heights.isfinite().all()) and prior.suits_declared_coordinates())
+    """Say whether a surrogate in the coordinates of the declared support can serve for the true one."""
+    log_densities = prior.coordinates.as_declared().evaluate(saved.search["positions"])[1]
+    return prior.coordinates.declared or (bool(log_densities.isfinite().all()) and prior.suits_declared_coordinates())
 
 
 def _reference(saved: SavedFilter, dtype: torch.dtype) -> ReferenceEvaluations:
@@ -159,6 +168,6 @@ def _reference(saved: SavedFilter, dtype: torch.dtype) -> ReferenceEvaluations:
 
 def _modes(saved: SavedFilter) -> tuple[Mode, ...]:
     search = saved.search
-    heights = (search["log_masses"] - torch.linalg.slogdet(search["factors"])[1]).tolist()
-    parts = zip(search["positions"], search["factors"], heights, strict=True)
+    log_densities = (search["log_masses"] - torch.linalg.slogdet(search["factors"])[1]).tolist()
+    parts = zip(search["positions"], search["factors"], log_densities, strict=True)
     return tuple(Mode(centre, Dense(factor), float(search["least_misfit"]), value) for centre, factor, value in parts)

@@ -21,7 +21,7 @@ from nnmcmc.util.context import Context
 if TYPE_CHECKING:
     from nnmcmc.approx.surrogate.regression import Network, Perceptron
 
-PENALTY = 3e-4
+PENALTY = 3e-4  # On the first and last layers of a network with nothing held out. Empirical.
 
 Examples = tuple[Tensor, ...]  # inputs, targets, weights
 
@@ -30,7 +30,8 @@ class _Batches:
     """Shuffled minibatches of tensors that are already on the device; a DataLoader would go row by row."""
 
     def __init__(self, examples: Examples, size: int) -> None:
-        self.examples, self.size = examples, size
+        self.examples = examples
+        self.size = size
 
     def __len__(self) -> int:
         return -(-len(self.examples[0]) // self.size)
@@ -42,11 +43,30 @@ class _Batches:
 
 
 class _Task(lightning.LightningModule):
-    def __init__(self, module: nn.Module, held_out: Examples, network: "Network", context: Context) -> None:
+    """Training a module on some examples by Adam, at a rate that falls along a cosine."""
+
+    interval = "epoch"  # What ``network.epochs`` counts, for the schedule.
+
+    def __init__(self, module: "Perceptron", examples: Examples, network: "Network", context: Context) -> None:
         super().__init__()
-        self.module, self.held_out, self.network, self.context = module, held_out, network, context
+        self.module = module
+        self.examples = examples
+        self.network = network
+        self.context = context
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate, fused=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)
+        return [optimiser], [{"scheduler": schedule, "interval": self.interval}]
+
+
+class _EarlyStopping(_Task):
+    """Training on minibatches, until the loss on ``examples``, which are held out, stops falling."""
+
+    def __init__(self, module: "Perceptron", examples: Examples, network: "Network", context: Context) -> None:
+        super().__init__(module, examples, network, context)
         self.losses: list[float] = []
-        self.least_loss = float(self.loss(held_out).detach())
+        self.minimum_loss = float(self.loss(examples).detach())
         self.best_weights = copy.deepcopy(module.state_dict())
 
     def loss(self, batch: Examples) -> Tensor:
@@ -58,26 +78,20 @@ class _Task(lightning.LightningModule):
         return self.loss(batch)
 
     def on_train_epoch_end(self) -> None:
-        """Lightning's own validation loop and logging would cost as much as the epoch."""
+        """Validate. Lightning's own loop and logging would cost as much as the epoch."""
         with torch.no_grad():
-            self.losses.append(loss := float(self.loss(self.held_out)))
-        if loss < self.least_loss:
-            self.least_loss, self.best_weights = loss, copy.deepcopy(self.module.state_dict())
+            self.losses.append(loss := float(self.loss(self.examples)))
+        if loss < self.minimum_loss:
+            self.minimum_loss, self.best_weights = loss, copy.deepcopy(self.module.state_dict())
         since_best = len(self.losses) - 1 - self.losses.index(min(self.losses))
         self.trainer.should_stop = since_best >= self.network.patience or not math.isfinite(loss)
         self.context.progress(self.current_epoch / self.network.epochs, f"epoch {self.current_epoch + 1}")
 
-    def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate, fused=True)
-        return [optimiser], [torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)]
 
+class _Penalised(_Task):
+    """Training on every example, since each is a fine solve. A penalty keeps each unit to a few inputs."""
 
-class _BesideTask(lightning.LightningModule):
-    """It holds nothing out, since each example is a fine solve. A penalty keeps each unit to a few inputs instead."""
-
-    def __init__(self, module: "Perceptron", examples: Examples, network: "Network", context: Context) -> None:
-        super().__init__()
-        self.module, self.examples, self.network, self.context = module, examples, network, context
+    interval = "step"
 
     def training_step(self, step: int, index: int) -> Tensor:
         inputs, targets, weights, basis = self.examples
@@ -85,14 +99,8 @@ class _BesideTask(lightning.LightningModule):
         errors = errors - basis @ (basis.T @ errors)
         first = next(self.module.parameters())
         self.context.progress(step / self.network.epochs, f"epoch {step + 1}")
-        return errors.square().sum(1).mean() + PENALTY * (
-            first.abs().sum() + self.module.last_layer.weight.square().sum()
-        )
-
-    def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), lr=self.network.learning_rate, fused=True)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.network.epochs)
-        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+        size = first.abs().sum() + self.module.last_layer.weight.square().sum()
+        return errors.square().sum(1).mean() + PENALTY * size
 
 
 class _IsolatedTrainer(lightning.Trainer):
@@ -140,9 +148,9 @@ def _contained() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def train(module: nn.Module, fitted: Examples, held_out: Examples, network: "Network", context: Context) -> None:
+def train(module: "Perceptron", fitted: Examples, held_out: Examples, network: "Network", context: Context) -> None:
     """Train in place, and keep the weights that did best on the held-out examples."""
-    task = _Task(module, held_out, network, context)
+    task = _EarlyStopping(module, held_out, network, context)
     _fit(task, _Batches(fitted, network.batch_size), network.epochs, fitted[0].device)
     module.load_state_dict(task.best_weights)
 
@@ -152,7 +160,7 @@ def train_beside(module: "Perceptron", examples: Examples, network: "Network", c
 
     ``examples`` are the inputs, the weighted targets, the weights' roots, and an orthonormal basis of that fit.
     """
-    _fit(_BesideTask(module, examples, network, context), range(network.epochs), 1, examples[0].device)
+    _fit(_Penalised(module, examples, network, context), range(network.epochs), 1, examples[0].device)
 
 
 def _fit(task: lightning.LightningModule, batches: Any, epochs: int, device: torch.device) -> None:

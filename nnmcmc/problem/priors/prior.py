@@ -24,9 +24,10 @@ from nnmcmc.util.serialisation import storable
 ChainRule = Callable[[Tensor, Tensor | float], Tensor]
 
 # The mode search takes differences over a thousandth of the prior's width, so that must hold a few numbers.
-FEWEST_VALUES = 4096
+MINIMUM_VALUES = 4096
 BEYOND = 0.01  # The fraction of draws that may lie where the prior is in doubt.
 MOST_PIECES = 16  # The heaviest pieces of a support that each get a mode search of their own.
+WIDTH_DRAWS = 256  # Enough for ``median_and_width``. Empirical.
 
 
 @storable("prior")
@@ -61,7 +62,9 @@ class Prior:
                 example = distribution.sample()
             except NotImplementedError:
                 raise InputError("The prior must be able to draw samples: give it a sample method.") from None
-        self.distribution, self.dim, self.device = distribution, shape[0], example.device
+        self.distribution = distribution
+        self.dim = shape[0]
+        self.device = example.device
         self.dtype = self.own_dtype = example.dtype
         with torch.no_grad():
             self._take(coordinates_of(distribution, example.reshape(shape)))
@@ -74,7 +77,7 @@ class Prior:
         self.is_coarse = False
         if self.dtype != torch.float64:
             draws = fixed_draws(self.coordinates.density.distribution, 32, self.device)
-            self.is_coarse = bool((values_spanned(draws, self.dtype) < FEWEST_VALUES).any())
+            self.is_coarse = bool((values_spanned(draws, self.dtype) < MINIMUM_VALUES).any())
 
     def in_float64(self) -> "Prior":
         """Return the same prior, whose parameters are given to models in float64."""
@@ -141,7 +144,8 @@ class Prior:
 
     def faults_in(self, draws: Tensor, log_prior: Tensor) -> list[str]:
         """Return a sentence for each way in which the prior makes ``(chains, draws, dim)`` draws untrustworthy."""
-        faults, coordinates = [], self.coordinates
+        faults = []
+        coordinates = self.coordinates
         if coordinates.drawn:
             low, high = (side.to(draws.device) for side in coordinates.drawn)
             beyond = sum(((chain < low) | (chain > high)).sum(0) for chain in draws) / draws[..., 0].numel()
@@ -175,7 +179,7 @@ class Prior:
         return self.has_diagonal_jacobian and (self.coordinates.declared or not (region and region.joint))
 
     def to_parameters(self, position: Tensor) -> Tensor:
-        """``(n, free_dim)`` free coordinates to ``(n, dim)`` parameters in the user's units."""
+        """Map ``(n, free_dim)`` free coordinates to ``(n, dim)`` parameters in the user's units."""
         return self._rounded(self.transform(position))
 
     def _rounded(self, exact: Tensor) -> Tensor:
@@ -188,15 +192,15 @@ class Prior:
         return rounded + (inside - plain).nan_to_num(0, 0, 0) if rounded.requires_grad else inside
 
     def to_free(self, parameters: Tensor) -> Tensor:
-        """``(n, dim)`` parameters to ``(n, free_dim)`` free coordinates."""
+        """Map ``(n, dim)`` parameters to ``(n, free_dim)`` free coordinates."""
         return self.transform.inv(parameters.double())
 
     def log_prob(self, parameters: Tensor) -> Tensor:
-        """``(n, dim)`` to ``(n,)`` in float64; -inf outside the support."""
+        """Return the log density of ``(n, dim)`` parameters, in float64; -inf outside the support."""
         return self.coordinates.density(parameters)
 
     def evaluate(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The parameters at free coordinates, and the prior's log density there, Jacobian included."""
+        """Return the parameters at free coordinates, and the prior's log density there, Jacobian included."""
         exact, log_density = self.coordinates.evaluate(position)
         parameters = self._rounded(exact)
         if parameters is not exact:  # They may have overflowed.
@@ -204,7 +208,7 @@ class Prior:
         return parameters, log_density
 
     def linearise(self, position: Tensor) -> tuple[Tensor, Tensor, ChainRule]:
-        """``evaluate``, with the rule for the gradient. That may be used once."""
+        """Evaluate, and also return the chain rule for a gradient, which may be used once."""
         if isinstance(self.distribution, GaussianField) and has_standard_density(self.distribution):
             log_prior, own = self.distribution.log_prob_and_gradient(position)
             return position, log_prior, lambda gradient, weight: _add(own, gradient, weight)
@@ -219,7 +223,7 @@ class Prior:
         return parameters.detach(), log_prior.detach(), chain_rule
 
     def exact_gaussian(self) -> tuple[Tensor, Factor] | None:
-        """The mean and covariance of a Gaussian prior."""
+        """Return the mean and covariance of a Gaussian prior."""
         inner = self._unwrapped()
         if isinstance(inner, GaussianField):
             return inner.mean, inner.factor
@@ -230,7 +234,7 @@ class Prior:
         return None
 
     def gaussian(self, generator: Generator) -> tuple[Tensor, Factor]:
-        """A Gaussian of about the prior's place and width, in free coordinates."""
+        """Return a Gaussian of about the prior's place and width, in free coordinates."""
         if exact := self.exact_gaussian():
             return exact
         if isinstance(self._unwrapped(), Uniform):  # Its logits are logistic.
@@ -245,7 +249,7 @@ class Prior:
         return inner if has_standard_density(self.distribution) and has_standard_density(inner) else None
 
     def draw(self, count: int, generator: Generator) -> Tensor:
-        """``(count, free_dim)`` draws in free coordinates."""
+        """Draw ``(count, free_dim)`` points in free coordinates."""
         source = self.coordinates.density.distribution if self.is_coarse else self.distribution
         with borrowed_globals(child_seed(generator), self.device):
             draws = source.sample(torch.Size([count]))
@@ -269,11 +273,11 @@ class Prior:
         return piece
 
     def limits(self) -> tuple[Tensor, Tensor]:
-        """``(dim,)`` lower and upper bounds, infinite where the support has none."""
+        """Return ``(dim,)`` lower and upper bounds, infinite where the support has none."""
         return self._limits
 
     def bounds(self) -> tuple[Tensor, Tensor] | None:
-        """``limits``, if the support is a box."""
+        """Return ``limits``, if the support is a box."""
         low, high = self.limits()
         return (low, high) if (high - low).isfinite().all() else None
 
@@ -291,7 +295,7 @@ def _add(total: Tensor, values: Tensor, weight: Tensor | float) -> Tensor:
 
 
 def median_and_width(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each column. The width is the deviation of a Gaussian with the same quartiles."""
+    """Return each column's median, and the standard deviation of a Gaussian with its quartiles."""
     low, median, high = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), dim=0)
     width = (high - low) / 1.35
     return median, width.where(width.isfinite() & (width > 0), 1.0)  # A very vague prior's draws underflow.
