@@ -1,4 +1,4 @@
-"""What a posterior and a sampler are recognised by, so that a checkpoint or a filter is not used for another."""
+"""What a posterior and a sampler are recognised by, so that a checkpoint or a surrogate is not used for another."""
 
 import hashlib
 import math
@@ -17,7 +17,7 @@ from nnmcmc.problem.priors.declared import declared_limits, declared_log_density
 from nnmcmc.util.arrays import tensor_of
 
 PROJECTIONS = 6
-ROUNDING = 1e-4  # The share by which simulated data may differ from one machine to another.
+ROUNDING = 1e-4  # The fraction by which simulated data may differ from one machine to another.
 # A part that only a prior with coordinates of its own has. A file without it is in the declared support's coordinates.
 COORDINATES = "the prior's support"
 
@@ -26,7 +26,7 @@ Fingerprint = dict[str, Any]
 
 
 def of_problem(prior: Prior, likelihood: Likelihood) -> Fingerprint:
-    """Alike on all machines. It cannot see into the forward model; a solve at a known point does that."""
+    """Fingerprint a problem, alike on all machines. Only a solve at a known point can check the forward model."""
     parts: Fingerprint = {"the number of parameters": prior.dim, "the kind of likelihood": type(likelihood).__name__}
     distribution = prior.distribution
     declared_dim = declared_transform(distribution).inverse_shape(torch.Size([prior.dim]))[0]
@@ -47,7 +47,7 @@ def of_problem(prior: Prior, likelihood: Likelihood) -> Fingerprint:
 
 
 def of_posterior(posterior: Posterior) -> Fingerprint:
-    """Also what steers a run. A change of one datum shows."""
+    """Fingerprint the problem and all else that steers a run. A change of one datum shows."""
     parts = of_problem(posterior.space, posterior.likelihood)
     if isinstance(posterior.likelihood, ResidualLikelihood):
         parts["the data"] = _plain(posterior.likelihood.data)
@@ -62,13 +62,13 @@ def of_posterior(posterior: Posterior) -> Fingerprint:
 
 
 def of_settings(settings: Any) -> Fingerprint:
-    """A dataclass's fields, where they are not the defaults."""
+    """Fingerprint a dataclass's fields, where they are not the defaults."""
     values = {field.name: (_plain(getattr(settings, field.name)), field.default) for field in fields(settings)}
     return {name: value for name, (value, default) in values.items() if value != default}
 
 
 def differences(before: Fingerprint, now: Fingerprint) -> list[str]:
-    """A phrase for each."""
+    """Return a phrase for each part that differs."""
     phrases = []
     for name in before | now:
         if name == COORDINATES and name not in before:
@@ -95,10 +95,11 @@ def _alike(old: Any, new: Any) -> bool:
 
 
 def _sketch(tolerance: float, *tensors: Tensor) -> dict[str, Any]:
-    """Each tensor's norm, and its products with a few fixed vectors."""
+    """Reduce each tensor to its norm, and its products with a few fixed vectors."""
     rows = []
     for tensor in tensors:
-        values, sums = tensor.detach().flatten(), torch.zeros(1 + PROJECTIONS, dtype=torch.float64, device="cpu")
+        values = tensor.detach().flatten()
+        sums = torch.zeros(1 + PROJECTIONS, dtype=torch.float64, device="cpu")
         for start in range(0, len(values), 1 << 20):
             part = values[start : start + (1 << 20)].double().nan_to_num(0, 0, 0)
             sums += torch.cat([(part @ part)[None], _waves(len(part), start, part.device) @ part]).cpu()
@@ -107,7 +108,7 @@ def _sketch(tolerance: float, *tensors: Tensor) -> dict[str, Any]:
 
 
 def _waves(count: int, start: int, device: torch.device) -> Tensor:
-    """``(PROJECTIONS, count)`` chirps, which no smooth or periodic signal is blind to."""
+    """Return ``(PROJECTIONS, count)`` chirps, which no smooth or periodic signal is blind to."""
     places = torch.arange(start + 1, start + count + 1, dtype=torch.float64, device=device)
     rates = torch.arange(1, PROJECTIONS + 1, dtype=torch.float64, device=device)[:, None]
     return ((places % 65_521).square() * rates * math.sqrt(2)).cos()

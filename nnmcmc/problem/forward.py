@@ -21,6 +21,14 @@ class Separable:
     """A forward model that can predict any of the rows along its data's first axis, such as shots or rays.
 
     A subclass sets ``data_shape`` and writes ``__call__``. ``sgld`` and the subsampled methods take some rows.
+
+    Example:
+        >>> class Line(Separable):
+        ...     data_shape = (100,)
+        ...
+        ...     def __call__(self, parameters, rows=None):
+        ...         x = torch.arange(100) if rows is None else rows
+        ...         return parameters[:, :1] + parameters[:, 1:] * x
     """
 
     data_shape: tuple[int, ...]
@@ -28,29 +36,29 @@ class Separable:
     _rows_share_work = False  # If so, a model's rows are never sent to different workers.
 
     def __call__(self, parameters: Tensor, rows: Any = None, /) -> Tensor:
-        """``(n, dim)`` to ``(n, len(rows), ...)``. ``rows`` is a tensor of indices, or None for all."""
+        """Predict ``(n, len(rows), ...)`` data from ``(n, dim)`` parameters. ``rows`` are indices, or None for all."""
         raise NotImplementedError
 
     def rows_at_once(self, gradient: bool) -> int | None:
-        """How many rows, counted over all models, fit in memory together; None if all do."""
+        """Return how many rows, counted over all models, fit in memory together; None if all do."""
         return None
 
     def _paired(self, parameters: Tensor, rows: Tensor) -> Tensor:
-        """``(n, dim)`` and ``(n,)`` to ``(n, ...)``: one row of each model.
+        """Predict one row of each model, from ``(n, dim)`` parameters and ``(n,)`` rows.
 
         Each row's gradient is then rounded on its own, so that their sum is the same on any number of workers.
         """
         raise NotImplementedError
 
     def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[Callable[[Tensor], Tensor], float] | None:
-        """J^T scale^2 J at ``(dim,)``, as a product with ``(k, dim)`` rows; and the solves that making it took.
+        """Return J^T scale^2 J at ``(dim,)``, as a product with ``(k, dim)`` rows, and the solves that it took.
 
         None where the model knows no better way than differences.
         """
         return None
 
     def _step_scales(self) -> Tensor | None:
-        """``(dim,)``, at most 1: about how far each parameter must move to change the data alike."""
+        """Return about how far each parameter must move to change the data alike: ``(dim,)``, at most 1."""
         return None
 
 
@@ -58,7 +66,7 @@ class Banded(Separable):
     """A model of signals, which can be fitted a band of frequencies at a time."""
 
     def band(self, low: float, high: float) -> tuple[Separable, Callable[[Tensor], Tensor]]:
-        """The model of that band, and the linear map from whole data to those that it predicts."""
+        """Return the model of that band, and the linear map from whole data to those that it predicts."""
         raise NotImplementedError
 
 
@@ -68,17 +76,17 @@ class Linear(Separable):
     is_linear = True
 
     def __init_subclass__(cls) -> None:
-        """A subclass that changes the model, and not its transpose, goes through autograd."""
+        """Send a subclass that changes the model, and not its transpose, through autograd."""
         if "__call__" in vars(cls):
             cls.is_linear = "transposed" in vars(cls)
 
     def transposed(self, data: Tensor) -> Tensor:
-        """``(n, rows)`` to ``(n, dim)``."""
+        """Apply the transposed matrix, from ``(n, rows)`` to ``(n, dim)``."""
         raise NotImplementedError
 
 
 def misfit_by_parts(parameters: Tensor, parts: Parts, rows: Tensor | None) -> Tensor:
-    """The ``(n,)`` sums of ``parts``, with their gradients by autograd."""
+    """Return the ``(n,)`` sums of ``parts``, with their gradients by autograd."""
     if parameters.ndim != 2:
         raise InputError(f"The parameters must be (n, dim), a row a model, not {tuple(parameters.shape)}.")
     return _MisfitByParts.apply(parameters, parts, rows, torch.is_grad_enabled() and parameters.requires_grad)
@@ -87,17 +95,20 @@ def misfit_by_parts(parameters: Tensor, parts: Parts, rows: Tensor | None) -> Te
 def row_misfits(
     parameters: Tensor, model: Separable, data: Tensor, scale: Tensor, rows: Tensor | None, gradient: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The ``(n, rows)`` sums of ((prediction - data) * scale)^2 and, if wanted, their sum's gradient in float64.
+    """Return the ``(n, rows)`` sums of ((prediction - data) * scale)^2 and, if wanted, their sum's gradient in float64.
 
     Each part's is taken while its wavefields are at hand, so memory grows with neither rows nor models.
     """
     chosen = torch.arange(len(data), device=data.device) if rows is None else rows
     misfits = parameters.new_zeros(len(parameters), len(chosen), dtype=torch.float64)
-    slopes = torch.zeros_like(parameters, dtype=torch.float64) if gradient else None
+    gradients = torch.zeros_like(parameters, dtype=torch.float64) if gradient else None
     at_once = model.rows_at_once(gradient) or len(parameters) * len(chosen)
     for some, part in product(_slices(len(parameters), max(1, at_once // len(chosen))), _slices(len(chosen), at_once)):
-        leaf, taken, fired = parameters[some].detach(), part if rows is None else rows[part], chosen[part]
-        count, paired = len(leaf), gradient and model._pairs
+        leaf = parameters[some].detach()
+        taken = part if rows is None else rows[part]
+        fired = chosen[part]
+        count = len(leaf)
+        paired = gradient and model._pairs
         leaf = (leaf.repeat_interleave(len(fired), dim=0) if paired else leaf).requires_grad_(gradient)
         with torch.set_grad_enabled(gradient):
             if paired:
@@ -109,15 +120,15 @@ def row_misfits(
         residual = (predicted - data[taken]).mul_(scale[taken])
         pieces = residual.split(max(1, PART_NUMBERS // residual[:, 0].numel()), dim=1)
         misfits[some, part] = torch.cat([sum_of_squares(piece, 2) for piece in pieces], dim=1)
-        if slopes is not None:
+        if gradients is not None:
             (found,) = torch.autograd.grad(predicted, leaf, residual.mul_(scale[taken]))
             for own in found.unflatten(0, (count, -1)).unbind(1):
-                slopes[some].add_(own, alpha=2)
-    return misfits, slopes
+                gradients[some].add_(own, alpha=2)
+    return misfits, gradients
 
 
 def sum_of_squares(values: Tensor, kept: int) -> Tensor:
-    """Over all but the first ``kept`` axes, in float64. Each sum is rounded alike in any batch, on any threads."""
+    """Sum squares over all but the first ``kept`` axes, in float64. Batches and threads change no rounding."""
     if not values.is_contiguous():  # In the order of memory, which spares a copy.
         values = values.permute(*range(kept), *sorted(range(kept, values.ndim), key=values.stride, reverse=True))
     squares = (values * values).reshape(math.prod(values.shape[:kept]), -1)
@@ -129,8 +140,8 @@ def sum_of_squares(values: Tensor, kept: int) -> Tensor:
 class _MisfitByParts(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, parameters: Tensor, parts: Parts, rows: Tensor | None, gradient: bool) -> Tensor:
-        misfits, slopes = parts(parameters, rows, gradient)
-        ctx.save_for_backward(slopes)
+        misfits, gradients = parts(parameters, rows, gradient)
+        ctx.save_for_backward(gradients)
         return misfits.sum(1)
 
     @staticmethod
@@ -140,7 +151,7 @@ class _MisfitByParts(torch.autograd.Function):
 
 
 def refuse_second_pass() -> None:
-    """For a ``backward`` that autograd cannot follow. With ``once_differentiable``, ``jvp`` and ``hvp`` give zeros."""
+    """Refuse to differentiate a ``backward``. With ``once_differentiable``, ``jvp`` and ``hvp`` would give zeros."""
     if torch.is_grad_enabled():
         raise NotImplementedError(
             "This gradient cannot itself be differentiated (create_graph, jvp, hvp). Take differences of the data or "

@@ -14,14 +14,21 @@ from numpy.typing import ArrayLike
 
 from nnmcmc.util.errors import listed
 
-MINIMUM_ESS = 400
+MINIMUM_ESS = 400  # This and the next are from Vehtari and others (2021).
 MAXIMUM_RHAT = 1.01
 HPD = 0.9
 CHUNK = 2_000_000  # Numbers worked on at once, so that draws in a file are never all in memory.
+# The rest are empirical.
+STUCK_WAITS = 30  # A chain is stuck if it stays for so many of the usual waits for a move: by chance, once in e^30,
+STUCK_FRACTION = 0.1  # and for this fraction of its draws;
+STUCK_DRAWS = 50  # or if it never moves in so many.
+MINIMUM_ACCEPTANCE = 0.05  # That the usual wait is reckoned from.
+PRESSED = (0.05, 0.25)  # Draws press on a bound if this fraction lie within so many standard deviations of it.
+PRESSED_DRAWS = 40  # Fewer cannot tell.
 
 
 def arviz() -> ModuleType:
-    """ArviZ, imported late and without its notice of coming changes."""
+    """Import ArviZ, without its notice of coming changes."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
@@ -67,14 +74,14 @@ def _two_of_each(statistics: Callable[[np.ndarray], ArrayLike], draws: np.ndarra
 
 
 def by_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
-    """A function from ``(chains, draws, k)`` in float64 to ``(k, ...)``, a few parameters at a time."""
+    """Apply a function from ``(chains, draws, k)`` in float64 to ``(k, ...)``, a few parameters at a time."""
     width = max(1, CHUNK // draws[..., 0].size)
     parts = (draws[..., start : start + width] for start in range(0, draws.shape[2], width))
     return np.concatenate([function(np.array(part, dtype=float)) for part in parts])
 
 
 def mixing(draws: np.ndarray) -> Mixing:
-    """From ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
+    """Compute the ESS and R-hat of ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
     return Mixing(*_two_of_each(_ess_and_rhat, draws).T)
 
 
@@ -98,7 +105,7 @@ def _maximum_ess(draws: np.ndarray) -> float:
 
 
 def worst_mixed(draws: np.ndarray, count: int) -> np.ndarray:
-    """The parameters on whose centre or spread the chains' halves agree least: a quick stand-in for R-hat."""
+    """Return the parameters on whose centre or spread the chains' halves differ most: a quick stand-in for R-hat."""
 
     def disagreement(part: np.ndarray) -> np.ndarray:
         halves = part[:, part.shape[1] % 2 :].reshape(2 * len(part), -1, part.shape[2])
@@ -110,31 +117,31 @@ def worst_mixed(draws: np.ndarray, count: int) -> np.ndarray:
 
 
 def intervals(draws: np.ndarray) -> np.ndarray:
-    """``(dim, 2)``: each parameter's shortest interval that holds 90% of the draws."""
+    """Return each parameter's shortest interval that holds 90% of the draws, as ``(dim, 2)``."""
     return _two_of_each(lambda one: arviz().hdi(one.ravel(), HPD), draws)
 
 
 def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:
+    """Word the warning for a run that has not converged."""
     advice = "It stopped at the cap; raise max_draws." if capped else "Ask for more draws."
     if np.isnan(mixed.ess).any() or np.isnan(mixed.rhat).any():
         return f"The run has not converged: too few distinct draws to judge. {advice}"
     low, high = int(mixed.ess.argmin()), int(mixed.rhat.argmax())
     return (
-        f"The run has not converged: the least ESS is {mixed.ess[low]:.0f} ({names[low]}; {MINIMUM_ESS} needed) and "
+        f"The run has not converged: the minimum ESS is {mixed.ess[low]:.0f} ({names[low]}; {MINIMUM_ESS} needed) and "
         f"the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {MAXIMUM_RHAT}). "
         f"Do not rely on the intervals. {advice}"
     )
 
 
 def stuck_chains(accepted: np.ndarray) -> list[str]:
-    """A sentence for each chain of ``(chains, draws)`` that stood still far longer than chance allows."""
+    """Return a warning for each chain of ``(chains, draws)`` that stood still far longer than chance allows."""
     length = accepted.shape[1]
-    # Thirty times the usual wait for a move, which independent tests would reach once in e^30.
-    limit = max(0.1 * length, 30 / max(float(accepted.mean(1).max()), 0.05))
+    limit = max(STUCK_FRACTION * length, STUCK_WAITS / max(float(accepted.mean(1).max()), MINIMUM_ACCEPTANCE))
     sentences = []
     for chain, moves in enumerate(accepted):
         longest = int(np.diff(np.flatnonzero(np.r_[True, moves, True])).max()) - 1
-        if longest >= limit or (longest == length >= 50):
+        if longest >= limit or (longest == length >= STUCK_DRAWS):
             sentences.append(
                 f"Chain {chain} is stuck: it did not move for {longest} of its {length} draws. "
                 "Its draws do not represent the posterior."
@@ -143,18 +150,17 @@ def stuck_chains(accepted: np.ndarray) -> list[str]:
 
 
 def pressed_bounds(draws: np.ndarray, names: list[str], low: np.ndarray, high: np.ndarray) -> list[str]:
-    """A sentence for each side of the prior's box on which draws pile up.
+    """Return a warning for each side of the prior's box on which draws pile up.
 
-    The test is whether 5% of the draws lie within a quarter of a standard deviation of the bound. A Gaussian
-    meets it when cut off about one standard deviation from its centre.
+    A Gaussian meets the test when it is cut off about one standard deviation from its centre.
     """
     flat = draws[:, :: math.ceil(draws.size / CHUNK)].reshape(-1, draws.shape[-1]).astype(float)
-    if len(flat) < 40:
+    if len(flat) < PRESSED_DRAWS:
         return []
-    reach = 0.25 * flat.std(0)
+    reach = PRESSED[1] * flat.std(0)
     gaps = {
-        "lower": (np.quantile(flat, 0.05, axis=0) - low, low),
-        "upper": (high - np.quantile(flat, 0.95, axis=0), high),
+        "lower": (np.quantile(flat, PRESSED[0], axis=0) - low, low),
+        "upper": (high - np.quantile(flat, 1 - PRESSED[0], axis=0), high),
     }
     sentences = []
     for side, (gap, bound) in gaps.items():

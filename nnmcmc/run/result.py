@@ -20,16 +20,20 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Result:
-    """What ``sample`` returns.
+    """A run's draws, with their summary and statistics. ``sample`` returns it.
 
     Attributes:
         draws: ``(chains, draws, dim)`` in the user's units, warm-up left out.
         summary: the dict that a run's summary.json holds.
         stats: ``(chains, draws)`` tensors. ``lp`` is the log posterior density and ``misfit`` the draw's
             fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
-            step's proposal, whose fit was ``proposal_misfit``, and by the filter ``predicted_misfit``.
+            step's proposal, whose fit was ``proposal_misfit``, and by the surrogate ``predicted_misfit``.
         moments: each parameter's ``mean``, ``variance`` and ``skewness``, over all draws before thinning.
         laplace: the approximation that proposed or preconditioned, if one did.
+
+    Example:
+        >>> result = sample(posterior)
+        >>> result.summary["converged"], result.draws.mean((0, 1))
     """
 
     draws: Tensor = field(repr=False)
@@ -40,7 +44,7 @@ class Result:
     laplace: LaplaceApproximation | None = field(default=None, repr=False)
 
     def to_arviz(self) -> Any:
-        """The draws, as the variable ``parameters``, and their statistics, in ArviZ's container."""
+        """Return the draws, as the variable ``parameters``, and their statistics, in ArviZ's container."""
         import xarray
 
         arviz, groups = diagnostics.arviz(), self._groups()

@@ -14,14 +14,14 @@ from nnmcmc.samplers.base import Info, everywhere
 from nnmcmc.util.errors import DiskError, InputError, cause_of
 from nnmcmc.util.serialisation import storable
 
-BLOCK = 256  # Steps are worked in this many at a time, since a small tensor costs far more than its numbers.
+BLOCK = 256  # Steps are processed this many at a time, since a small tensor costs far more than its numbers.
 BLOCK_NUMBERS = 400_000  # And no more than fit in a cache.
 # What every method stores with a draw. An info's own statistics come after these, and may also give some of them.
 COMMON_STATISTICS = ("misfit", "solved", "accepted", "proposal_misfit", "predicted_misfit")
 
 
 class Moments(NamedTuple):
-    """Of each parameter over all draws of all chains, thinned or not: ``(dim,)`` in float64."""
+    """Each parameter's moments over all draws of all chains, thinned or not: ``(dim,)`` in float64."""
 
     mean: Tensor
     variance: Tensor
@@ -36,12 +36,14 @@ class RunningMoments:
         self.origin = self.sums = torch.zeros((), device="cpu")
 
     def add(self, draws: Tensor) -> None:
-        """``(n, dim)``, which may be overwritten."""
+        """Add ``(n, dim)`` draws, which may be overwritten."""
         draws = draws.double()
         if not self.count:
             self.origin = draws.mean(0)
-        offsets, ones = draws.sub_(self.origin), draws.new_ones(len(draws))  # A product is quicker than a sum.
-        first, powers = ones @ offsets, offsets * offsets
+        offsets = draws.sub_(self.origin)  # A product is quicker than a sum.
+        ones = draws.new_ones(len(draws))
+        first = ones @ offsets
+        powers = offsets * offsets
         self.sums = self.sums + torch.stack([first, ones @ powers, ones @ powers.mul_(offsets)])
         self.count += len(draws)
 
@@ -57,15 +59,17 @@ class DrawFile:
     """A ``(draws, chains, dim)`` .npy file that is whole after every block, even if the process is then killed."""
 
     def __init__(self, path: Path, ours: bool = False) -> None:
-        """If ``ours``, a file that is there came from this run. It stays until there are draws to replace it."""
-        self.path, self._count, self._end, self._old = path, 0, 0, ours and path.exists()
+        """Claim the file. If ``ours``, one that is there came from this run, and stays until draws replace it."""
+        self.path = path
+        self._count = self._end = 0
+        self._old = ours and path.exists()
         try:
             path.touch(exist_ok=ours)
         except OSError as error:
             raise InputError(f"Cannot write draws to {path}: {error.strerror}. Give another file.") from None
 
     def add(self, block: np.ndarray) -> None:
-        """numpy pads its header so that the first axis can grow."""
+        """Append draws. numpy pads its header so that the first axis can grow."""
 
         def header(count: int) -> dict[str, object]:
             return {"descr": block.dtype.str, "fortran_order": False, "shape": (count, *block.shape[1:])}
@@ -85,10 +89,11 @@ class DrawFile:
                 np.lib.format.write_array_header_1_0(file, header(self._count + len(block)))
         except OSError as error:
             raise DiskError(f"The draws could not be written to {self.path}: {cause_of(error)}.") from error
-        self._count, self._end = self._count + len(block), end
+        self._count = self._count + len(block)
+        self._end = end
 
     def read(self) -> Tensor:
-        """Mapped, not loaded. Writing to the tensor leaves the file as it is."""
+        """Map the draws into memory. Writing to the tensor leaves the file as it is."""
         return torch.from_numpy(np.load(self.path, mmap_mode="c"))
 
     def remove_if_empty(self) -> None:
@@ -159,7 +164,7 @@ class Store:
 
     @property
     def kept(self) -> int:
-        self._work_in()
+        self._flush()
         return self._kept
 
     def add(self, point: Point, info: Info) -> None:
@@ -173,22 +178,22 @@ class Store:
         self._pending.append((point.position, *[values[name] for name in self._stats]))
         self.steps += 1
         if len(self._pending) == self._block:
-            self._work_in()
+            self._flush()
 
     def moments(self) -> Moments:
-        self._work_in()
+        self._flush()
         return self._moments.result()
 
     def draws(self) -> Tensor:
-        """``(chains, kept, dim)``."""
-        self._work_in()
+        """Return the ``(chains, kept, dim)`` draws."""
+        self._flush()
         if self._file:
             return self._file.read()[: self._kept].transpose(0, 1)
         return self._draws.first(self._kept).transpose(0, 1).contiguous()
 
     def stats(self) -> dict[str, Tensor]:
-        """Each is ``(chains, kept)``."""
-        self._work_in()
+        """Return each statistic, as ``(chains, kept)``."""
+        self._flush()
         return {
             name: rows.first(self._kept).T.clone(memory_format=torch.contiguous_format)
             for name, rows in self._stats.items()
@@ -212,7 +217,7 @@ class Store:
         for draws, *stats in rows:
             self._keep(draws, stats)
 
-    def _work_in(self) -> None:
+    def _flush(self) -> None:
         waiting, self._pending = self._pending, []
         if not waiting:
             return

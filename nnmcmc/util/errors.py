@@ -43,14 +43,14 @@ def cause_of(error: OSError) -> str:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of ``choices``, or lists them all."""
+    """Return a sentence that offers the nearest of ``choices``, or lists them all."""
     folded = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word.lower(), folded, n=1, cutoff=0.7)
     return f"Did you mean {folded[near[0]]}?" if near else f"Choose from: {', '.join(folded.values())}."
 
 
 def listed(items: Sequence[object], most: int) -> str:
-    """The first ``most``, and how many more there are."""
+    """List the first ``most`` items, and say how many more there are."""
     return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (len(items) > most)
 
 
@@ -59,10 +59,10 @@ def require_choice(what: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"There is no {what} {value!r}. {suggest(str(value), choices)}")
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+def require_count(name: str, value: object, minimum: int = 1) -> None:
+    """Refuse anything but a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def require_positive(name: str, value: object) -> None:

@@ -7,26 +7,30 @@ from torch import Tensor
 
 from nnmcmc.util.serialisation import storable
 
+CHUNK = 256  # Directions at a time, to bound memory.
+
 
 class Factor:
+    """A square root F of a covariance, known by its products."""
+
     def colour(self, white: Tensor) -> Tensor:
-        """F times each row, which turns standard normal draws into draws of this covariance."""
+        """Multiply each row by F, which turns standard normal draws into draws of this covariance."""
         raise NotImplementedError
 
     def pull(self, gradient: Tensor) -> Tensor:
-        """F^T times each row, which takes a gradient to whitened coordinates."""
+        """Multiply each row by F^T, which takes a gradient to whitened coordinates."""
         raise NotImplementedError
 
     def whiten(self, offset: Tensor) -> Tensor:
-        """The reverse of ``colour``."""
+        """Multiply each row by F^-1, which undoes ``colour``."""
         raise NotImplementedError
 
     def variances(self) -> Tensor:
-        """The diagonal of F F^T."""
+        """Return the diagonal of F F^T."""
         raise NotImplementedError
 
     def log_determinant(self) -> Tensor:
-        """Of F."""
+        """Return log |det F|."""
         raise NotImplementedError
 
 
@@ -46,6 +50,8 @@ class Identity(Factor):
 @storable("diagonal factor")
 @dataclass(frozen=True)
 class Diagonal(Factor):
+    """Independent coordinates, with ``(dim,)`` standard deviations."""
+
     deviations: Tensor
 
     def colour(self, white: Tensor) -> Tensor:
@@ -104,7 +110,7 @@ class LowRank(Factor):
         return stretch(self.base.whiten(offset), self.directions, 1 / self.deviations)
 
     def variances(self) -> Tensor:
-        parts = zip(self.directions.split(256), self.deviations.split(256), strict=True)
+        parts = zip(self.directions.split(CHUNK), self.deviations.split(CHUNK), strict=True)
         changes = [(by.square() - 1) @ self.base.colour(directions).square() for directions, by in parts]
         return (self.base.variances() + sum(changes)).clamp(min=0)
 
@@ -113,16 +119,17 @@ class LowRank(Factor):
 
 
 def stretch(rows: Tensor, directions: Tensor, by: Tensor) -> Tensor:
-    """Multiplies the rows' parts along orthonormal directions, and keeps the rest."""
+    """Multiply the rows' parts along orthonormal directions, and keep the rest."""
     return rows + (rows @ directions.mT * (by - 1)) @ directions
 
 
 def typical_eigenvalue(draws: Tensor) -> float:
-    """tr(C^2) / tr(C), from independent ``(n, dim)`` draws of N(0, C): the eigenvalues' mean, weighted by themselves.
+    """Estimate tr(C^2) / tr(C), the eigenvalues' mean weighted by themselves, from ``(n, dim)`` draws of N(0, C).
 
     A sample covariance's largest eigenvalue grows with dim / n. This does not.
     """
-    products, count = draws @ draws.T, len(draws)
+    products = draws @ draws.T
+    count = len(draws)
     lengths = products.diagonal()
     pairs = (products - torch.diag(lengths)).square().sum() / (count * (count - 1))
     return float((pairs / lengths.mean()).nan_to_num(0))

@@ -11,7 +11,7 @@ from nnmcmc.util.errors import DiskError, InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A place to write to, which becomes ``path`` only once it is whole."""
+    """Yield a place to write to, which becomes ``path`` only once it is whole."""
     partial = path.with_name(f".{os.getpid()}.{path.name}")
     try:
         yield partial
@@ -22,7 +22,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str = "--out") -> Iterator[Path]:
-    """``replacing``, for a file that the user names. It is tried at once, since the work inside may be long."""
+    """Yield a place to write a file that the user names. It is tried at once, since the work inside may be long."""
     if out.suffix.lower() not in endings:
         raise InputError(f"{called} must end in {' or '.join(endings)} here, not {out.name}.")
     if out.is_dir() or (out.exists() and not overwrite):
@@ -43,11 +43,11 @@ def new_file(out: Path, endings: tuple[str, ...], overwrite: bool, called: str =
 
 
 def numbered(path: Path) -> Iterator[Path]:
-    """A file's path and then its stand-ins, without end: layers.csv, layers-2.csv, layers-3.csv and so on."""
+    """Yield a file's path and then its stand-ins, without end: layers.csv, layers-2.csv, layers-3.csv and so on."""
     yield path
     yield from (path.with_stem(f"{path.stem}-{number}") for number in count(2))
 
 
 def checkpoint_beside(out: Path) -> Path:
-    """The folder that holds the work on a file until that is written."""
+    """Return the folder that holds the work on a file until that is written."""
     return out.with_name(f"{out.name}.checkpoint")

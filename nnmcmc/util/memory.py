@@ -17,7 +17,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 @cache
 def installed(device: "torch.device | None" = None) -> float:
-    """The device's memory in bytes, or a container's share of it. Infinite where the system does not say."""
+    """Return the device's memory in bytes, or a container's limit. Infinite where the system does not say."""
     if device is not None and device.type == "cuda":
         import torch  # Not at the top, since the file readers need no torch.
 
@@ -32,7 +32,7 @@ def installed(device: "torch.device | None" = None) -> float:
 
 
 def budget(device: "torch.device") -> float:
-    """Bytes for a solver's wavefields, by default."""
+    """Return the default bytes for a solver's wavefields."""
     return BUDGET if device.type == "cpu" else installed(device) / 2
 
 
@@ -41,5 +41,6 @@ def size(count: float) -> str:
 
 
 def require(count: float, what: str, advice: str, device: "torch.device | None" = None, slack: float = 1.0) -> None:
+    """Refuse work that needs ``count`` bytes, if that is over ``slack`` times the device's memory."""
     if count > slack * (available := installed(device)):
         raise InputError(f"{what} needs about {size(count)}, and the device has {size(available)}. {advice}")

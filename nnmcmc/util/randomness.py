@@ -15,7 +15,7 @@ def normal(generator: Generator, *shape: int) -> Tensor:
 
 
 def quick_normal(generator: Generator, *shape: int) -> Tensor:
-    """Drawn in float32, which on a CPU is five times as fast."""
+    """Draw standard normals in float32, which on a CPU is five times as fast."""
     return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32).double()
 
 
@@ -24,7 +24,7 @@ def uniform(generator: Generator, *shape: int) -> Tensor:
 
 
 def accept(log_ratio: Tensor, generator: Generator) -> Tensor:
-    """The Metropolis test: True with probability min(1, exp(log_ratio)), and False for NaN."""
+    """Make the Metropolis test: True with probability min(1, exp(log_ratio)), and False for NaN."""
     return uniform(generator, *log_ratio.shape).log() < log_ratio
 
 
@@ -33,7 +33,7 @@ def seed_or_fresh(seed: int | None) -> int:
 
 
 def child_seed(generator: Generator) -> int:
-    """A seed for a library that cannot take the generator itself."""
+    """Draw a seed for a library that cannot take the generator itself."""
     return int(torch.randint(2**31 - 1, (), generator=generator, device=generator.device))
 
 

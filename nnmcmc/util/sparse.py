@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def compressed(matrix: Tensor) -> Tensor:
-    """In CSR, with the 32-bit indices that MKL would otherwise copy them to for every product."""
+    """Convert to CSR, with the 32-bit indices that MKL would otherwise copy them to for every product."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*in beta state")
         rows = matrix.to_sparse_csr()
@@ -19,5 +19,5 @@ def compressed(matrix: Tensor) -> Tensor:
 
 
 def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:
-    """``rows @ matrix.T``. The copy into columns makes the product three times as fast."""
+    """Return ``rows @ matrix.T``. The copy into columns makes the product three times as fast."""
     return rows.new_empty(matrix.shape[0], rows.shape[0]).addmm_(matrix, rows.t().contiguous(), beta=0).t()

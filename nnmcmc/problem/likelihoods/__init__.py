@@ -1,4 +1,4 @@
-"""Likelihoods. Each is a function of one number a model, its *misfit*, which is what a filter learns.
+"""Likelihoods. Each is a function of one number a model, its *misfit*, which is what a surrogate learns.
 
 For a residual likelihood the misfit is the squared norm of the weighted residual. Near the mode that is
 almost a quadratic in the parameters, even where the log-likelihood has a cusp. For a bare callable it is

@@ -20,29 +20,29 @@ def returned_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:
 
 
 class Likelihood:
-    """The link log L = -misfit / 2, and what a sampler may ask of any likelihood."""
+    """What a sampler may ask of any likelihood. Unless a subclass says otherwise, log L = -misfit / 2."""
 
     rows: int | None = None  # How many rows of data a minibatch can choose from.
     remainder = 0.0
 
     def misfit(self, parameters: Tensor) -> Tensor:
-        """``(n, dim)`` to ``(n,)``, float64."""
+        """Return the ``(n,)`` misfits of ``(n, dim)`` parameters, in float64."""
         raise NotImplementedError
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        """The log-likelihood, ``(n, dim)`` to ``(n,)``, float64."""
+        """Return the ``(n,)`` log-likelihoods of ``(n, dim)`` parameters, in float64."""
         return self.from_misfit(self.misfit(parameters))
 
     def minibatch(self, parameters: Tensor, rows: Tensor) -> Tensor:
-        """An unbiased estimate of the misfit, from some rows of the data."""
+        """Estimate the misfit without bias, from some rows of the data."""
         raise NotImplementedError
 
     def by_rows(self, parameters: Tensor, rows: Tensor) -> Tensor:
-        """``(n, len(rows))``: what each of these rows adds to the misfit."""
+        """Return what each of these rows adds to the misfit, as ``(n, len(rows))``."""
         raise NotImplementedError
 
     def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """``(n,)`` and ``(n, dim)``, float64; with ``rows``, of a minibatch."""
+        """Return ``(n,)`` misfits and their ``(n, dim)`` gradients, in float64; with ``rows``, of a minibatch."""
         leaf = parameters.detach().requires_grad_()
         with torch.enable_grad():  # On a copy, since a model may write to its argument.
             misfit = self.misfit(leaf.clone()) if rows is None else self.minibatch(leaf, rows)
@@ -52,24 +52,24 @@ class Likelihood:
         return -0.5 * misfit
 
     def slope(self, misfit: Tensor) -> Tensor | float:
-        """d(log L) / d(misfit), as a number or ``(n, 1)``."""
+        """Return d(log L) / d(misfit), as a number or ``(n, 1)``."""
         return -0.5
 
     def to_misfit(self, log_likelihood: Tensor) -> Tensor:
         return -2.0 * log_likelihood
 
     def weight(self, least_misfit: float, dim: int) -> float:
-        """-2 d(log L) / d(misfit) at a typical posterior draw, given the misfit at the mode."""
+        """Return -2 d(log L) / d(misfit) at a typical posterior draw, given the misfit at the mode."""
         return 1.0
 
     score_name = "negative log-likelihood"
 
     def score(self, misfit: Tensor) -> Tensor:
-        """The misfit as people read it; ``score_name`` says what that is."""
+        """Return the misfit as people read it; ``score_name`` says what that is."""
         return 0.5 * misfit
 
     def poor_fit(self, least_misfit: float, dim: int) -> str | None:
-        """A sentence if even the best model fits far worse than the noise allows."""
+        """Return a sentence if even the best model fits far worse than the noise allows."""
         return None
 
 

@@ -19,24 +19,26 @@ class GaussianLikelihood(ResidualLikelihood):
         data: the measurements.
         sigma: the noise's standard deviation, in the data's units: a number, or a tensor that broadcasts
             to the data.
+
+    Example:
+        >>> likelihood = GaussianLikelihood(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.1)
     """
 
     score_name = "RMS residual / sigma"
 
     def __init__(self, forward: Function, data: Tensor, sigma: float | Tensor) -> None:
         super().__init__(forward, data)
-        deviation = tensor_of(sigma).detach().to(self.data.device, torch.float64)
-        if not (deviation.isfinite() & (deviation > 0)).all():
+        sd = tensor_of(sigma).detach().to(self.data.device, torch.float64)
+        if not (sd.isfinite() & (sd > 0)).all():
             raise InputError("sigma must be finite and above zero everywhere.")
         try:
-            deviation.expand_as(self.data)
+            sd.expand_as(self.data)
         except RuntimeError:
             raise InputError(
-                f"sigma has shape {tuple(deviation.shape)}, which does not broadcast to the data's "
-                f"{tuple(self.data.shape)}."
+                f"sigma has shape {tuple(sd.shape)}, which does not broadcast to the data's {tuple(self.data.shape)}."
             ) from None
         self.sigma = sigma
-        self.scale = (1 / deviation).to(self.data.dtype)
+        self.scale = (1 / sd).to(self.data.dtype)
 
     def score(self, misfit: Tensor) -> Tensor:
         return (misfit.clamp(min=0) / self.size).sqrt()
@@ -49,7 +51,7 @@ class GaussianLikelihood(ResidualLikelihood):
 
 
 class UnknownNoise(ResidualLikelihood):
-    """Independent Gaussian noise whose deviation is integrated out, under a prior of 1 / sigma.
+    """Independent Gaussian noise whose standard deviation is integrated out, under a prior of 1 / sigma.
 
     log L = -count / 2 * log(misfit), where ``count`` is the number of independent data. ``floor`` is added to the
     misfit, so that an exact fit is not infinitely likely. A best misfit above ``worst`` is a poor fit.
@@ -59,7 +61,9 @@ class UnknownNoise(ResidualLikelihood):
 
     def __init__(self, forward: Function, data: Tensor, count: float, floor: float, worst: float = math.inf) -> None:
         super().__init__(forward, data)
-        self.count, self.remainder, self.worst = count, floor, worst
+        self.count = count
+        self.remainder = floor
+        self.worst = worst
         self.scale = self.data.new_ones(())
 
     def score(self, misfit: Tensor) -> Tensor:
@@ -96,6 +100,9 @@ class RelativeResidual(ResidualLikelihood):
         sigma: the precision parameter, without a unit.
         noise: the relative residual that noise alone would give, used only to flag a poor fit.
             By default sigma.
+
+    Example:
+        >>> likelihood = RelativeResidual(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.05)
     """
 
     score_name = "relative residual"
@@ -113,7 +120,7 @@ class RelativeResidual(ResidualLikelihood):
         self.scale = (1 / norm).to(self.data.dtype)
         self._rate = 1 / (2 * self.sigma**2)
 
-    # The roots are signed, so that a filter's slightly negative prediction stays usable.
+    # The roots are signed, so that a surrogate's slightly negative prediction stays usable.
     def score(self, misfit: Tensor) -> Tensor:
         return misfit.sign() * misfit.abs().clamp(min=1e-300).sqrt()  # At a perfect fit, the gradient is zero.
 
@@ -127,7 +134,7 @@ class RelativeResidual(ResidualLikelihood):
         return -log_likelihood * log_likelihood.abs() / self._rate**2
 
     def weight(self, least_misfit: float, dim: int) -> float:
-        # w = rate / sqrt(S) at the typical misfit S = least + (dim + 1) / w. This is finite at a perfect
+        # w = rate / sqrt(S) at the typical misfit S = minimum + (dim + 1) / w. This is finite at a perfect
         # fit, where it gives the covariance of the multivariate Laplace density exactly.
         root = math.sqrt((dim + 1) ** 2 + 4 * max(least_misfit, 0.0) * self._rate**2)
         return 2 * self._rate**2 / (dim + 1 + root)

@@ -45,7 +45,7 @@ class ResidualLikelihood(Likelihood):
         return isinstance(self.forward, Linear) and self.forward.is_linear
 
     def residual(self, parameters: Tensor) -> Tensor:
-        """``(n, dim)`` to the weighted residuals ``(n, *data_shape)``."""
+        """Return the ``(n, *data_shape)`` weighted residuals of ``(n, dim)`` parameters."""
         predicted = returned_tensor(self.forward(parameters), parameters, "forward model")
         expected = (parameters.shape[0], *self.data.shape)
         if predicted.shape == expected[:1] != expected and predicted.isnan().all():  # Every row failed.
@@ -76,7 +76,7 @@ class ResidualLikelihood(Likelihood):
         return row_misfits(parameters, self.forward, self.data, self.scale.expand_as(self.data), rows, gradient)
 
     def band(self, low: float, high: float) -> Self:
-        """The same likelihood of a ``Banded`` model's frequencies from ``low`` to ``high``."""
+        """Return the same likelihood of a ``Banded`` model's frequencies from ``low`` to ``high``."""
         assert isinstance(self.forward, Banded)
         other = copy.copy(self)
         other.forward, chosen = self.forward.band(low, high)
@@ -94,7 +94,7 @@ class ResidualLikelihood(Likelihood):
         return self.misfit_of(residual), self.forward.transposed(residual.add_(residual).mul_(self.scale))
 
     def projected(self, forward: Function, data: Tensor) -> Self:
-        """The same likelihood, computed on fewer numbers.
+        """Return the same likelihood, computed on fewer numbers.
 
         ``forward`` and ``data`` are given in an orthonormal basis of a subspace that holds every prediction.
         The data outside it add a constant to the misfit. The weight must be the same for all data.
@@ -102,7 +102,9 @@ class ResidualLikelihood(Likelihood):
         if self.scale.ndim:
             raise InputError("Data can be projected only where sigma is a single number.")
         other = copy.copy(self)
-        other.forward, other.data, other.rows = forward, data, None
+        other.forward = forward
+        other.data = data
+        other.rows = None
         outside = self.data.double().square().sum() - data.double().square().sum()
         other.remainder = self.remainder + max(float(outside * self.scale.double() ** 2), 0.0)
         return other

@@ -132,7 +132,8 @@ def _through_base(distribution: TransformedDistribution, example: Tensor) -> Coo
     """Follow the coordinates of a base distribution by its transforms, if those are one to one over its support."""
     twin = working_copy(distribution, example.device, torch.float64)
     assert isinstance(twin, TransformedDistribution)
-    steps, zeros = steps_of(twin.transforms), zeros_for(distribution.base_dist, example.device)
+    steps = steps_of(twin.transforms)
+    zeros = zeros_for(distribution.base_dist, example.device)
     standard = all(map(has_standard_density, parts_of(distribution))) and all(map(is_standard_bijection, steps))
     if zeros.ndim != 1 or not standard:
         return None

@@ -128,7 +128,8 @@ class _Confined:
     support: Constraint
 
     def __call__(self, value: Tensor) -> Tensor:
-        inside, events = self.support.check(value), len(self.distribution.event_shape)
+        inside = self.support.check(value)
+        events = len(self.distribution.event_shape)
         for _ in range(events - self.support.event_dim):
             inside = inside.all(-1)
         if value.requires_grad:

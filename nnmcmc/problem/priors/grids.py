@@ -20,7 +20,7 @@ from nnmcmc.util.factors import Factor
 from nnmcmc.util.serialisation import storable
 from nnmcmc.util.sparse import compressed, times_rows
 
-NUGGET = 1e-6  # The share of a Matern field's variance that is white. Without it, a smooth field has no density.
+NUGGET = 1e-6  # The fraction of a Matern field's variance that is white. Without it, a smooth field has no density.
 
 
 @storable("spectral factor")
@@ -59,13 +59,13 @@ class Spectral(Factor):
 
 
 def _along_both(flat: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
-    """Each flat grid times a matrix along each axis, and transposed. Two plain products beat a batch of them."""
+    """Multiply each flat grid by a matrix along each axis, and transpose it. Two plain products beat a batch."""
     once = torch.mm(flat.reshape(-1, inner.shape[0]), inner).view(-1, outer.shape[0], inner.shape[0])
     return torch.mm(once.mT.reshape(-1, outer.shape[0]), outer).view(flat.shape)
 
 
 class GaussianField(Distribution):
-    """``even`` gives every cell the deviation ``sd``; otherwise that is their RMS."""
+    """A Gaussian on a grid. With ``even``, every cell's standard deviation is ``sd``; otherwise their RMS is."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
@@ -100,9 +100,8 @@ class GaussianField(Distribution):
 
     def log_prob_and_gradient(self, value: Tensor) -> tuple[Tensor, Tensor]:
         white = self.factor.whiten(self._mean - value)
-        return torch.rsub(torch.linalg.vecdot(white, white), self._peak, alpha=0.5), self.factor.whiten_transposed(
-            white
-        )
+        log_prob = torch.rsub(torch.linalg.vecdot(white, white), self._peak, alpha=0.5)
+        return log_prob, self.factor.whiten_transposed(white)
 
 
 class LaplacianPrior(GaussianField):
@@ -114,11 +113,15 @@ class LaplacianPrior(GaussianField):
         shape: ``(nz, nx)``.
         mean: a number, or anything that broadcasts to the grid.
         sd: the RMS, over the cells, of the prior's standard deviation.
+
+    Example:
+        >>> prior = LaplacianPrior((30, 40), mean=2000.0, sd=300.0)
     """
 
     def __init__(self, shape: tuple[int, int], mean: Any, sd: float) -> None:
         require_positive("sd", sd)
-        shape, bases, roughness = shape_of(shape), [], []
+        shape = shape_of(shape)
+        bases, roughness = [], []
         for count in shape:
             places = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")
             angles = math.pi * places / (count + 1)
@@ -127,14 +130,11 @@ class LaplacianPrior(GaussianField):
         super().__init__(bases[0], bases[1], 1 / (roughness[0][:, None] + roughness[1]), mean, sd, even=False)
         second = (scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in shape[::-1])
         laplacian = scipy.sparse.kronsum(*second)
-        square, size = (laplacian @ laplacian).tocoo(), laplacian.shape
-        places, values = (
-            torch.tensor(np.array(square.coords), device="cpu"),
-            -torch.tensor(square.data, device="cpu") / float(self.factor.gain[0]) ** 2,
-        )
-        self._hessian = compressed(
-            torch.sparse_coo_tensor(places, values, size, check_invariants=True, device="cpu").to(self.mean.device)
-        )
+        square = (laplacian @ laplacian).tocoo()
+        places = torch.tensor(np.array(square.coords), device="cpu")
+        values = -torch.tensor(square.data, device="cpu") / float(self.factor.gain[0]) ** 2
+        hessian = torch.sparse_coo_tensor(places, values, laplacian.shape, check_invariants=True, device="cpu")
+        self._hessian = compressed(hessian.to(self.mean.device))
 
     def log_prob_and_gradient(self, value: Tensor) -> tuple[Tensor, Tensor]:
         offset = value - self._mean
@@ -151,6 +151,9 @@ class MaternPrior(GaussianField):
         length: the correlation length: a number, or one for depth and one for x.
         spacing: of the cells, in the same unit: a number, or a pair likewise.
         smoothness: 0.5 is the exponential correlation, and ``math.inf`` the Gaussian, exp(-r^2 / (2 length^2)).
+
+    Example:
+        >>> prior = MaternPrior((30, 40), mean=2000.0, sd=300.0, length=(50, 200), spacing=10)
     """
 
     def __init__(
@@ -159,9 +162,8 @@ class MaternPrior(GaussianField):
         if smoothness != math.inf:
             require_positive("smoothness", smoothness)
         bases, squares = [], []
-        for count, far, cell in zip(
-            shape_of(shape), pair_of("length", length), pair_of("spacing", spacing), strict=True
-        ):
+        axes = zip(shape_of(shape), pair_of("length", length), pair_of("spacing", spacing), strict=True)
+        for count, far, cell in axes:
             places = torch.arange(count, dtype=torch.float64, device="cpu")
             basis = torch.outer(places + 0.5, math.pi * places / count).cos()
             bases.append(basis / basis.norm(dim=0))
@@ -178,10 +180,14 @@ class DepthBoundsPrior(Uniform):
         shape: ``(nz, nx)``.
         low, high: a number, or one for each row.
         fixed: an ``(nz, nx)`` boolean mask of cells to leave out, as ``AcousticGrid`` takes.
+
+    Example:
+        >>> prior = DepthBoundsPrior((30, 40), low=1500.0, high=torch.linspace(2000, 4500, 30))
     """
 
     def __init__(self, shape: tuple[int, int], low: Any, high: Any, *, fixed: Any = None) -> None:
-        shape, bounds = shape_of(shape), []
+        shape = shape_of(shape)
+        bounds = []
         for name, value in (("low", numbers("low", low)), ("high", numbers("high", high))):
             if value.shape not in ((), (shape[0],)):
                 raise InputError(

@@ -73,7 +73,7 @@ class Piecewise(Transform):
         return self.with_log_jacobian(x)[1]
 
     def with_log_jacobian(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the values at ``(..., dim)`` logits, and the log of each one's slope."""
+        """Return the values at ``(..., dim)`` logits, and the log of each one's derivative."""
         segment = self._segments(position.detach().sigmoid(), by_mass=True)
         # Each fraction is measured from its own end, so that neither loses digits there.
         passed = ((position.sigmoid() - segment.below) / segment.mass).clamp(min=TINY)
@@ -83,9 +83,9 @@ class Piecewise(Transform):
         upward = segment.start.nan_to_num(neginf=0.0) + segment.length * passed / squeeze
         downward = segment.end.nan_to_num(posinf=0.0) - segment.length * left / squeeze
         values = upward.where(open_above | (~open_below & (passed < left)), downward)
-        log_slope = (segment.length / segment.mass).log() + logsigmoid(position) + logsigmoid(-position)
-        log_slope = log_slope - 2 * squeeze.log()
-        return position.where(self._unbounded, values), log_slope.where(~self._unbounded, 0.0)
+        log_derivative = (segment.length / segment.mass).log() + logsigmoid(position) + logsigmoid(-position)
+        log_derivative = log_derivative - 2 * squeeze.log()
+        return position.where(self._unbounded, values), log_derivative.where(~self._unbounded, 0.0)
 
     def _inverse(self, y: Tensor) -> Tensor:
         segment = self._segments(y.detach(), by_mass=False)
@@ -101,7 +101,8 @@ class Piecewise(Transform):
         if not self._groups:
             found = self._locate(rows, slice(None), self._masses, by_mass)[1]
         else:
-            found, weights = rows.new_empty(len(_Segment._fields), *rows.shape), self._weights
+            found = rows.new_empty(len(_Segment._fields), *rows.shape)
+            weights = self._weights
             for group in self._groups:
                 fractions = self._fractions[:, group]
                 masses = (weights @ fractions.flatten(1)).unflatten(1, fractions.shape[1:])

@@ -22,7 +22,7 @@ FEWEST, MOST = 256, 8192  # Draws. Between these, there are as many as hold NUMB
 NUMBERS = 500_000
 COLUMNS = 64  # Of a density that couples its parameters, at most so many are probed, since each costs its own calls.
 GAPS = 8  # The widest spaces between draws that are searched for a gap in the support.
-WITNESSES = 8  # Draws at which an edge must be the same, for it not to depend on the other parameters.
+REFERENCE_DRAWS = 8  # Draws at which an edge must be the same, for it not to depend on the other parameters.
 # If draws and density agree, a Metropolis step takes k draws beyond all the others with a chance of about 2^-k.
 CROSSINGS = 30
 RISE = 20.0  # Of a log density far beyond the draws, above which it cannot be meant as a flat prior.
@@ -63,7 +63,8 @@ def probe(distribution: Distribution, example: Tensor) -> Findings:
             "sample and log_prob methods, and the supports of its parts, describe the same distribution."
         )
     stray = float((~possible).double().mean())
-    draws, support = draws[possible], declared_support(density.distribution)
+    draws = draws[possible]
+    support = declared_support(density.distribution)
     unbounded = torch.full_like(draws[0], math.inf)
     # A mixture's declared bounds are those of its components, which are no bounds on the whole.
     mixture = isinstance(distribution, MixtureSameFamily) and has_standard_density(distribution)
@@ -131,7 +132,9 @@ class _Lines:
     """The density along lines through the draws, one parameter at a time."""
 
     def __init__(self, density: Density, draws: Tensor) -> None:
-        self._density, self._draws, dim = density, draws, draws.shape[1]
+        self._density = density
+        self._draws = draws
+        dim = draws.shape[1]
         self._ordered, self._order = draws.sort(0)
         self._range = self._ordered[-1] - self._ordered[0]
         self._separate = self._is_separate()
@@ -141,7 +144,8 @@ class _Lines:
 
     def edge(self, declared: Tensor, side: int) -> Tensor:
         """Return where the density ends on the lower (-1) or upper (1) side, if that is near the draws."""
-        last, base = self._ordered[-1 if side > 0 else 0], self._draws[:1]
+        last = self._ordered[-1 if side > 0 else 0]
+        base = self._draws[:1]
         reach = side * torch.minimum(self._range, (declared - last).abs() * (1 - 1e-9))
         ladder = last + reach * 2.0 ** torch.arange(-12, 13, device=last.device)[:, None]
         alive = self._alive(base, ladder, self._searched)
@@ -159,9 +163,10 @@ class _Lines:
         steps = self._ordered.diff(dim=0)
         places = steps.topk(min(GAPS, len(steps)), dim=0).indices.sort(0).values
         before, after = self._ordered.gather(0, places), self._ordered.gather(0, places + 1)
-        middle, base = (before + after) / 2, self._draws[:1]
+        middle = (before + after) / 2
+        base = self._draws[:1]
         empty = self._searched & ~self._alive(base, middle, self._searched)
-        for draw in self._draws[1:WITNESSES]:
+        for draw in self._draws[1:REFERENCE_DRAWS]:
             empty &= ~self._alive(draw[None], middle, empty)
         if not empty.any():
             return Region.box(low, high)
@@ -184,7 +189,8 @@ class _Lines:
 
     def unexplained_end(self, limit: Tensor, side: int) -> Tensor:
         """Return the last draw on one side where the density has mass beyond it that is never drawn; else infinity."""
-        last, draws = self._ordered[-1 if side > 0 else 0], self._draws
+        last = self._ordered[-1 if side > 0 else 0]
+        draws = self._draws
         room = (limit - last).abs()
         here = self._along(draws[:1], draws[:1], self._range > 0)
         far = self._along(draws[:1], (last + side * 1000 * self._range)[None], room.isinf())
@@ -218,7 +224,9 @@ class _Lines:
 
         Entries that are not ``wanted``, or not probed, may be NaN.
         """
-        base, wanted, support = base.expand_as(values), wanted.expand_as(values), self._density.support
+        base = base.expand_as(values)
+        wanted = wanted.expand_as(values)
+        support = self._density.support
         assert support is not None
         if self._separate:
             try:
@@ -256,7 +264,7 @@ class _Lines:
 
     def _is_wall(self, inside: Tensor, outside: Tensor, wanted: Tensor) -> Tensor:
         """Say whether the density is zero beyond an edge whatever the other parameters are, and no draw is there."""
-        witnesses = self._draws[: 1 if self._separate else WITNESSES]
-        before = self._alive(witnesses, inside.expand_as(witnesses), wanted)
-        beyond = self._alive(witnesses, outside.expand_as(witnesses), wanted)
+        references = self._draws[: 1 if self._separate else REFERENCE_DRAWS]
+        before = self._alive(references, inside.expand_as(references), wanted)
+        beyond = self._alive(references, outside.expand_as(references), wanted)
         return (before & ~beyond).all(0)

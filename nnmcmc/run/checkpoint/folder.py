@@ -40,13 +40,14 @@ class Log(NamedTuple):
 
 
 class Damaged(Exception):
-    pass
+    """A checkpoint's file is missing, cut short or altered."""
 
 
 @contextmanager
 def locked(path: Path, what: Path) -> Iterator[None]:
-    """Holds a checkpoint's folder, which it makes. The system frees the lock if the process is killed."""
-    lock, made = filelock.FileLock(path / LOCK, blocking=False), not path.exists()
+    """Make and lock a checkpoint's folder. The system frees the lock if the process is killed."""
+    lock = filelock.FileLock(path / LOCK, blocking=False)
+    made = not path.exists()
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -65,13 +66,13 @@ def locked(path: Path, what: Path) -> Iterator[None]:
 
 
 def states_in(path: Path) -> dict[int, Path]:
-    """By their numbers, the newest first."""
+    """Return the state files by their numbers, the newest first."""
     found = {int(match[1]): file for file in path.glob("nnmcmc-*.json") if (match := _STATE.fullmatch(file.name))}
     return dict(sorted(found.items(), reverse=True))
 
 
 def remove(path: Path) -> None:
-    """Removes a checkpoint's own files, and its folder unless that holds others."""
+    """Remove a checkpoint's own files, and its folder unless that holds others."""
     with suppress(OSError):
         for file in path.iterdir():
             if file.name in (LOCK, _PARTIAL) or _STATE.fullmatch(file.name) or _LOG.fullmatch(file.name):
@@ -80,22 +81,28 @@ def remove(path: Path) -> None:
 
 
 class Folder:
-    """It keeps the last state and the last one with other logs, and removes only files that are named like its own.
+    """A checkpoint's folder, of which only files that are named like a checkpoint's are ever removed.
+
+    It keeps the last state, and the last one with other logs.
 
     Args:
         shared: a run may be saving here meanwhile. Logs are then held open, which keeps them readable once removed.
     """
 
     def __init__(self, path: Path, shared: bool = False) -> None:
-        self._shared, self._files = shared, ExitStack()
+        self._shared = shared
+        self._files = ExitStack()
         self._held: dict[str, BinaryIO] = {}
         weakref.finalize(self, self._files.close)
-        self.path, self._number, self._made = path, max(states_in(path), default=0) + 1, 0
+        self.path = path
+        self._number = max(states_in(path), default=0) + 1
+        self._made = 0
         self._kept: dict[str, list[Log]] = {}  # By the names of their files, the newest first.
 
     def load(self) -> tuple[dict[str, Any] | None, str | None]:
-        """The newest whole state, if there is one; and a sentence if a newer one is damaged."""
-        faults, states = [], states_in(self.path)
+        """Return the newest whole state, if there is one; and a sentence if a newer one is damaged."""
+        faults = []
+        states = states_in(self.path)
         for number, file in states.items():
             try:
                 state, logs = self._verified(file)
@@ -119,7 +126,7 @@ class Folder:
         return None, f"The only checkpoint is damaged ({faults[0][1]}), so the run starts afresh." if faults else None
 
     def append(self, log: Log | None, records: Iterable[Record]) -> Log:
-        """To a new file, if ``log`` is None. Whatever a failed save left beyond the log's end is overwritten."""
+        """Add records to a log, or to a new one. Whatever a failed save left beyond its end is overwritten."""
         if log is None:
             self._made += 1
             log = Log(f"nnmcmc-{self._number}-{self._made}.log")
@@ -146,15 +153,17 @@ class Folder:
                 yield tree, [tensors[str(number)] for number in range(len(tensors))]
 
     def commit(self, state: dict[str, Any], logs: list[Log]) -> None:
-        """``logs`` are all that the state needs."""
-        body, name = {"logs": logs, "state": state}, f"nnmcmc-{self._number}.json"
+        """Write a state, which needs only ``logs``, and remove the files that no kept state needs."""
+        body = {"logs": logs, "state": state}
+        name = f"nnmcmc-{self._number}.json"
         text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(body), **body})
         with (partial := self.path / _PARTIAL).open("w", encoding="utf-8") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(self.path / name)
-        self._number, self._made = self._number + 1, 0
+        self._number = self._number + 1
+        self._made = 0
         with suppress(OSError):  # Not every system can open a folder.
             descriptor = os.open(self.path, os.O_RDONLY)
             try:
@@ -169,7 +178,7 @@ class Folder:
                 (self.path / entry).unlink(missing_ok=True)
 
     def abandon(self) -> None:
-        """Gives back the room that a failed save took."""
+        """Give back the room that a failed save took."""
         for file in (self.path / _PARTIAL, *self.path.glob(f"nnmcmc-{self._number}-*.log")):
             with suppress(OSError):
                 file.unlink()

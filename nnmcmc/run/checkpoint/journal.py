@@ -21,12 +21,14 @@ from nnmcmc.run.checkpoint.signals import Signals
 from nnmcmc.util.errors import DiskError, ModelError, cause_of
 from nnmcmc.util.serialisation import encode
 
+# All are empirical.
 EVERY = 10.0  # Seconds between saves, by default,
 PATIENCE = 200  # or this many times what the last one took, up to LONGEST.
 LONGEST = 600.0
 SNAPSHOT_EVERY = 0.2  # Seconds. A snapshot is free only beside that much work.
 # A solve is not recorded, but made again, if it takes under QUICK seconds or gives over RATE bytes for each.
-QUICK, RATE = 0.005, 4e6
+QUICK = 0.005
+RATE = 4e6
 MOST_PENDING = 250e6  # Bytes of recorded solves that bring a save forward.
 AROUND = "set-up"
 
@@ -34,7 +36,7 @@ _Value = TypeVar("_Value")
 
 
 class Journal:
-    """Without a ``path`` it keeps nothing.
+    """Records a run's solves and snapshots, saves them when due, and replays them. It needs a ``path`` to keep any.
 
     Args:
         every: seconds between saves. At zero, every solve and step is saved.
@@ -50,7 +52,9 @@ class Journal:
     def __init__(
         self, path: Path | None = None, every: float | None = None, resume: bool = True, writable: bool = True
     ) -> None:
-        self.path, self.every, self.writable = path, every, writable and path is not None
+        self.path = path
+        self.every = every
+        self.writable = writable and path is not None
         self._folder = None if path is None else Folder(path, shared=not writable)
         state, self.warning = self._folder.load() if self._folder and resume else (None, None)
         self.resumed = self.has_saved = state is not None
@@ -58,15 +62,17 @@ class Journal:
         self.notes: dict[str, Any] = state["notes"]
         self.spent, self.saves, self.seconds = state["costs"], state["saves"], state["seconds"]
         self.costs: Callable[[], Any] = lambda: self.spent
-        self.signals, self._stopped = Signals(), False
+        self.signals = Signals()
+        self._stopped = False
         self._sections: dict[str, Section] = {}
         self._unopened: dict[str, Any] = state["sections"]
         self.current = self._open(AROUND)
-        self._last_snapshot, self._due = 0.0, time.perf_counter() + (EVERY if every is None else every)
+        self._last_snapshot = 0.0
+        self._due = time.perf_counter() + (EVERY if every is None else every)
 
     @contextmanager
     def section(self, name: str) -> Iterator[Section | None]:
-        """That of one run. Solves outside all runs are in a section of their own."""
+        """Record in the section of one run. Solves outside all runs are in a section of their own."""
         outer, self.current = self.current, self._open(name)
         try:
             yield self.current
@@ -83,7 +89,7 @@ class Journal:
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
-        """Within it, Ctrl-C, SIGTERM and a model's failure save the run before they end it."""
+        """Save the run before Ctrl-C, SIGTERM or a model's failure ends it."""
         if not self.writable:
             yield
             return
@@ -99,7 +105,7 @@ class Journal:
                 raise
 
     def save_for(self, stop: BaseException) -> None:
-        """Once, and only if there is anything to keep. If that fails too, the stop says so."""
+        """Save a stopping run, once, if there is anything to keep. If that fails too, the stop says so."""
         self.signals.handled()
         if not self._stopped and (self.has_saved or self.has_news):
             self._stopped = True
@@ -110,7 +116,7 @@ class Journal:
                 stop.add_note(str(error))
 
     def call(self, job: str, inputs: Sequence[Tensor | None], work: Callable[[], _Value]) -> _Value:
-        """What ``work`` gives. It must depend on ``inputs`` alone, and leave them as they are.
+        """Return what ``work`` gives, or gave before. It must depend on ``inputs`` alone, and leave them as they are.
 
         It may make such calls itself. That serves where they give much, and it little.
         """
@@ -120,7 +126,8 @@ class Journal:
         assert inputs[0] is not None
         if (result := section.recorded(number, lambda: _digest(job, inputs), inputs[0].device)) is not None:
             return result
-        began, result = time.perf_counter(), work()
+        began = time.perf_counter()
+        result = work()
         self.signals.check()  # A model that swallowed Ctrl-C has not given its true result.
         if self.writable and ((took := time.perf_counter() - began) >= QUICK or self.every == 0):
             encoded = encode(result)
@@ -131,7 +138,7 @@ class Journal:
         return result
 
     def once(self, work: Callable[[], _Value], device: torch.device) -> _Value:
-        """For the one long job outside the runs. Once it is done, its result stands in for its solves."""
+        """Do the one long job outside the runs. Once it is done, its result stands in for its solves."""
         if self.current is not None and (result := self.current.get(SNAPSHOT, device)) is not None:
             return result
         result = work()
@@ -139,7 +146,7 @@ class Journal:
         return result
 
     def snapshot(self, capture: Callable[[], tuple[Any, int]], now: bool = False) -> None:
-        """``capture`` gives the run's state and its number of rows. Unless ``now``, it may be passed over."""
+        """Take a snapshot, if one is due or ``now``. ``capture`` gives the run's state and its number of rows."""
         if self.current is None or not self.writable:
             return
         if (began := time.perf_counter()) >= self._last_snapshot + SNAPSHOT_EVERY or now or began >= self._due:
@@ -169,12 +176,15 @@ class Journal:
             for name, saved in written.items():
                 self._sections[name].committed(saved)
             took = time.perf_counter() - began
-            self.saves, self.seconds, self.has_saved = self.saves + 1, self.seconds + took, True
+            self.saves = self.saves + 1
+            self.seconds = self.seconds + took
+            self.has_saved = True
             self._due = began + took + (min(max(EVERY, PATIENCE * took), LONGEST) if self.every is None else self.every)
 
     def close_account(self) -> None:
-        """Later saves give the costs as they are now."""
-        self.spent, self.costs = self.costs(), lambda: self.spent
+        """Freeze the costs that later saves give."""
+        self.spent = self.costs()
+        self.costs = lambda: self.spent
 
     def _open(self, name: str) -> Section | None:
         if self._folder is None:

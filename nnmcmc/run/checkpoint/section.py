@@ -26,7 +26,8 @@ class Section:
     """
 
     def __init__(self, folder: Folder, saved: dict[str, Any] | None) -> None:
-        self.folder, self.saved = folder, saved or {"values": {}, "solves": None, "rows": None, "row_count": 0}
+        self.folder = folder
+        self.saved = saved or {"values": {}, "solves": None, "rows": None, "row_count": 0}
         self.live: Mapping[str, Any] = {}
         self.rows_between: Callable[[int, int], Any] | None = None
         self.count = self.pending_bytes = 0
@@ -59,8 +60,11 @@ class Section:
 
     def snapshot(self, value: Any, rows: int) -> None:
         """Set the state that the run can go on from. The solves before it are no longer needed."""
-        self._values[SNAPSHOT], self._snapshot_rows = value, rows
-        self._pending, self._replay, self.pending_bytes, self.count = [], {}, 0, 0
+        self._values[SNAPSHOT] = value
+        self._snapshot_rows = rows
+        self._pending = []
+        self._replay = {}
+        self.count = self.pending_bytes = 0
 
     def rows(self, device: torch.device) -> Iterator[Any]:
         for tree, tensors in self.folder.records(self._log("rows")):
@@ -85,7 +89,7 @@ class Section:
         return None
 
     def write(self) -> dict[str, Any]:
-        """Writes what is new, and returns the next ``saved``. Nothing counts until ``committed`` is called with it."""
+        """Write what is new, and return the next ``saved``. Nothing counts until ``committed`` is called with it."""
         saved: dict[str, Any] = self.saved | {"values": dict(self.saved["values"])}
         for name, value in self._values.items():
             saved["values"][name] = self._write_value(value)
@@ -98,7 +102,11 @@ class Section:
         return saved
 
     def committed(self, saved: dict[str, Any]) -> None:
-        self.saved, self._values, self._snapshot_rows, self._pending, self.pending_bytes = saved, {}, None, [], 0
+        self.saved = saved
+        self._values = {}
+        self._snapshot_rows = None
+        self._pending = []
+        self.pending_bytes = 0
         self.forget_unsaved()
 
     def forget_unsaved(self) -> None:

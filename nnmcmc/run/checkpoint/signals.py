@@ -10,12 +10,14 @@ _DEFAULTS: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.S
 
 
 class Signals:
+    """The handler of both signals. ``terminated`` says whether SIGTERM has come."""
+
     def __init__(self) -> None:
         self.terminated = self._holding = self._pending = False
 
     @contextmanager
     def caught(self) -> Iterator[None]:
-        """A handler of the user's own is left in place."""
+        """Handle the signals within, unless the user has a handler of their own."""
         main = threading.current_thread() is threading.main_thread()
         taken = [number for number, default in _DEFAULTS.items() if main and signal.getsignal(number) == default]
         for number in taken:
@@ -28,6 +30,7 @@ class Signals:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """Put off any signal until the block ends."""
         self._holding = True
         try:
             yield
@@ -36,7 +39,7 @@ class Signals:
         self.check()
 
     def check(self) -> None:
-        """Raises for a signal that was held, or whose exception a library swallowed."""
+        """Raise for a signal that was held, or whose exception a library swallowed."""
         if self._pending:
             raise KeyboardInterrupt
 
@@ -44,6 +47,7 @@ class Signals:
         self._pending = False
 
     def _handle(self, number: int, _: Any) -> None:
-        self._pending, self.terminated = True, self.terminated or number == signal.SIGTERM
+        self._pending = True
+        self.terminated = self.terminated or number == signal.SIGTERM
         if not self._holding:
             self.check()

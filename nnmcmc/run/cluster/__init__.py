@@ -14,6 +14,9 @@ class Workers:
         address: of a running cluster's head, as ``"host:port"`` or ``"auto"``. By default the cluster that this
             process has joined, or that of ``RAY_ADDRESS``; failing those, a new one on this machine's loopback.
         threads: the cores of each worker.
+
+    Example:
+        >>> result = sample(posterior, chains=8, workers=Workers(8))
     """
 
     count: int

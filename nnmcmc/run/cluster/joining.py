@@ -30,7 +30,7 @@ def import_ray() -> Any:
 
 @contextmanager
 def on_loopback() -> Iterator[None]:
-    """A cluster that is started within listens on loopback alone, and calls nobody.
+    """Make a cluster that is started within listen on loopback alone, and call nobody.
 
     Even with its dashboard and usage reports off, Ray starts a process that asks the cloud providers' metadata
     addresses where it is. No setting stops that, so the process is not started.
@@ -46,7 +46,7 @@ def on_loopback() -> Iterator[None]:
 
 @contextmanager
 def joined(workers: Workers) -> Iterator[Any]:
-    """Gives the module ``ray``. A cluster that the process had already joined is left as it is."""
+    """Join a cluster, and yield the module ``ray``. One that the process had already joined is left as it is."""
     ray = import_ray()
     if ray.is_initialized():
         yield ray
@@ -122,7 +122,7 @@ def _cores_for(workers: Workers) -> int:
 
 
 def _reached(address: str) -> str:
-    """The head's IP address. Ray itself would try a wrong one for minutes."""
+    """Connect to the head, and return its IP address. Ray itself would try a wrong one for minutes."""
     try:
         place = urlsplit(address if "://" in address else f"//{address}")
         if place.hostname is None or place.port is None:

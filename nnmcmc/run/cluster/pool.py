@@ -22,13 +22,17 @@ TASKS = 4  # For each worker in a large batch, so that slow solves even out.
 
 
 class RayPool:
+    """Solves a likelihood on Ray's workers."""
+
     def __init__(self, ray: Any, workers: Workers) -> None:
-        self.count, self._ray, self._threads = workers.count, ray, workers.threads
+        self.count = workers.count
+        self._ray = ray
+        self._threads = workers.threads
         self._task = ray.remote(num_cpus=workers.threads, max_retries=RETRIES)(worker.solve)
         self._sent: dict[int, tuple[Likelihood, str, Any]] = {}
 
     def solve(self, likelihood: Likelihood, job: str, *arguments: Any) -> Any:
-        """``getattr(likelihood, job)(*arguments)``, whose first argument is ``(n, dim)``."""
+        """Return ``getattr(likelihood, job)(*arguments)``, whose first argument is ``(n, dim)``."""
         parameters, *rest = arguments
         if 2 * len(parameters) <= self.count and job != "residual" and _splits_rows(likelihood):
             spread: Any = copy.copy(likelihood)
@@ -37,22 +41,23 @@ class RayPool:
                 return getattr(spread, job)(*arguments)
         batches = parameters.tensor_split(min(len(parameters), TASKS * self.count))
         results = self._run(likelihood, job, [(batch, *rest) for batch in batches])
-        return (
-            torch.cat(results) if isinstance(results[0], Tensor) else tuple(map(torch.cat, zip(*results, strict=True)))
-        )
+        if isinstance(results[0], Tensor):
+            return torch.cat(results)
+        return tuple(map(torch.cat, zip(*results, strict=True)))
 
     def _parts(
         self, likelihood: Any, parameters: Tensor, rows: Tensor | None, gradient: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """There are workers to spare, so each model's shots are shared out too. They are summed in their order."""
+        """Spread each model's shots over spare workers too, and sum them in their order."""
         chosen = torch.arange(len(likelihood.data), device=parameters.device) if rows is None else rows
         groups = chosen.tensor_split(min(len(chosen), self.count // len(parameters)))
         tasks = [(model, group, gradient) for model in parameters.split(1) for group in groups]
-        misfits, slopes = zip(*self._run(likelihood, worker.ROW_BY_ROW, tasks), strict=True)
-        shape, total = (len(parameters), len(chosen)), None
+        misfits, gradients = zip(*self._run(likelihood, worker.ROW_BY_ROW, tasks), strict=True)
+        shape = (len(parameters), len(chosen))
+        total = None
         if gradient:
             total = torch.zeros_like(parameters, dtype=torch.float64)
-            for own in torch.cat(slopes).unflatten(0, shape).unbind(1):
+            for own in torch.cat(gradients).unflatten(0, shape).unbind(1):
                 total += own
         return torch.cat(misfits).view(shape), total
 
@@ -65,7 +70,7 @@ class RayPool:
                 self._ray.cancel(task)
 
     def _gather(self, likelihood: Likelihood, job: str, tasks: list[Any], running: dict[Any, int]) -> list[Any]:
-        ray, (key, shipped) = self._ray, self._ship(likelihood)
+        key, shipped = self._ship(likelihood)
         results: list[Any] = [None] * len(tasks)
         waiting = list(enumerate(tasks))[::-1]
         while waiting or running:
@@ -73,7 +78,7 @@ class RayPool:
                 index, arguments = waiting.pop()
                 # In a list, the likelihood is fetched only by a worker that lacks it.
                 running[self._task.remote(key, [shipped], self._threads, job, worker.packed(arguments))] = index
-            for done in ray.wait(list(running), timeout=1)[0]:
+            for done in self._ray.wait(list(running), timeout=1)[0]:
                 index = running.pop(done)
                 results[index] = self._result(done, tasks[index][0])
         return results
@@ -96,7 +101,7 @@ class RayPool:
         return worker.unpacked(result)
 
     def _ship(self, likelihood: Likelihood) -> tuple[str, Any]:
-        """Put a likelihood in Ray's store, once. Returns the key that workers hold it under, and its reference."""
+        """Put a likelihood in Ray's store, once. Return the key that workers hold it under, and its reference."""
         if id(likelihood) not in self._sent:
             try:
                 shipment = worker.Shipment.of(self._ray.cloudpickle.dumps(likelihood))

@@ -41,7 +41,8 @@ class Shipment:
     @classmethod
     def of(cls, likelihood: bytes) -> "Shipment":
         """Add this process's state to a pickled likelihood."""
-        path, standard = [os.path.abspath(folder) for folder in sys.path], sysconfig.get_path("stdlib")
+        path = [os.path.abspath(folder) for folder in sys.path]
+        standard = sysconfig.get_path("stdlib")
         cut = path.index(standard) if standard in path else 0
         return cls(likelihood, torch.get_default_dtype(), path[:cut], path[cut:])
 
@@ -93,7 +94,7 @@ def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
 
 
 def packed(value: Any) -> Any:
-    """Ray sends arrays without a copy, and tensors through pickle."""
+    """Turn tensors into arrays, which Ray sends without a copy or a pickle."""
     if isinstance(value, tuple):
         return tuple(map(packed, value))
     return value.detach().contiguous().numpy() if isinstance(value, Tensor) else value
@@ -106,8 +107,8 @@ def unpacked(value: Any) -> Any:
 
 
 def _row_by_row(likelihood: Any, model: Tensor, rows: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-    """``(rows,)`` misfits of one model, and their ``(rows, dim)`` gradients."""
+    """Return the ``(rows,)`` misfits of one model, and their ``(rows, dim)`` gradients."""
     if not gradient:
         return likelihood.parts(model, rows, False)[0][0], None
-    misfits, slopes = zip(*(likelihood.parts(model, row, True) for row in rows.split(1)), strict=True)
-    return torch.cat(misfits)[:, 0], torch.cat(slopes)
+    misfits, gradients = zip(*(likelihood.parts(model, row, True) for row in rows.split(1)), strict=True)
+    return torch.cat(misfits)[:, 0], torch.cat(gradients)
