@@ -1,0 +1,224 @@
+"""What each heuristic of ``nnmcmc.approx`` is worth. Each is switched off in turn, and every figure is a count."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Generator, Tensor
+
+from benchmarks import ablation_approx_problems as problems
+from benchmarks.ablation_approx_problems import Problem, Warped, bare
+from benchmarks.harness import Benchmark
+from nnmcmc.approx.mode import find_modes
+from nnmcmc.approx.proposals.transport import TransportMap
+from nnmcmc.approx.surrogate.correction import corrected_coarse
+from nnmcmc.approx.surrogate.quadratic import fit_quadratic_surrogate, monomial_count
+from nnmcmc.approx.surrogate.residual import fit_residual_surrogate
+from nnmcmc.problem.target import Target
+from nnmcmc.samplers.delayed.learner import default_points, student_at
+from nnmcmc.util.context import Context
+
+Patches = dict[str, Any]  # What stands in for each name of ``nnmcmc.approx``.
+Figures = dict[str, float]
+
+STARTS = {
+    "spread-out starts": {"mode.search._spread_out": lambda draws, scale: draws},
+    "candidate starts": {"mode.search.unexplained": lambda target, modes, candidates: candidates[:0]},
+    "a third candidate": {"mode.secondary.CHOSEN": 2},
+    "the test for unexplained candidates": {"mode.secondary.EXCESS": (-math.inf, 0)},
+    "Gaussians in the user's coordinates": {"mode.secondary._squared_distance": lambda t, m, x: x[:, 0] + math.inf},
+}
+RESIDUALS = {
+    "smoothed views": {f"mode.{name}.smoothers_of": lambda target: [] for name in ("residuals", "search")},
+    "their gain": {"optimisers.gauss_newton._view_gain": lambda *_: 1.0},
+    "merging equal fits": {"mode.residuals.SAME_FIT": 0},
+    "abandoning fits far behind": {"mode.residuals.FAR_BEHIND": (1, math.inf)},
+    "descent on the coarse model": {"mode.residuals._usable_coarse": lambda target: None},
+    "its repeats": {"mode.residuals.COARSE_PASSES": 1},
+    "the second search after a poor fit": {"mode.residuals._fit_poorly": lambda *_: False},
+    "the early end of rough descents": {"optimisers.gauss_newton.ROUGH_GAIN": 0},
+    "the last short step": {
+        "optimisers.gauss_newton.GaussNewton._last_step": lambda _, fit, *rest: (fit.position, fit.misfit)
+    },
+    "the limit on a step": {"optimisers.gauss_newton.LONGEST_STEP": math.inf},
+    "probe adaptation": {"optimisers.gauss_newton.PROBE_LIMITS": (1e-3, 1e-3)},
+    "probes that survive rounding": {"optimisers.gauss_newton.SPACINGS": 0},
+    "probes on the other side": {"optimisers.gauss_newton.SIDES": 1},
+}
+BARE = {
+    "starts from the coarse optima": {"mode.search.coarse_optima": lambda target, starts, scale: starts},
+    "their valley test": {"mode.bare.is_uphill": lambda *_: True},
+    "merging equal starts": {"mode.bare.SAME_START": -1},
+    "skipping low peaks": {"mode.bare.LOG_WIDTH_RATIO": math.inf},
+    "refitting the shape": {"mode.bare.SHAPE_FITS": 1},
+    "stretching its axes": {"mode.bare.STRETCHES": 0},
+}
+QUADRATIC = {
+    "the floor": {"surrogate.quadratic.FLOOR_MARGIN": 1e30},
+    "the radius": {"surrogate.quadratic._radius": lambda z: z.new_tensor(1e30)},
+    "the network": {"surrogate.quadratic.regress": lambda *_: None},
+    "its growth factor": {"surrogate.quadratic.growth": lambda z: torch.ones_like(z[:, 0])},
+    "example weights": {"surrogate.quadratic.WEIGHT_POWER": 0},
+}
+RESIDUAL_SURROGATE = {
+    "example weights": {"surrogate.residual.WEIGHT_POWER": 0},
+    "free linear terms": {"surrogate.residual.FREE": 1},
+    "the network's penalty": {"surrogate.training.PENALTY": 0},
+}
+CORRECTION = {
+    "the gain": {"surrogate.correction.GAIN_LIMITS": (1, 1)},
+    "its upper limit": {"surrogate.correction.GAIN_LIMITS": (1e-6, math.inf)},
+}
+TRANSPORT = {"reweighting": {"proposals.transport.REGRESSIONS": 1}}
+
+
+class Counting(Context):
+    def __init__(self) -> None:
+        self.solves: Counter[str] = Counter()
+
+    def count(self, level: str, solves: float, seconds: float) -> None:
+        self.solves[level] += solves
+
+
+def compare(measure: Callable[..., Figures], cases: dict[str, Any], heuristics: dict[str, Patches], seeds: int) -> None:
+    """Print each case's mean figures, and then those that change when a heuristic is switched off."""
+
+    def mean(case: Any, patches: Patches) -> str:
+        with ExitStack() as stack:
+            for name, value in patches.items():
+                stack.enter_context(patch(f"nnmcmc.approx.{name}", value))
+            runs = [measure(case, Generator().manual_seed(seed)) for seed in range(seeds)]
+        return ", ".join(f"{name} {fmean(run[name] for run in runs):.3g}" for name in runs[0])
+
+    for name, case in cases.items():
+        print(f"{name}: {(usual := mean(case, {}))}", flush=True)
+        for heuristic, patches in heuristics.items():
+            if (without := mean(case, patches)) != usual:
+                print(f"    without {heuristic}: {without}", flush=True)
+
+
+def search(problem: Problem, generator: Generator) -> Figures:
+    """Count the solves, the true modes that were found, and how well the primary one's Student-t proposes."""
+    context = Counting()
+    target, modes, _ = find_modes(Target.of(problem.posterior, context), generator)
+    figures = {"fine": context.solves["fine"], "coarse": context.solves["coarse"]}
+    true = target.prior.to_free(problem.modes)
+    distances = torch.stack([mode.whiten(true).square().sum(1) for mode in modes]).amin(0)
+    figures["found"] = float((distances < 4 * target.dim).double().mean())
+    proposal = student_at(modes[0])
+    draws = proposal.draw(problem.draws, generator)
+    return figures | {"ESS a draw": _efficiency(target.evaluate(draws).log_density - proposal.log_prob(draws))}
+
+
+def only(heuristics: dict[str, Patches], *names: str) -> dict[str, Patches]:
+    return {name: heuristics[name] for name in names}
+
+
+def mode_search() -> None:
+    skipping = {"cycle skipping": problems.arrivals(widths=())}
+    four = {"two signs": problems.mirrored(2), "four modes": problems.mixture(0.2, 0.3, 0.2, 0.3, spacing=3.5)}
+    two = {"a narrow mode": problems.mixture(0.2, 0.6), "two modes in 6-D": problems.mixture(0.3, 0.4, dim=6)}
+    compare(search, four | two | skipping | {"correlated": problems.correlated()}, STARTS, 16)
+    compare(search, four, only(STARTS, "spread-out starts"), 48)
+
+    general = skipping | {
+        "correlated": problems.correlated(),
+        "banana": problems.banana(),
+        "skewed, with a coarse model": problems.decays(0.1),
+        "a wrong coarse model": problems.correlated(lambda data: 3 * data.sin() - data),
+        "NaN region": problems.failing(),
+        "large offset": problems.offset(),
+        "stiff": problems.stiff(),
+    }
+    compare(search, general | {"cycle skipping, smoothed": problems.arrivals()}, RESIDUALS, 4)
+    compare(search, {"VSP": problems.vsp(5)}, RESIDUALS, 3)
+    hard = {
+        "smoothed too little": problems.arrivals((1.0, 0.4)),
+        "smoothed, with a wrong coarse model": problems.arrivals(error=-0.6),
+    }
+    compare(search, hard, only(RESIDUALS, "abandoning fits far behind", "the second search after a poor fit"), 8)
+
+    compare(search, {f"{name}, bare": bare(case) for name, case in general.items()}, BARE, 4)
+    lacking = {f"{name}, coarse with one": problems.with_one_mode(case) for name, case in four.items()}
+    compare(search, lacking, only(BARE, "their valley test"), 32)
+
+
+def quadratic(problem: Problem, generator: Generator) -> Figures:
+    """Train as a first round does, and measure the mass that the surrogate misplaces (the total variation)."""
+    target, (mode, *_), _ = find_modes(Target.of(problem.posterior), generator)
+    student = student_at(mode)
+    examples = target.evaluate(student.draw(default_points(target.dim, coarse=False), generator))
+    trained = fit_quadratic_surrogate(target, examples, mode.draw(512, generator), mode.misfit, None, generator)
+    wider = [replace(student, factor=width * student.factor) for width in (1, 3, 10)]
+    draws = torch.cat([part.draw(20_000, generator) for part in wider])
+    proposed = torch.stack([part.log_prob(draws) for part in wider]).logsumexp(0)
+    true, learnt = (
+        (density.evaluate(draws).log_density - proposed).softmax(0)
+        for density in (target, target.with_surrogate(trained))
+    )
+    return {"misplaced mass": float((true - learnt).abs().sum()) / 2}
+
+
+def residual(warped: Warped, generator: Generator) -> Figures:
+    """Train on a few draws, some too wide, and measure the error in log density at others."""
+    target = Target.of(warped.posterior())
+    typical = target.prior.to_free(warped.draw(512, generator))
+    position = typical[: max(160, 4 * monomial_count(warped.dim))].clone()
+    position[::4] *= 2
+    parts = warped.residual(target.prior.to_parameters(position))
+    trained = fit_residual_surrogate(target, position, parts, typical, True, generator)
+    draws = warped.draw(2000, generator)
+    return {"error": float((trained(draws) - target.fine.misfit(draws)).abs().mean()) / 2}
+
+
+def correction(problem: Problem, generator: Generator) -> Figures:
+    """Measure the corrected coarse model's error in log density, at draws from the mode's Gaussian."""
+    target, (mode, *_), _ = find_modes(Target.of(problem.posterior), generator)
+    draws = mode.draw(problem.draws, generator)
+    corrected = target.with_surrogate(corrected_coarse(target, mode, "linear"))
+    return {"error": float((target.evaluate(draws).log_density - corrected.evaluate(draws).log_density).std())}
+
+
+def transport(warped: Warped, generator: Generator) -> Figures:
+    """Fit a map to draws with a few outliers, and measure the effective samples for each of its own draws."""
+    draws = warped.draw(4000, generator)
+    draws[::100] *= 3
+    fitted = TransportMap.fit(draws)
+    draws = fitted.draw(20_000, generator)
+    return {"ESS a draw": _efficiency(-warped.residual(draws).square().sum(1) / 2 - fitted.log_prob(draws))}
+
+
+def _efficiency(log_weights: Tensor) -> float:
+    return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
+
+
+def surrogates() -> None:
+    shapes = {
+        "correlated": problems.correlated(),
+        "banana": problems.banana(noise=1.0),
+        "skewed": problems.decays(),
+        "very skewed": problems.decays(sigma=0.1),
+    }
+    compare(quadratic, shapes, QUADRATIC, 3)
+    warped = {"waves in 8-D": Warped(8, lambda x: (1.5 * x).sin()), "bends in 4-D": Warped(4, lambda x: x.hypot(x**0))}
+    compare(residual, warped, RESIDUAL_SURROGATE, 3)
+    compare(transport, warped | {"banana": Warped(2, torch.square)}, TRANSPORT, 3)
+    coarse = {
+        "skewed, with a coarse model": problems.decays(0.1),
+        "skewed, with a poor one": problems.decays(0.6),
+        "a weak coarse model": problems.correlated(lambda data: 0.1 * data + 0.05 * (3 * data).sin()),
+        "cycle skipping, smoothed": problems.arrivals(),
+        "VSP": problems.vsp(5),
+    }
+    compare(correction, coarse, CORRECTION, 3)
+
+
+def ablation_approx(benchmark: Benchmark) -> None:
+    mode_search()
+    surrogates()
