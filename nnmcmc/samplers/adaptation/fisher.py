@@ -52,7 +52,7 @@ class Fisher:
             factor = self._corrected(
                 before.factor, before.factor.whiten(positions - centre), gradients - gradients.mean(0)
             )
-        except torch.linalg.LinAlgError:  # The squares of the gradients have overflowed.
+        except torch.linalg.LinAlgError:  # The window is too ill-conditioned for float64.
             return before
         return Gaussian(centre, factor)
 
