@@ -24,7 +24,7 @@ class Benchmark:
     """``environments`` holds one virtual environment for each rival that needs its own."""
 
     def __init__(self, folder: Path, data: Path, environments: Path) -> None:
-        self.folder, self.data, self.environments = folder, data, environments
+        self.folder, self.data, self.environments = folder.absolute(), data, environments
         self.targets: list[tuple[str, str, bool]] = []
         self._runs: dict[str, Summary] = {}
 
@@ -37,21 +37,21 @@ class Benchmark:
         met = took < minutes and needed < gigabytes
         self.target(f"it ends in {minutes} minutes and {gigabytes} GB", f"{took:.1f} minutes, {needed:.1f} GB", met)
 
-    def command(self, name: str, *arguments: str | Path) -> tuple[float, int]:
-        """The seconds and the peak bytes of one ``nnmcmc`` command."""
+    def command(self, name: str, *arguments: str | Path, source: Path | None = None) -> tuple[float, int]:
+        """The seconds and the peak bytes of one ``nnmcmc`` command, by default of the installed version."""
         with (self.folder / f"{name}.log").open("w") as log:
             began = time.perf_counter()
-            child = subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=log, stderr=log)
+            child = subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=log, stderr=log, cwd=source)
             status, peak = _finish(child)
         if status not in (0, 3):
             sys.exit(f"{name} failed; see {log.name}.")
         return time.perf_counter() - began, peak
 
-    def run(self, name: str, experiment: str, seed: int, *settings: str) -> Summary:
+    def run(self, name: str, experiment: str, seed: int, *settings: str, source: Path | None = None) -> Summary:
         """A run's summary, with its process's peak memory and seconds."""
         if name not in self._runs:
             options = [f"--seed={seed}", f"--out={self.folder / name}", *(f"--set={text}" for text in settings)]
-            seconds, peak = self.command(name, "run", experiment, *options)
+            seconds, peak = self.command(name, "run", experiment, *options, source=source)
             summary = json.loads((self.folder / name / "summary.json").read_text())
             self._runs[name] = summary | {"peak_bytes": peak, "wall_seconds": seconds}
             print(f"{name}: {tables.verdict(summary)}\n    {tables.spending(summary)}", flush=True)
