@@ -68,6 +68,7 @@ def run_experiment(experiment: Experiment, folder: Path, context: RunContext, ad
 
 
 def check_resumable(folder: Path, journal: Journal) -> None:
+    """Refuse to resume in a folder whose results have lost their checkpoint."""
     if not journal.resumed and (folder / run_folder.SUMMARY).exists():
         raise InputError(
             f"{folder} holds a run's results but no checkpoint, so the run cannot go on. Give another --out, or "

@@ -13,7 +13,7 @@ from nnmcmc.run import diagnostics
 from nnmcmc.run.checkpoint import format1
 from nnmcmc.run.checkpoint.section import SNAPSHOT, Section
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.job import recognise_model
+from nnmcmc.run.recognition import recognise_model
 from nnmcmc.run.storage import DrawFile, Store
 from nnmcmc.samplers.base import Chains, Info, Move, Sampler, everywhere
 from nnmcmc.util.errors import InputError

@@ -17,7 +17,8 @@ from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
-from nnmcmc.run.job import python_job, recognise, recognise_model, require_posterior
+from nnmcmc.run.job import python_job, require_posterior
+from nnmcmc.run.recognition import recognise, recognise_model
 from nnmcmc.samplers.initialisation.preconditioning import LAPLACE, Preconditioning
 from nnmcmc.util.errors import InputError, require_count
 

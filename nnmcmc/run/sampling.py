@@ -14,7 +14,8 @@ from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.driver import Driver, Request
-from nnmcmc.run.job import python_job, recognise, require_posterior
+from nnmcmc.run.job import python_job, require_posterior
+from nnmcmc.run.recognition import recognise
 from nnmcmc.run.result import Result
 from nnmcmc.run.storage import DrawFile
 from nnmcmc.run.summary import saved_filter, summarise
@@ -55,8 +56,8 @@ def sample(
         chains: they go through the model together, as one batch. By default 4; for SVGD they are the particles.
         draws: made by each chain after warm-up. By default the run goes on until the minimum ESS is 400 and every R-hat
             is at most 1.01.
-        max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``, and
-            200,000 for the others.
+        max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``,
+            40,000 for ``nuts``, and 200,000 for the others.
         seed: the same seed gives the same draws. By default a fresh one, which the summary records.
         progress: show progress bars on standard error.
         thin: keep only every ``thin``-th draw. The result's moments still cover them all.
@@ -147,6 +148,7 @@ def run(
 
 
 def check_trainable(sampler: Sampler) -> None:
+    """Refuse a method that trains no surrogate that can be saved."""
     if not hasattr(sampler, "filter"):
         raise InputError(f"{sampler.name} has no filter to train. Use nnmcmc or nnmcmc-classic.")
     if getattr(sampler, "regressor", None) is not None:
@@ -154,8 +156,11 @@ def check_trainable(sampler: Sampler) -> None:
 
 
 def trained_filter(posterior: Posterior, request: Request, context: RunContext) -> SavedFilter:
+    """Warm up until the surrogate is final, and return it. There is no summary, so warnings are shown at once."""
     with _driving(posterior, request, context, None, MAIN) as driver:
         driver.warm_up(until_trained=True)
+    for sentence in driver.warnings:
+        context.warn(sentence)
     saved = saved_filter(driver)
     assert saved is not None
     return saved

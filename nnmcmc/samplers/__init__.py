@@ -5,6 +5,7 @@ The names in ``__all__`` are those parts. Like those of ``nnmcmc`` itself, they 
 
 from importlib.metadata import entry_points
 
+from nnmcmc.samplers.adaptation.covariance import CovarianceWindows
 from nnmcmc.samplers.adaptation.step_size import DualAveraging
 from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import Chains, Kernel, Sampler
@@ -33,6 +34,7 @@ from nnmcmc.util.serialisation import storable
 __all__ = [
     "AroundModes",
     "Chains",
+    "CovarianceWindows",
     "DelayedAcceptance",
     "DualAveraging",
     "Kernel",

@@ -17,6 +17,8 @@ from nnmcmc.samplers.initialisation.start import Start
 from nnmcmc.util.serialisation import storable
 
 WARM_UP = "warm-up"
+CHAINS = 4  # By default, as Vehtari et al. (2021) advise for R-hat.
+CAP = 200_000  # Draws. Empirical.
 SEARCH_SOLVES = 3  # For each parameter, what the mode search takes of the fine model. Empirical.
 SEARCH_CHEAP_SOLVES = 30  # And what it takes besides of the cheapest model that there is. Empirical.
 
@@ -114,7 +116,7 @@ class Adaptation:
 @storable("chains")
 @dataclass(frozen=True)
 class Chains:
-    """All that a run holds between two steps.
+    """The state of a run between two steps: a kernel, its state, and how far warm-up has come.
 
     Attributes:
         start: what initialisation found.
@@ -179,7 +181,7 @@ class Sampler:
     bias: ClassVar[str] = "it has no Metropolis test"
     needs_gradient: ClassVar[bool] = False
     mixes: ClassVar[bool] = True
-    cap: ClassVar[int] = 200_000
+    cap: ClassVar[int] = CAP
 
     def init(self, target: Target, chains: int, generator: Generator) -> Chains:
         """Initialise the chains, and choose their kernel and their first adaptation."""
@@ -198,7 +200,7 @@ class Sampler:
         return {}
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
-        """Judge a run. ``counts`` has the number of ``draws``, and how often each boolean statistic was true."""
+        """Return the method's part of a summary. ``counts`` has the ``draws``, and each boolean statistic's sum."""
         return Review()
 
     def cap_at(self, chains: Chains) -> int:
@@ -207,7 +209,7 @@ class Sampler:
 
     def chains_for(self, starts: int) -> int:
         """Return the number of chains when the user gives none, for a posterior with so many starts."""
-        return 4
+        return CHAINS
 
     def default_draws(self, chains: int) -> int | None:
         """Return the draws of each chain when the user gives none; None runs until convergence."""

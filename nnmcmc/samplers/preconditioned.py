@@ -54,9 +54,14 @@ class GradientKernel(Kernel):
     def init(self, point: Point, density: Target) -> Any:
         return self.at(point.position, density)
 
-    def at(self, position: Tensor, density: Target, rows: Tensor | None = None) -> GradientState:
-        """Evaluate the density and its whitened gradient; with ``rows``, on a minibatch of the data."""
-        point, gradient = density.value_and_grad(position, rows)
+    def at(self, position: Tensor, density: Target) -> GradientState:
+        """Evaluate the density and its whitened gradient. Where only the gradient is not finite, take it as zero.
+
+        A test keeps the kernel exact with any function of position for a gradient. A NaN would wall the region off.
+        """
+        point, gradient = density.value_and_grad(position)
+        if not math.isfinite(gradient.sum()):
+            gradient = gradient.nan_to_num(0, 0, 0).where(point.log_density.isfinite()[:, None], math.nan)
         return GradientState(point, self.factor.pull(gradient))
 
 
@@ -77,6 +82,7 @@ class Preconditioned(Sampler):
     needs_gradient = True
     acceptance: ClassVar[float] = MALA_ACCEPTANCE  # What warm-up aims for.
     longest_step: ClassVar[float] = math.inf
+    tunes_own_step: ClassVar[bool] = True  # If not, warm-up tunes MALA's, which has no limit.
     takes_hessian_step: ClassVar[bool] = False
     step_size: Any = None
     preconditioner: Any = "auto"
@@ -114,13 +120,8 @@ class Preconditioned(Sampler):
     def start_from(self, start: Start, generator: Generator) -> Chains:
         """Make the kernel, choose its first step size, and plan its warm-up."""
         chains = Chains.of(start, self.kernel(start, generator))
-        finite = chains.state.point.log_density.isfinite().all()
-        if not finite or (self.needs_gradient and not chains.state.gradient.isfinite().all()):
-            raise InputError(
-                f"The posterior or its gradient is not finite where {self.name} starts. Check the model there, or "
-                "give another start."
-            )
         with start.target.context.phase(WARM_UP):
+            self._check_start(start)
             if self.given_step is None:
                 step_size = self.first_step_size(chains, generator)
             else:
@@ -128,6 +129,14 @@ class Preconditioned(Sampler):
         warmup = self.warmup_from(start, float(step_size))
         step_size = warmup.step_size.current if warmup.step_size else float(step_size)
         return replace(chains, kernel=chains.kernel.retuned(step_size=step_size), adaptation=warmup)
+
+    def _check_start(self, start: Start) -> None:
+        finite = start.point.log_density.isfinite().all()
+        if not finite or (self.needs_gradient and not start.target.gradients(start.point.position).isfinite().all()):
+            raise InputError(
+                f"The posterior or its gradient is not finite where {self.name} starts. Check the model there, or "
+                "give another start."
+            )
 
     def kernel(self, start: Start, generator: Generator) -> Kernel:
         """Make the method's kernel, with any step size."""
@@ -142,16 +151,12 @@ class Preconditioned(Sampler):
         chains, dim = start.point.position.shape
         tuning = windows = None
         if self.given_step is None:
-            tuning = DualAveraging(min(step_size, self.longest_tuned), self.acceptance, self.longest_tuned)
+            longest = self.longest_step if self.tunes_own_step else math.inf
+            tuning = DualAveraging(min(step_size, longest), self.acceptance, longest)
         if (self.exact or self.step_size is None) and start.kind in ("dense", "diagonal"):
             efficiency = EFFICIENCY / dim ** (1 / 3)
             windows = CovarianceWindows.shrinking(start.preconditioner, efficiency, chains, self.warmup_steps)
         return Warmup(self.warmup_steps, tuning, windows)
-
-    @property
-    def longest_tuned(self) -> float:
-        """The largest step size that warm-up may choose."""
-        return self.longest_step
 
     def check_gradient(self, chains: Chains, generator: Generator) -> None:
         """Warn if the method follows a gradient that is wrong."""

@@ -36,7 +36,8 @@ def storable(tag: str) -> Callable[[_Class], _Class]:
 
     def register(cls: _Class) -> _Class:
         other = CLASSES.get(tag, cls)
-        if other.__qualname__ != cls.__qualname__:  # The same name is that of a module which was loaded again.
+        ours = other.__module__.startswith("nnmcmc.") and other.__module__ != cls.__module__
+        if ours or other.__qualname__ != cls.__qualname__:  # A user's own class may be defined again, as in a notebook.
             raise InputError(f"The tag {tag!r} belongs to {other.__module__}.{other.__qualname__}. Choose another.")
         CLASSES[tag] = cls
         _TAGS[cls] = tag

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from small_vsp import misfit
-from targets import DATA, SIGMA, by_rows, gaussian, linear, skewed, vector
+from targets import CHAINS, DATA, LIMIT, SIGMA, Known, by_rows, gaussian, largest_error, linear, skewed, vector
 from torch.distributions import Normal, Uniform
 
 import nnmcmc
@@ -187,3 +187,13 @@ def test_adam_langevin_survives_a_gradient_that_is_zero_at_the_start():
     prior = torch.distributions.Normal(torch.zeros(3), 1.0)
     posterior = nnmcmc.Posterior(prior, lambda m: 0 * m[:, 0], start=[0.0, 2.0, 2.0])
     assert run(posterior, nnmcmc.AdamLangevin(step_size=1e-4, **FIXED), draws=1, chains=20).draws.abs().max() < 10
+
+
+@pytest.mark.parametrize("method", ["hmc", "mala", "nuts"])
+def test_a_region_with_a_nan_gradient_is_still_sampled(method):
+    def flat(m):
+        return torch.where(m < 0.5, 0 * (0.5 - m).sqrt(), 0 * m).sum(1)
+
+    posterior = nnmcmc.Posterior(torch.distributions.Normal(vector(0), 1.0), flat)
+    draws = run(posterior, METHODS[method](search=False, warmup=40), chains=3 * CHAINS, draws=150).draws
+    assert largest_error(draws, Known(posterior, vector(0), vector(1))) < LIMIT

@@ -72,5 +72,10 @@ def test_a_class_can_be_renamed_but_not_take_another_s_tag(monkeypatch):
     assert decode(tree, [], torch.device("cpu")) == After(3)
 
 
+def test_a_class_of_the_same_name_cannot_take_a_built_in_tag():
+    with pytest.raises(nnmcmc.InputError, match="belongs to"):
+        storable("state")(NamedTuple("State", [("point", int)]))
+
+
 if __name__ == "__main__":
     MANIFEST.write_text(json.dumps(format_now(), indent=1) + "\n")

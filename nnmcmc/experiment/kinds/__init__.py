@@ -85,8 +85,11 @@ def kind_of(settings: Settings) -> "Kind":
 
 
 def problem_of(experiment: "Experiment", context: "RunContext") -> "Problem":
-    """Have an experiment's kind build its problem."""
-    return kind_of(experiment.settings)._problem(experiment, context)
+    """Have an experiment's kind build its problem. What it warns of joins the experiment's warnings."""
+    with context.collecting() as warnings:
+        problem = kind_of(experiment.settings)._problem(experiment, context)
+    experiment.warnings.extend(warnings)
+    return problem
 
 
 class Schemas(Mapping[str, type[Settings]]):

@@ -21,7 +21,8 @@ from nnmcmc.samplers.delayed.classic import TrainingSet
 from nnmcmc.samplers.delayed.kernel import FIRST_STAGE_BOUND, DelayedAcceptance, DelayedState
 from nnmcmc.samplers.delayed.learner import Learner
 from nnmcmc.samplers.delayed.nnmcmc import Round, surrogate_kernel
-from nnmcmc.samplers.delayed.resampling import DefensiveMixture, Resampling
+from nnmcmc.samplers.delayed.resampling import Resampling
+from nnmcmc.samplers.delayed.safeguards import DefensiveMixture
 from nnmcmc.samplers.delayed.subsampled import SubsampledState
 from nnmcmc.samplers.initialisation.start import Start
 from nnmcmc.samplers.langevin.adam import Adam, AdamState
@@ -189,7 +190,7 @@ def _unadjusted(old: Fields, sampler: Any) -> tuple[Any, Any]:
 
 def _nnmcmc(old: Fields, start: Start, sampler: Any) -> Chains:
     chain, target = old.chain, start.target
-    same = {name: getattr(old.learner, name) for name in Learner.__dataclass_fields__ if name != "modes"}
+    same = {name: value for name, value in vars(old.learner).items() if name not in ("class_name", "mode", "rivals")}
     learner = Learner(modes=(old.learner.mode, *old.learner.rivals), **same)
     resampling = Resampling(
         proposal=chain.envelope,

@@ -95,7 +95,7 @@ class ClassicNNMCMC(Sampler):
         walk = RandomWalk.isotropic(start)
         tuning = self.training_steps(chains), DualAveraging(walk.step_size, ACCEPTANCE)
         if network is not None:
-            return _behind(network, Chains.of(start, walk, Warmup(*tuning)))
+            return _delayed_by(network, Chains.of(start, walk, Warmup(*tuning)))
         training = Chains.of(start, walk, TrainingSet(*tuning))
         if target.coarse is None:
             return training
@@ -119,7 +119,7 @@ class ClassicNNMCMC(Sampler):
             chains = replace(chains, state=State(point.where(point.log_density.isfinite(), chains.start.point)))
         with target.context.phase("training"):
             surrogate = fit_classic_surrogate(target, concatenate(finished.tried), self.regressor, generator)
-            return _behind(surrogate, chains)
+            return _delayed_by(surrogate, chains)
 
     def is_trained(self, chains: Chains) -> bool:
         return chains.surrogate is not None
@@ -133,7 +133,7 @@ class ClassicNNMCMC(Sampler):
         return search_cost(dim, coarse).plus(training).plus(Cost(solves=ACCEPTANCE * trials))
 
 
-def _behind(network: nn.Module, chains: Chains) -> Chains:
+def _delayed_by(network: nn.Module, chains: Chains) -> Chains:
     """Make a random walk the first stage of delayed acceptance, with the network as its surrogate."""
     target = chains.start.target
     kernel = DelayedAcceptance(

@@ -20,8 +20,9 @@ from nnmcmc.approx.surrogate.quadratic import (
 from nnmcmc.approx.surrogate.residual import ResidualSurrogate
 from nnmcmc.problem.likelihoods import Function
 from nnmcmc.problem.target import Point, Target, concatenate
-from nnmcmc.samplers.delayed.resampling import DefensiveMixture, Resampling
+from nnmcmc.samplers.delayed.resampling import Resampling
 from nnmcmc.samplers.delayed.resampling_tuning import bulk, fit_resampling, with_moves, with_transport
+from nnmcmc.samplers.delayed.safeguards import DefensiveMixture
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.serialisation import storable
 
@@ -52,7 +53,7 @@ def default_points(dim: int, coarse: bool) -> int:
 @storable("learner")
 @dataclass(frozen=True)
 class Learner:
-    """All that the surrogate learns from.
+    """Trains the surrogate, and holds the examples that it learns from.
 
     Attributes:
         modes: the primary one, which the surrogate learns, and the secondary ones, which get Student-t proposals.
@@ -87,7 +88,7 @@ class Learner:
         modes = tuple(replace(mode, stencil=None) for mode in found.modes)
         return Learner(target, modes, typical, regressor, points, coarse)
 
-    def taught(self, *points: Point) -> "Learner":
+    def with_examples(self, *points: Point) -> "Learner":
         """Add fine solves. Those in secondary modes are kept as failures, from which nothing is learnt."""
         if len(self.modes) > 1:
             points = tuple(map(self._in_primary_mode, points))
@@ -117,7 +118,7 @@ class Learner:
         with self.target.context.phase("training"):
             return refit_quadratic(self.target, trained, concatenate(self.fine_examples))
 
-    def explore(
+    def fit_kernel(
         self, trained: Function, generator: Generator, start: Tensor | None = None
     ) -> tuple["Learner", Resampling, DefensiveMixture]:
         """Fit a resampling kernel to a surrogate, and note where that puts the mass."""
@@ -176,7 +177,7 @@ class Learner:
             )
         if self.coarse:
             return replace(self, coarse_examples=(*self.coarse_examples, *solved))
-        return self.taught(*solved)
+        return self.with_examples(*solved)
 
 
 def student_at(mode: Mode) -> StudentT:

@@ -17,15 +17,16 @@ from nnmcmc.samplers.base import WARM_UP, Adaptation, Chains, Cost, Info, Review
 from nnmcmc.samplers.delayed.fallback import fall_back, fallback_of
 from nnmcmc.samplers.delayed.kernel import DelayedAcceptance, DelayedInfo
 from nnmcmc.samplers.delayed.learner import MINIMUM_EXAMPLES, ROUND_PROPOSALS, Learner, default_points
-from nnmcmc.samplers.delayed.resampling import DefensiveMixture, Resampling, WithPlainSteps
+from nnmcmc.samplers.delayed.resampling import Resampling
 from nnmcmc.samplers.delayed.residual_rounds import can_learn_residual, learn_residual
+from nnmcmc.samplers.delayed.safeguards import DefensiveMixture, WithDirectSteps
 from nnmcmc.samplers.initialisation.start import Start, start_around
 from nnmcmc.samplers.mcmc.random_walk import RandomWalk
 from nnmcmc.util.errors import require_count
 from nnmcmc.util.serialisation import storable
 
 # These are empirical.
-PLAIN_FRACTION = (0.02, 0.5)  # Of steps that ignore the surrogate: with a perfect one, and with a useless one.
+DIRECT_FRACTION = (0.02, 0.5)  # Of steps that ignore the surrogate: with a perfect one, and with a useless one.
 POOR = 0.3  # An acceptance below which a saved surrogate is given up, and a new one must beat the plain methods.
 CURVED = 1  # A quadratic surrogate's ``bend`` above which the residual is learnt instead,
 FAR_FROM_GAUSSIAN = 2  # and above which the run warns if it cannot be.
@@ -62,8 +63,8 @@ class NNMCMC(Sampler):
 
     It finds the mode, corrects the coarse model there, and trains a surrogate on it (on the fine model, if there
     is no other). A step runs a reversible chain on the surrogate's posterior s from m to m', and accepts m'
-    with probability min(1, p(m') s(m) / (p(m) s(m'))). A few steps, more if the surrogate is poor, are plain
-    Metropolis instead. Warm-up refits the surrogate on its fine solves; then it is frozen. If it stays poor,
+    with probability min(1, p(m') s(m) / (p(m) s(m'))). A few steps, more if the surrogate is poor, are direct
+    Metropolis ones instead. Warm-up refits the surrogate on its fine solves; then it is frozen. If it stays poor,
     the run goes on as ``hmc`` or ``adaptive-metropolis``, and says so.
 
     Args:
@@ -92,28 +93,30 @@ class NNMCMC(Sampler):
         trained, found = adopt(self.filter, self.name, target) or (None, find_modes(target, generator))
         if trained is None:
             learner, trained = Learner.begin(found, self.regressor, self.training_points, generator).train(generator)
-            learner, *first_stage = learner.explore(trained, generator)
+            learner, *first_stage = learner.fit_kernel(trained, generator)
         else:
             with target.context.phase(WARM_UP, whole=True):
                 learner = Learner(found.target, found.modes, found.modes[0].centre[None], adopted=True)
-                learner, *first_stage = learner.explore(trained, generator)
+                learner, *first_stage = learner.fit_kernel(trained, generator)
         start = start_around(found, chains, generator)
-        return _next_round(start, start.point, trained, PLAIN_FRACTION[0], learner.taught(start.point), *first_stage)
+        return _next_round(
+            start, start.point, trained, DIRECT_FRACTION[0], learner.with_examples(start.point), *first_stage
+        )
 
     def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
         if not isinstance(chains.adaptation, Round):
             return replace(chains, adaptation=None)
         learner, acceptance = chains.adaptation.learner, chains.adaptation.acceptance
         start, point, target = chains.start, chains.state.point, chains.density
-        plain = max(PLAIN_FRACTION[0], PLAIN_FRACTION[1] * (1 - acceptance) ** 2)
+        direct = max(DIRECT_FRACTION[0], DIRECT_FRACTION[1] * (1 - acceptance) ** 2)
         if learner.final or (learner.adopted and acceptance >= POOR):
-            kernel = replace(chains.kernel, inner=replace(chains.kernel.inner, fraction=plain))
-            return _settled(replace(chains, kernel=kernel), acceptance, generator)
+            kernel = replace(chains.kernel, inner=replace(chains.kernel.inner, fraction=direct))
+            return _end_warmup(replace(chains, kernel=kernel), acceptance, generator)
         if learner.adopted:
             discard(self.filter, f"had only {acceptance:.0%} of its proposals accepted", target)
             return replace(self, filter=None).init(target, len(point.position), generator)
 
-        learner = learner.taught(*chains.adaptation.proposals)
+        learner = learner.with_examples(*chains.adaptation.proposals)
         learner = replace(learner, acceptances=(*learner.acceptances, acceptance))
         trained = cast(QuadraticSurrogate, chains.surrogate)
         # A surrogate that leaves out a tail never proposes it, so its acceptance alone cannot clear it.
@@ -121,13 +124,13 @@ class NNMCMC(Sampler):
         can_switch = curved and self.regressor is None and can_learn_residual(target)
         if can_switch and (learnt := learn_residual(target, learner.modes[0], generator)):
             final = Learner(target, learner.modes, learner.typical, final=True)
-            explored = final.explore(learnt[0], generator, learnt[1])
+            explored = final.fit_kernel(learnt[0], generator, learnt[1])
             return _next_round(start, point, learnt[0], chains.kernel.inner.fraction, *explored)
         if not learner.finished():
             learner, trained = learner.audit_coarse(trained).train(generator)
         trained = learner.refit(trained)
-        chains = _next_round(start, point, trained, plain, *learner.explore(trained, generator))
-        return _settled(chains, acceptance, generator) if learner.finished() else chains
+        chains = _next_round(start, point, trained, direct, *learner.fit_kernel(trained, generator))
+        return _end_warmup(chains, acceptance, generator) if learner.finished() else chains
 
     def cap_at(self, chains: Chains) -> int:
         return (fallback_of(chains) or self).cap
@@ -152,21 +155,21 @@ class NNMCMC(Sampler):
 
 
 def surrogate_kernel(
-    start: Start, resampling: Resampling, density: DefensiveMixture, plain: float
+    start: Start, resampling: Resampling, density: DefensiveMixture, direct: float
 ) -> DelayedAcceptance:
-    """Compose the kernel of ``nnmcmc``, of whose steps the fraction ``plain`` ignore the surrogate."""
-    first_stage = WithPlainSteps(inner=resampling, walk=RandomWalk.shaped(start), fraction=plain)
+    """Compose the kernel of ``nnmcmc``, of whose steps the fraction ``direct`` ignore the surrogate."""
+    first_stage = WithDirectSteps(inner=resampling, walk=RandomWalk.shaped(start), fraction=direct)
     return DelayedAcceptance(inner=first_stage, surrogate=density)
 
 
-def _next_round(start: Start, point: Point, trained: nn.Module, plain: float, learner: Learner, *stage: Any) -> Chains:
+def _next_round(start: Start, point: Point, trained: nn.Module, direct: float, learner: Learner, *stage: Any) -> Chains:
     """Begin a round at ``point``. ``stage`` is the resampling kernel for the surrogate ``trained``, and its density."""
-    kernel = surrogate_kernel(start, stage[0], stage[1], plain)
+    kernel = surrogate_kernel(start, stage[0], stage[1], direct)
     adaptation = Round(learner, learner.round_steps(len(point.position)))
     return Chains(start, start.target, kernel, kernel.init(point, start.target), adaptation, trained)
 
 
-def _settled(chains: Chains, acceptance: float, generator: Generator) -> Chains:
+def _end_warmup(chains: Chains, acceptance: float, generator: Generator) -> Chains:
     """End the surrogate's warm-up: begin sampling with it, or fall back to a plain method."""
     if acceptance < POOR and (plain := fall_back(chains, acceptance, generator)):
         return plain

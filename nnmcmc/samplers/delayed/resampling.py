@@ -1,19 +1,16 @@
 """The first stage of ``nnmcmc``: iterated importance resampling (i-SIR) on the surrogate's posterior."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.approx.proposals.transport import TransportMap
-from nnmcmc.problem.target import Density, Point, Target
+from nnmcmc.problem.target import Density
 from nnmcmc.samplers.base import Kernel, Move, State
-from nnmcmc.samplers.delayed.kernel import Wrapper
-from nnmcmc.samplers.mcmc.random_walk import RandomWalk
 from nnmcmc.util.randomness import accept, uniform
 from nnmcmc.util.serialisation import storable
 
@@ -22,51 +19,8 @@ CANDIDATES = 256  # In resampling, from the Student-t proposal,
 MAPPED_CANDIDATES = 1024  # or from a transport map.
 NEARBY_CANDIDATES = 24  # In a step of the local walk,
 SIZE_RANGE = 0.9  # whose size is shortened at random by up to this fraction.
-DEFENSIVE_WEIGHT = 0.01  # Of the Student-t in the mixture.
-MASS_DRAWS = 2048  # For the importance-sampling estimate of the surrogate's mass.
 
 Proposals = tuple[StudentT | TransportMap, ...]
-
-
-@storable("defensive mixture")
-@dataclass(frozen=True)
-class DefensiveMixture:
-    """The surrogate's posterior, mixed with a little of a heavy-tailed density (Hesterberg, 1995).
-
-    That part puts a floor under it, so a chain cannot be trapped where the surrogate wrongly finds no mass.
-
-    Attributes:
-        log_mass: an estimate of the log integral of the surrogate's posterior, which sets the parts' weights.
-        secondary: a Student-t at each secondary mode, with the log of its mass over the primary one's. Where one of
-            these outweighs the rest, the misfit is NaN, since the surrogate has not learnt that mode.
-    """
-
-    surrogate: Target
-    heavy: StudentT
-    log_mass: float = 0.0
-    secondary: tuple[tuple[StudentT, float], ...] = ()
-
-    def evaluate(self, position: Tensor, only: Tensor | None = None) -> Point:
-        misfit, log_prior, learnt = self._learnt(position)
-        density = (learnt - self.log_mass).logaddexp(self.heavy.log_prob(position) + math.log(DEFENSIVE_WEIGHT))
-        for student, log_weight in self.secondary:
-            other = student.log_prob(position) + log_weight
-            misfit = misfit.where(density >= other, math.nan)
-            density = density.logaddexp(other)
-        return Point(position, misfit, density.where(log_prior > -math.inf, -math.inf))
-
-    def normalised(self, generator: Generator) -> "DefensiveMixture":
-        """Return the mixture with a new estimate of the surrogate's mass."""
-        draws = self.heavy.draw(MASS_DRAWS, generator)
-        log_mass = float((self._learnt(draws)[2] - self.heavy.log_prob(draws)).logsumexp(0)) - math.log(MASS_DRAWS)
-        return replace(self, log_mass=log_mass) if math.isfinite(log_mass) else self
-
-    def _learnt(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the surrogate's misfit, the log prior, and the log of their posterior."""
-        assert self.surrogate.surrogate is not None
-        parameters, log_prior = self.surrogate.prior.evaluate(position)
-        point = self.surrogate.point(position, log_prior, self.surrogate.surrogate(parameters))
-        return point.misfit, log_prior, point.log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 @storable("importance resampling")
@@ -168,43 +122,3 @@ def _choose(
 def _pick(weights: Tensor, generator: Generator) -> Tensor:
     """Draw a column for each row of log weights, by Gumbel's trick."""
     return (weights - (-uniform(generator, *weights.shape).log()).log()).argmax(1)
-
-
-class PlainStepsInfo(NamedTuple):
-    """What a step did. ``plain`` says which chains took a random-walk step; their proposal's misfit is NaN."""
-
-    proposal: Point
-    accepted: Tensor
-    plain: Tensor
-
-    @property
-    def acceptance_rate(self) -> Tensor:
-        return self.accepted.double()
-
-    def statistics(self) -> dict[str, Tensor]:
-        return {}
-
-
-@storable("with plain steps")
-@dataclass(frozen=True, kw_only=True)
-class WithPlainSteps(Wrapper):
-    """A first stage that replaces a ``fraction`` of the inner kernel's steps by untested ones of a random ``walk``.
-
-    The second stage is then plain Metropolis for those, so the chains move however wrong the surrogate is.
-    """
-
-    walk: RandomWalk
-    fraction: float
-
-    def step(self, state: State, density: Density, generator: Generator) -> tuple[State, PlainStepsInfo]:
-        here = state.point
-        plain = uniform(generator, len(here.position)) < self.fraction
-        jumped = self.walk.jump(here.position, generator)
-        point = self.inner.step(state, density, generator)[0].point
-        if plain.any():
-            point = density.evaluate(jumped, plain).where(plain, point)
-        proposal = point._replace(misfit=point.misfit.masked_fill(plain | here.misfit.isnan(), math.nan))
-        return State(point), PlainStepsInfo(proposal, (point.position != here.position).any(1), plain)
-
-    def asymmetry(self, before: State, after: State, info: PlainStepsInfo) -> Tensor:
-        return super().asymmetry(before, after, info).masked_fill(info.plain, 0.0)

@@ -10,7 +10,8 @@ from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.approx.proposals.transport import TransportMap
 from nnmcmc.problem.target import Density, Target
 from nnmcmc.samplers.adaptation.covariance import DENSE_WEIGHT, blend
-from nnmcmc.samplers.delayed.resampling import DefensiveMixture, Resampling, log_weights
+from nnmcmc.samplers.delayed.resampling import Resampling, log_weights
+from nnmcmc.samplers.delayed.safeguards import DefensiveMixture
 from nnmcmc.util.randomness import normal
 
 # All are empirical.
@@ -33,6 +34,7 @@ MAP_FITS = 3
 MAP_CANDIDATES = 64
 MAP_BULK = 0.998
 MAP_STEPS = 2  # The fewest steps of a walk beside a map.
+MAP_STEPS_IF_STAYING = 50  # The steps of that walk, times the probability that resampling keeps the current point.
 
 
 def fit_resampling(
@@ -83,7 +85,7 @@ def with_transport(kernel: Resampling, density: Density, walkers: Tensor, genera
     stay = _staying(mapped, density, walkers, generator)
     if stay >= _staying(kernel, density, walkers, generator):
         return kernel
-    return replace(mapped, walk_steps=min(kernel.walk_steps, max(MAP_STEPS, math.ceil(2 * MAXIMUM_STEPS * stay))))
+    return replace(mapped, walk_steps=min(kernel.walk_steps, max(MAP_STEPS, math.ceil(MAP_STEPS_IF_STAYING * stay))))
 
 
 def bulk(walkers: Tensor, density: Density, fraction: float = BULK) -> Tensor:

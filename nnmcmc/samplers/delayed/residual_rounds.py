@@ -19,6 +19,7 @@ from nnmcmc.util.memory import BUDGET
 FIRST_ROUND = 1.3  # Solves for each coefficient of a quadratic, in the first round,
 LATER_ROUNDS = 0.9  # and in each of the others.
 MINIMUM_SOLVES = 40  # In a round.
+MINIMUM_EXAMPLES = 2  # For each coefficient of a linear model.
 ROUNDS = 4
 DRAWS = 512  # From the mode's Gaussian, at least, to start the walkers from.
 HELD_RESIDUALS = 3  # For each parameter, the whole residuals that must fit in memory.
@@ -40,7 +41,7 @@ def learn_residual(target: Target, mode: Mode, generator: Generator) -> tuple[Re
     walkers = mode.draw(max(DRAWS, math.ceil(FIRST_ROUND * terms)), generator)
     first = torch.cat([mode.centre[None], walkers[: max(MINIMUM_SOLVES, math.ceil(FIRST_ROUND * terms))]])
     position, residuals = _solved(target, first[: _held(likelihood)], lambda residual: residual)
-    if len(position) < 2 * (target.dim + 1):
+    if len(position) < MINIMUM_EXAMPLES * (target.dim + 1):
         return None
     compress = Compression.of(residuals[residuals.square().sum(1).argmin()].clone(), residuals)
     parts = compress(residuals)

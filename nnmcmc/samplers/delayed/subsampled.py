@@ -112,7 +112,7 @@ class SubsampledMH(Minibatched, LaplaceMH):
     """``laplace-mh``, with each proposal scored on a fresh subset (Fang, Herrmann and Da Silva, 2014). Approximate.
 
     The subset's misfit is scaled up to all rows. A chain keeps the score that it accepted, so it sticks where a subset
-    was kind. For the other settings, see docs/settings.md.
+    understated the misfit. For the other settings, see docs/settings.md.
 
     Args:
         batch: rows in a subset, which the chains share; by default a tenth of them.

@@ -29,6 +29,7 @@ DENSE = 2000  # Up to this many, "auto" is dense.
 RANK = 100  # Of a low-rank preconditioner, by default.
 FITS = 3  # The most times that the curvature is fitted, each time nearer to the mode.
 VARIANCE_DRAWS = 400  # From a low-rank covariance, to find its diagonal.
+ASYMMETRY = 1e-5  # Of a given covariance, relative to its norm, that is taken for rounding.
 ON_A_BOUND = 6.0  # A logit that is within 0.25% of a bound.
 
 
@@ -124,11 +125,11 @@ class Preconditioning:
     ) -> tuple[Gaussian, LaplaceApproximation | None]:
         """Maximise from one start, if that is asked for, and fit the curvature there, if ``kind`` needs it."""
         peak, shape, laplace = guess.centre, guess.factor, None
-        pressed = int((peak.abs() > ON_A_BOUND).sum()) if target.prior.bounds() else 0
-        if pressed and kind in FITTED and not self.search:
+        on_bounds = int((peak.abs() > ON_A_BOUND).sum()) if target.prior.bounds() else 0
+        if on_bounds and kind in FITTED and not self.search:
             target.context.warn(
-                f"The start lies on a bound in {pressed:,} parameter{'s' * (pressed > 1)}. A Gaussian that is fitted "
-                "there is far too narrow in them. Set search to true."
+                f"The start lies on a bound in {on_bounds:,} parameter{'s' * (on_bounds > 1)}. A Gaussian that is "
+                "fitted there is far too narrow in them. Set search to true."
             )
         with target.context.phase("mode search"):
             for _ in range(FITS):
@@ -184,7 +185,7 @@ def _given(covariance: Any, target: Target) -> Factor:
     values, dim = numbers("preconditioner", covariance).detach().to(target.prior.device, torch.float64), target.dim
     if values.shape == (dim,) and ((values > 0) & (values < math.inf)).all():
         return Diagonal(values.sqrt())
-    if values.shape == (dim, dim) and (values - values.T).norm() <= 1e-5 * values.norm():
+    if values.shape == (dim, dim) and (values - values.T).norm() <= ASYMMETRY * values.norm():
         matrix, failed = torch.linalg.cholesky_ex(values)
         if not failed:
             return Dense(matrix)

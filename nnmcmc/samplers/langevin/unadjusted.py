@@ -1,19 +1,19 @@
 """What the methods without a Metropolis test share: finding a step size, and stopping a chain that diverges."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from nnmcmc.problem.target import Point, Target
 from nnmcmc.samplers.base import WARM_UP, Chains, Move, everywhere
 from nnmcmc.samplers.initialisation.start import Start
 from nnmcmc.samplers.langevin.mala import AdjustedLangevin
-from nnmcmc.samplers.preconditioned import HESSIAN, GradientKernel, Preconditioned, largest_curvature
+from nnmcmc.samplers.preconditioned import HESSIAN, GradientKernel, GradientState, Preconditioned, largest_curvature
 from nnmcmc.util.errors import Diverged
 
 STEP = 0.1  # Times 1 / sigma_1(H). On a Gaussian, ULA's variance is then at most 5% too large.
+BIASED = 0.2  # Times 1 / sigma_1(H), the step from which that is over 10%, and a given one is warned of.
 UNSTABLE = 2  # Times 1 / sigma_1(H), the step at which ULA diverges on a Gaussian.
 # These are empirical.
 FRACTION_OF_MALA = 0.2  # The step is also at most this much of MALA's, which feels curvature that varies.
@@ -31,6 +31,11 @@ class UnadjustedKernel(GradientKernel):
 
     floor: float
     message: str
+
+    def at(self, position: Tensor, density: Target, rows: Tensor | None = None) -> GradientState:
+        """Evaluate, with ``rows`` on a minibatch. With no test to correct for it, a NaN gradient must stop the run."""
+        point, gradient = density.value_and_grad(position, rows)
+        return GradientState(point, self.factor.pull(gradient))
 
     def advance(self, state: Any, density: Target, generator: Generator) -> Any:
         """Return the state after one step."""
@@ -54,10 +59,7 @@ class Unadjusted(Preconditioned):
     """
 
     exact = False
-
-    @property
-    def longest_tuned(self) -> float:
-        return math.inf
+    tunes_own_step = False
 
     def kernel(self, start: Start, generator: Generator) -> AdjustedLangevin:
         return AdjustedLangevin(step_size=1.0, factor=start.preconditioner.factor)
@@ -114,7 +116,7 @@ class Unadjusted(Preconditioned):
                 f"Use under {UNSTABLE * step_size / relative:.3g}, and far less for a small bias, or leave it out.",
                 chains.density.prior.to_parameters(chains.state.point.position),
             )
-        if relative > 2 * STEP:
+        if relative > BIASED:
             chains.density.context.warn(
                 f"With step_size = {step_size:.3g}, the variance in the posterior's narrowest direction is "
                 f"about {1 / (1 - relative / 2):.2g} times too large."

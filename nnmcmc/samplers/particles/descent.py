@@ -56,7 +56,7 @@ class SteinDescent(ParticleKernel):
 @storable("descent")
 @dataclass(frozen=True)
 class Descent(Adaptation):
-    """The course of a descent.
+    """The adaptation of SVGD: it cools the step, refits the metric, and ends the descent once the misfit is level.
 
     Attributes:
         step_size: before it is cooled.
