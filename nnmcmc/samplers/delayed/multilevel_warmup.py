@@ -24,6 +24,7 @@ CORRELATION = 0.1  # A subchain grows until its two ends are no more correlated 
 ACCEPTANCE = 0.4  # or until the level above accepts no more than this.
 LONGEST = 200  # The most steps of the coarsest level that tuning gives to one fine step,
 LONGEST_ABOVE = 10  # and the longest subchain of any other level, or of HMC's trajectories.
+GOOD_FIT = 0.8  # A Gaussian whose direct steps are accepted this often is kept. An estimate would only add noise.
 FORGETTING = 0.05  # Of the running mean that the correlation is taken about.
 FIRST_FRACTION = 0.5  # Of direct steps. Warm-up keeps to at most this, so that it sees enough of the others.
 RAREST = 0.1  # The least fraction of direct steps, and of the others.
@@ -79,6 +80,8 @@ class MultilevelWarmup(Adaptation):
             kernel = replace(kernel, fraction=min(fraction, 1 - RAREST if finished else FIRST_FRACTION))
         windows, gaussian = self.windows.update(after.done, state) if self.windows else (None, None)
         after = replace(after, windows=windows)
+        if (after._mean("direct") or 0) > GOOD_FIT:
+            gaussian = None
         if gaussian:
             kernel = kernel.preconditioned_by(gaussian)
             step_size, direct = after.step_size.restarted(), after.direct_step_size.restarted()
