@@ -88,7 +88,9 @@ def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_
         assert len(set(nodes)) == 2
         assert len(set(processes)) == len(processes) > 2
         assert_same(brief("svgd", posterior_of(), workers=workers), brief("svgd", posterior_of()))
-        assert_same(*(brief("multilevel", posterior_of(), draws=4, workers=w) for w in (workers, None)))
+        # An error model's matrix products round differently in batches of another size.
+        shared, alone = (brief("multilevel", posterior_of(), draws=4, workers=w).draws for w in (workers, None))
+        torch.testing.assert_close(shared, alone, rtol=0, atol=1e-9)
 
         for sampler in (nnmcmc.MALA, nnmcmc.SGLD):  # One chain, so its shots are shared out.
             own = {"batch": 2} if sampler is nnmcmc.SGLD else {}
