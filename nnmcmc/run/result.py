@@ -28,6 +28,7 @@ class Result:
         stats: ``(chains, draws)`` tensors. ``lp`` is the log posterior density and ``misfit`` the draw's
             fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
             step's proposal, whose fit was ``proposal_misfit``, and by the surrogate ``predicted_misfit``.
+            A method may add its own, such as ``acceptance_rate``.
         moments: each parameter's ``mean``, ``variance`` and ``skewness``, over all draws before thinning.
         laplace: the approximation that proposed or preconditioned, if one did.
 

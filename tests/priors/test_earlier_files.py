@@ -7,7 +7,6 @@ from torch.distributions import Uniform
 
 import nnmcmc
 from nnmcmc.problem import fingerprint
-from nnmcmc.problem.target import Target
 
 OPTIONS = {"seed": 0, "progress": False}
 WALK = nnmcmc.Metropolis(warmup=5)
@@ -35,12 +34,12 @@ def test_a_float32_prior_keeps_its_fingerprint():
 
 @pytest.mark.parametrize(("name", "mistaken"), [("log-uniform", False), ("subclass, too narrow", True)])
 def test_a_checkpoint_goes_on_in_its_own_coordinates(name, mistaken, tmp_path, monkeypatch):
-    def learnt(target, real=Target.learnt):
-        return {key: value for key, value in real(target).items() if "widened" not in key and "declared" not in key}
+    def declared(target):
+        return target.with_prior(target.prior.in_declared_coordinates())
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Target, "learnt", learnt)
-        nnmcmc.sample(posterior_of(name, True), WALK, draws=10, checkpoint=tmp_path, **OPTIONS)
+    with monkeypatch.context() as patch:  # As a run is, once its checkpoint has been upgraded.
+        patch.setattr("nnmcmc.run.driver.precise_for_inputs", declared)
+        nnmcmc.sample(posterior_of(name), WALK, draws=10, checkpoint=tmp_path, **OPTIONS)
     resumed = nnmcmc.sample(posterior_of(name), WALK, draws=20, checkpoint=tmp_path, **OPTIONS)
     assert resumed.draws.equal(nnmcmc.sample(posterior_of(name, True), WALK, draws=20, **OPTIONS).draws)
     assert ("earlier version" in resumed.summary["warnings"][0]) == mistaken

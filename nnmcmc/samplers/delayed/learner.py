@@ -1,4 +1,4 @@
-"""Training the surrogate of ``nnmcmc``, and refitting it in rounds of warm-up until it is good or stops improving."""
+"""Training the surrogate of ``nnmcmc``, and refitting it in rounds of warm-up until it is good or proves hopeless."""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,8 +30,7 @@ MAD_TO_SD = 1.48  # The standard deviation of a Gaussian, over its median absolu
 # The rest are empirical.
 GOOD = 0.85  # A surrogate whose proposals are accepted this often is left as it is.
 ROUNDS = 4
-PROMISING = (0.05, 0.6)  # Acceptances at which another round is tried, even if the last one gained nothing.
-GAIN = 0.03  # In acceptance, that a round must otherwise make.
+HOPELESS = 0.05  # An acceptance at which the rounds end after the second.
 ROUND_PROPOSALS = 40  # In the first round, over all chains,
 ROUND_STEPS = 10  # and the fewest steps that make them.
 COARSE_POINTS = (24, 600, 4000)  # Training points for each coefficient of a quadratic, and their limits.
@@ -100,9 +99,8 @@ class Learner:
 
     def finished(self) -> bool:
         """Say whether the rounds so far leave no reason for another."""
-        *earlier, last = self.acceptances
-        stalled = bool(earlier) and not PROMISING[0] < last <= PROMISING[1] and last < max(earlier) + GAIN
-        return last >= GOOD or stalled or len(self.acceptances) >= ROUNDS
+        done, last = len(self.acceptances), self.acceptances[-1]
+        return last >= GOOD or done >= ROUNDS or (done > 1 and last <= HOPELESS)
 
     def train(self, generator: Generator) -> tuple["Learner", QuadraticSurrogate]:
         """Add a round of training points, and train a new surrogate on everything."""

@@ -149,7 +149,6 @@ class Preconditioning:
                 if gained < target.dim:  # It was fitted within the posterior's bulk.
                     break
             if laplace and self.search:
-                peak = _newton_step(target, peak, shape)
                 laplace = laplace._centred_at(peak)
         return Gaussian(peak, shape), laplace
 
@@ -168,13 +167,6 @@ class Preconditioning:
 
 def _starts(target: Target, prior: Gaussian) -> Tensor:
     return prior.centre[None] if target.start is None else target.prior.to_free(target.start)
-
-
-def _newton_step(target: Target, position: Tensor, shape: Factor) -> Tensor:
-    """Take a Newton step if it gains. On a Gaussian, it ends on the mode exactly."""
-    point, gradient = target.value_and_grad(position[None])
-    trial = target.evaluate(position + shape.colour(shape.pull(gradient)))
-    return trial.where(trial.log_density >= point.log_density, point).position[0]
 
 
 def _given(covariance: Any, target: Target) -> Factor:

@@ -16,7 +16,6 @@ STEP = 0.1  # Times 1 / sigma_1(H). On a Gaussian, ULA's variance is then at mos
 BIASED = 0.2  # Times 1 / sigma_1(H), the step from which that is over 10%, and a given one is warned of.
 UNSTABLE = 2  # Times 1 / sigma_1(H), the step at which ULA diverges on a Gaussian.
 # These are empirical.
-FRACTION_OF_MALA = 0.2  # The step is also at most this much of MALA's, which feels curvature that varies.
 FALL = 1000.0  # A chain has diverged when its log density falls by this many times dim + MARGIN + |log L| at the start.
 MARGIN = 10
 
@@ -55,7 +54,7 @@ class UnadjustedKernel(GradientKernel):
 class Unadjusted(Preconditioned):
     """A method without a test. A subclass writes ``unadjusted``.
 
-    Without a ``step_size``, warm-up is MALA's, since only an acceptance rate shows when a step is too long.
+    Without a ``step_size``, warm-up is MALA's, which brings the chains safely to where the curvature is measured.
     """
 
     exact = False
@@ -82,8 +81,7 @@ class Unadjusted(Preconditioned):
 
     def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
         if self.step_size is None:
-            safe = min(STEP / largest_curvature(chains, generator), FRACTION_OF_MALA * chains.kernel.step_size)
-            chains = self._switched(chains, safe, generator)
+            chains = self._switched(chains, STEP / largest_curvature(chains, generator), generator)
         return replace(chains, adaptation=None)
 
     def draws_per_sample(self, dim: int) -> float:
