@@ -153,7 +153,7 @@ class Preconditioned(Sampler):
         if self.given_step is None:
             longest = self.longest_step if self.tunes_own_step else math.inf
             tuning = DualAveraging(min(step_size, longest), self.acceptance, longest)
-        if (self.exact or self.step_size is None) and start.kind in ("dense", "diagonal"):
+        if (self.exact or self.step_size is None) and start.preconditioner_name in ("dense", "diagonal"):
             efficiency = EFFICIENCY / dim ** (1 / 3)
             windows = CovarianceWindows.shrinking(start.preconditioner, efficiency, chains, self.warmup_steps)
         return Warmup(self.warmup_steps, tuning, windows)
@@ -166,7 +166,7 @@ class Preconditioned(Sampler):
                 check_gradient(chains.density, position, chains.start.guess.factor, self.exact, generator)
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
-        return {"step_size": chains.kernel.step_size, "preconditioner": chains.start.kind}
+        return {"step_size": chains.kernel.step_size, "preconditioner": chains.start.preconditioner_name}
 
     def draws_per_sample(self, dim: int) -> float:
         return 6  # Empirical.

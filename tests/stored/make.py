@@ -20,7 +20,7 @@ from nnmcmc.samplers.delayed import learner, residual_rounds
 
 # Between them, they hold every class of state. Each is stopped after so many steps.
 STOPS = {"nnmcmc": 5, "nnmcmc-classic": 30, "two-stage": 20, "laplace-mh": 20, "manifold-mala": 3}
-STOPS |= {"lipschitz-ula": 20, "svgd": 10, "stochastic-svgd": 18}
+STOPS |= {"lipschitz-ula": 20, "svgd": 10, "stochastic-svgd": 18, "nuts": 5, "multilevel": 5}
 
 folder = Path(sys.argv[1]).resolve()
 folder.mkdir()

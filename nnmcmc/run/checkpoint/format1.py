@@ -158,7 +158,7 @@ def _walk(old: Fields, start: Start, sampler: Any) -> Chains:
 def _preconditioned(old: Fields, start: Start, sampler: Any) -> Chains:
     sampler = HMC() if isinstance(sampler, NNMCMC) else sampler
     guess, preconditioner = Gaussian(old.centre, old.shape), Gaussian(old.centre, old.factor)
-    start = replace(start, guess=guess, preconditioner=preconditioner, kind=old.kind)
+    start = replace(start, guess=guess, preconditioner=preconditioner, preconditioner_name=old.kind)
     kernel = sampler.kernel(start, torch.Generator(old.force.device)).retuned(step_size=old.step_size)
     state: Any = (GradientState if sampler.needs_gradient else WhitenedState)(old.point, old.force)
     warmup = _resumed(sampler.warmup_from(start, old.step_size), old.tuning.done, old.step_size, old.tuning.visited)

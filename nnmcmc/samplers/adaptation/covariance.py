@@ -77,11 +77,16 @@ class CovarianceWindows:
     @staticmethod
     def shrinking(guess: Gaussian, efficiency: float, chains: int, steps: int) -> "CovarianceWindows | None":
         """Plan the usual windows for a warm-up of so many steps; None if the chains could add little to the guess."""
-        estimator = Shrinkage(efficiency)
+        windows = CovarianceWindows.planned(guess, efficiency, steps)
+        if windows and Shrinkage(efficiency).weight(guess, (1 - BURN_IN) * windows.ends[-1] * chains) >= MINIMUM_WEIGHT:
+            return windows
+        return None
+
+    @staticmethod
+    def planned(guess: Gaussian, efficiency: float, steps: int) -> "CovarianceWindows | None":
+        """Plan them however little the chains weigh; None only if warm-up is too short for any."""
         ends = tuple(sorted({end for fraction in WINDOW_ENDS if (end := int(fraction * steps)) >= MINIMUM_STEPS}))
-        if not ends or estimator.weight(guess, (1 - BURN_IN) * ends[-1] * chains) < MINIMUM_WEIGHT:
-            return None
-        return CovarianceWindows(guess, estimator, ends)
+        return CovarianceWindows(guess, Shrinkage(efficiency), ends) if ends else None
 
     def update(self, done: int, state: Any) -> tuple["CovarianceWindows | None", Gaussian | None]:
         """Take in the state after step ``done``. Return the windows that are left, and a new estimate if one is due."""

@@ -68,10 +68,10 @@ class Fisher:
 
 def _scales(draws: Tensor, gradients: Tensor) -> Tensor:
     """Return the best standard deviation of each coordinate, from centred ``(n, dim)`` draws and gradients."""
-    spread, steepness = (
+    spread, gradient_spread = (
         (rows.square().sum(0) + SCALE_WEIGHT) / (len(rows) + SCALE_WEIGHT) for rows in (draws, gradients)
     )
-    return (spread / steepness).sqrt().minimum(WIDEST * spread).sqrt()
+    return (spread / gradient_spread).sqrt().minimum(WIDEST * spread).sqrt()
 
 
 def _principal_axes(draws: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,13 +81,13 @@ def _principal_axes(draws: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     prior = weight**0.5 * torch.eye(len(basis), dtype=basis.dtype, device=basis.device)
     # With R^T R and S^T S the two covariances, and S R^T = U D V^T, the solution is R^T V D^-1 V^T R. No covariance
     # is formed, since that would square a condition number which may be large.
-    spread, steepness = (
+    spread, gradient_spread = (
         torch.linalg.qr(torch.cat([rows @ basis.T, prior]), mode="r")[1] / (len(rows) + weight) ** 0.5
         for rows in (draws, gradients)
     )
-    _, singular, right = torch.linalg.svd(steepness @ spread.T)
-    _, deviations, axes = torch.linalg.svd(singular.rsqrt()[:, None] * right @ spread)
-    return axes @ basis, deviations.minimum(WIDEST**0.5 * (axes @ spread.T).norm(dim=1))
+    _, singular, right = torch.linalg.svd(gradient_spread @ spread.T)
+    _, widths, axes = torch.linalg.svd(singular.rsqrt()[:, None] * right @ spread)
+    return axes @ basis, widths.minimum(WIDEST**0.5 * (axes @ spread.T).norm(dim=1))
 
 
 def _rescaled(factor: LowRank, draws: Tensor, gradients: Tensor) -> tuple[LowRank, Tensor, Tensor]:
@@ -95,20 +95,20 @@ def _rescaled(factor: LowRank, draws: Tensor, gradients: Tensor) -> tuple[LowRan
 
     The directions suit the base that they were found in. So the new base is tried both with them and without.
     """
-    base, directions, deviations = factor.base, factor.directions, factor.deviations
+    base, directions, widths = factor.base, factor.directions, factor.deviations
     candidates = [(factor, draws, gradients)]
     if isinstance(base, Diagonal):
-        rows = stretch(draws, directions, deviations), stretch(gradients, directions, 1 / deviations)
-        for scales, by in ((_scales(draws, gradients), deviations), (_scales(*rows), torch.ones_like(deviations))):
+        rows = stretch(draws, directions, widths), stretch(gradients, directions, 1 / widths)
+        for scales, by in ((_scales(draws, gradients), widths), (_scales(*rows), torch.ones_like(widths))):
             whitened = stretch(rows[0] / scales, directions, 1 / by), stretch(rows[1] * scales, directions, by)
             candidates.append((LowRank(Diagonal(base.deviations * scales), directions, by), *whitened))
     return min(candidates, key=lambda candidate: float((candidate[1] + candidate[2]).norm()))
 
 
-def _merged(factor: LowRank, directions: Tensor, deviations: Tensor, rank: int) -> LowRank:
+def _merged(factor: LowRank, directions: Tensor, widths: Tensor, rank: int) -> LowRank:
     """Stretch a factor's whitened coordinates, and keep the ``rank`` directions that differ most from its base."""
     basis = _basis(factor.directions, directions)
-    root = stretch(stretch(basis, directions, deviations), factor.directions, factor.deviations) @ basis.T
+    root = stretch(stretch(basis, directions, widths), factor.directions, factor.deviations) @ basis.T
     _, merged, axes = torch.linalg.svd(root)
     kept = merged.log().abs().argsort(descending=True)[:rank]
     return LowRank(factor.base, axes[kept] @ basis, merged[kept])

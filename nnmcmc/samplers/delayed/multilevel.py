@@ -77,7 +77,7 @@ class Multilevel(Sampler):
         lengths = self._lengths(len(used))
         gaussian = start.preconditioner
         chains, dim = position.shape
-        step_size = pcn.FIRST_STEP_ON_PRIOR if start.kind == "prior" else 1.0
+        step_size = pcn.FIRST_STEP_ON_PRIOR if start.preconditioner_name == "prior" else 1.0
         direct = pcn.CrankNicolson(step_size=step_size, gaussian=gaussian)
         innermost: Any = direct
         longest = LONGEST
@@ -99,10 +99,24 @@ class Multilevel(Sampler):
 
         steps = self.warmup_steps(dim)
         limits = [] if self.subchains else [LONGEST_ABOVE] * (len(used) - 1) + [longest]
+        # Lengths are tuned as step sizes are. What is brought to zero is the margin by which a longer one would serve.
         subchains = tuple(DualAveraging(1.0, 0.0, limit) for limit in limits)
-        windows = CovarianceWindows.shrinking(gaussian, EFFICIENCY, chains, steps) if start.kind == "dense" else None
+        windows = (
+            CovarianceWindows.shrinking(gaussian, EFFICIENCY, chains, steps)
+            if start.preconditioner_name == "dense"
+            else None
+        )
         warmup = MultilevelWarmup(
-            steps, gaussian, tuning, direct_tuning, subchains, windows, solves, {}, position, position.mean(0)
+            steps=steps,
+            gaussian=gaussian,
+            step_size=tuning,
+            direct_step_size=direct_tuning,
+            subchains=subchains,
+            windows=windows,
+            solves=solves,
+            sums={},
+            position=position,
+            mean=position.mean(0),
         )
         return Chains(start, fine, kernel, state, warmup, facts={"used": used})
 
@@ -110,7 +124,7 @@ class Multilevel(Sampler):
         return self.warmup or min(max(WARMUP_PER_PARAMETER * dim, WARMUP[0]), WARMUP[1])
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
-        """The lists go from finer to coarser. A level that was left out has a length of 0, and no acceptance."""
+        """Return each level's subchain and acceptance, from finer to coarser: 0 and None for one that was left out."""
         kernel, facts = chains.kernel, chains.facts
         lengths = dict(zip(facts["used"], (layer.steps for layer in kernel.layers), strict=True))
         rates = dict(zip([0, *facts["used"]], facts["acceptance"], strict=True))
@@ -143,6 +157,7 @@ class Multilevel(Sampler):
         return 3  # Empirical.
 
     def cost(self, dim: int, chains: int, coarse: bool, draws: int) -> Cost:
+        """Forecast the work, for one coarse level unless ``subchains`` lists more."""
         steps = chains * (self.warmup_steps(dim) + draws)
         given = [self.subchains] if isinstance(self.subchains, int) else self.subchains or [COARSE_SOLVES]
         each = sum(math.prod(given[: level + 1]) for level in range(len(given)))

@@ -20,18 +20,18 @@ from nnmcmc.util.serialisation import storable
 
 # All are empirical.
 REFITS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)  # When the error models are fitted, as fractions of warm-up.
-CORRELATION = 0.1  # A subchain grows until its two ends are no more correlated than this,
-ACCEPTANCE = 0.4  # or until the level above accepts no more than this.
-LONGEST = 200  # The most steps of the coarsest level that tuning gives to one fine step,
-LONGEST_ABOVE = 10  # and the longest subchain of any other level, or of HMC's trajectories.
+CORRELATION = 0.1  # A subchain stops growing once its two ends are no more correlated than this.
+ACCEPTANCE = 0.4  # A subchain also stops growing once the level above accepts no more than this.
+LONGEST = 200  # The most steps of the coarsest level that tuning gives to one fine step.
+LONGEST_ABOVE = 10  # The longest subchain of any other level, or of HMC's trajectories.
 GOOD_FIT = 0.8  # A Gaussian whose direct steps are accepted this often is kept. An estimate would only add noise.
 FORGETTING = 0.05  # Of the running mean that the correlation is taken about.
 FIRST_FRACTION = 0.5  # Of direct steps. Warm-up keeps to at most this, so that it sees enough of the others.
-RAREST = 0.1  # The least fraction of direct steps, and of the others.
+RAREST = 0.1  # The minimum fraction of direct steps, and of the others.
 PREFERENCE = 3  # A jump that came through the levels counts as this many direct ones.
-POOR = 0.25  # If a level accepts less than this, the worst is left out. That is judged at each fit,
-TRIAL = 1 / 4  # from this fraction of warm-up on,
-FEWEST_TRIALS = 16  # if there have been so many subchains since the last.
+POOR = 0.25  # If a level accepts less than this at a fit of the error models, the worst level is left out.
+TRIAL = 1 / 4  # The fraction of warm-up before which no level is left out.
+FEWEST_TRIALS = 16  # Subchains since the last fit, without which no level is left out.
 
 
 @storable("multilevel warm-up")

@@ -35,13 +35,14 @@ def start_in_bulk(initialise: Preconditioning, target: Target, chains: int, gene
     first = prior.centre if target.start is None else target.prior.to_free(target.start)[0]
     places = torch.stack([mode, prior.centre.where(far, mode), first])
     with target.context.phase("mode search"):
-        heights = target.evaluate_many(places).log_density
-        to_beat = heights[0] + start.guess.factor.log_determinant() + MARGIN
+        log_densities = target.evaluate_many(places).log_density
+        to_beat = log_densities[0] + start.guess.factor.log_determinant() + MARGIN
         best = None
         for index in (1, 2) if far.any() else (2,):
-            if heights[index] + prior.factor.log_determinant() > to_beat:  # No posterior is much wider than its prior.
+            # No posterior is much wider than its prior.
+            if log_densities[index] + prior.factor.log_determinant() > to_beat:
                 shape = _covariance_at(target, places[index], prior.factor, initialise.rank or RANK, generator)
-                if (mass := heights[index] + shape.log_determinant()) > to_beat:
+                if (mass := log_densities[index] + shape.log_determinant()) > to_beat:
                     best = index
                     to_beat = mass
     if best is None:

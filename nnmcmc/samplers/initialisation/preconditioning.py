@@ -96,7 +96,7 @@ class Preconditioning:
             target.context.warn(shortfall)
         factor = laplace._factor if laplace else given or self._factor(kind, start.guess.factor, prior, generator)
         preconditioner = prior if kind == "prior" else Gaussian(start.guess.centre, factor)
-        return replace(start, preconditioner=preconditioner, kind=kind, laplace=laplace)
+        return replace(start, preconditioner=preconditioner, preconditioner_name=kind, laplace=laplace)
 
     def laplace(self, target: Target, generator: Generator) -> LaplaceApproximation:
         """Fit the Laplace approximation alone, and start no chains."""

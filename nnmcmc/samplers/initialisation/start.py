@@ -31,7 +31,7 @@ class Start:
         target: the density to sample. It is in float64 if the one given could not resolve the posterior.
         point: a row for each chain.
         guess: the best guess at the posterior's mean and covariance.
-        preconditioner: what the moves should be shaped by, and ``kind`` its name among the settings.
+        preconditioner: what the moves should be shaped by, and ``preconditioner_name`` its name in the settings.
         modes, several_optima: what the mode search found, if there was one.
         laplace: the approximation that is the preconditioner, if one is.
     """
@@ -40,7 +40,7 @@ class Start:
     point: Point
     guess: Gaussian
     preconditioner: Gaussian
-    kind: str
+    preconditioner_name: str
     modes: tuple[Mode, ...] = ()
     several_optima: bool = False
     laplace: LaplaceApproximation | None = None

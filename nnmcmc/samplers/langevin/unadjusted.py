@@ -99,7 +99,7 @@ class Unadjusted(Preconditioned):
             "step_size": step_size,
             "factor": chains.kernel.factor,
             "floor": floor_under(chains.density, chains.start.point),
-            "message": self.divergence_message(chains.start.kind),
+            "message": self.divergence_message(chains.start.preconditioner_name),
         }
         kernel, state = self.unadjusted(chains, fields, generator)
         return replace(chains, kernel=kernel, state=state)

@@ -72,7 +72,7 @@ class NUTS(Preconditioned):
         tuning = windows = None
         if self.step_size is None:
             tuning = DualAveraging(step_size, float(self.target_acceptance), shrinkage=SHRINKAGE)
-        if start.kind in ("dense", "diagonal", "low-rank"):
+        if start.preconditioner_name in ("dense", "diagonal", "low-rank"):
             windows = Fisher(self.rank or RANK).windows(start.preconditioner, self.warmup_steps)
         return Warmup(self.warmup_steps, tuning, windows)
 

@@ -90,7 +90,7 @@ class PCN(Preconditioned):
         return CrankNicolson(step_size=1.0, gaussian=start.preconditioner, varied=self.given_step is None)
 
     def first_step_size(self, chains: Chains, generator: Generator) -> float:
-        return FIRST_STEP_ON_PRIOR if chains.start.kind == "prior" else 1.0
+        return FIRST_STEP_ON_PRIOR if chains.start.preconditioner_name == "prior" else 1.0
 
     def draws_per_sample(self, dim: int) -> float:
         return 2  # Empirical.

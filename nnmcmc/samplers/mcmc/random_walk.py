@@ -125,7 +125,7 @@ class AdaptiveMetropolis(_Walking):
     def start_from(self, start: Start, kernel: Any = None) -> Chains:
         """Begin the warm-up of a random walk, or of a ``kernel`` that wraps one."""
         walk = RandomWalk.shaped(start)
-        chains, dim = start.point.position.shape
+        dim = start.target.dim
         steps = self.warmup_steps(dim)
-        windows = CovarianceWindows.shrinking(start.guess, EFFICIENCY / dim, chains, steps)
+        windows = CovarianceWindows.planned(start.guess, EFFICIENCY / dim, steps)
         return Chains.of(start, kernel or walk, Warmup(steps, DualAveraging(walk.step_size, ACCEPTANCE), windows))
