@@ -1,4 +1,5 @@
 import os
+import secrets
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +18,20 @@ def public_data():
     if not (folder / "wells").is_dir():
         pytest.skip("no public data; set NNMCMC_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def ray_token():
+    """Without one, Ray would make its own and keep it in the home folder. A process holds on to the first it sees."""
+    return secrets.token_hex()
+
+
+@pytest.fixture
+def local_ray(ray_token, monkeypatch):
+    """For tests that start Ray, on this machine alone."""
+    pytest.importorskip("ray")
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    monkeypatch.setenv("RAY_AUTH_TOKEN", ray_token)
 
 
 @pytest.fixture

@@ -27,6 +27,7 @@ HEURISTICS: dict[str, tuple[Sampler, str, dict[str, Any]]] = {
     "covariance windows": (HMC, "sinh 8", {"adaptation.covariance.WINDOW_ENDS": ()}),
     "their burn-in": (nnmcmc.HMC(search=False), "correlated", {"adaptation.covariance.BURN_IN": 0}),
     "jitter of the step": (nnmcmc.HMC(leapfrog_steps=5), "correlated", {"mcmc.hmc.STEP_JITTER": 0}),
+    "jitter of the number of steps": (HMC, "correlated 3", {"mcmc.hmc.LENGTH_JITTER": 0}),
     "a wall counts as acceptable": (HMC, "walled", {"mcmc.hmc.FAILED_ACCEPTANCE": 0}),
     "refitting the curvature": (HMC, "stiff 60", {"initialisation.preconditioning.FITS": 1}),
     "shortened steps": (nnmcmc.PCN(), "sinh 8", {"preconditioned.SHORTENED": 1e-12}),

@@ -97,6 +97,7 @@ PROBLEMS = {
     "stiff 60": lambda: stiff(60),
     "near coarse": lambda: correlated(9, 0.004, 0.3),
     "correlated": correlated,
+    "correlated 3": lambda: correlated(3),
     "banana": lambda: bananas(1, 0.3),
     "bananas": lambda: bananas(3, 0.3),
     "skewed": skewed,

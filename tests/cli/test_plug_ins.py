@@ -2,7 +2,6 @@
 
 import os
 import re
-import secrets
 import shutil
 import subprocess
 import sys
@@ -135,10 +134,7 @@ def test_it_is_checked_resumed_and_reported(install):
     assert (outcome.exit_code, "no kind of experiment 'gravity'" in outcome.stderr) == (2, True)
 
 
-def test_workers_give_the_same_draws(install, monkeypatch):
-    pytest.importorskip("ray")
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())  # Or Ray would make one, and keep it in the home folder.
+def test_workers_give_the_same_draws(install, local_ray):
     assert run("here").exit_code == run("there", settings=["run.workers=2"]).exit_code == 3
     np.testing.assert_allclose(draws_of("there"), draws_of("here"), rtol=1e-9)  # A batch rounds otherwise than a row.
 

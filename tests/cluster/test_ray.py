@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import secrets
 import signal
 import socket
 import subprocess
@@ -28,15 +27,12 @@ from nnmcmc.run.cluster.joining import joined
 from nnmcmc.util.errors import Unavailable
 
 pytest.importorskip("ray")
-TOKEN = secrets.token_hex()  # Or Ray would make one, and keep it in the home folder.
 TPUS = "ray._private.accelerators.tpu.TPUAcceleratorManager"
 UV_HOOK = "ray._private.runtime_env.uv_runtime_env_hook"
 
 
 @pytest.fixture(autouse=True)
-def _only_this_machine(monkeypatch):
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    monkeypatch.setenv("RAY_AUTH_TOKEN", TOKEN)
+def _only_this_machine(local_ray, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, Path(__file__).parents[1:3])))
 
 

@@ -189,11 +189,11 @@ def test_adam_langevin_survives_a_gradient_that_is_zero_at_the_start():
     assert run(posterior, nnmcmc.AdamLangevin(step_size=1e-4, **FIXED), draws=1, chains=20).draws.abs().max() < 10
 
 
-@pytest.mark.parametrize("method", ["hmc", "mala", "nuts"])
-def test_a_region_with_a_nan_gradient_is_still_sampled(method):
+@pytest.mark.parametrize(("method", "settings"), [("hmc", {}), ("mala", {}), ("nuts", {"max_tree_depth": 3})])
+def test_a_region_with_a_nan_gradient_is_still_sampled(method, settings):
     def flat(m):
         return torch.where(m < 0.5, 0 * (0.5 - m).sqrt(), 0 * m).sum(1)
 
     posterior = nnmcmc.Posterior(torch.distributions.Normal(vector(0), 1.0), flat)
-    draws = run(posterior, METHODS[method](search=False, warmup=40), chains=3 * CHAINS, draws=150).draws
+    draws = run(posterior, METHODS[method](search=False, warmup=40, **settings), chains=3 * CHAINS, draws=150).draws
     assert largest_error(draws, Known(posterior, vector(0), vector(1))) < LIMIT

@@ -1,6 +1,5 @@
 """The sampler that the docs add, in one file outside the package."""
 
-import secrets
 import shutil
 import sys
 from pathlib import Path
@@ -86,10 +85,7 @@ def test_the_command_line_runs_extends_and_reports_it():
     assert "could not be drawn" not in page
 
 
-def test_workers_give_the_same_draws(monkeypatch):
-    pytest.importorskip("ray")
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())  # Or Ray would make one, and keep it in the home folder.
+def test_workers_give_the_same_draws(local_ray):
     sampler, options = by_name("barker")(warmup=5), {"draws": 5, "chains": 2, "seed": 0, "progress": False}
     here, there = (nnmcmc.sample(posterior_of(), sampler, workers=count, **options) for count in (None, 2))
     assert_same(there, here)

@@ -9,8 +9,6 @@ from stopped_runs import CASES, DRAWS, run
 
 from nnmcmc.run.checkpoint.journal import Journal
 
-# HMC no longer varies its number of steps, so only the draws made before the stop are the same.
-CHANGED = ("hmc", "nnmcmc, fallen back")
 pytestmark = [pytest.mark.usefixtures("brief_training"), pytest.mark.parametrize("case", CASES)]
 
 
@@ -24,10 +22,7 @@ def stopped(tmp_path_factory):
 def test_one_stopped_while_sampling_makes_the_draws_that_it_would_have(case, stopped):
     checkpoint = stopped / case / "sampling"
     run(case, checkpoint, DRAWS // 2)  # The rest are made from what this version has saved.
-    draws, expected = run(case, checkpoint).draws, np.load(stopped / case / "draws.npy")
-    same = DRAWS // 3 if case in CHANGED else DRAWS
-    np.testing.assert_allclose(draws[:, :same], expected[:, :same], rtol=1e-4, atol=1e-4)
-    assert draws.shape == expected.shape
+    np.testing.assert_allclose(run(case, checkpoint).draws, np.load(stopped / case / "draws.npy"), rtol=1e-4, atol=1e-4)
 
 
 def test_one_stopped_in_warm_up_goes_on_from_there(case, stopped):

@@ -19,9 +19,11 @@ from nnmcmc.util.serialisation import storable
 ACCEPTANCE = 0.8  # Stan's default.
 # The rest are empirical.
 SCALE = 1.2  # The first step size is SCALE / dim^(1/4) of the narrowest standard deviation.
-STEPS = (2, 100)  # The limits of a trajectory's number of leapfrog steps.
+MEAN_STEPS = (1.5, 100)  # The limits of a trajectory's mean number of leapfrog steps.
 WIDTH_DRAWS = 100  # From the guess at the posterior, to measure its wide directions.
-STEP_JITTER = 0.2  # The step size varies by up to this fraction, so that no orbit keeps closing (Neal, 2011).
+# The step size and the number of steps vary by up to these fractions, so that no orbit keeps closing (Neal, 2011).
+STEP_JITTER = 0.2
+LENGTH_JITTER = 0.4
 # What warm-up takes for the acceptance of a trajectory that met a NaN or a wall. Shorter steps would meet it too,
 # so at zero they would shrink without end.
 FAILED_ACCEPTANCE = 0.65
@@ -36,13 +38,14 @@ class Hamiltonian(GradientKernel, MetropolisHastings):
     leapfrog_steps: int | None = None
 
     @property
-    def steps(self) -> int:
-        return self.leapfrog_steps or round(min(max(self.length / self.step_size, STEPS[0]), STEPS[1]))
+    def mean_steps(self) -> float:
+        return self.leapfrog_steps or min(max(self.length / self.step_size, MEAN_STEPS[0]), MEAN_STEPS[1])
 
     def propose(self, state: GradientState, density: Target, generator: Generator) -> tuple[GradientState, Tensor]:
-        size = self.step_size * (1 + STEP_JITTER * (2 * uniform(generator, len(state.gradient), 1) - 1))
+        count = self.leapfrog_steps or max(1, round(self.mean_steps * float(_jitter(LENGTH_JITTER, generator))))
+        size = self.step_size * _jitter(STEP_JITTER, generator, len(state.gradient), 1)
         momentum = first = quick_normal(generator, *state.gradient.shape)
-        for index in range(self.steps):
+        for index in range(count):
             momentum = momentum.addcmul(size, state.gradient, value=1 if index else 0.5)
             state = self.at(state.point.position + self.factor.colour(size * momentum), density)
         momentum = momentum.addcmul(size, state.gradient, value=0.5)
@@ -57,6 +60,10 @@ def first_leapfrog_step(chains: Chains, generator: Generator) -> float:
     return SCALE / chains.density.dim**0.25 / math.sqrt(largest_curvature(chains, generator))
 
 
+def _jitter(fraction: float, generator: Generator, *shape: int) -> Tensor:
+    return 1 + fraction * (2 * uniform(generator, *shape) - 1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class HMC(Preconditioned):
     """Hamiltonian Monte Carlo: leapfrog steps from a fresh momentum, then a Metropolis test (Neal, 2011). Exact.
@@ -64,8 +71,8 @@ class HMC(Preconditioned):
     The preconditioner is the inverse mass. For the other settings, see docs/settings.md.
 
     Args:
-        leapfrog_steps: in a trajectory. By default they make a quarter of the period of the posterior's wide
-            directions, which on a Gaussian gives an independent draw, and are at most 100.
+        leapfrog_steps: in a trajectory. By default they vary around a quarter of the period of the posterior's wide
+            directions, which on a Gaussian gives an independent draw, and are at most 100 on average.
 
     Example:
         >>> result = sample(posterior, HMC(preconditioner="low-rank", rank=50))
@@ -90,13 +97,13 @@ class HMC(Preconditioned):
         return first_leapfrog_step(chains, generator)
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
-        return super().tuned(chains) | {"leapfrog_steps": chains.kernel.steps}
+        return super().tuned(chains) | {"leapfrog_steps": chains.kernel.mean_steps}
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
-        if self.leapfrog_steps or chains.kernel.steps < STEPS[1]:
+        if self.leapfrog_steps or chains.kernel.mean_steps < MEAN_STEPS[1]:
             return Review()
         slow = (
-            f"hmc's steps are so short that it takes {STEPS[1]} a draw. The preconditioner does not fit the "
+            f"hmc's steps are so short that it takes {MEAN_STEPS[1]} a draw. The preconditioner does not fit the "
             "posterior: raise its rank or, in place of a bounded prior, try a Gaussian one."
         )
         return Review(warnings=(slow,))
@@ -105,4 +112,4 @@ class HMC(Preconditioned):
         return 2  # Empirical.
 
     def evaluations_per_step(self, dim: int) -> float:
-        return self.leapfrog_steps or max(STEPS[0], math.pi / 2 / SCALE * dim**0.25)
+        return self.leapfrog_steps or max(MEAN_STEPS[0], math.pi / 2 / SCALE * dim**0.25)
