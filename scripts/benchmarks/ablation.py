@@ -10,7 +10,7 @@ from unittest.mock import patch
 import nnmcmc
 from benchmarks.ablation_problems import PROBLEMS
 from benchmarks.harness import Benchmark
-from benchmarks.release import minimum_ess
+from benchmarks.moments import minimum_ess
 from nnmcmc.samplers import Sampler
 
 SEEDS = 2

@@ -1,9 +1,15 @@
-"""Moments of ``(chains, draws, dim)`` draws, each with its Monte Carlo error."""
+"""Moments of ``(chains, draws, dim)`` draws, each with its Monte Carlo error, and their effective number."""
 
 import numpy as np
 import xarray
 
 from nnmcmc.run.diagnostics import arviz
+
+
+def minimum_ess(draws: np.ndarray) -> float:
+    """Return the lesser of the bulk and the tail ESS, of the worst parameter."""
+    columns = np.moveaxis(draws, 2, 0)
+    return min(min(arviz().ess(one), arviz().ess(one, method="tail", prob=(0.05, 0.95))) for one in columns)
 
 
 def mean(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,9 +12,9 @@ from torch import Tensor
 import nnmcmc
 from benchmarks.hard import TIGHT
 from benchmarks.harness import Benchmark, Summary, Worker
-from benchmarks.moments import mean
+from benchmarks.moments import mean, minimum_ess
 from benchmarks.peers import ONE_THREAD, REQUIREMENTS
-from nnmcmc.run.diagnostics import arviz, mixing
+from nnmcmc.run.diagnostics import mixing
 
 SEEDS = range(3)
 SIZES = ((3, 8), (8, 30), (20, 60))  # Parameters and data of the linear problems.
@@ -78,9 +78,7 @@ def linear_posterior(dim: int, size: int, bare: bool, gradient: bool, seed: int)
 
 def per_solve(posterior: nnmcmc.Posterior, seed: int) -> float:
     result = nnmcmc.sample(posterior, "multilevel", draws=DRAWS, seed=seed, progress=False)
-    columns = result.draws.numpy().transpose(2, 0, 1)
-    tail = min(float(arviz().ess(column, method="tail", prob=(0.05, 0.95))) for column in columns)
-    return min(result.summary["ess_min"], tail) / result.summary["fine_solves"]
+    return minimum_ess(result.draws.numpy()) / result.summary["fine_solves"]
 
 
 def three_meshes(benchmark: Benchmark) -> None:

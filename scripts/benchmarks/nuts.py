@@ -9,8 +9,8 @@ import torch
 
 import nnmcmc
 from benchmarks.harness import Benchmark, Worker
+from benchmarks.moments import minimum_ess
 from benchmarks.workers.posteriordb import PROBLEMS, Problem, load
-from nnmcmc.run.diagnostics import arviz
 
 NUMPYRO = "numpyro==0.22.0", "jax==0.10.2"
 TARGETS = ("gaussian", "eight_schools", "autoregression")  # Only these were run while the defaults were chosen.
@@ -31,8 +31,7 @@ class Run(NamedTuple):
     @property
     def ess(self) -> float:
         """The lesser of the bulk and the tail ESS, of the worst quantity."""
-        columns = np.moveaxis(self.values, 2, 0)
-        return min(min(arviz().ess(one), arviz().ess(one, method="tail", prob=(0.05, 0.95))) for one in columns)
+        return minimum_ess(self.values)
 
 
 class Blocks(torch.distributions.Distribution):

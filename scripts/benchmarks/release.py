@@ -7,17 +7,11 @@ import tarfile
 import numpy as np
 
 from benchmarks.harness import HERE, Benchmark
-from nnmcmc.run.diagnostics import arviz
+from benchmarks.moments import minimum_ess
 
 RELEASE = "d958e962b538ceb53cd7cae12da0628bc6542374"
 EXPERIMENTS = {"midland": (), "tomography": (), "midland-interfaces": ("solver.kind=native",)}
 NOISE = 0.1  # How much the same run's seconds differ from one time to the next, on a shared machine.
-
-
-def minimum_ess(draws: np.ndarray) -> float:
-    """Return the lesser of the bulk and the tail ESS, of the worst parameter."""
-    columns = np.moveaxis(draws, 2, 0)
-    return min(min(arviz().ess(one), arviz().ess(one, method="tail", prob=(0.05, 0.95))) for one in columns)
 
 
 def release(benchmark: Benchmark) -> None:
