@@ -15,24 +15,39 @@ DRAWS = np.random.default_rng(0).normal(size=(4, 200, 2)).cumsum(1)
 
 
 def numbers(draws):
-    """``(dim, 4)``: each parameter's ESS, R-hat and interval."""
+    """``(dim, 5)``: each parameter's bulk ESS, tail ESS, R-hat and interval."""
     mixed = diagnostics.mixing(draws)
-    return np.column_stack([mixed.ess, mixed.rhat, diagnostics.intervals(draws)])
+    return np.column_stack([mixed.ess, mixed.ess_tail, mixed.rhat, diagnostics.intervals(draws)])
 
 
-@pytest.mark.parametrize("draws", [DRAWS, np.diff(DRAWS, 2, axis=1)], ids=["slow", "antithetic"])
-def test_ordinary_draws_get_the_numbers_of_arviz_whatever_its_settings(draws):
+ORDINARY = {
+    "slow": DRAWS,
+    "independent, of odd length": np.diff(DRAWS, axis=1),
+    "antithetic": np.diff(DRAWS, 2, axis=1),
+    "with rejections": np.diff(DRAWS, axis=1).repeat(3, axis=1).round(2) * 100 // 1,
+    "one chain narrower": np.diff(DRAWS, axis=1) * np.array([0.3, 1, 1, 1])[:, None, None],
+    "short": DRAWS[:, :5],
+}
+
+
+@pytest.mark.parametrize("draws", ORDINARY.values(), ids=ORDINARY)
+def test_ordinary_draws_get_the_numbers_of_arviz(draws):
     arviz, dataset = diagnostics.arviz(), xarray.Dataset({"m": (("chain", "draw", "parameter"), draws)})
-    expected = np.column_stack([arviz.ess(dataset)["m"], arviz.rhat(dataset)["m"], arviz.hdi(dataset, 0.9)["m"]])
-    settings = {"stats.ci_prob": 0.5, "data.sample_dims": ["draw"]}  # The second exists from version 1.0.
-    with arviz.rc_context({key: value for key, value in settings.items() if key in arviz.rcParams}):
-        np.testing.assert_array_equal(numbers(draws), expected)
+    tail = arviz.ess(dataset, method="tail", prob=(0.05, 0.95))
+    expected = arviz.ess(dataset), tail, arviz.rhat(dataset), arviz.hdi(dataset, 0.9)
+    np.testing.assert_allclose(numbers(draws), np.column_stack([one["m"] for one in expected]), rtol=1e-9)
+
+
+def test_a_chain_that_stood_at_the_largest_value_has_a_small_tail_ess():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1))
+    draws[0, 200:310] = 5
+    assert diagnostics.mixing(draws).ess_tail[0] < 100
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("unit", [2.0**-600, 2.0**600])
 def test_the_unit_does_not_change_the_diagnosis(unit):
-    np.testing.assert_array_equal(numbers(unit * DRAWS), numbers(DRAWS) * [1, 1, unit, unit])
+    np.testing.assert_array_equal(numbers(unit * DRAWS), numbers(DRAWS) * [1, 1, 1, unit, unit])
 
 
 @pytest.mark.parametrize("draw", [100, 250], ids=["any draw", "the middle one, which ArviZ drops"])

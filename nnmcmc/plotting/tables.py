@@ -21,6 +21,16 @@ def _mixes(summary: dict[str, Any]) -> bool:
     return "spread" not in summary.get("particles", {})
 
 
+def _lesser_ess(numbers: dict[str, Any], bulk: str, tail: str) -> float | None:
+    """Return the lesser of a bulk and a tail ESS. A run of release 0.1.0 has only the first."""
+    return min((numbers[key] for key in (bulk, tail) if numbers.get(key) is not None), default=None)
+
+
+def minimum_ess(summary: dict[str, Any]) -> float | None:
+    """Return the ESS that a run is judged and priced by: the lesser of bulk and tail, of the worst parameter."""
+    return _lesser_ess(summary, "ess_min", "ess_tail_min")
+
+
 def verdict(summary: dict[str, Any]) -> str:
     if not _mixes(summary):
         particles = summary["particles"]
@@ -31,13 +41,13 @@ def verdict(summary: dict[str, Any]) -> str:
     state = {True: "converged", False: "has NOT converged", None: "is approximate"}[summary["converged"]]
     acceptance = f", acceptance {summary['acceptance']:.2f}" if summary["exact"] or summary["acceptance"] < 1 else ""
     return (
-        f"{summary['method']} {state}: minimum ESS {_fixed(summary['ess_min'], 0)}, largest R-hat "
+        f"{summary['method']} {state}: minimum ESS {_fixed(minimum_ess(summary), 0)}, largest R-hat "
         f"{_fixed(summary['rhat_max'], 3)}{acceptance}."
     )
 
 
 def spending(summary: dict[str, Any]) -> str:
-    ess = summary["ess_min"] or 0.0
+    ess = minimum_ess(summary) or 0.0
     if not _mixes(summary):
         return f"{summary['seconds']:,.0f} s, {summary['fine_solves']:,} fine solves."
     return (
@@ -77,7 +87,7 @@ def parameters(summary: dict[str, Any], title: str, what: str, scale: float = 1.
             shown_as(row, "median"),
             f"{shown_as(row, 'hpd_low')} to {shown_as(row, 'hpd_high')}",
             *(shown_as(row, key) for key in extra),
-            _fixed(row["ess"], 0),
+            _fixed(_lesser_ess(row, "ess", "ess_tail"), 0),
             _fixed(row["rhat"], 3),
         ]
         for row in listed

@@ -10,8 +10,17 @@ from tempfile import TemporaryDirectory
 from types import ModuleType
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from nnmcmc.run.chain_statistics import (
+    ess,
+    folded,
+    halves,
+    maximum_ess,
+    normal_scores,
+    rhat,
+    shortest_interval,
+    tail_ess,
+)
 from nnmcmc.util.errors import listed
 
 MINIMUM_ESS = 400  # This and the next are from Vehtari and others (2021).
@@ -48,28 +57,38 @@ def arviz() -> ModuleType:
 
 @dataclass(frozen=True)
 class Mixing:
-    """Each parameter's bulk ESS and rank-normalised split R-hat; NaN where they are undefined."""
+    """Each parameter's bulk ESS, tail ESS and R-hat; NaN where they are undefined.
+
+    R-hat is the larger of the rank-normalised and the folded one, both of split chains.
+    """
 
     ess: np.ndarray
+    ess_tail: np.ndarray
     rhat: np.ndarray
 
     @property
+    def minimum_ess(self) -> float:
+        """The lesser of bulk and tail ESS, of the worst parameter."""
+        return float(np.minimum(self.ess, self.ess_tail).min())
+
+    @property
     def converged(self) -> bool:
-        return bool(self.ess.min() >= MINIMUM_ESS and self.rhat.max() <= MAXIMUM_RHAT)
+        return bool(self.minimum_ess >= MINIMUM_ESS and self.rhat.max() <= MAXIMUM_RHAT)
 
 
-def _two_of_each(statistics: Callable[[np.ndarray], ArrayLike], draws: np.ndarray) -> np.ndarray:
-    """Compute two statistics of each parameter, as ``(dim, 2)``. They are NaN if any of its draws is not finite.
+def _of_each(statistics: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
+    """Compute some statistics of each parameter, as ``(dim, count)``. They are NaN if any of its draws is not finite.
 
-    ``statistics`` gets one parameter's ``(chains, draws)``. ArviZ reads such a plain array alike in every version,
-    whereas its reading of a dataset depends on the user's ``rcParams``.
+    ``statistics`` gets ``(parameters, chains, draws)``.
     """
 
     def of_part(part: np.ndarray) -> np.ndarray:
-        columns = np.moveaxis(part, 2, 0)
-        return np.array([statistics(one) if np.isfinite(one).all() else (math.nan, math.nan) for one in columns])
+        columns = np.ascontiguousarray(np.moveaxis(part, 2, 0))
+        finite = np.isfinite(columns).all((1, 2))
+        columns[~finite] = 0
+        return np.where(finite[:, None], statistics(columns), math.nan)
 
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         return by_columns(of_part, draws)
 
 
@@ -82,34 +101,29 @@ def by_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) 
 
 def mixing(draws: np.ndarray) -> Mixing:
     """Compute the ESS and R-hat of ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
-    return Mixing(*_two_of_each(_ess_and_rhat, draws).T)
+    return Mixing(*_of_each(_ess_and_rhat, draws).T)
 
 
-def _ess_and_rhat(draws: np.ndarray) -> tuple[float, float]:
-    """Compute the bulk ESS and the R-hat of one parameter's ``(chains, draws)``."""
-    chains, length = draws.shape
+def _ess_and_rhat(draws: np.ndarray) -> np.ndarray:
+    """Compute the bulk ESS, tail ESS and R-hat of ``(parameters, chains, draws)``, as ``(parameters, 3)``."""
+    count, chains, length = draws.shape
     if length < (4 if chains > 1 else 8):
-        return math.nan, math.nan
-    split = draws if chains > 1 else draws[:, length % 2 :].reshape(2, -1)
-    return float(np.minimum(arviz().ess(draws), _maximum_ess(draws))), float(arviz().rhat(split))
-
-
-def _maximum_ess(draws: np.ndarray) -> float:
-    """Bound the ESS by how often the parameter moved.
-
-    ArviZ counts every draw as effective if a parameter is constant, or constant but for a rare jump. It bounds the
-    ESS of n draws by n log10(n). This is the same bound, with a repeated draw counted once.
-    """
-    count = 1 + int(np.count_nonzero(np.diff(draws.ravel())))
-    return math.inf if count == draws.size else count * max(1.0, math.log10(count))
+        return np.full((count, 3), math.nan)
+    split = halves(draws)
+    scores = normal_scores(split)
+    sizes = np.minimum([ess(scores), tail_ess(draws)], maximum_ess(draws))
+    if chains == 1:
+        split = halves(draws[..., length % 2 :].reshape(count, 2, -1))
+        scores = normal_scores(split)
+    return np.column_stack([*sizes, np.fmax(rhat(scores), rhat(normal_scores(folded(split))))])
 
 
 def worst_mixed(draws: np.ndarray, count: int) -> np.ndarray:
     """Return the parameters on whose centre or spread the chains' halves differ most: a quick stand-in for R-hat."""
 
     def disagreement(part: np.ndarray) -> np.ndarray:
-        halves = part[:, part.shape[1] % 2 :].reshape(2 * len(part), -1, part.shape[2])
-        views = halves, np.abs(halves - halves.mean((0, 1)))
+        split = part[:, part.shape[1] % 2 :].reshape(2 * len(part), -1, part.shape[2])
+        views = split, np.abs(split - split.mean((0, 1)))
         with np.errstate(all="ignore"):
             return np.maximum(*(view.mean(1).var(0) / view.var((0, 1)) for view in views))
 
@@ -118,7 +132,7 @@ def worst_mixed(draws: np.ndarray, count: int) -> np.ndarray:
 
 def intervals(draws: np.ndarray) -> np.ndarray:
     """Return each parameter's shortest interval that holds 90% of the draws, as ``(dim, 2)``."""
-    return _two_of_each(lambda one: arviz().hdi(one.ravel(), HPD), draws)
+    return _of_each(lambda part: shortest_interval(part, HPD), draws)
 
 
 def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:
@@ -126,10 +140,10 @@ def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:
     advice = "It stopped at the cap; raise max_draws." if capped else "Ask for more draws."
     if np.isnan(mixed.ess).any() or np.isnan(mixed.rhat).any():
         return f"The run has not converged: too few distinct draws to judge. {advice}"
-    low, high = int(mixed.ess.argmin()), int(mixed.rhat.argmax())
+    low, high = int(np.minimum(mixed.ess, mixed.ess_tail).argmin()), int(mixed.rhat.argmax())
     return (
-        f"The run has not converged: the minimum ESS is {mixed.ess[low]:.0f} ({names[low]}; {MINIMUM_ESS} needed) and "
-        f"the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {MAXIMUM_RHAT}). "
+        f"The run has not converged: the minimum ESS is {mixed.minimum_ess:.0f} ({names[low]}; {MINIMUM_ESS} needed) "
+        f"and the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {MAXIMUM_RHAT}). "
         f"Do not rely on the intervals. {advice}"
     )
 

@@ -147,11 +147,11 @@ class Driver:
         mixed = diagnostics.mixing(draws[..., diagnostics.worst_mixed(draws, WATCHED)] if many else draws)
         if many and mixed.converged:
             mixed = diagnostics.mixing(draws)
-        self.context.progress(note=f"ESS {mixed.ess.min():.0f}, R-hat {mixed.rhat.max():.3f}")
+        self.context.progress(note=f"ESS {mixed.minimum_ess:.0f}, R-hat {mixed.rhat.max():.3f}")
         if mixed.converged:
             self.mixed = mixed
             self.converged_at = done
-        expected = done * max(1 + GROWTH[0], diagnostics.MINIMUM_ESS / max(mixed.ess.min(), 1.0))
+        expected = done * max(1 + GROWTH[0], diagnostics.MINIMUM_ESS / max(mixed.minimum_ess, 1.0))
         growth = GROWTH[0] if expected < NEAR * done and not many else GROWTH[1]
         self.check_at = done + max(BETWEEN_CHECKS * self.store.thin, int(done * growth))
         return expected

@@ -5,18 +5,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from nnmcmc.approx.mode import ModeSearch
 from nnmcmc.approx.mode.precision import rounded_data, unresolved
 from nnmcmc.approx.surrogate.saved import SavedFilter
-from nnmcmc.run import diagnostics
+from nnmcmc.run import diagnostics, verdict
 from nnmcmc.run.driver import Driver
 from nnmcmc.run.result import FORMAT_VERSION, Result
 from nnmcmc.run.storage import Moments
-from nnmcmc.samplers.initialisation.start import Start
 
-MISSED_MASS = 0.02  # In modes that no chain visited, from which a run has not converged. Empirical.
 FEW_DRAWS = 4 * diagnostics.MINIMUM_ESS  # Below this many, thinning may be what keeps a run from converging. Empirical.
 
 
@@ -33,7 +30,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         for name in ("misfit", "proposal_misfit", "predicted_misfit"):
             stats[name] = target.likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
         values = draws.cpu().numpy()
-        unknown = diagnostics.Mixing(*np.full((2, len(names)), math.nan))
+        unknown = diagnostics.Mixing(*np.full((3, len(names)), math.nan))
         mixed = (driver.mixed or diagnostics.mixing(values)) if sampler.mixes else unknown
         review = sampler.review(chains, store.counts | {"draws": store.steps * request.chains})
 
@@ -43,10 +40,10 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         if sampler.mixes and not mixed.converged:
             faults.append(diagnostics.not_converged(mixed, names, driver.capped))
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
-        faults += _unvisited_modes(chains.start, draws)
+        faults += verdict.search_faults(chains.start, draws)
         rows = _parameter_rows(names, values, moments, mixed)
         warnings = list(driver.warnings)
-        (faults if chains.start.several_optima else warnings).extend(_poor_fit(chains.start))
+        warnings += verdict.poor_fit(chains.start)
         warnings += _other_warnings(driver, values, mixed)
 
     counts, trials = store.counts, driver.steps * request.chains
@@ -63,6 +60,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         "converged": not (faults or stopped) if sampler.exact else None,
         "warnings": list(dict.fromkeys(filter(None, [stopped, *review.warnings, *faults, *warnings]))),
         "ess_min": _number(mixed.ess.min()),
+        "ess_tail_min": _number(mixed.ess_tail.min()),
         "rhat_max": _number(mixed.rhat.max()),
         "misfit_name": target.likelihood.score_name,
         "parameters": rows,
@@ -98,42 +96,12 @@ def _parameter_rows(
         "hpd_low": intervals[:, 0],
         "hpd_high": intervals[:, 1],
         "ess": mixed.ess,
+        "ess_tail": mixed.ess_tail,
         "rhat": mixed.rhat,
     }
     return [
         {"name": name} | {key: _number(column[i]) for key, column in columns.items()} for i, name in enumerate(names)
     ]
-
-
-def _unvisited_modes(start: Start, draws: Tensor) -> list[str]:
-    """Return a sentence if the search found modes of some mass that no draw is nearest to."""
-    if len(start.modes) < 2:
-        return []
-    prior = start.target.prior
-    position = prior.to_free(draws.flatten(0, 1).to(prior.device))
-    nearest = torch.stack([mode.whiten(position).norm(dim=1) for mode in start.modes]).argmin(0)
-    masses = position.new_tensor([mode.log_mass for mode in start.modes]).softmax(0)
-    missed = float(masses[nearest.bincount(minlength=len(masses)) == 0].sum())
-    if missed < MISSED_MASS:
-        return []
-    return [
-        f"The posterior has several modes, and the chains never reached about {missed:.0%} of its mass. "
-        "Do not rely on the intervals. Use nnmcmc, which crosses between modes, or narrow the prior to one."
-    ]
-
-
-def _poor_fit(start: Start) -> list[str]:
-    """Return a sentence if even the best model fits far worse than the noise allows."""
-    target = start.target
-    if not (poor_fit := target.likelihood.poor_fit(target.fine.minimum_misfit, target.dim)):
-        return []
-    advice = "Do not rely on the intervals. Check the data, their noise level, the prior and the model."
-    if start.several_optima:
-        advice = (
-            "The starts ended in different optima, so the search has probably failed to find the right one, and the "
-            "intervals are wrong. Give a better start, and check the prior's bounds."
-        )
-    return [f"The data are fitted far worse than the noise allows: {poor_fit}. {advice}"]
 
 
 def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixing) -> list[str]:

@@ -9,7 +9,7 @@ from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 from nnmcmc.run.result import Result
 from nnmcmc.util.errors import InputError
 
-STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "rhat")
+STATISTICS = ("mean", "sd", "median", "hpd_low", "hpd_high", "ess", "ess_tail", "rhat")
 
 
 def read_grid(model: GridKeys, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, float]:

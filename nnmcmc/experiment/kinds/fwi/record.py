@@ -136,7 +136,8 @@ def against_start(model: str, misfit: float, start: float, cut: float) -> str:
 def _with_water(grid: Parameterisation, name: str, values: np.ndarray) -> np.ndarray:
     """Put a map of the parameters on the grid. The water has its velocity, no spread, and no ESS or R-hat."""
     known = grid.start[: grid.water]
-    fill = np.nan if name in ("ess", "rhat") else 0 if name in ("sd", "laplace_sd", "variance", "skewness") else known
+    spreads = "sd", "laplace_sd", "variance", "skewness"
+    fill = np.nan if name in ("ess", "ess_tail", "rhat") else 0 if name in spreads else known
     return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, grid.shape[1])])
 
 
