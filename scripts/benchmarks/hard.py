@@ -10,13 +10,13 @@ from torch.distributions import Categorical, Independent, MixtureSameFamily, Nor
 import nnmcmc
 from benchmarks.harness import HERE, Benchmark
 from benchmarks.moments import log_deviation, mean, square_ess
+from benchmarks.suite.applied import TIGHT
 from nnmcmc.plotting import tables
 
 REFERENCES = {
     "nnmcmc": (101, 3000),
     "hmc": (100, 600),
 }  # Seeds, and draws a chain. hmc mixes slowly, but has no filter.
-TIGHT = [2, 3, 4, 5, 6, 9, 10, 15, 16, 17, 23, 24, 31, 32, 39, 40, 47, 48, 55, 57, 58, 59, 60, 61, 62, 63]
 
 
 def interfaces(benchmark: Benchmark) -> None:

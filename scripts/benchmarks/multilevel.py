@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 import nnmcmc
-from benchmarks.hard import TIGHT
 from benchmarks.harness import Benchmark, Summary, Worker
 from benchmarks.moments import mean, minimum_ess
 from benchmarks.peers import ONE_THREAD, REQUIREMENTS
+from benchmarks.suite.applied import TIGHT
 from nnmcmc.run.diagnostics import mixing
 
 SEEDS = range(3)

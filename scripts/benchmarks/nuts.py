@@ -10,6 +10,7 @@ import torch
 import nnmcmc
 from benchmarks.harness import Benchmark, Worker
 from benchmarks.moments import minimum_ess
+from benchmarks.suite.priors import Blocks
 from benchmarks.workers.posteriordb import PROBLEMS, Problem, load
 
 NUMPYRO = "numpyro==0.22.0", "jax==0.10.2"
@@ -32,29 +33,6 @@ class Run(NamedTuple):
     def ess(self) -> float:
         """The lesser of the bulk and the tail ESS, of the worst quantity."""
         return minimum_ess(self.values)
-
-
-class Blocks(torch.distributions.Distribution):
-    """Independent priors side by side."""
-
-    def __init__(self, priors: list[tuple]) -> None:
-        self.sizes = [size for _, size, *_ in priors]
-        self.parts = [
-            getattr(torch.distributions, family)(*torch.tensor(values).double(), validate_args=False).expand([size])
-            for family, size, *values in priors
-        ]
-        super().__init__(torch.Size([sum(self.sizes)]), validate_args=False)
-
-    @property
-    def support(self) -> torch.distributions.constraints.Constraint:
-        return torch.distributions.constraints.cat([part.support for part in self.parts], -1, self.sizes)
-
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> torch.Tensor:
-        return torch.cat([part.sample(sample_shape) for part in self.parts], -1)
-
-    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
-        blocks = zip(self.parts, value.split(self.sizes, -1), strict=True)
-        return torch.cat([part.log_prob(block) for part, block in blocks], -1)
 
 
 def nuts(benchmark: Benchmark) -> None:
