@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nnmcmc.problem.forward import Separable
     from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual
     from nnmcmc.problem.posterior import Posterior
+    from nnmcmc.problem.priors.flat import Flat
     from nnmcmc.problem.priors.grids import DepthBoundsPrior, LaplacianPrior, MaternPrior
     from nnmcmc.run.cluster import Workers
     from nnmcmc.run.estimates import find_map, fit_laplace
@@ -64,6 +65,7 @@ __all__ = [
     "AdaptiveMetropolis",
     "ClassicNNMCMC",
     "DepthBoundsPrior",
+    "Flat",
     "GaussianLikelihood",
     "HelmholtzGrid",
     "InputError",
@@ -102,6 +104,7 @@ __all__ = [
 _MODULES = {
     "AcousticGrid": "seismic.acoustic_grid",
     "DepthBoundsPrior": "problem.priors.grids",
+    "Flat": "problem.priors.flat",
     "GaussianLikelihood": "problem.likelihoods",
     "HelmholtzGrid": "seismic.helmholtz_grid",
     "InputError": "util.errors",

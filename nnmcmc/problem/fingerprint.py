@@ -40,6 +40,8 @@ def of_problem(prior: Prior, likelihood: Likelihood) -> Fingerprint:
     parts["the prior"] = _sketch(1e-6, *values)
     if not prior.coordinates.declared:
         parts[COORDINATES] = _sketch(1e-6, *prior.coordinates.evaluate(_waves(prior.free_dim, 0, prior.device)))
+    if prior.layout:
+        parts["the prior's names"] = [[name, list(shape)] for name, shape in prior.layout.shapes.items()]
     if isinstance(likelihood, ResidualLikelihood):
         parts["the data"] = _sketch(ROUNDING, likelihood.data)
         parts["sigma"] = _sketch(ROUNDING, tensor_of(getattr(likelihood, "sigma", 1.0)))

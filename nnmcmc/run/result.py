@@ -9,8 +9,10 @@ from torch import Tensor
 from nnmcmc._version import __version__
 from nnmcmc.approx.laplace import LaplaceApproximation
 from nnmcmc.approx.surrogate.saved import SavedFilter
+from nnmcmc.problem.layout import Layout
 from nnmcmc.run import diagnostics
 from nnmcmc.run.storage import Moments
+from nnmcmc.util.errors import suggest
 
 if TYPE_CHECKING:
     import xarray
@@ -21,6 +23,8 @@ FORMAT_VERSION = 1
 @dataclass(frozen=True)
 class Result:
     """A run's draws, with their summary and statistics. ``sample`` returns it.
+
+    ``result[name]`` gives one parameter's draws, as ``(chains, draws, *shape)``.
 
     Attributes:
         draws: ``(chains, draws, dim)`` in the user's units, warm-up left out.
@@ -43,12 +47,32 @@ class Result:
     moments: Moments = field(repr=False)
     _filter: SavedFilter | None = field(default=None, repr=False)
     laplace: LaplaceApproximation | None = field(default=None, repr=False)
+    _layout: Layout | None = field(default=None, repr=False)
+
+    def __getitem__(self, name: str) -> Tensor:
+        """Return the draws of a name of the prior, or of a row of the summary such as ``beta[0]``."""
+        named = self._named()
+        if name not in named:
+            raise KeyError(f"The result has no parameter {name!r}. {suggest(str(name), named)}")
+        return named[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._named()
+
+    def _named(self) -> dict[str, Tensor]:
+        columns = {row["name"]: self.draws[..., i] for i, row in enumerate(self.summary["parameters"])}
+        return (self._layout.split(self.draws) if self._layout else {}) | columns
 
     def to_arviz(self) -> Any:
-        """Return the draws, as the variable ``parameters``, and their statistics, in ArviZ's container."""
+        """Return the draws and their statistics in ArviZ's container.
+
+        A dict of priors gives a variable for each name. Any other prior gives one, ``parameters``.
+        """
         import xarray
 
         arviz, groups = diagnostics.arviz(), self._groups()
+        if self._layout:
+            groups["posterior"] = _by_name(groups["posterior"], self._layout)
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return xarray.DataTree.from_dict(groups)
@@ -75,6 +99,15 @@ class Result:
             spectrum = {"eigenvalue": ("direction", self.laplace.eigenvalues.cpu().numpy())}
             groups["laplace"] = xarray.Dataset(spectrum, attrs=attributes)
         return groups
+
+
+def _by_name(posterior: "xarray.Dataset", layout: Layout) -> "xarray.Dataset":
+    """Split the variable ``parameters`` into one for each name, with ArviZ's default names for their axes."""
+    named = posterior.drop_dims("parameter")
+    for name, values in layout.split(posterior["parameters"].to_numpy()).items():
+        axes = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(values.shape[2:])}
+        named = named.assign_coords(axes).assign({name: (("chain", "draw", *axes), values)})
+    return named
 
 
 def _netcdf_text(name: str) -> str:

@@ -75,7 +75,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         summary["laplace"] = {"rank": len(spectrum), "largest": float(spectrum[0]), "least": float(spectrum[-1])}
     if (journal := driver.context.journal).path:
         summary["checkpoints"] = {"count": journal.saves, "seconds": journal.seconds}
-    return Result(draws, summary, stats, moments, saved_filter(driver), laplace)
+    return Result(draws, summary, stats, moments, saved_filter(driver), laplace, target.prior.layout)
 
 
 def saved_filter(driver: Driver) -> SavedFilter | None:

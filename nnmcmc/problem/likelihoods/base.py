@@ -24,6 +24,8 @@ class Likelihood:
 
     rows: int | None = None  # How many rows of data a minibatch can choose from.
     remainder = 0.0
+    # What log L lacks of being the log density of the data, which the evidence needs. None if it is no such density.
+    log_normaliser: float | None = 0.0
 
     def misfit(self, parameters: Tensor) -> Tensor:
         """Return the ``(n,)`` misfits of ``(n, dim)`` parameters, in float64."""

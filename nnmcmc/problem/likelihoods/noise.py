@@ -39,6 +39,7 @@ class GaussianLikelihood(ResidualLikelihood):
             ) from None
         self.sigma = sigma
         self.scale = (1 / sd).to(self.data.dtype)
+        self.log_normaliser = -float(sd.log().expand_as(self.data).sum()) - self.size / 2 * math.log(2 * math.pi)
 
     def score(self, misfit: Tensor) -> Tensor:
         return (misfit.clamp(min=0) / self.size).sqrt()
@@ -58,6 +59,7 @@ class UnknownNoise(ResidualLikelihood):
     """
 
     score_name = "RMS residual"
+    log_normaliser = None  # The prior of sigma is improper.
 
     def __init__(self, forward: Function, data: Tensor, count: float, floor: float, worst: float = math.inf) -> None:
         super().__init__(forward, data)
@@ -106,6 +108,7 @@ class RelativeResidual(ResidualLikelihood):
     """
 
     score_name = "relative residual"
+    log_normaliser = None
 
     def __init__(self, forward: Function, data: Tensor, sigma: float, *, noise: float | None = None) -> None:
         super().__init__(forward, data)

@@ -81,7 +81,7 @@ class Coordinates:
     def within(self, low: Tensor, high: Tensor) -> "Coordinates":
         """Return the same density in coordinates that reach only a box."""
         box = Region.box(low, high)
-        return Coordinates(self.density, box, _onto(box), self.density)
+        return Coordinates(self.density, box, onto(box), self.density)
 
     def as_declared(self) -> "Coordinates":
         """Return the same density in the coordinates of the declared support."""
@@ -91,10 +91,15 @@ class Coordinates:
 
 def coordinates_of(distribution: Distribution, example: Tensor) -> Coordinates:
     """Find the true support of a distribution and coordinates for it. ``example`` is one of its draws."""
+    require_continuous(distribution, example)
+    found = _by_parts(distribution, example) or by_probing(distribution, example)
+    return found.as_declared() if _is_declared_rightly(found) else found
+
+
+def require_continuous(distribution: Distribution, example: Tensor) -> None:
+    """Refuse a distribution that declares itself discrete."""
     if not example.is_floating_point() or any(declared_support(part).is_discrete for part in parts_of(distribution)):
         raise InputError(DISCRETE)
-    found = _by_parts(distribution, example) or _by_probing(distribution, example)
-    return found.as_declared() if _is_declared_rightly(found) else found
 
 
 def _by_parts(distribution: Distribution, example: Tensor) -> Coordinates | None:
@@ -110,10 +115,10 @@ def _by_parts(distribution: Distribution, example: Tensor) -> Coordinates | None
     if isinstance(inner, TransformedDistribution) and is_plainly_transformed(inner):
         return _through_base(inner, example)
     if region := region_of(density.distribution, example.device):
-        return Coordinates(density, region, _onto(region), density)
+        return Coordinates(density, region, onto(region), density)
     parts = parts_of(density.distribution)
     if not has_standard_density(inner):
-        return _by_probing(inner, example)
+        return by_probing(inner, example)
     if not all(map(has_standard_density, parts)):
         return None
     return Coordinates(density, None, biject_to(constraints.simplex), density) if _is_simplex(parts[0]) else None
@@ -147,13 +152,14 @@ def _through_base(distribution: TransformedDistribution, example: Tensor) -> Coo
     return Coordinates(Density(twin), region, base.inward, base.base, onward)
 
 
-def _by_probing(distribution: Distribution, example: Tensor) -> Coordinates:
+def by_probing(distribution: Distribution, example: Tensor) -> Coordinates:
+    """Find coordinates from a distribution's draws and density alone."""
     density, region, drawn, stray = probe(distribution, example)
-    inward = _onto(region) if region else declared_transform(density.distribution)
+    inward = onto(region) if region else declared_transform(density.distribution)
     return Coordinates(density, region, inward, density, declared=region is None, drawn=drawn, stray=stray)
 
 
-def _onto(region: Region) -> Transform:
+def onto(region: Region) -> Transform:
     """Return a map from free coordinates onto a region."""
     low, high = region.limits()
     bounded = bool((high - low).isfinite().all())

@@ -18,12 +18,23 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import Transform
 
 from nnmcmc.problem.priors.support import declared_support, has_standard_density, parts_of, region_of, standard_support
+from nnmcmc.util.errors import InputError
 from nnmcmc.util.randomness import borrowed_globals
 
 
 def sum_rows(values: Tensor) -> Tensor:
     """Sum over all axes but the first."""
     return values if values.ndim == 1 else values.flatten(1).sum(1)
+
+
+def example_of(distribution: Distribution) -> Tensor:
+    """Return one draw, which shows a distribution's dtype and device. No random stream moves."""
+    # Drawing on a CUDA device moves that device's generator, and the device is not known yet.
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())), borrowed_globals(0, torch.device("cpu")):
+        try:
+            return distribution.sample()
+        except NotImplementedError:
+            raise InputError("The prior must be able to draw samples: give it a sample method.") from None
 
 
 def fixed_draws(distribution: Distribution, count: int, device: torch.device) -> Tensor:

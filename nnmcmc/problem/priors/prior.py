@@ -2,22 +2,25 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Uniform, constraints
 
+from nnmcmc.problem.layout import Layout
 from nnmcmc.problem.priors.coordinates import Coordinates, coordinates_of
 from nnmcmc.problem.priors.declared import declared_limits
-from nnmcmc.problem.priors.density import fixed_draws
+from nnmcmc.problem.priors.density import example_of, fixed_draws
+from nnmcmc.problem.priors.flat import improper_part, stand_in_log_density, stand_in_quantile
 from nnmcmc.problem.priors.grids import GaussianField
+from nnmcmc.problem.priors.named import NamedPrior
 from nnmcmc.problem.priors.rounding import spacing, values_spanned
 from nnmcmc.problem.priors.support import declared_support, has_standard_density, limits_of
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import Dense, Diagonal, Factor
-from nnmcmc.util.randomness import borrowed_globals, child_seed
+from nnmcmc.util.randomness import borrowed_globals, child_seed, uniform
 from nnmcmc.util.serialisation import storable
 
 # From a gradient by the parameters, and a weight for it, to its sum with the log prior's, in free coordinates.
@@ -41,41 +44,61 @@ class Prior:
         free_dim: the number of free coordinates; one fewer for a simplex.
         own_dtype, device: those of the distribution's samples.
         dtype: what models are called with. It is ``own_dtype``, except in what ``in_float64`` returns.
-        is_coarse: whether ``own_dtype`` has too few numbers within the prior to search among.
+        layout: the parameters' names and shapes, if the prior was given as a dict.
+        proper: whether the density has a finite mass, as it has unless some part is an unbounded ``Flat``.
+        open_sides: ``(free_dim,)``: how many ends of each free coordinate a ``Flat`` leaves without a bound.
+        is_coarse: whether ``own_dtype`` may have too few numbers within the prior to search among.
         warnings: warnings about the prior, for a run's summary.
     """
 
     _origin: "Prior | None" = None  # What this is a changed copy of.
 
-    def __init__(self, distribution: Distribution) -> None:
+    def __init__(self, distribution: Distribution | Mapping[str, Distribution]) -> None:
+        if isinstance(distribution, Mapping):
+            distribution = NamedPrior(distribution)
         if not isinstance(distribution, Distribution):
-            raise InputError(f"The prior must be a torch distribution, not {type(distribution).__name__}.")
+            raise InputError(
+                f"The prior must be a torch distribution, or a dict of them, not {type(distribution).__name__}."
+            )
         shape = tuple(distribution.batch_shape + distribution.event_shape)
         if len(shape) != 1:
             raise InputError(
                 f"The prior's samples have shape {shape}, and must have shape (dim,). Build it from "
-                "vectors, as in Uniform(torch.zeros(3), torch.ones(3))."
+                "vectors, as in Uniform(torch.zeros(3), torch.ones(3)), or give a dict of named priors."
             )
-        # Drawing on a CUDA device moves that device's generator, and the device is not known yet.
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count())), borrowed_globals(0, torch.device("cpu")):
-            try:
-                example = distribution.sample()
-            except NotImplementedError:
-                raise InputError("The prior must be able to draw samples: give it a sample method.") from None
+        example = example_of(distribution)
         self.distribution = distribution
         self.dim = shape[0]
         self.device = example.device
         self.dtype = self.own_dtype = example.dtype
-        with torch.no_grad():
-            self._take(coordinates_of(distribution, example.reshape(shape)))
+        if isinstance(distribution, NamedPrior):
+            self.layout: Layout | None = distribution.layout
+            self.dtype = self.own_dtype = distribution.dtype
+            self._take(distribution.coordinates)
+            parts = [(part.distribution, part.coordinates, part.free) for part in distribution.parts]
+        else:
+            self.layout = None
+            with torch.no_grad():
+                self._take(coordinates_of(distribution, example.reshape(shape)))
+            parts = [(distribution, self.coordinates, slice(None))]
+        self.open_sides = torch.zeros(self.free_dim, dtype=torch.int64, device=self.device)
+        self._proper_parts: list[tuple[Coordinates, slice]] = []
+        self._stands_in = self.open_sides > 0
+        for part, coordinates, free in parts:
+            if flat := improper_part(part):
+                self.open_sides[free] = flat.open_sides.flatten()
+                self._stands_in[free] = True
+            else:
+                self._proper_parts.append((coordinates, free))
+        self.proper = not self.open_sides.any()
         self.warnings = self._narrow_declaration()
         if self.coordinates.stray > BEYOND:
             self.warnings.append(
                 f"The prior's density is zero at {self.coordinates.stray:.0%} of its own draws. The density was taken "
                 "to be right, so those values are left out."
             )
-        self.is_coarse = False
-        if self.dtype != torch.float64:
+        self.is_coarse = self.dtype != torch.float64 and not self.proper  # Its posterior may lie at any scale.
+        if self.dtype != torch.float64 and self.proper:
             draws = fixed_draws(self.coordinates.density.distribution, 32, self.device)
             self.is_coarse = bool((values_spanned(draws, self.dtype) < MINIMUM_VALUES).any())
 
@@ -225,6 +248,8 @@ class Prior:
     def exact_gaussian(self) -> tuple[Tensor, Factor] | None:
         """Return the mean and covariance of a Gaussian prior."""
         inner = self._unwrapped()
+        if isinstance(inner, NamedPrior):
+            return inner.exact_gaussian()
         if isinstance(inner, GaussianField):
             return inner.mean, inner.factor
         if isinstance(inner, MultivariateNormal):
@@ -249,7 +274,7 @@ class Prior:
         return inner if has_standard_density(self.distribution) and has_standard_density(inner) else None
 
     def draw(self, count: int, generator: Generator) -> Tensor:
-        """Draw ``(count, free_dim)`` points in free coordinates."""
+        """Draw ``(count, free_dim)`` points in free coordinates. An improper part draws from a proper stand-in."""
         source = self.coordinates.density.distribution if self.is_coarse else self.distribution
         with borrowed_globals(child_seed(generator), self.device):
             draws = source.sample(torch.Size([count]))
@@ -257,7 +282,18 @@ class Prior:
                 pool = torch.cat([draws, source.sample(torch.Size([8 * count]))])
                 if len(pool := pool[self.log_prob(pool) > -math.inf]):
                     draws = pool[torch.arange(count, device=self.device) % len(pool)]
-        return self.to_free(draws)
+        position = self.to_free(draws)
+        if self.proper:
+            return position
+        stand_in = stand_in_quantile(uniform(generator, count, self.free_dim), self.open_sides)
+        return stand_in.where(self._stands_in, position)
+
+    def log_density_of_draws(self, position: Tensor) -> Tensor:
+        """Return the normalised ``(n,)`` log density of what ``draw`` draws from, at free coordinates."""
+        if self.proper:
+            return self.evaluate(position)[1]
+        total = stand_in_log_density(position, self.open_sides)[:, self._stands_in].sum(1)
+        return sum((part.evaluate(position[:, free])[1] for part, free in self._proper_parts), total)
 
     def pieces(self) -> list["Prior"]:
         """Return the prior within each box of a support that has several; only the heaviest, if there are many."""
