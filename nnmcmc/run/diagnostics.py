@@ -28,6 +28,9 @@ MAXIMUM_RHAT = 1.01
 HPD = 0.9
 CHUNK = 2_000_000  # Numbers worked on at once, so that draws in a file are never all in memory.
 # The rest are empirical.
+FEW = 20  # Of every so many parameters, the worst must meet those two limits. See ``Mixing.limits``.
+ESS_SCATTER = 0.1  # Near 400, an estimate of ESS that is t times rarer is lower by t to this power.
+CHANCE = 0.02  # How often the worst of many parameters may stand out from the others by chance alone.
 STUCK_WAITS = 30  # A chain is stuck if it stays for so many of the usual waits for a move: by chance, once in e^30,
 STUCK_FRACTION = 0.1  # and for this fraction of its draws;
 STUCK_DRAWS = 50  # or if it never moves in so many.
@@ -59,21 +62,81 @@ def arviz() -> ModuleType:
 class Mixing:
     """Each parameter's bulk ESS, tail ESS and R-hat; NaN where they are undefined.
 
-    R-hat is the larger of the rank-normalised and the folded one, both of split chains.
+    R-hat is the larger of the rank-normalised and the folded one. It compares ``parts`` of chains, each of ``length``.
     """
 
     ess: np.ndarray
     ess_tail: np.ndarray
     rhat: np.ndarray
+    parts: int = 2
+    length: int = 1
+
+    @staticmethod
+    def unknown(dim: int) -> "Mixing":
+        nothing = np.full(dim, math.nan)
+        return Mixing(nothing, nothing, nothing)
+
+    @property
+    def lesser_ess(self) -> np.ndarray:
+        """The lesser of each parameter's bulk and tail ESS."""
+        return np.minimum(self.ess, self.ess_tail)
 
     @property
     def minimum_ess(self) -> float:
-        """The lesser of bulk and tail ESS, of the worst parameter."""
-        return float(np.minimum(self.ess, self.ess_tail).min())
+        return float(self.lesser_ess.min())
+
+    @property
+    def is_defined(self) -> bool:
+        return not (np.isnan(self.lesser_ess).any() or np.isnan(self.rhat).any())
+
+    @property
+    def rank(self) -> int:
+        """Counted from the worst, the first parameter that is held to ``MINIMUM_ESS`` and ``MAXIMUM_RHAT``."""
+        return math.ceil(len(self.ess) / FEW)
+
+    @property
+    def at_rank(self) -> tuple[float, float]:
+        """The ESS and the R-hat at that rank."""
+        return float(np.sort(self.lesser_ess)[self.rank - 1]), float(np.sort(self.rhat)[-self.rank])
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The ESS and the R-hat that the very worst parameter must meet. Up to ``FEW`` they are the usual ones.
+
+        Both are noisy estimates, so the worst of many misses the usual limits long after the chains have mixed. It is
+        allowed what chance explains, by two measures. It may be no worse than is typical of a run that just passes at
+        ``rank``. And it may stand out from this run's value at ``rank`` only as far as happens with probability
+        ``CHANCE``, so that one slow parameter among quick ones is still held to the usual limits.
+        """
+        if self.rank == 1:
+            return MINIMUM_ESS, MAXIMUM_RHAT
+        typical = self._by_chance(MINIMUM_ESS, MAXIMUM_RHAT, 1.0)
+        rare = self._by_chance(*self.at_rank, CHANCE)
+        return min(MINIMUM_ESS, max(typical[0], rare[0])), max(MAXIMUM_RHAT, min(typical[1], rare[1]))
+
+    def _by_chance(self, size: float, ratio: float, rank: float) -> tuple[float, float]:
+        """Extrapolate an ESS and an R-hat from ``self.rank`` to a lower rank, among parameters that mix alike.
+
+        R-hat squared is (length - 1) / length, plus a variance between the parts, which is a multiple of a chi-squared.
+        Each parameter has two of them.
+        """
+        from scipy.special import chdtri
+
+        here, there = chdtri(self.parts - 1, np.array([self.rank, rank]) / (2 * len(self.ess)))
+        within = 1 - 1 / self.length
+        return size * (rank / self.rank) ** ESS_SCATTER, math.sqrt(within + (ratio**2 - within) * there / here)
+
+    @property
+    def shortfall(self) -> float:
+        """How many times its length the run seems to need. It is at most 1 if the chains have mixed."""
+        if not self.is_defined:
+            return math.inf
+        tests = (self.at_rank, (MINIMUM_ESS, MAXIMUM_RHAT)), ((self.minimum_ess, self.rhat.max()), self.limits)
+        return float(max(max(needed / size, (ratio - 1) / (most - 1)) for (size, ratio), (needed, most) in tests))
 
     @property
     def converged(self) -> bool:
-        return bool(self.minimum_ess >= MINIMUM_ESS and self.rhat.max() <= MAXIMUM_RHAT)
+        return self.shortfall <= 1
 
 
 def _of_each(statistics: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
@@ -101,7 +164,9 @@ def by_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) 
 
 def mixing(draws: np.ndarray) -> Mixing:
     """Compute the ESS and R-hat of ``(chains, draws, dim)``. A single chain's R-hat compares its quarters."""
-    return Mixing(*_of_each(_ess_and_rhat, draws).T)
+    bulk, tail, ratios = _of_each(_ess_and_rhat, draws).T
+    parts = 2 * max(len(draws), 2)
+    return Mixing(bulk, tail, ratios, parts, draws[..., 0].size // parts)
 
 
 def _ess_and_rhat(draws: np.ndarray) -> np.ndarray:
@@ -118,34 +183,9 @@ def _ess_and_rhat(draws: np.ndarray) -> np.ndarray:
     return np.column_stack([*sizes, np.fmax(rhat(scores), rhat(normal_scores(folded(split))))])
 
 
-def worst_mixed(draws: np.ndarray, count: int) -> np.ndarray:
-    """Return the parameters on whose centre or spread the chains' halves differ most: a quick stand-in for R-hat."""
-
-    def disagreement(part: np.ndarray) -> np.ndarray:
-        split = part[:, part.shape[1] % 2 :].reshape(2 * len(part), -1, part.shape[2])
-        views = split, np.abs(split - split.mean((0, 1)))
-        with np.errstate(all="ignore"):
-            return np.maximum(*(view.mean(1).var(0) / view.var((0, 1)) for view in views))
-
-    return np.argsort(by_columns(disagreement, draws))[-count:]
-
-
 def intervals(draws: np.ndarray) -> np.ndarray:
     """Return each parameter's shortest interval that holds 90% of the draws, as ``(dim, 2)``."""
     return _of_each(lambda part: shortest_interval(part, HPD), draws)
-
-
-def not_converged(mixed: Mixing, names: list[str], capped: bool) -> str:
-    """Word the warning for a run that has not converged."""
-    advice = "It stopped at the cap; raise max_draws." if capped else "Ask for more draws."
-    if np.isnan(mixed.ess).any() or np.isnan(mixed.rhat).any():
-        return f"The run has not converged: too few distinct draws to judge. {advice}"
-    low, high = int(np.minimum(mixed.ess, mixed.ess_tail).argmin()), int(mixed.rhat.argmax())
-    return (
-        f"The run has not converged: the minimum ESS is {mixed.minimum_ess:.0f} ({names[low]}; {MINIMUM_ESS} needed) "
-        f"and the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {MAXIMUM_RHAT}). "
-        f"Do not rely on the intervals. {advice}"
-    )
 
 
 def stuck_chains(accepted: np.ndarray) -> list[str]:

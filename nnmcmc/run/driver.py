@@ -15,6 +15,7 @@ from nnmcmc.run.checkpoint.section import SNAPSHOT, Section
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.recognition import recognise_model
 from nnmcmc.run.storage import DrawFile, Store
+from nnmcmc.run.verdict import Evidence
 from nnmcmc.samplers.base import Chains, Info, Move, Sampler, everywhere
 from nnmcmc.util.errors import InputError
 
@@ -22,11 +23,13 @@ SAMPLING = "sampling"
 # These are empirical.
 STORED = 400e6  # Bytes of draws at which a run that goes on until it converges stops, by default,
 MINIMUM_CAP = 100  # though not before each chain has this many.
-WATCHED = 24  # With over twice as many parameters, a check for convergence begins with the worst of them.
+WATCHED = 200  # With over twice as many parameters, a check for convergence begins with so many, evenly spread.
 FIRST_CHECK = 50  # Kept draws of each chain, at least, before the first check,
 BETWEEN_CHECKS = 5  # and between two.
-NEAR = 1.5  # A run that should converge within this many times its length so far
-GROWTH = (0.03, 0.2)  # is checked when it has grown by the first fraction, and any other by the second.
+NEAR = 1.5  # A run is near its end if it should converge within this many times its length so far.
+# The fractions by which a run grows between checks: near its end; there, if checks are costly or cannot foresee the
+# end; and elsewhere.
+GROWTH = (0.03, 0.1, 0.2)
 
 
 class Request(NamedTuple):
@@ -47,7 +50,8 @@ class Driver:
         warnings: those of the run so far, which its context collects.
         steps: of each chain, warm-up included.
         moves: each chain's accepted steps that did not call the fine model, and those that did.
-        mixed: the diagnostics that found the run converged, if any have.
+        converged_at: the steps at which a check last ended the run: as converged, or for a fault that would last.
+        mixed: the diagnostics of all parameters at that check, if it has just made them.
         capped: whether it stopped unconverged, at its cap.
     """
 
@@ -108,7 +112,7 @@ class Driver:
                     self.context.journal.snapshot(self._capture)
 
     def draw(self) -> None:
-        """Make the draws that were asked for, or go on until the run converges or reaches its cap."""
+        """Make the draws that were asked for, or go on until the run converges, shows that it cannot, or is capped."""
         store, draws = self.store, self.request.draws
         cap = min(self.sampler.cap_at(self.chains), STORED / (8 * self.posterior.dim)) * store.thin
         limit = draws or self.request.max_draws or max(MINIMUM_CAP, math.ceil(cap / self.request.chains))
@@ -140,19 +144,20 @@ class Driver:
         return info
 
     def _check(self) -> float:
-        """See whether the run has converged, and plan the next check. Return the draws that it seems to need."""
+        """See whether the run should end, and plan the next check. Return the draws that it seems to need."""
         done = self.store.steps
         draws = self.store.draws().cpu().numpy()
-        many = draws.shape[2] > 2 * WATCHED
-        mixed = diagnostics.mixing(draws[..., diagnostics.worst_mixed(draws, WATCHED)] if many else draws)
-        if many and mixed.converged:
+        stride = draws.shape[2] // WATCHED
+        mixed = diagnostics.mixing(draws[..., :: max(stride, 1)])
+        if costly := stride > 1 and mixed.converged:
             mixed = diagnostics.mixing(draws)
         self.context.progress(note=f"ESS {mixed.minimum_ess:.0f}, R-hat {mixed.rhat.max():.3f}")
-        if mixed.converged:
-            self.mixed = mixed
+        evidence = Evidence.of(self.sampler, self.chains, self.store)
+        if evidence.lasting_faults or (mixed.converged and not evidence.passing_faults):
+            self.mixed = mixed if len(mixed.ess) == draws.shape[2] else None
             self.converged_at = done
-        expected = done * max(1 + GROWTH[0], diagnostics.MINIMUM_ESS / max(mixed.minimum_ess, 1.0))
-        growth = GROWTH[0] if expected < NEAR * done and not many else GROWTH[1]
+        expected = done * min(max(1 + GROWTH[0], mixed.shortfall), diagnostics.MINIMUM_ESS)
+        growth = GROWTH[2] if expected >= NEAR * done else GROWTH[1] if costly or evidence.passing_faults else GROWTH[0]
         self.check_at = done + max(BETWEEN_CHECKS * self.store.thin, int(done * growth))
         return expected
 

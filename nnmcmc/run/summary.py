@@ -30,17 +30,20 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         for name in ("misfit", "proposal_misfit", "predicted_misfit"):
             stats[name] = target.likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
         values = draws.cpu().numpy()
-        unknown = diagnostics.Mixing(*np.full((3, len(names)), math.nan))
-        mixed = (driver.mixed or diagnostics.mixing(values)) if sampler.mixes else unknown
-        review = sampler.review(chains, store.counts | {"draws": store.steps * request.chains})
+        mixed = (
+            (driver.mixed or diagnostics.mixing(values)) if sampler.mixes else diagnostics.Mixing.unknown(len(names))
+        )
+        evidence = verdict.Evidence.of(sampler, chains, store)
+        review = evidence.review
 
         # Faults deny convergence. The other warnings do not.
         faults = unresolved(target, names, draws, store.counts["accepted"], may_solve=not stopped)
-        faults += [*target.prior.faults_in(draws, log_prior), *review.faults]
-        if sampler.mixes and not mixed.converged:
-            faults.append(diagnostics.not_converged(mixed, names, driver.capped))
+        faults += [*target.prior.faults_in(draws, log_prior), *evidence.lasting_faults]
+        if sampler.mixes:
+            faults += verdict.mixing_faults(mixed, names, driver.capped, bool(evidence.lasting_faults))
+        faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
-        faults += verdict.search_faults(chains.start, draws)
+        faults += verdict.unvisited_modes(chains.start, draws)
         rows = _parameter_rows(names, values, moments, mixed)
         warnings = list(driver.warnings)
         warnings += verdict.poor_fit(chains.start)
@@ -62,6 +65,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         "ess_min": _number(mixed.ess.min()),
         "ess_tail_min": _number(mixed.ess_tail.min()),
         "rhat_max": _number(mixed.rhat.max()),
+        "pareto_k": None,
         "misfit_name": target.likelihood.score_name,
         "parameters": rows,
         **(review.facts or {}),
@@ -70,6 +74,8 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         "accepted_fine_solves": int(driver.moves[1].sum()),
         **driver.context.costs(),
     }
+    if weights := evidence.weights:
+        summary |= {"pareto_k": _number(weights.shape), "unseen_mass": weights.unseen_mass}
     if laplace := chains.start.laplace:
         spectrum = laplace.eigenvalues
         summary["laplace"] = {"rank": len(spectrum), "largest": float(spectrum[0]), "least": float(spectrum[-1])}

@@ -1,19 +1,100 @@
 """The checks that can deny a run convergence. Each fault is a sentence that says why, and what to try."""
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.run.diagnostics import MAXIMUM_RHAT, MINIMUM_ESS, Mixing
+from nnmcmc.run.storage import Store
+from nnmcmc.run.tails import IMPRACTICAL, WeightTail, weight_tail
+from nnmcmc.samplers.base import Chains, Review, Sampler
 from nnmcmc.samplers.initialisation.start import Start
 
-MISSED_MASS = 0.02  # In modes that no chain visited, from which a run has not converged. Empirical.
+# All are empirical.
+MISSED_MASS = 0.02  # In modes or tails that no chain visited, from which a run has not converged.
+# A run gives up on a heavy tail of weights once it has so many of them, if so much of the mass is still unseen.
+HOPELESS = (2000, 4 * MISSED_MASS)
+APART = 1.1  # An R-hat that shows long chains to be in different places.
 
 
-def search_faults(start: Start, draws: Tensor) -> list[str]:
-    """Return what the mode search holds against ``(chains, draws, dim)`` draws."""
-    return _unvisited_modes(start, draws) + (poor_fit(start) if start.several_optima else [])
+class Evidence(NamedTuple):
+    """What a run's stopping rule and its verdict both go by, beside the mixing of its chains."""
+
+    start: Start
+    review: Review
+    weights: WeightTail | None
+
+    @staticmethod
+    def of(sampler: Sampler, chains: Chains, store: Store) -> "Evidence":
+        stats = store.stats()
+        review = sampler.review(chains, store.counts | {"draws": store.steps * len(stats["accepted"])})
+        weighted = sampler.exact and "log_weight" in stats
+        weights = weight_tail(stats["log_weight"].cpu().numpy(), store.thin) if weighted else None
+        return Evidence(chains.start, review, weights)
+
+    @property
+    def lasting_faults(self) -> list[str]:
+        """The faults that more draws cannot mend. A run that goes on until it converges stops at any."""
+        return [*self.review.faults, *search_faults(self.start), *(self._weight_faults() if self._hopeless else [])]
+
+    @property
+    def passing_faults(self) -> list[str]:
+        """The faults that more draws may mend. Such a run goes on while there are any."""
+        return [] if self._hopeless else self._weight_faults()
+
+    @property
+    def _hopeless(self) -> bool:
+        if (tail := self.weights) is None:
+            return False
+        return tail.size >= HOPELESS[0] and tail.unseen_mass > HOPELESS[1] and tail.shape > IMPRACTICAL
+
+    def _weight_faults(self) -> list[str]:
+        if self.weights is None or self.weights.unseen_mass < MISSED_MASS:
+            return []
+        more = "More draws would not mend that. Use" if self._hopeless else "Make more draws, or use"
+        return [
+            f"The proposals are too rare in part of the posterior: their importance weights have a heavy tail (Pareto "
+            f"k = {self.weights.shape:.2f}), and about {self.weights.unseen_mass:.0%} of the mass may lie where none "
+            f"has reached. The intervals may be too narrow. {more} a method that takes local steps, such as nuts or "
+            "adaptive-metropolis."
+        ]
 
 
-def _unvisited_modes(start: Start, draws: Tensor) -> list[str]:
+def mixing_faults(mixed: Mixing, names: list[str], capped: bool, cut_short: bool) -> list[str]:
+    """Return a sentence if the chains have not mixed. ``cut_short`` says that the run has a lasting fault too."""
+    if mixed.converged:
+        return []
+    advice = "It stopped at the cap; raise max_draws." if capped else "Ask for more draws."
+    if cut_short:
+        advice = "More draws alone would not do: mend the other fault first."
+    if not mixed.is_defined:
+        return [f"The run has not converged: too few distinct draws to judge. {advice}"]
+    low, high = int(mixed.lesser_ess.argmin()), int(mixed.rhat.argmax())
+    kind = "tail" if mixed.ess_tail[low] < mixed.ess[low] else "bulk"
+    needed, most = mixed.limits
+    sentences = [
+        f"The run has not converged: the minimum ESS is {np.floor(mixed.minimum_ess):.0f} ({kind} of {names[low]}; "
+        f"{needed:.0f} needed) and the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {most:.4g})."
+    ]
+    if mixed.rank > 1:
+        sentences.append(
+            f"Of {len(names):,} parameters, {(mixed.lesser_ess < MINIMUM_ESS).sum():,} have an ESS under {MINIMUM_ESS} "
+            f"and {(mixed.rhat > MAXIMUM_RHAT).sum():,} an R-hat over {MAXIMUM_RHAT}, where {mixed.rank - 1:,} may."
+        )
+    sentences += ["Do not rely on the intervals.", advice]
+    if mixed.rhat[high] > APART and mixed.length > MINIMUM_ESS:
+        sentences.append("If the traces lie in separate bands, use a method that crosses modes, such as nnmcmc.")
+    return [" ".join(sentences)]
+
+
+def search_faults(start: Start) -> list[str]:
+    """Return what the mode search holds against a run, whatever its draws."""
+    return poor_fit(start) if start.several_optima else []
+
+
+def unvisited_modes(start: Start, draws: Tensor) -> list[str]:
     """Return a sentence if the search found modes of some mass that no draw is nearest to."""
     if len(start.modes) < 2:
         return []

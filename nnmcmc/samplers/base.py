@@ -46,7 +46,11 @@ class Info(Protocol):
         """The probability that it had of moving."""
 
     def statistics(self) -> dict[str, Tensor]:
-        """Return the ``(chains,)`` values that are stored with the draw, under ArviZ's names where it has any."""
+        """Return the ``(chains,)`` values that are stored with the draw, under ArviZ's names where it has any.
+
+        A kernel whose proposals are nearly independent gives ``log_weight``, whose tail the verdict checks: the log of
+        the target's density over the proposal's at the proposed point, up to a constant, or NaN for any other step.
+        """
 
 
 class Move(NamedTuple):
@@ -160,7 +164,10 @@ class Cost(NamedTuple):
 
 
 class Review(NamedTuple):
-    """What a method adds to a run's summary: keys, warnings, and faults, which are warnings that deny convergence."""
+    """What a method adds to a run's summary: keys, warnings, and faults, which are warnings that deny convergence.
+
+    A fault is one that more draws cannot mend: a run that goes on until it converges stops at it.
+    """
 
     facts: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()

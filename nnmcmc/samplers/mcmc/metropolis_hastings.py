@@ -22,6 +22,19 @@ class MetropolisInfo(NamedTuple):
         return {"acceptance_rate": self.acceptance_rate}
 
 
+class IndependenceInfo(NamedTuple):
+    """A ``MetropolisInfo`` with the proposal's log importance weight, which is NaN unless it was drawn afresh."""
+
+    proposal: Point
+    accepted: Tensor
+    acceptance_rate: Tensor
+    correction: Tensor | float
+    log_weight: Tensor
+
+    def statistics(self) -> dict[str, Tensor]:
+        return {"acceptance_rate": self.acceptance_rate, "log_weight": self.log_weight}
+
+
 @dataclass(frozen=True, kw_only=True)
 class MetropolisHastings(Kernel):
     """Accepts a proposal with probability min(1, p(m') q(m | m') / (p(m) q(m' | m))). Subclasses write ``propose``.

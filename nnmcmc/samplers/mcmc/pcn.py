@@ -1,5 +1,6 @@
 """Proposals that leave a Gaussian invariant: preconditioned Crank-Nicolson, about the prior or about the mode."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +12,7 @@ from nnmcmc.problem.target import Density, Point
 from nnmcmc.samplers.base import WARM_UP, Chains, Kernel
 from nnmcmc.samplers.initialisation.preconditioning import LAPLACE
 from nnmcmc.samplers.initialisation.start import Start
-from nnmcmc.samplers.mcmc.metropolis_hastings import MetropolisHastings
+from nnmcmc.samplers.mcmc.metropolis_hastings import IndependenceInfo, MetropolisHastings
 from nnmcmc.samplers.preconditioned import Preconditioned, varied_steps
 from nnmcmc.util.errors import InputError, require_choice
 from nnmcmc.util.randomness import quick_normal
@@ -20,6 +21,7 @@ from nnmcmc.util.serialisation import storable
 INDEPENDENT, STUDENT_T, CRANK_NICOLSON = PROPOSALS = "independent", "student-t", "crank-nicolson"
 ACCEPTANCE = 0.3  # Empirical.
 FIRST_STEP_ON_PRIOR = 0.1  # Empirical.
+NEARLY_INDEPENDENT = 0.98  # The step size at which a proposal's correlation with the last point is 0.2. Empirical.
 
 
 @storable("whitened state")
@@ -49,8 +51,24 @@ class CrankNicolson(MetropolisHastings):
         return WhitenedState(point, self.gaussian.whiten(point.position))
 
     def propose(self, state: WhitenedState, density: Density, generator: Generator) -> tuple[WhitenedState, Tensor]:
+        return self._propose(state, density, generator)[:2]
+
+    def step(self, state: WhitenedState, density: Density, generator: Generator) -> tuple[WhitenedState, Any]:
+        proposed, correction, size = self._propose(state, density, generator)
+        state, info = self.test(state, proposed, correction, generator)
+        if self.step_size < NEARLY_INDEPENDENT:
+            return state, info
+        log_proposal = log_kernel(proposed.white) if self.student else -proposed.white.square().sum(1) / 2
+        log_weight = (proposed.point.log_density - log_proposal).where(size[:, 0] >= NEARLY_INDEPENDENT, math.nan)
+        return state, IndependenceInfo(*info, log_weight)
+
+    def _propose(
+        self, state: WhitenedState, density: Density, generator: Generator
+    ) -> tuple[WhitenedState, Tensor, Tensor]:
+        """Return what ``propose`` does, and each chain's step size."""
         chains, dim = state.white.shape
         if self.student:
+            size = state.white.new_ones(chains, 1)
             white = stretches(chains, generator) * quick_normal(generator, chains, dim)
             correction = log_kernel(state.white) - log_kernel(white)
         else:
@@ -58,7 +76,7 @@ class CrankNicolson(MetropolisHastings):
             white = (1 - size**2).sqrt() * state.white + size * quick_normal(generator, chains, dim)
             correction = (white.square() - state.white.square()).sum(1) / 2
         point = density.evaluate(self.gaussian.centre + self.gaussian.factor.colour(white))
-        return WhitenedState(point, white), correction
+        return WhitenedState(point, white), correction, size
 
     def preconditioned_by(self, gaussian: Gaussian) -> Self:
         return replace(self, gaussian=gaussian)
