@@ -104,7 +104,7 @@ def test_nan_rejects_that_move_only(method):
     assert any("NaN" in sentence for sentence in result.summary["warnings"])
 
 
-@pytest.mark.parametrize("stop", [ZeroDivisionError("boom"), KeyboardInterrupt()])
+@pytest.mark.parametrize("stop", [MemoryError("boom"), KeyboardInterrupt()])
 def test_a_stopped_run_keeps_its_draws(stop):
     method = nnmcmc.NNMCMC(regressor=Ridge())
     whole = sample(gaussian().posterior, method)

@@ -2,7 +2,7 @@
 
 import time
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.problem.forward import refuse_second_pass
+from nnmcmc.problem.layout import Layout
 from nnmcmc.util.arrays import tensor_of
 from nnmcmc.util.errors import InputError, Unavailable, require_count, require_positive
 
@@ -24,6 +25,7 @@ class External:
     """A model from ``(n, dim)`` to ``(n, ...)``. Subclasses write ``evaluate`` and, for a gradient, ``pull_back``."""
 
     has_gradient = False
+    layout: Layout | None = None  # How the vectors of the last call were made from a dict, if they were.
 
     def __init__(self, timeout: float | None, retries: int) -> None:
         if timeout is not None:
@@ -32,9 +34,13 @@ class External:
         self.timeout = timeout and float(timeout)
         self.retries = int(retries)
 
-    def __call__(self, parameters: Tensor) -> Tensor:
+    def __call__(self, parameters: Tensor | Mapping[str, Tensor]) -> Tensor:
+        self.layout = None
+        if isinstance(parameters, Mapping) and all(isinstance(one, Tensor) and one.ndim for one in parameters.values()):
+            self.layout = Layout({name: values.shape[1:] for name, values in parameters.items()})
+            parameters = self.layout.join(parameters, "parameters")
         if not isinstance(parameters, Tensor) or parameters.ndim != 2:
-            raise InputError("The parameters must be an (n, dim) tensor, a row a model.")
+            raise InputError("The parameters must be an (n, dim) tensor, a row a model, or a dict of (n, ...) tensors.")
         return _Through.apply(parameters if self.has_gradient else parameters.detach(), self)
 
     def evaluate(self, vector: np.ndarray) -> Any:

@@ -1,7 +1,7 @@
 """A NumPy function of one parameter vector, as a forward model."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from typing import Any
@@ -19,12 +19,14 @@ class NumPyModel(External):
     """A NumPy function as a forward model, or as a log-likelihood if it returns one number.
 
     Args:
-        function: from a float64 ``(dim,)`` array to an array of the data's shape. NaN rejects the move.
+        function: from a float64 ``(dim,)`` array to an array of the data's shape. NaN rejects the move. Under
+            a dict of priors it gets a dict of arrays and numbers instead, and ``gradient`` may return one.
         gradient: from that vector and an array of weights, to the ``(dim,)`` gradient of ``sum(weights * data)``.
             The gradient methods need it.
         timeout: seconds for one call. With it, the function runs in a process of its own, which is killed with its
             children when time is up. A crash then ends only that process.
-        retries: further tries after a call raises, crashes or times out. If all fail, the run stops.
+        retries: further tries after a call raises, crashes or times out. If the last crashes or times out, the run
+            stops; if it raises, the point is treated as for any model.
 
     Example:
         >>> model = nnmcmc.NumPyModel(lambda m: m[0] + m[1] * np.arange(3.0))
@@ -34,9 +36,9 @@ class NumPyModel(External):
 
     def __init__(
         self,
-        function: Callable[[np.ndarray], Any],
+        function: Callable[[Any], Any],
         *,
-        gradient: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+        gradient: Callable[[Any, np.ndarray], Any] | None = None,
         timeout: float | None = None,
         retries: int = 0,
     ) -> None:
@@ -52,12 +54,19 @@ class NumPyModel(External):
         return vars(self) | {"_process": None}
 
     def evaluate(self, vector: np.ndarray) -> Any:
-        return self._in_time(0, vector)
+        return self._in_time(0, self._argument(vector))
 
     def pull_back(self, vector: np.ndarray, weights: np.ndarray) -> Any:
-        return self._in_time(1, vector, weights)
+        gradient = self._in_time(1, self._argument(vector), weights)
+        if self.layout and isinstance(gradient, Mapping):
+            return self.layout.join(gradient, "The gradient")[0]
+        return gradient
 
-    def _in_time(self, which: int, *arguments: np.ndarray) -> Any:
+    def _argument(self, vector: np.ndarray) -> Any:
+        """Return the vector or, under a dict of priors, its arrays and numbers by name."""
+        return {name: part[()] for name, part in self.layout.split(vector).items()} if self.layout else vector
+
+    def _in_time(self, which: int, *arguments: Any) -> Any:
         if self.timeout is None:
             return self._functions[which](*arguments)
         future = None

@@ -1,25 +1,28 @@
 """Evaluating a likelihood, with counting, caching, workers and error handling."""
 
 import math
-import sysconfig
 import time
-import traceback
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from nnmcmc.problem.failures import PartlySolved, is_breakdown, model_error, partly_solved
 from nnmcmc.problem.likelihoods import Likelihood, ResidualLikelihood
 from nnmcmc.util.context import Context
 from nnmcmc.util.errors import InputError, ModelError, Unavailable
 from nnmcmc.util.serialisation import storable
 
 FINE = "fine"
+GRADIENT = "misfit_and_gradient"
 # How far a log-likelihood may differ from one machine to another. Both are empirical.
 ABSOLUTE_TOLERANCE = 0.01
 RELATIVE_TOLERANCE = 1e-4
+# Before a model is said to fail everywhere it is tried at so many points, or for so many seconds. All are empirical.
+CANDIDATES = 200
+FEWEST_CANDIDATES = 4
+PATIENCE = 20.0
 
 
 class NoGradient(Exception):
@@ -41,6 +44,9 @@ class _Raised(Exception):
 class Evaluator:
     """Evaluates one level's likelihood at ``(n, dim)`` parameters in the user's units, and keeps a record of that.
 
+    Args:
+        candidates: gives about so many points, among which to seek one that works if the model's first call raises.
+
     Attributes:
         minimum_misfit: the lowest so far.
         calls: of the likelihood, each for a batch.
@@ -49,7 +55,14 @@ class Evaluator:
         on_reference: is given each new ``reference``, for a checkpoint.
     """
 
-    def __init__(self, likelihood: Likelihood, level: str, names: list[str], context: Context) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        level: str,
+        names: list[str],
+        context: Context,
+        candidates: Callable[[int], Tensor] | None = None,
+    ) -> None:
         self.likelihood = likelihood
         self.level = level
         self.minimum_misfit = math.inf
@@ -61,15 +74,17 @@ class Evaluator:
         self._rows = likelihood.rows or 1
         self._names = names
         self._context = context
+        self._candidates = candidates
+        self._working: Tensor | None = None
 
     def variant(self, likelihood: Likelihood) -> "Evaluator":
         """Return the evaluator of another likelihood of the same model, whose solves count alike."""
-        other = Evaluator(likelihood, self.level, self._names, self._context)
+        other = Evaluator(likelihood, self.level, self._names, self._context, self._candidates)
         other.dtype = self.dtype
         return other
 
     def misfit(self, parameters: Tensor) -> Tensor:
-        """Return ``(n,)`` misfits, which are +inf where the model gave NaN."""
+        """Return ``(n,)`` misfits, which are +inf where the model gave NaN or raised."""
         return self._checked(self._guarded("misfit", parameters), parameters)
 
     def residual(self, parameters: Tensor) -> Tensor:
@@ -87,21 +102,17 @@ class Evaluator:
 
     def value_and_grad(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the misfits and their ``(n, dim)`` gradients; with ``rows``, those of a minibatch."""
-        try:
-            misfit, gradient = self._recorded("misfit_and_gradient", parameters, rows)
-        except _Raised as raised:
-            error = raised.__cause__
-            if not self.differentiable:
-                self.misfit(parameters)  # A fault of the model itself shows here.
-                raise NoGradient(f"{type(error).__name__}: {error}") from error
-            raise self._failure(error, parameters) from error
+        if self.differentiable:
+            misfit, gradient = self._guarded(GRADIENT, parameters, rows)
+        else:
+            misfit, gradient = self._first_gradient(parameters, rows)
         self.differentiable = True
         return self._checked(misfit, parameters if rows is None else None), gradient
 
     def attempt(self, parameters: Tensor) -> Tensor | None:
         """Return the misfits, or None if the model raises. The solves are counted, and leave no other trace."""
         try:
-            return self._recorded("misfit", parameters)
+            return self._recorded(self._charged, "misfit", parameters)
         except _Raised:
             return None
 
@@ -124,23 +135,107 @@ class Evaluator:
         now, before = map(self.likelihood.from_misfit, (misfits, reference.misfits))
         return bool(((now - before).abs() <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * before.abs()).all())
 
-    def _guarded(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
+    def _first_gradient(self, parameters: Tensor, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Take gradients of a model that may have none. An error is the model's own if the values raise too."""
         try:
-            return self._recorded(job, parameters, *rows)
+            return self._recorded(self._charged, GRADIENT, parameters, rows)
         except _Raised as raised:
-            raise self._failure(raised.__cause__, self._culprits(job, parameters, *rows)) from raised.__cause__
+            error = raised.__cause__
+        if not self.misfit(parameters).isfinite().all():
+            try:
+                return self._guarded(GRADIENT, parameters, rows)
+            except Unavailable:
+                raise
+            except ModelError as failure:
+                error = failure.__cause__
+        raise NoGradient(f"{type(error).__name__}: {error}") from error
 
-    def _recorded(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
+    def _guarded(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
+        """Do a job, with NaN in the rows at which the model raises."""
+        result = self._recorded(self._tolerant, job, parameters, *rows)
+        if not isinstance(result, PartlySolved):
+            return result
+        self._context.note_failures(self.level, result.failed, result.cause)
+        return result.result
+
+    def _recorded(self, solve: Callable[..., Any], job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
         self.calls += 1
-        return self._context.cached(
-            f"{self.level} {job}", (parameters, *rows), lambda: self._charged(job, parameters, *rows)
-        )
+        return self._context.cached(f"{self.level} {job}", (parameters, *rows), lambda: solve(job, parameters, *rows))
+
+    def _tolerant(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
+        """Do a job. If the model raises, solve each row alone, and reject those that raise again.
+
+        That is sound only if failing is a function of the parameters. So the error must come again, and the model must
+        afterwards work at some other point. Otherwise the run stops.
+        """
+        try:
+            return self._charged(job, parameters, *rows)
+        except _Raised as raised:
+            error = raised.__cause__
+        if is_breakdown(error) and len(parameters) == 1:
+            raise self._failure(error, parameters) from error
+        outcomes = []
+        for row, outcome in zip(parameters.split(1), self._one_by_one(job, parameters, *rows), strict=True):
+            if isinstance(outcome, BaseException) and (is_breakdown(outcome) or is_breakdown(error)):
+                error = error if is_breakdown(error) else outcome
+                raise self._failure(error, row) from error
+            outcomes.append(outcome)
+        failed = [index for index, outcome in enumerate(outcomes) if isinstance(outcome, BaseException)]
+        if not failed:
+            why = "No error came when each point was solved again alone, so the parameters are not its cause."
+            raise self._failure(error, parameters, why) from error
+        example = outcomes[-1]
+        if isinstance(example, BaseException):
+            example = self._control(outcomes[failed[0]], parameters[failed[0], None], job, *rows)
+        return partly_solved(outcomes, example)
+
+    def _control(self, error: BaseException, culprit: Tensor, job: str, *rows: Tensor | None) -> Any:
+        """Return the job's result at a point that has worked or, if none has yet, at the first that is found to."""
+        if (known := self._working if self.reference is None else self.reference.parameters[1:]) is not None:
+            (outcome,) = self._one_by_one(job, known, *rows)
+            if not isinstance(outcome, BaseException):
+                return outcome
+            why = "It now fails at a point that it solved before, so it has broken down."
+            raise self._failure(error, culprit, why) from error
+        began = time.perf_counter()
+        tried = 0
+        for point in self._candidates(CANDIDATES).to(culprit.dtype).split(1) if self._candidates else ():
+            (outcome,) = self._one_by_one(job, point, *rows)
+            if not isinstance(outcome, BaseException):
+                self._working = point
+                return outcome
+            tried += 1
+            if tried >= FEWEST_CANDIDATES and time.perf_counter() > began + PATIENCE:
+                break
+        why = f"It also failed at all {tried} other points tried. Mend it, or give a start where it works."
+        raise self._failure(error, culprit, why if tried else "") from error
+
+    def _one_by_one(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Iterator[Any]:
+        """Solve each row alone, and yield its result or the model's error. Workers take all rows at once."""
+        if (pool := self._context.pool) and len(parameters) > 1:
+            began = time.perf_counter()
+            outcomes = pool.solve_each(self.likelihood, job, parameters.to(self.dtype or parameters.dtype), *rows)
+            solves = sum(1 + (job == GRADIENT and not isinstance(outcome, BaseException)) for outcome in outcomes)
+            self._context.count(self.level, solves * self._fraction(*rows), time.perf_counter() - began)
+            yield from outcomes
+            return
+        for row in parameters.split(1):
+            try:
+                outcome = self._charged(job, row, *rows)
+            except _Raised as raised:
+                outcome = raised.__cause__
+            yield outcome
+
+    def _fraction(self, rows: Tensor | None = None) -> float:
+        """Return the cost of some rows of the data, in solves."""
+        return 1 if rows is None else len(rows) / self._rows
 
     def _charged(self, job: str, parameters: Tensor, *rows: Tensor | None) -> Any:
+        """Do a job and count its solves: one a row, and two if it gave a gradient."""
         began = time.perf_counter()
         pool = self._context.pool
-        gradient = job == "misfit_and_gradient"
-        solves = len(parameters) * (len(rows[0]) / self._rows if rows and rows[0] is not None else 1)
+        gradient = job == GRADIENT
+        solves = len(parameters) * self._fraction(*rows)
         parameters = parameters.to(self.dtype or parameters.dtype)
         try:
             if pool:
@@ -161,30 +256,8 @@ class Evaluator:
         finally:
             self._context.count(self.level, solves, time.perf_counter() - began)
 
-    def _failure(self, error: BaseException | None, culprits: Tensor) -> ModelError:
-        described = "; or ".join(self._describe(row) for row in culprits[:4])
-        message = f"The {self.level} model raised {type(error).__name__}: {error}. Parameters: {described}."
-        own = [
-            frame
-            for frame in traceback.extract_tb(getattr(error, "__traceback__", None))
-            if not _is_library(frame.filename)
-        ]
-        message += f" It was at {own[-1].filename}, line {own[-1].lineno}." if own else ""
-        return ModelError(message, culprits)
-
-    def _culprits(self, job: str, parameters: Tensor, *rows: Tensor) -> Tensor:
-        """Find the first row that fails on its own, or the whole batch if none does."""
-        if len(parameters) > 1:
-            for row in parameters.split(1):
-                try:
-                    self._charged(job, row, *rows)
-                except (_Raised, InputError):
-                    return row
-        return parameters
-
-    def _describe(self, row: Tensor) -> str:
-        shown = [f"{name}={value:.9g}" for name, value in zip(self._names[:20], row.tolist(), strict=False)]
-        return ", ".join(shown) + (", ..." if len(row) > 20 else "")
+    def _failure(self, error: BaseException | None, culprits: Tensor, why: str = "") -> ModelError:
+        return model_error(self.level, error, culprits, self._names, why)
 
     def _checked(self, misfit: Tensor, parameters: Tensor | None) -> Tensor:
         """Turn NaN into +inf, and note the best solve. ``parameters`` are None if only some data were solved."""
@@ -201,7 +274,3 @@ class Evaluator:
                 reference.parameters[0], reference.misfits[0] = self.reference.parameters[0], self.reference.misfits[0]
             self.set_reference(reference)
         return misfit
-
-
-def _is_library(file: str) -> bool:
-    return file.startswith((str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib"))))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnmcmc.problem.likelihoods import Likelihood, ResidualLikelihood
+from nnmcmc.problem.likelihoods import InferredNoise, Likelihood, ResidualLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.priors import Prior
 from nnmcmc.problem.priors.declared import declared_limits, declared_log_density, declared_transform
@@ -45,6 +45,9 @@ def of_problem(prior: Prior, likelihood: Likelihood) -> Fingerprint:
     if isinstance(likelihood, ResidualLikelihood):
         parts["the data"] = _sketch(ROUNDING, likelihood.data)
         parts["sigma"] = _sketch(ROUNDING, tensor_of(getattr(likelihood, "sigma", 1.0)))
+    if isinstance(likelihood, InferredNoise):
+        noise = likelihood.noise_prior
+        parts["sigma"] = _sketch(1e-6, *noise.coordinates.evaluate(_waves(1, 0, noise.device)))
     return parts
 
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from nnmcmc.problem.layout import Layout
-from nnmcmc.problem.likelihoods import BareLikelihood, Likelihood, ResidualLikelihood
-from nnmcmc.problem.likelihoods.named import Model, by_name
+from nnmcmc.problem.likelihoods import BareLikelihood, InferredNoise, Likelihood, Model, ResidualLikelihood
+from nnmcmc.problem.likelihoods.named import by_name
+from nnmcmc.problem.likelihoods.noise import SIGMA
 from nnmcmc.problem.priors import Prior
 from nnmcmc.util.errors import InputError
 
@@ -69,6 +70,8 @@ class Posterior:
             raise InputError("A dict of priors names its parameters itself. Leave out names.")
         if len(self.names) != self.dim or len(set(self.names)) != self.dim:
             raise InputError(f"names must hold {self.dim} different names, one for each parameter.")
+        if isinstance(self.likelihood, InferredNoise) and SIGMA in (layout.shapes if layout else self.names):
+            raise InputError("sigma names both a parameter and the noise level that is inferred. Rename the parameter.")
         self.start = None if start is None else self._checked_start(start)
 
     @property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -77,9 +78,11 @@ class Target:
     def of(posterior: Posterior, context: Context | None = None, chains: int = 1) -> "Target":
         """Make the density of a posterior, whose solves are counted by ``context``."""
         context = context or Context()
-        models = [Evaluator(posterior.likelihood, FINE, posterior.names, context)]
+        candidates = partial(_candidates, posterior)
+        models = [Evaluator(posterior.likelihood, FINE, posterior.names, context, candidates)]
         for index, likelihood in enumerate(posterior.coarse_levels):
-            models.append(Evaluator(likelihood, f"coarse[{index}]" if index else "coarse", posterior.names, context))
+            level = f"coarse[{index}]" if index else "coarse"
+            models.append(Evaluator(likelihood, level, posterior.names, context, candidates))
         return Target(posterior.space, tuple(models), posterior.start, context, context.batch, chains)
 
     @property
@@ -189,3 +192,11 @@ class Target:
         except NoGradient as reason:
             return reason
         return None
+
+
+def _candidates(posterior: Posterior, count: int) -> Tensor:
+    """Return the posterior's starts, and then draws from its prior. They take nothing from a run's generator."""
+    prior = posterior.space
+    draws, log_prior = prior.evaluate(prior.draw(count, torch.Generator(prior.device).manual_seed(0)))
+    draws = draws[log_prior > -math.inf]
+    return draws if posterior.start is None else torch.cat([posterior.start, draws])

@@ -83,7 +83,8 @@ class RunContext(Context):
         totals = {
             key: sum(spent[key] for spent in phases.values()) for key in ("seconds", "fine_solves", "coarse_solves")
         }
-        return totals | {"nan_solves": self.nan_solves, "phases": phases}
+        failed = self.failures.get("fine", (0,))[0]
+        return totals | {"nan_solves": self.nan_solves, "failed_solves": failed, "phases": phases}
 
     def cached(self, job: str, inputs: Sequence[Tensor | None], work: Callable[[], Value]) -> Value:
         return self.journal.call(job, inputs, work)

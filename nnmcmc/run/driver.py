@@ -12,6 +12,7 @@ from nnmcmc.problem.target import Target
 from nnmcmc.run import diagnostics
 from nnmcmc.run.checkpoint import format1
 from nnmcmc.run.checkpoint.section import SNAPSHOT, Section
+from nnmcmc.run.columns import Columns
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.recognition import recognise_model
 from nnmcmc.run.storage import DrawFile, Store
@@ -65,6 +66,7 @@ class Driver:
         self.sampler = request.sampler
         self.chains: Chains
         self.generator = Generator(posterior.space.device).manual_seed(request.seed % 2**64)
+        self.columns = Columns(posterior)
         self.store = Store(self._to_parameters, request.chains, posterior.dim, request.thin, file)
         self.steps = 0
         self.moves = [torch.zeros(request.chains, dtype=torch.int64, device=self.generator.device) for _ in range(2)]
@@ -120,7 +122,7 @@ class Driver:
         with self.context.phase(SAMPLING):
             while store.steps < limit and (draws or self.converged_at != store.steps):
                 info = self._step()
-                store.add(self.chains.state.point, info)
+                store.add(self.columns.to_store(self.chains.state.point, self.generator), info)
                 self.context.progress(store.steps / min(expected, limit))
                 if draws is None and store.steps >= self.check_at:
                     expected = self._check()
@@ -132,7 +134,7 @@ class Driver:
 
     def take_particles(self) -> None:
         """Store the particles where they stand, as one draw each, for a look at an unfinished descent."""
-        point = self.chains.state.point
+        point = self.columns.to_store(self.chains.state.point, self.generator)
         self.store.add(point, Move(point, everywhere(self.request.chains, point.position.device)))
 
     def _step(self) -> Info:
@@ -146,7 +148,7 @@ class Driver:
     def _check(self) -> float:
         """See whether the run should end, and plan the next check. Return the draws that it seems to need."""
         done = self.store.steps
-        draws = self.store.draws().cpu().numpy()
+        draws = self.columns.to_judge(self.store.draws().cpu().numpy())
         stride = draws.shape[2] // WATCHED
         mixed = diagnostics.mixing(draws[..., :: max(stride, 1)])
         if costly := stride > 1 and mixed.converged:
@@ -162,7 +164,7 @@ class Driver:
         return expected
 
     def _to_parameters(self, position: torch.Tensor) -> torch.Tensor:
-        return self.target.prior.to_parameters(position)
+        return self.columns.to_draws(self.target.prior, position)
 
     def _live(self, target: Target) -> dict[str, Any]:
         """Name the objects that a snapshot refers to and does not hold."""
@@ -183,6 +185,7 @@ class Driver:
             "models": [(one.minimum_misfit, one.differentiable, one.dtype is None) for one in self.target.models],
             "warnings": list(self.warnings),
             "nan_solves": self.context.nan_solves,
+            "failures": dict(self.context.failures),
             "store": tally,
             "moves": [moves.clone() for moves in self.moves],
             **{name: getattr(self, name) for name in ("steps", "check_at", "converged_at")},
@@ -200,4 +203,5 @@ class Driver:
             model.dtype = None if takes_any_dtype else self.target.prior.own_dtype
         self.warnings += snapshot["warnings"]
         self.context.nan_solves = snapshot["nan_solves"]
+        self.context.failures = snapshot.get("failures", {})
         self.store.restore(snapshot["store"], section.rows(self.target.prior.device))

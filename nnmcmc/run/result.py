@@ -27,7 +27,8 @@ class Result:
     ``result[name]`` gives one parameter's draws, as ``(chains, draws, *shape)``.
 
     Attributes:
-        draws: ``(chains, draws, dim)`` in the user's units, warm-up left out.
+        draws: ``(chains, draws, dim)`` in the user's units, warm-up left out. A dict of priors lies in its
+            order, each array row by row. An inferred noise level is a further, last column.
         summary: the dict that a run's summary.json holds.
         stats: ``(chains, draws)`` tensors. ``lp`` is the log posterior density and ``misfit`` the draw's
             fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
@@ -61,12 +62,13 @@ class Result:
 
     def _named(self) -> dict[str, Tensor]:
         columns = {row["name"]: self.draws[..., i] for i, row in enumerate(self.summary["parameters"])}
-        return (self._layout.split(self.draws) if self._layout else {}) | columns
+        return (self._layout.split(self.draws[..., -self._layout.dim :]) if self._layout else {}) | columns
 
     def to_arviz(self) -> Any:
         """Return the draws and their statistics in ArviZ's container.
 
-        A dict of priors gives a variable for each name. Any other prior gives one, ``parameters``.
+        A dict of priors gives a variable for each name. Any other prior gives one, ``parameters``. An inferred noise
+        level is the variable ``sigma``.
         """
         import xarray
 
@@ -102,9 +104,11 @@ class Result:
 
 
 def _by_name(posterior: "xarray.Dataset", layout: Layout) -> "xarray.Dataset":
-    """Split the variable ``parameters`` into one for each name, with ArviZ's default names for their axes."""
-    named = posterior.drop_dims("parameter")
-    for name, values in layout.split(posterior["parameters"].to_numpy()).items():
+    """Turn the last of the ``parameters`` into a variable for each name, with ArviZ's default names for its axes."""
+    named = posterior.isel(parameter=slice(-layout.dim))
+    if not named.sizes["parameter"]:
+        named = named.drop_dims("parameter")
+    for name, values in layout.split(posterior["parameters"].to_numpy()[..., -layout.dim :]).items():
         axes = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(values.shape[2:])}
         named = named.assign_coords(axes).assign({name: (("chain", "draw", *axes), values)})
     return named

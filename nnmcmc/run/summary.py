@@ -9,10 +9,13 @@ import torch
 from nnmcmc.approx.mode import ModeSearch
 from nnmcmc.approx.mode.precision import rounded_data, unresolved
 from nnmcmc.approx.surrogate.saved import SavedFilter
+from nnmcmc.problem.evaluator import FINE
 from nnmcmc.run import diagnostics, verdict
 from nnmcmc.run.driver import Driver
+from nnmcmc.run.propriety import impropriety
 from nnmcmc.run.result import FORMAT_VERSION, Result
 from nnmcmc.run.storage import Moments
+from nnmcmc.util.context import Context
 
 FEW_DRAWS = 4 * diagnostics.MINIMUM_ESS  # Below this many, thinning may be what keeps a run from converging. Empirical.
 
@@ -20,19 +23,20 @@ FEW_DRAWS = 4 * diagnostics.MINIMUM_ESS  # Below this many, thinning may be what
 def summarise(driver: Driver, stopped: str | None = None) -> Result:
     """Return the result of the draws so far. ``stopped`` says why the run ended early, if it did."""
     sampler, request, store = driver.sampler, driver.request, driver.store
-    chains, target, names = driver.chains, driver.target, driver.posterior.names
+    chains, target, names = driver.chains, driver.target, driver.columns.names
     with driver.context.phase("diagnostics"), torch.no_grad():
-        draws, stats, moments = store.draws(), store.stats(), store.moments()
+        every_column, stats, moments = store.draws(), store.stats(), store.moments()
+        draws = every_column[..., : target.prior.dim]  # Without an inferred noise level, which the prior does not know.
         parts = draws.split(max(1, diagnostics.CHUNK // draws[:, 0].numel()), dim=1)
         priors = [target.prior.log_prob(part.flatten(0, 1).to(target.prior.device)) for part in parts]
         log_prior = torch.cat([values.view(request.chains, -1) for values in priors], dim=1)
         stats["lp"] = log_prior + target.likelihood.from_misfit(stats["misfit"])
         for name in ("misfit", "proposal_misfit", "predicted_misfit"):
             stats[name] = target.likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
-        values = draws.cpu().numpy()
-        mixed = (
-            (driver.mixed or diagnostics.mixing(values)) if sampler.mixes else diagnostics.Mixing.unknown(len(names))
-        )
+        values = every_column.cpu().numpy()
+        mixed = diagnostics.Mixing.unknown(len(names))
+        if sampler.mixes:
+            mixed = driver.mixed or diagnostics.mixing(driver.columns.to_judge(values))
         evidence = verdict.Evidence.of(sampler, chains, store)
         review = evidence.review
 
@@ -44,10 +48,13 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
         faults += verdict.unvisited_modes(chains.start, draws)
+        faults += [] if stopped else impropriety(target, names, draws, stats["lp"])
         rows = _parameter_rows(names, values, moments, mixed)
+        for index in np.flatnonzero(driver.columns.fixed):
+            rows[index] |= dict.fromkeys(("ess", "ess_tail", "rhat"))
         warnings = list(driver.warnings)
         warnings += verdict.poor_fit(chains.start)
-        warnings += _other_warnings(driver, values, mixed)
+        warnings += _other_warnings(driver, values[..., : target.prior.dim], mixed)
 
     counts, trials = store.counts, driver.steps * request.chains
     summary: dict[str, Any] = {
@@ -81,7 +88,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         summary["laplace"] = {"rank": len(spectrum), "largest": float(spectrum[0]), "least": float(spectrum[-1])}
     if (journal := driver.context.journal).path:
         summary["checkpoints"] = {"count": journal.saves, "seconds": journal.seconds}
-    return Result(draws, summary, stats, moments, saved_filter(driver), laplace, target.prior.layout)
+    return Result(every_column, summary, stats, moments, saved_filter(driver), laplace, driver.columns.layout)
 
 
 def saved_filter(driver: Driver) -> SavedFilter | None:
@@ -115,11 +122,7 @@ def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixin
     warnings = []
     if bounds := target.prior.bounds():
         warnings += diagnostics.pressed_bounds(values, driver.posterior.names, *(side.cpu().numpy() for side in bounds))
-    if driver.context.nan_solves:
-        warnings.append(
-            f"The model returned NaN in {driver.context.nan_solves:,} solves. Those moves were rejected, so the "
-            "posterior leaves out wherever the model fails."
-        )
+    warnings += _failed_solves(driver.context)
     warnings += rounded_data(target)
     if thin > 1 and not mixed.converged and (kept := values[..., 0].size) < FEW_DRAWS:
         warnings.append(f"thin = {thin} leaves {kept:,} draws to judge by. Lower it.")
@@ -127,6 +130,18 @@ def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixin
         warnings.append(f"{sampler.name} is approximate: {sampler.bias}, so its draws are biased.")
         if target.prior.has_gaps and sampler.needs_gradient:
             warnings[-1] += " No gradient sees across a gap in the prior, so the pieces' weights may be far off."
+    return warnings
+
+
+def _failed_solves(context: Context) -> list[str]:
+    """Return a warning if the fine model returned NaN, and one for each model that raised."""
+    rejected = "Those moves were rejected, so the posterior leaves out wherever the model fails."
+    warnings = []
+    if (silent := context.nan_solves - context.failures.get(FINE, (0,))[0]) > 0:
+        warnings.append(f"The model returned NaN in {silent:,} solves. {rejected}")
+    for level, (count, cause) in context.failures.items():
+        outcome = rejected if level == FINE else "Its likelihood was taken to be zero there."
+        warnings.append(f"The {level} model raised an error at {count:,} points. {outcome} The first was {cause}")
     return warnings
 
 

@@ -1,7 +1,8 @@
 """What numerical code may ask of the run that it is part of."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from types import MappingProxyType
 from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
@@ -19,17 +20,22 @@ class Pool(Protocol):
     def solve(self, likelihood: Any, job: str, *arguments: Any) -> Any:
         """Return ``getattr(likelihood, job)(*arguments)``."""
 
+    def solve_each(self, likelihood: Any, job: str, *arguments: Any) -> list[Any]:
+        """Do the same for each row of the first argument alone. An error of the model takes its result's place."""
+
 
 class Context:
     """The context of code that runs on its own: it keeps and shows nothing. A run uses ``RunContext`` instead.
 
     Attributes:
         pool: the workers, or None to solve in this process.
-        nan_solves: how many solves of the fine model have returned NaN.
+        nan_solves: how many solves of the fine model have returned NaN, or raised.
+        failures: for each level whose model has raised, at how many points it did, and its first error.
     """
 
     pool: Pool | None = None
     nan_solves = 0
+    failures: Mapping[str, tuple[int, str]] = MappingProxyType({})
 
     @property
     def batch(self) -> int:
@@ -45,6 +51,11 @@ class Context:
 
     def count(self, level: str, solves: float, seconds: float) -> None:
         """Count solves of the ``"fine"`` model, or of a coarse one."""
+
+    def note_failures(self, level: str, count: int, cause: str) -> None:
+        """Count points that were rejected because a level's model raised there."""
+        before, first = self.failures.get(level, (0, cause))
+        self.failures = {**self.failures, level: (before + count, first)}
 
     def cached(self, job: str, inputs: Sequence[Tensor | None], work: Callable[[], Value]) -> Value:
         """Return what ``work`` gives, or what it gave before a run was stopped.

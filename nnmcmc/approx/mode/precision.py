@@ -96,7 +96,7 @@ def unresolved(target: Target, names: list[str], draws: Tensor, moves: int, may_
     root = (rows - rows.mean(0)) / math.sqrt(len(rows))
     correlated = min(moves, len(rows)) >= MOVES * prior.dim and prior.dim == prior.free_dim
     widths = conditional_widths(root) if correlated else root.norm(dim=0)
-    counts = widths / spacing(rows.abs().median(0).values, dtype)
+    counts = (widths / spacing(rows.abs().median(0).values, dtype)).masked_fill(prior.fixed(), math.inf)
     narrow = counts.argsort()[: int((counts < MINIMUM).sum())].tolist()
     if not narrow and _noise_in_spacings(target, dtype) >= MINIMUM:
         return []

@@ -5,15 +5,17 @@ almost a quadratic in the parameters, even where the log-likelihood has a cusp. 
 -2 log L. Log-likelihoods leave out their constant.
 """
 
-from nnmcmc.problem.likelihoods.base import BareLikelihood, Function, Likelihood
-from nnmcmc.problem.likelihoods.noise import GaussianLikelihood, RelativeResidual, UnknownNoise
+from nnmcmc.problem.likelihoods.base import BareLikelihood, Function, Likelihood, Model
+from nnmcmc.problem.likelihoods.noise import GaussianLikelihood, InferredNoise, RelativeResidual, UnknownNoise
 from nnmcmc.problem.likelihoods.residual import ResidualLikelihood
 
 __all__ = [
     "BareLikelihood",
     "Function",
     "GaussianLikelihood",
+    "InferredNoise",
     "Likelihood",
+    "Model",
     "RelativeResidual",
     "ResidualLikelihood",
     "UnknownNoise",

@@ -10,6 +10,7 @@ from nnmcmc.util.arrays import tensor_of
 from nnmcmc.util.errors import InputError
 
 Function = Callable[[Tensor], Tensor]
+Model = Callable[[Any], Tensor]  # Of ``(n, dim)`` parameters, or of a dict of tensors with a leading ``n``.
 
 
 def returned_tensor(value: Any, parameters: Tensor, what: str) -> Tensor:

@@ -1,17 +1,14 @@
 """Models of named parameters, as models of the vectors that samplers work with."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from nnmcmc.problem.forward import Separable
 from nnmcmc.problem.layout import Layout
-from nnmcmc.problem.likelihoods.base import BareLikelihood, Likelihood
+from nnmcmc.problem.likelihoods.base import BareLikelihood, Likelihood, Model
 from nnmcmc.problem.likelihoods.residual import ResidualLikelihood
-
-Model = Callable[[Any], Tensor]  # Of ``(n, dim)`` parameters, or of a dict of tensors with a leading ``n``.
 
 
 class _Named:

@@ -1,14 +1,21 @@
 """The models of noise: each weighs a residual, and links its misfit to the log-likelihood."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from nnmcmc.problem.likelihoods.base import Function
+from nnmcmc.problem.likelihoods.base import Function, Model
+from nnmcmc.problem.likelihoods.noise_level import NoiseIntegral, NoiseTable
 from nnmcmc.problem.likelihoods.residual import ResidualLikelihood
-from nnmcmc.util.arrays import tensor_of
+from nnmcmc.problem.priors import Prior
+from nnmcmc.util.arrays import numbers
 from nnmcmc.util.errors import InputError, require_positive
+
+SIGMA = "sigma"  # The name of an inferred noise level, in a result.
+WEIGHT_ITERATIONS = 8  # Empirical.
 
 
 class GaussianLikelihood(ResidualLikelihood):
@@ -18,7 +25,8 @@ class GaussianLikelihood(ResidualLikelihood):
         forward: maps ``(n, dim)`` parameters to ``(n, *data.shape)``.
         data: the measurements.
         sigma: the noise's standard deviation, in the data's units: a number, or a tensor that broadcasts
-            to the data.
+            to the data. Or the prior of a single number, such as ``HalfNormal(1.0)`` or ``Flat(low=0)``: the noise is
+            then inferred, and is the result's last parameter, ``sigma``.
 
     Example:
         >>> likelihood = GaussianLikelihood(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.1)
@@ -26,9 +34,15 @@ class GaussianLikelihood(ResidualLikelihood):
 
     score_name = "RMS residual / sigma"
 
-    def __init__(self, forward: Function, data: Tensor, sigma: float | Tensor) -> None:
+    def __new__(cls, forward: Any = None, data: Any = None, sigma: Any = None, *others: Any, **named: Any) -> Any:
+        """Make another class where sigma is inferred, since samplers rely on this one's log L being -misfit / 2."""
+        if cls is GaussianLikelihood and isinstance(sigma, Distribution):
+            return InferredNoise(forward, data, sigma, *others, **named)
+        return super().__new__(cls)
+
+    def __init__(self, forward: Model, data: Tensor, sigma: float | Tensor | Distribution) -> None:
         super().__init__(forward, data)
-        sd = tensor_of(sigma).detach().to(self.data.device, torch.float64)
+        sd = numbers("sigma", sigma).detach().to(self.data.device, torch.float64)
         if not (sd.isfinite() & (sd > 0)).all():
             raise InputError("sigma must be finite and above zero everywhere.")
         try:
@@ -45,10 +59,78 @@ class GaussianLikelihood(ResidualLikelihood):
         return (misfit.clamp(min=0) / self.size).sqrt()
 
     def poor_fit(self, least_misfit: float, dim: int) -> str | None:
-        # Half as large again as the noise, and beyond what chance gives a few data.
-        if least_misfit <= max(1.5**2 * self.size, self.size + 6 * math.sqrt(2 * self.size) + 10):
+        if least_misfit <= _most_misfit(self.size):
             return None
         return f"the best model's RMS residual is {math.sqrt(least_misfit / self.size):.3g} times sigma"
+
+
+def _most_misfit(count: int) -> float:
+    """Return the misfit of residuals half as large again as the noise, and beyond what chance gives a few data."""
+    return max(1.5**2 * count, count + 6 * math.sqrt(2 * count) + 10)
+
+
+class InferredNoise(ResidualLikelihood):
+    """Independent Gaussian noise whose standard deviation has a prior, and is integrated out.
+
+    Samplers see the model's parameters alone. Each kept draw then gets a sigma from its conditional posterior.
+
+    Attributes:
+        noise_prior: that of sigma.
+    """
+
+    score_name = "RMS residual"
+
+    def __init__(self, forward: Model, data: Tensor, sigma: Distribution) -> None:
+        super().__init__(forward, data)
+        if (shape := sigma.batch_shape + sigma.event_shape).numel() != 1:
+            raise InputError(
+                f"The prior of sigma has shape {tuple(shape)}, and only a single noise level can be inferred this way. "
+                "For several, name them in a dict of priors and write the log-likelihood yourself, as in "
+                'Normal(forward(p), p["sigma"][:, None]).log_prob(data).sum((1, 2)) for data of (samples, channels).'
+            )
+        self.noise_prior = prior = Prior({SIGMA: sigma})
+        if not prior.limits()[0] >= 0:
+            raise InputError("The prior of sigma allows negative values. Use one such as HalfNormal or Flat(low=0).")
+        if not prior.proper and self.size < 2:
+            raise InputError("One datum cannot confine a sigma whose prior is flat. Give it a proper prior.")
+        self.scale = (1 / (self.data.double().square().mean().sqrt() or self.data.new_ones(()))).to(self.data.dtype)
+        self._unit = float(self.scale)
+        constant = self.size * (math.log(self._unit) - math.log(2 * math.pi) / 2)
+        self.log_normaliser = constant if prior.proper else None
+        with torch.no_grad():
+            self._integral = NoiseIntegral(prior, self.size, self._unit)
+            self._integral.require_smooth()
+            self._table = NoiseTable(self._integral, prior.device, self.data.device)
+
+    def sigma_at(self, misfit: Tensor, chances: Tensor) -> Tensor:
+        """Return quantiles of sigma given ``(n,)`` misfits. Uniform ``chances`` make them draws."""
+        return self._integral.quantile(misfit, chances)
+
+    def score(self, misfit: Tensor) -> Tensor:
+        return (misfit.clamp(min=0) / self.size).sqrt() / self._unit
+
+    def from_misfit(self, misfit: Tensor) -> Tensor:
+        return self._table.value(misfit)
+
+    def slope(self, misfit: Tensor) -> Tensor:
+        return self._table.slope(misfit)[:, None]
+
+    def to_misfit(self, log_likelihood: Tensor) -> Tensor:
+        return self._table.inverse(log_likelihood)
+
+    def weight(self, least_misfit: float, dim: int) -> float:
+        # A typical draw's misfit is the minimum plus dim / weight, which is solved by iteration.
+        misfit = least = torch.tensor([max(least_misfit, 0.0)], dtype=torch.float64, device=self.data.device)
+        for _ in range(WEIGHT_ITERATIONS):
+            weight = (-2 * self._table.slope(misfit)).clamp(min=torch.finfo(torch.float32).tiny)
+            misfit = least + min(dim, self.size - 1) / weight
+        return float(weight)
+
+    def poor_fit(self, least_misfit: float, dim: int) -> str | None:
+        if least_misfit <= _most_misfit(self.size) * (self._integral.largest * self._unit) ** 2:
+            return None
+        residual = math.sqrt(least_misfit / self.size) / self._unit
+        return f"the best model's RMS residual is {residual:.3g}, and the prior of sigma has hardly any mass so high"
 
 
 class UnknownNoise(ResidualLikelihood):
@@ -110,7 +192,7 @@ class RelativeResidual(ResidualLikelihood):
     score_name = "relative residual"
     log_normaliser = None
 
-    def __init__(self, forward: Function, data: Tensor, sigma: float, *, noise: float | None = None) -> None:
+    def __init__(self, forward: Model, data: Tensor, sigma: float, *, noise: float | None = None) -> None:
         super().__init__(forward, data)
         if isinstance(sigma, Tensor) and sigma.numel() == 1:
             sigma = float(sigma)

@@ -64,6 +64,8 @@ class NamedPrior(Distribution):
             priors.values(), examples, found, self.layout.columns.values(), strict=True
         ):
             count = own.transform.inverse_shape(torch.Size([example.numel()]))[0]
+            if not count:
+                raise InputError(f"The prior {prior!r:.60} allows only one value. Put that in the model itself.")
             self.parts.append(Part(prior, own, columns, slice(start, start + count)))
             start += count
         super().__init__(event_shape=torch.Size([self.layout.dim]), validate_args=False)

@@ -201,6 +201,21 @@ class Prior:
         region = self.coordinates.region
         return self.has_diagonal_jacobian and (self.coordinates.declared or not (region and region.joint))
 
+    def fixed(self) -> Tensor:
+        """Say which of the ``(dim,)`` parameters can take only one value."""
+        fixed = torch.zeros(self.dim, dtype=torch.bool, device=self.device)
+        for part in self.distribution.parts if isinstance(self.distribution, NamedPrior) else ():
+            if (count := part.free.stop - part.free.start) < part.columns.stop - part.columns.start:
+                anywhere = torch.arange(2 * count, dtype=torch.float64, device=self.device).square().cos()
+                first, second = part.coordinates.transform(anywhere.view(2, count))
+                fixed[part.columns] = torch.isclose(first, second, rtol=1e-12, atol=0)
+        return fixed
+
+    def column_of(self, index: int) -> int:
+        """Return the parameter that a free coordinate of a ``Flat`` prior sets."""
+        parts = self.distribution.parts if isinstance(self.distribution, NamedPrior) else []
+        return index + next((part.columns.start - part.free.start for part in parts if index < part.free.stop), 0)
+
     def to_parameters(self, position: Tensor) -> Tensor:
         """Map ``(n, free_dim)`` free coordinates to ``(n, dim)`` parameters in the user's units."""
         return self._rounded(self.transform(position))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import cloudpickle
 
+from nnmcmc.problem.failures import is_breakdown
 from nnmcmc.util.errors import InputError
 
 
@@ -21,6 +22,7 @@ class Failure:
     message: str
     trace: str
     is_input_error: bool
+    is_breakdown: bool
     pickled: bytes
 
     @classmethod
@@ -30,13 +32,14 @@ class Failure:
         with suppress(Exception):
             pickled = cloudpickle.dumps(error)
         trace = "".join(traceback.format_exception(error))
-        return cls(type(error).__name__, str(error), trace, isinstance(error, InputError), pickled)
+        return cls(type(error).__name__, str(error), trace, isinstance(error, InputError), is_breakdown(error), pickled)
 
     def error(self) -> Exception:
         """Make the error again or, failing that, one with its name and words. Its cause is the worker's traceback."""
         error = self._unpickled()
         if error is None:
-            error = type(self.class_name, (InputError if self.is_input_error else RuntimeError,), {})(self.message)
+            base = InputError if self.is_input_error else SystemError if self.is_breakdown else RuntimeError
+            error = type(self.class_name, (base,), {})(self.message)
         error.__cause__ = RuntimeError(f"On the worker:\n{self.trace}")
         return error
 

@@ -45,6 +45,11 @@ class RayPool:
             return torch.cat(results)
         return tuple(map(torch.cat, zip(*results, strict=True)))
 
+    def solve_each(self, likelihood: Likelihood, job: str, *arguments: Any) -> list[Any]:
+        """Do the same for each row of the first argument alone. An error of the model takes its result's place."""
+        parameters, *rest = arguments
+        return self._run(likelihood, job, [(row, *rest) for row in parameters.split(1)], keep_errors=True)
+
     def _parts(
         self, likelihood: Any, parameters: Tensor, rows: Tensor | None, gradient: bool
     ) -> tuple[Tensor, Tensor | None]:
@@ -61,15 +66,19 @@ class RayPool:
                 total += own
         return torch.cat(misfits).view(shape), total
 
-    def _run(self, likelihood: Likelihood, job: str, tasks: list[tuple[Any, ...]]) -> list[Any]:
+    def _run(
+        self, likelihood: Likelihood, job: str, tasks: list[tuple[Any, ...]], keep_errors: bool = False
+    ) -> list[Any]:
         running: dict[Any, int] = {}
         try:
-            return self._gather(likelihood, job, tasks, running)
+            return self._gather(likelihood, job, tasks, running, keep_errors)
         finally:
             for task in running:
                 self._ray.cancel(task)
 
-    def _gather(self, likelihood: Likelihood, job: str, tasks: list[Any], running: dict[Any, int]) -> list[Any]:
+    def _gather(
+        self, likelihood: Likelihood, job: str, tasks: list[Any], running: dict[Any, int], keep_errors: bool
+    ) -> list[Any]:
         key, shipped = self._ship(likelihood)
         results: list[Any] = [None] * len(tasks)
         waiting = list(enumerate(tasks))[::-1]
@@ -80,11 +89,13 @@ class RayPool:
                 running[self._task.remote(key, [shipped], self._threads, job, worker.packed(arguments))] = index
             for done in self._ray.wait(list(running), timeout=1)[0]:
                 index = running.pop(done)
-                results[index] = self._result(done, tasks[index][0])
+                results[index] = result = self._result(done, tasks[index][0])
+                if isinstance(result, InputError | Unavailable) or (isinstance(result, Exception) and not keep_errors):
+                    raise result
         return results
 
     def _result(self, task: Any, parameters: Tensor) -> Any:
-        """Fetch the result of a finished task on ``parameters``, or raise its error."""
+        """Fetch the result of a finished task on ``parameters``, or the model's error."""
         errors = self._ray.exceptions
         try:
             result = self._ray.get(task)
@@ -96,9 +107,7 @@ class RayPool:
             ) from error
         except errors.RayError as error:
             raise Unavailable(f"Ray could not run a solve ({type(error).__name__}): {error}", parameters) from error
-        if isinstance(result, Failure):
-            raise result.error()
-        return worker.unpacked(result)
+        return result.error() if isinstance(result, Failure) else worker.unpacked(result)
 
     def _ship(self, likelihood: Likelihood) -> tuple[str, Any]:
         """Put a likelihood in Ray's store, once. Return the key that workers hold it under, and its reference."""

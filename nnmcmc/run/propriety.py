@@ -1,0 +1,104 @@
+"""Whether the data confine the parameters whose prior is improper.
+
+Chains can mix well about a peak although the density levels off beyond it, and so has no finite mass. No statistic of
+the draws shows that. So the density is followed outwards from the best draw: along each improper coordinate, and along
+the direction in which those vary most together.
+"""
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from nnmcmc.problem.priors import median_and_width
+from nnmcmc.problem.target import Target
+from nnmcmc.util.errors import ModelError, listed
+
+# All are empirical.
+DECADES = 12  # That a ray is followed for, at most. Two usually settle it.
+LEVEL = 0.01  # A fall in the log of the mass in a decade, below which there is none.
+STEADY = 0.9  # A fall that is this fraction of the one before is that of a power law, or of a lighter tail.
+AS_ZERO = 1e9  # A log density so far below the best is taken for zero, which programs often write as -1e30.
+RIDGE = 30.0  # Widths of the draws. So far out, a Cauchy's log density has fallen by 7,
+RIDGE_FALL = 3.0  # and a ridge's by less than this.
+USED_DRAWS = 2000
+MOST_RAYS = 100  # Coordinates that are followed, evenly chosen.
+NAMED = 10
+
+
+def impropriety(target: Target, names: list[str], draws: Tensor, log_density: Tensor) -> list[str]:
+    """Return a sentence if the posterior of ``(chains, draws, dim)`` draws seems to have no finite mass."""
+    prior = target.prior
+    if prior.proper:
+        return []
+    stride = math.ceil(log_density.numel() / USED_DRAWS)
+    positions = prior.to_free(draws[:, ::stride].flatten(0, 1).to(prior.device))
+    usable = positions.isfinite().all(1)
+    open_ended = prior.open_sides.nonzero()[:, 0]
+    loose = open_ended.tolist()  # If no draw is finite, the chains have run off.
+    if usable.any():
+        positions = positions[usable]
+        best = positions[log_density[:, ::stride].flatten()[usable].nan_to_num(-math.inf).argmax()]
+        rays = _Rays(target, best, median_and_width(positions)[1])
+        chosen = loose[:: math.ceil(len(loose) / MOST_RAYS)]
+        loose = [index for index in chosen if rays.levels_off(index, 1) or rays.levels_off(index, -1)]
+        loose = loose or rays.ridge(positions, open_ended)
+    if not loose:
+        return []
+    return [
+        "The posterior seems to be improper: its density does not die away along "
+        f"{listed([names[prior.column_of(index)] for index in loose], NAMED)}, where the prior is flat. No sampler can "
+        "converge to it. Give a proper prior there, or both bounds."
+    ]
+
+
+class _Rays:
+    """The density along straight lines from a position. ``width`` is that of the draws."""
+
+    def __init__(self, target: Target, origin: Tensor, width: Tensor) -> None:
+        self._target = target
+        self._origin = origin
+        self._width = width
+        self._top = self._log_density(origin)
+
+    def levels_off(self, index: int, side: int) -> bool:
+        """Say whether the mass in each decade of one parameter stops falling, on the lower (-1) or upper (1) side."""
+        is_logarithm = self._target.prior.open_sides[index] == 1
+        size = max(float(self._width[index]), abs(float(self._origin[index])))
+        before, last_fall = self._top, math.inf
+        for decade in range(1, DECADES + 1):
+            position = self._origin.clone()
+            position[index] += side * (decade * math.log(10) if is_logarithm else size * 10.0**decade)
+            mass = self._log_density(position) + (0 if is_logarithm else decade * math.log(10))
+            fall = before - mass
+            if not mass > self._top - AS_ZERO or (fall > LEVEL and fall >= STEADY * last_fall > 0):
+                return False
+            # Within the draws' own spread the mass may well rise, so two decades beyond that must show it.
+            beyond = not is_logarithm or (decade - 2) * math.log(10) > RIDGE * self._width[index]
+            if decade > 2 and beyond and max(fall, last_fall) <= LEVEL:
+                return True
+            before, last_fall = mass, fall
+        return last_fall <= LEVEL
+
+    def ridge(self, positions: Tensor, among: Tensor) -> list[int]:
+        """Return the coordinates of the draws' principal axis, if the density is still high far out along it."""
+        if len(among) < 2:
+            return []
+        offsets = positions[:, among] - positions[:, among].mean(0)
+        spread = offsets.square().mean(0).sqrt()
+        if not (spread.isfinite() & (spread > 0)).all():
+            return []
+        _, values, axes = torch.linalg.svd(offsets / spread / math.sqrt(len(offsets)), full_matrices=False)
+        step = torch.zeros_like(self._origin).index_put((among,), RIDGE * values[0] * axes[0] * spread)
+        if not any(self._log_density(self._origin + side * step) > self._top - RIDGE_FALL for side in (1, -1)):
+            return []
+        return among[axes[0].abs() >= axes[0].abs().max() / 2].tolist()
+
+    def _log_density(self, position: Tensor) -> float:
+        """Return the log density, or minus infinity if the model has no answer so far from the posterior."""
+        parameters, log_prior = self._target.prior.evaluate(position[None])
+        with suppress(ModelError):
+            if log_prior.isfinite() and (misfit := self._target.fine.attempt(parameters)) is not None:
+                return float((log_prior + self._target.likelihood.from_misfit(misfit)).nan_to_num(-math.inf))
+        return -math.inf
