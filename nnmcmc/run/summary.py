@@ -47,7 +47,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
             faults += verdict.mixing_faults(mixed, names, driver.capped, bool(evidence.lasting_faults))
         faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
-        faults += verdict.unvisited_modes(chains.start, draws)
+        faults += verdict.unvisited_modes(chains.start, draws, sampler.mixes)
         faults += [] if stopped else impropriety(target, names, draws, stats["lp"])
         rows = _parameter_rows(names, values, moments, mixed)
         for index in np.flatnonzero(driver.columns.fixed):
@@ -83,6 +83,8 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
     }
     if weights := evidence.weights:
         summary |= {"pareto_k": _number(weights.shape), "unseen_mass": weights.unseen_mass}
+    if (start := chains.start).searches:
+        summary["mode_search"] = {"searches": start.searches, "modes": len(start.modes), "agreed": start.agreed}
     if laplace := chains.start.laplace:
         spectrum = laplace.eigenvalues
         summary["laplace"] = {"rank": len(spectrum), "largest": float(spectrum[0]), "least": float(spectrum[-1])}
@@ -94,7 +96,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
 def saved_filter(driver: Driver) -> SavedFilter | None:
     """Return the run's trained surrogate as it is saved, if it has one that can be."""
     start = driver.chains.start
-    found = ModeSearch(start.target, start.modes, start.several_optima)
+    found = ModeSearch(start.target, start.modes, start.several_optima, start.searches, start.agreed)
     return SavedFilter.of(driver.chains.surrogate, driver.sampler.name, found)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.approx.mode.multistart import MOST_MODES
 from nnmcmc.run.diagnostics import MAXIMUM_RHAT, MINIMUM_ESS, Mixing
 from nnmcmc.run.storage import Store
 from nnmcmc.run.tails import IMPRACTICAL, WeightTail, weight_tail
@@ -16,6 +17,7 @@ from nnmcmc.samplers.initialisation.start import Start
 MISSED_MASS = 0.02  # In modes or tails that no chain visited, from which a run has not converged.
 # A run gives up on a heavy tail of weights once it has so many of them, if so much of the mass is still unseen.
 HOPELESS = (2000, 4 * MISSED_MASS)
+MODE_ESS = 50  # Effective draws, of whether a chain is in a mode, that its weight must rest on.
 APART = 1.1  # An R-hat that shows long chains to be in different places.
 
 
@@ -91,24 +93,39 @@ def mixing_faults(mixed: Mixing, names: list[str], capped: bool, cut_short: bool
 
 def search_faults(start: Start) -> list[str]:
     """Return what the mode search holds against a run, whatever its draws."""
-    return poor_fit(start) if start.several_optima else []
+    faults = poor_fit(start) if start.several_optima else []
+    if not start.agreed:
+        why = "new modes were still turning up" if len(start.modes) > MOST_MODES else "they ended at many optima"
+        faults.append(
+            f"Independent searches for the modes did not agree: after {start.searches:,} of them, {why}. So modes may "
+            f"be missing beside the {len(start.modes)} found. Do not rely on the intervals. Use smc, narrow the "
+            "prior, or give a start near each mode that you expect."
+        )
+    return faults
 
 
-def unvisited_modes(start: Start, draws: Tensor) -> list[str]:
-    """Return a sentence if the search found modes of some mass that no draw is nearest to."""
+def unvisited_modes(start: Start, draws: Tensor, are_chains: bool) -> list[str]:
+    """Return a sentence if the search found modes of some mass that the draws miss, or that chains seldom enter."""
     if len(start.modes) < 2:
         return []
     prior = start.target.prior
     position = prior.to_free(draws.flatten(0, 1).to(prior.device))
-    nearest = torch.stack([mode.whiten(position).norm(dim=1) for mode in start.modes]).argmin(0)
+    claims = [mode.log_density - mode.whiten(position).square().sum(1) / 2 for mode in start.modes]
+    homes = torch.stack(claims).argmax(0).view(draws.shape[:2])
     masses = position.new_tensor([mode.log_mass for mode in start.modes]).softmax(0)
-    missed = float(masses[nearest.bincount(minlength=len(masses)) == 0].sum())
-    if missed < MISSED_MASS:
-        return []
-    return [
-        f"The posterior has several modes, and the chains never reached about {missed:.0%} of its mass. "
-        "Do not rely on the intervals. Use nnmcmc, which crosses between modes, or narrow the prior to one."
-    ]
+    shares = homes.flatten().bincount(minlength=len(masses)) / homes.numel()
+    entries = homes[:, 1:][homes.diff() != 0].bincount(minlength=len(masses))
+    # A chain of two states that seldom switches has an ESS of its entries over 2 p (1 - p).
+    unweighed = entries < 2 * MODE_ESS * shares * (1 - shares)
+    advice = "Do not rely on the intervals. Use nnmcmc or smc, which cross between modes, or narrow the prior to one."
+    if (missed := float(masses[shares == 0].sum())) >= MISSED_MASS:
+        return [
+            f"The posterior has several modes, and the chains never reached about {missed:.0%} of its mass. {advice}"
+        ]
+    if are_chains and masses.maximum(shares)[unweighed].sum() >= MISSED_MASS:
+        moves = int(entries.sum())
+        return [f"The chains moved between the posterior's modes {moves:,} times: too few to weigh them. {advice}"]
+    return []
 
 
 def poor_fit(start: Start) -> list[str]:

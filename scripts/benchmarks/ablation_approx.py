@@ -106,7 +106,7 @@ def compare(measure: Callable[..., Figures], cases: dict[str, Any], heuristics: 
 def search(problem: Problem, generator: Generator) -> Figures:
     """Count the solves, the true modes that were found, and how well the primary one's Student-t proposes."""
     context = Counting()
-    target, modes, _ = find_modes(Target.of(problem.posterior, context), generator)
+    target, modes, *_ = find_modes(Target.of(problem.posterior, context), generator)
     figures = {"fine": context.solves["fine"], "coarse": context.solves["coarse"]}
     true = target.prior.to_free(problem.modes)
     distances = torch.stack([mode.whiten(true).square().sum(1) for mode in modes]).amin(0)
@@ -151,7 +151,7 @@ def mode_search() -> None:
 
 def quadratic(problem: Problem, generator: Generator) -> Figures:
     """Train as a first round does, and measure the mass that the surrogate misplaces (the total variation)."""
-    target, (mode, *_), _ = find_modes(Target.of(problem.posterior), generator)
+    target, (mode, *_), *_ = find_modes(Target.of(problem.posterior), generator)
     student = student_at(mode)
     examples = target.evaluate(student.draw(default_points(target.dim, coarse=False), generator))
     trained = fit_quadratic_surrogate(target, examples, mode.draw(512, generator), mode.misfit, None, generator)
@@ -179,7 +179,7 @@ def residual(warped: Warped, generator: Generator) -> Figures:
 
 def correction(problem: Problem, generator: Generator) -> Figures:
     """Measure the corrected coarse model's error in log density, at draws from the mode's Gaussian."""
-    target, (mode, *_), _ = find_modes(Target.of(problem.posterior), generator)
+    target, (mode, *_), *_ = find_modes(Target.of(problem.posterior), generator)
     draws = mode.draw(problem.draws, generator)
     corrected = target.with_surrogate(corrected_coarse(target, mode, "linear"))
     return {"error": float((target.evaluate(draws).log_density - corrected.evaluate(draws).log_density).std())}

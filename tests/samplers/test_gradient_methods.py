@@ -172,11 +172,11 @@ def test_bad_settings(method, message):
 
 @pytest.mark.parametrize("preconditioner", ["dense", "low-rank"])
 def test_many_parameters_with_a_float32_prior(preconditioner):
-    """Ten of 80 directions are 30 times narrower than the prior."""
-    basis = torch.linalg.qr(torch.randn(80, 10, generator=torch.Generator().manual_seed(0)))[0]
+    """Ten of 110 directions are 30 times narrower than the prior."""
+    basis = torch.linalg.qr(torch.randn(110, 10, generator=torch.Generator().manual_seed(0)))[0]
     likelihood = nnmcmc.GaussianLikelihood(lambda m: m @ basis, torch.ones(10), 1 / 30)
     method = nnmcmc.HMC(preconditioner=preconditioner, rank=10)
-    result = run(nnmcmc.Posterior(Normal(torch.zeros(80), 1.0), likelihood), method, draws=None)
+    result = run(nnmcmc.Posterior(Normal(torch.zeros(110), 1.0), likelihood), method, draws=None)
     assert result.summary["converged"]
     assert "any other mode would go unnoticed" in result.summary["warnings"][0]
     assert result.summary["tuned"]["leapfrog_steps"] < 6

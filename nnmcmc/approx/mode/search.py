@@ -8,10 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.gaussian import Mode
-from nnmcmc.approx.mode.bare import bare_modes, coarse_optima
+from nnmcmc.approx.mode.descents import Descents
+from nnmcmc.approx.mode.known import LOG_MASS_RANGE
+from nnmcmc.approx.mode.multistart import Multistart
 from nnmcmc.approx.mode.precision import precise_for_modes
-from nnmcmc.approx.mode.residuals import fit_residuals, residual_modes, smoothers_of
-from nnmcmc.approx.mode.secondary import CANDIDATES, LOG_MASS_RANGE, unexplained
+from nnmcmc.approx.mode.residuals import residual_modes, smoothers_of
 from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.priors import Prior, median_and_width
 from nnmcmc.problem.priors.prior import WIDTH_DRAWS
@@ -22,7 +23,7 @@ from nnmcmc.util.memory import require, size
 
 LOGISTIC_SD = math.pi / math.sqrt(3)  # That of a uniform prior's logits.
 # The rest are empirical.
-STARTS = 4
+STARTS = 4  # Of a search on smoothed data.
 SPREAD_AMONG = 12  # The starts are the furthest apart of so many draws: few, so that none is extreme.
 MANY = 500  # Parameters, above which the search warns that it is slow.
 HELD = (8, 4)  # About how many Hessians and Jacobians it holds at once.
@@ -35,11 +36,15 @@ class ModeSearch(NamedTuple):
         target: the density that was searched. It is in float64 if the one given could not resolve its modes.
         modes: the primary mode, which has the most mass, and then the secondary ones.
         several_optima: whether the starts ended in different places, even ones of no mass.
+        searches: how many descents were made; zero if that is not known.
+        agreed: whether they stopped finding new modes before the budget ran out. If not, modes may be missing.
     """
 
     target: Target
     modes: tuple[Mode, ...]
     several_optima: bool
+    searches: int = 0
+    agreed: bool = True
 
 
 def find_modes(target: Target, generator: Generator) -> ModeSearch:
@@ -51,34 +56,33 @@ def find_modes(target: Target, generator: Generator) -> ModeSearch:
 
 
 def _search(target: Target, generator: Generator) -> ModeSearch:
-    abandoned = False
     with target.context.phase("mode search"):
         draws = target.prior.draw(WIDTH_DRAWS, generator)
-        median, scale = median_and_width(draws)
-        starts = _starts(target, median, _spread_out(draws, scale))
-        if isinstance(target.likelihood, ResidualLikelihood):
-            modes, abandoned = residual_modes(target, starts, scale)
-        else:
-            modes = bare_modes(target, coarse_optima(target, starts, scale), scale, [])
-        # Smoothing has already led every start out of its side valley.
-        may_hide = not smoothers_of(target) and not target.is_gaussian
-        if may_hide and len(further := unexplained(target, modes, draws[-CANDIDATES:])):
-            modes = _with_modes_from(target, further, scale, modes)
-        modes += filter(None, (_mode_within(target, piece) for piece in target.prior.pieces()))
-        distinct: list[Mode] = []
-        for mode in sorted(modes, key=lambda mode: -mode.log_density):
-            if not any(other.contains(mode.centre) for other in distinct):
-                distinct.append(mode)
-        distinct.sort(key=lambda mode: -mode.log_mass)
-        kept = tuple(mode for mode in distinct if mode.log_mass >= distinct[0].log_mass - LOG_MASS_RANGE)
-        return ModeSearch(target, kept, abandoned or len(distinct) > 1)
+        modes = list(filter(None, (_mode_within(target, piece) for piece in target.prior.pieces())))
+        if smoothers_of(target) or target.is_gaussian:  # Every start is led out of its side valley, or there is none.
+            median, scale = median_and_width(draws)
+            starts = _starts(target, median, _spread_out(draws, scale))
+            fitted, abandoned = residual_modes(target, starts, scale)
+            distinct = _distinct(modes + fitted)
+            return ModeSearch(target, _with_mass(distinct), abandoned or len(distinct) > 1, len(starts))
+        search = Multistart(target, draws, generator)
+        agreed = search.run(modes)
+        return ModeSearch(target, _with_mass(search.known.modes), search.optima > 1, search.searches, agreed)
 
 
-def _with_modes_from(target: Target, starts: Tensor, scale: Tensor, known: list[Mode]) -> list[Mode]:
-    """Return ``known``, and the modes that the fine model alone leads the starts to."""
-    if isinstance(target.likelihood, ResidualLikelihood):
-        return known + fit_residuals(target, starts, scale)[0]
-    return bare_modes(target, starts, scale, known)
+def _distinct(modes: list[Mode]) -> list[Mode]:
+    """Leave out each mode that lies in the bulk of a higher one."""
+    distinct: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_density):
+        if not any(other.contains(mode.centre) for other in distinct):
+            distinct.append(mode)
+    return distinct
+
+
+def _with_mass(modes: list[Mode]) -> tuple[Mode, ...]:
+    """Return the modes that hold mass, the heaviest first."""
+    first, *others = sorted(modes, key=lambda mode: -mode.log_mass)
+    return first, *(mode for mode in others if mode.log_mass >= first.log_mass - LOG_MASS_RANGE)
 
 
 def _mode_within(target: Target, piece: Prior) -> Mode | None:
@@ -89,9 +93,10 @@ def _mode_within(target: Target, piece: Prior) -> Mode | None:
     """
     within = target.with_prior(piece)
     start = piece.limits()[0].new_zeros(1, target.dim)
-    if not within.evaluate(start).log_density.isfinite():
+    if not (point := within.evaluate(start)).log_density.isfinite():
         return None
-    mode = _with_modes_from(within, start, start[0] + LOGISTIC_SD, [])[0]
+    descents = Descents(within, start[0] + LOGISTIC_SD, start[0])
+    mode = descents.mode_at(descents.descend(descents.starts_at(point))[0])
     with torch.enable_grad():
         own = mode.centre[None].clone().requires_grad_()
         position = target.prior.to_free(piece.transform(own))

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from nnmcmc.approx.gaussian import Mode, Stencil, inverse_root
+from nnmcmc.approx.optimisers.bfgs import Watch
 from nnmcmc.problem.likelihoods import Function, ResidualLikelihood
 from nnmcmc.problem.priors.rounding import spacing
 from nnmcmc.problem.target import Target
@@ -26,6 +26,7 @@ MINIMUM_CURVATURE = 0.05  # In units of the prior's.
 ROUGH_ITERATIONS = 8
 ROUGH_GAIN = 0.02  # A rough descent ends when only this fraction of the misfit is left to gain.
 LONGEST_STEP = 1.0
+RECENT = 3  # Steps, whose gains show what a descent may yet gain.
 TRIALS = 6  # Of a step,
 BACKTRACK = 3  # each this many times shorter than the last.
 RELAXATION = 10  # A success divides the damping by this (Marquardt, 1963).
@@ -82,12 +83,16 @@ class GaussNewton:
         position, raw, self._probe = self.target.context.cached("descent", (fit.position, self._probe), work)
         return fit if raw is None else self.score(position, raw)
 
-    def descend(self, fit: Fit, solve: Solve, iterations: int, rough: bool) -> tuple[Fit, Mode]:
+    def descend(
+        self, fit: Fit, solve: Solve, iterations: int, rough: bool, watch: Watch | None = None, within: float = 1.0
+    ) -> tuple[Fit, Mode]:
         """Return the best fit reached, and the Gaussian there.
 
-        It stops within one posterior standard deviation of the optimum or, if ``rough``, once little is left to gain.
+        It stops ``within`` so many standard deviations of the optimum or, if ``rough``, once little is left to gain.
+        If ``watch`` abandons it, the Gaussian is that of an earlier point, and has no stencil.
         """
         damping = 0.0
+        gains = []
         for iteration in range(iterations + 1):
             stencil, jacobian = self._linearise(fit, solve)
             normal = jacobian @ jacobian.T
@@ -99,13 +104,18 @@ class GaussNewton:
             factor = inverse_root(precision, MINIMUM_CURVATURE)
             step = factor @ (factor.T @ gradient)
             gain = float(-2 * projected @ step - step @ normal @ step)
-            arrived = float(gradient @ step) < 1
+            arrived = float(gradient @ step) < within**2
             if arrived or iteration == iterations or (rough and abs(gain) < ROUGH_GAIN * fit.misfit):
                 break
             better, damping = self._step(fit, solve, precision, gradient, damping)
             if better is None:
                 break
+            gains.append(better.log_density - fit.log_density)
             fit = better
+            if watch and watch(
+                fit.position, fit.log_density, sum(gains[-RECENT:]) if iteration >= RECENT else math.inf
+            ):
+                return fit, Mode(fit.position, Dense(self.scale[:, None] * factor), fit.misfit, fit.log_density)
         centre, misfit = self._last_step(fit, step, gain) if arrived else (fit.position, fit.misfit)
         factor = inverse_root(self.likelihood.weight(misfit, len(step)) * normal + prior_curvature, MINIMUM_CURVATURE)
         return fit, Mode(centre, Dense(self.scale[:, None] * factor), misfit, fit.log_density, stencil)
@@ -175,14 +185,15 @@ class GaussNewton:
 
     def _prior_terms(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log prior's gradient and its curvature, made positive, for steps in prior widths."""
-
-        def log_prior(step: Tensor) -> Tensor:
-            return self.target.prior.evaluate((position + self.scale * step)[None])[1].sum()
-
-        origin = torch.zeros_like(position)
-        gradient = torch.autograd.functional.jacobian(log_prior, origin).nan_to_num(0, 0, 0)
-        curvature = -cast(Tensor, torch.autograd.functional.hessian(log_prior, origin)).nan_to_num(0, 0, 0)
-        values, vectors = torch.linalg.eigh(curvature)
+        # Each copy of the position gives one row of the Hessian, all in one pass.
+        steps = position.new_zeros(len(position), len(position), requires_grad=True)
+        with torch.enable_grad():
+            level = 0 * steps.square().sum()  # It gives even a flat prior two derivatives.
+            log_prior = self.target.prior.evaluate(position + self.scale * steps)[1].sum() + level
+            (gradients,) = torch.autograd.grad(log_prior, steps, create_graph=True)
+            (hessian,) = torch.autograd.grad(gradients.diagonal().sum(), steps)
+        gradient = gradients[0].detach().nan_to_num(0, 0, 0)
+        values, vectors = torch.linalg.eigh(-hessian.nan_to_num(0, 0, 0))
         return gradient, (vectors * values.clamp(min=MINIMUM_CURVATURE)) @ vectors.T
 
 

@@ -48,6 +48,8 @@ class SavedFilter:
         numbers = {
             "log_masses": [mode.log_mass for mode in found.modes],
             "several_optima": float(found.several_optima),
+            "searches": float(found.searches),
+            "agreed": float(found.agreed),
             "least_misfit": target.fine.minimum_misfit,
         }
         search = {"positions": torch.stack(positions), "factors": torch.stack(factors)}
@@ -132,7 +134,8 @@ def adopt(path: Any, method: str, target: Target) -> tuple[nn.Module, ModeSearch
     modes = _modes(saved)
     target.fine.minimum_misfit = min(target.fine.minimum_misfit, modes[0].misfit)
     target.fine.set_reference(_reference(saved, target.prior.dtype))
-    return saved.module(target.prior), ModeSearch(target, modes, bool(saved.search["several_optima"]))
+    searches, agreed = int(saved.search.get("searches", 0)), bool(saved.search.get("agreed", True))
+    return saved.module(target.prior), ModeSearch(target, modes, bool(saved.search["several_optima"]), searches, agreed)
 
 
 def discard(path: Any, reason: str, target: Target) -> None:

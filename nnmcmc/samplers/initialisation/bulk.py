@@ -27,7 +27,10 @@ def start_in_bulk(initialise: Preconditioning, target: Target, chains: int, gene
     """
     start = initialise(target, chains, generator)
     target = start.target
-    if not initialise.search or target.is_gaussian or isinstance(initialise.kind, LaplaceApproximation):
+    # Chains that are spread over several modes stay so.
+    if not initialise.search or len(start.modes) > 1:
+        return start
+    if target.is_gaussian or isinstance(initialise.kind, LaplaceApproximation):
         return start
     prior = Gaussian(*target.prior.gaussian(generator))
     mode = start.guess.centre
@@ -48,12 +51,13 @@ def start_in_bulk(initialise: Preconditioning, target: Target, chains: int, gene
     if best is None:
         return start
     restarted = replace(target, start=target.prior.to_parameters(places[best, None]))
+    found = start
     start = replace(initialise, search=False)(restarted, chains, generator)
     centres = start.point.position
     point = scatter(
         target, centres, start.point.log_density, lambda: start.guess.factor.colour(normal(generator, *centres.shape))
     )
-    return replace(start, target=target, point=point)
+    return replace(start, target=target, point=point, searches=found.searches, agreed=found.agreed)
 
 
 def _covariance_at(target: Target, position: Tensor, prior: Factor, rank: int, generator: Generator) -> Factor:

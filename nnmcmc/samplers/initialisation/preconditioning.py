@@ -13,6 +13,7 @@ from nnmcmc.approx.hessians.spectrum import laplace_at, laplace_of
 from nnmcmc.approx.laplace import LaplaceApproximation
 from nnmcmc.approx.mode import ModeSearch, find_modes
 from nnmcmc.approx.optimisers.lbfgs import maximise
+from nnmcmc.problem.forward import Separable
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.initialisation.start import Start, scatter, start_around
 from nnmcmc.util.arrays import numbers
@@ -24,7 +25,8 @@ LAPLACE = "laplace"
 FITTED = ("dense", "diagonal", "low-rank", LAPLACE)
 KINDS = ("auto", *FITTED, "prior", "none")
 # These are empirical.
-FEW = 50  # Up to this many parameters, the mode search is that of the other methods, from several starts.
+SEARCHED = 100  # Up to this many parameters, the mode search is that of the other methods, from many starts,
+FEW = 50  # or up to this many for a model of shots or rays, whose descents are long.
 DENSE = 2000  # Up to this many, "auto" is dense.
 RANK = 100  # Of a low-rank preconditioner, by default.
 FITS = 3  # The most times that the curvature is fitted, each time nearer to the mode.
@@ -68,12 +70,13 @@ class Preconditioning:
         if kind in FITTED and not ready and lack:
             raise InputError(
                 f"A {kind} preconditioner needs the model's gradient here. Without one, it needs the mode search and "
-                f'at most {FEW} parameters. Use the preconditioner "prior".'
+                f'at most {_most_searched(target)} parameters. Use the preconditioner "prior".'
             )
         if self.search and not several and not target.is_gaussian:
+            why = "With a given approximation" if ready else f"With over {_most_searched(target)} parameters"
             target.context.warn(
-                f"{'With a given approximation' if ready else f'With over {FEW} parameters'} the chains start around "
-                "one point, so any other mode would go unnoticed. To check, run again from another start."
+                f"{why} the chains start around one point, so any other mode would go unnoticed. To check, run again "
+                "from another start."
             )
 
         if several:
@@ -115,7 +118,7 @@ class Preconditioning:
         return laplace
 
     def _searches_widely(self, target: Target) -> bool:
-        return self.search and target.dim <= FEW and not target.is_gaussian
+        return self.search and target.dim <= _most_searched(target) and not target.is_gaussian
 
     def _laplace_of(self, found: ModeSearch, prior: Gaussian) -> LaplaceApproximation:
         return laplace_of(found.target, found.modes[0].centre, prior.factor, found.modes[0].factor, self.rank)
@@ -163,6 +166,10 @@ class Preconditioning:
             product = curvature_of(shape, prior.factor)
             return low_rank_covariance(product, prior.factor, dim, self.rank or RANK, generator)
         return Identity() if kind == "none" else shape
+
+
+def _most_searched(target: Target) -> int:
+    return FEW if isinstance(getattr(target.likelihood, "forward", None), Separable) else SEARCHED
 
 
 def _starts(target: Target, prior: Gaussian) -> Tensor:

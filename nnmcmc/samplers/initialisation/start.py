@@ -32,7 +32,7 @@ class Start:
         point: a row for each chain.
         guess: the best guess at the posterior's mean and covariance.
         preconditioner: what the moves should be shaped by, and ``preconditioner_name`` its name in the settings.
-        modes, several_optima: what the mode search found, if there was one.
+        modes, several_optima, searches, agreed: what the mode search found, if there was one.
         laplace: the approximation that is the preconditioner, if one is.
     """
 
@@ -44,6 +44,8 @@ class Start:
     modes: tuple[Mode, ...] = ()
     several_optima: bool = False
     laplace: LaplaceApproximation | None = None
+    searches: int = 0
+    agreed: bool = True
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ def start_around(found: ModeSearch, chains: int, generator: Generator) -> Start:
     factors = torch.stack([mode.factor.matrix for mode in homes])
     peaks = centres.new_tensor([mode.log_density for mode in homes])
     point = scatter(target, centres, peaks, lambda: (factors @ normal(generator, chains, target.dim, 1))[..., 0])
-    return Start(target, point, modes[0], modes[0], "dense", modes, found.several_optima)
+    start = Start(target, point, modes[0], modes[0], "dense", modes, found.several_optima)
+    return replace(start, searches=found.searches, agreed=found.agreed)
 
 
 def scatter(target: Target, centres: Tensor, peaks: Tensor, offsets: Callable[[], Tensor]) -> Point:

@@ -73,7 +73,7 @@ def _search(comparison: Comparison, context: RunContext) -> Tensor:
     experiment = comparison.experiment
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
     target = Target.of(experiment.posterior(comparison.likelihood(0), coarse), context)
-    target, (best, *secondary), _ = find_modes(
+    target, (best, *secondary), *_ = find_modes(
         target, torch.Generator(experiment.device).manual_seed(experiment.settings.data.seed)
     )
     if secondary:

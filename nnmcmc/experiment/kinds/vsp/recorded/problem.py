@@ -120,6 +120,7 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     with torch.no_grad():
         comparison, best, _ = fit(experiment, context)
     coarse = comparison.likelihood(1) if experiment.uses_coarse else None
-    return Problem(
-        experiment.posterior(comparison.likelihood(0), coarse, best.repeat(STARTS, 1)), experiment, comparison
-    )
+    likelihood = comparison.likelihood(0)
+    # The fit has already searched the prior on smoothed data. A view that smooths nothing tells the mode search so.
+    likelihood.smoothers = [torch.clone]
+    return Problem(experiment.posterior(likelihood, coarse, best.repeat(STARTS, 1)), experiment, comparison)
