@@ -1,11 +1,13 @@
 """The driver: the one loop that warms up, samples, counts, takes snapshots to resume from, and decides when to stop."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Generator
 
+from nnmcmc.approx.flat_scales import with_flat_scales
 from nnmcmc.approx.mode.precision import precise_for_inputs
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
@@ -14,6 +16,7 @@ from nnmcmc.run.checkpoint import format1
 from nnmcmc.run.checkpoint.section import SNAPSHOT, Section
 from nnmcmc.run.columns import Columns
 from nnmcmc.run.context import RunContext
+from nnmcmc.run.propriety import improper_at
 from nnmcmc.run.recognition import recognise_model
 from nnmcmc.run.storage import DrawFile, Store
 from nnmcmc.run.verdict import Evidence
@@ -25,6 +28,7 @@ SAMPLING = "sampling"
 STORED = 400e6  # Bytes of draws at which a run that goes on until it converges stops, by default,
 MINIMUM_CAP = 100  # though not before each chain has this many.
 WATCHED = 200  # With over twice as many parameters, a check for convergence begins with so many, evenly spread.
+IMPROPER_DRAWS = 10  # Of each chain, at which a run that can never converge stops.
 FIRST_CHECK = 50  # Kept draws of each chain, at least, before the first check,
 BETWEEN_CHECKS = 5  # and between two.
 NEAR = 1.5  # A run is near its end if it should converge within this many times its length so far.
@@ -54,6 +58,7 @@ class Driver:
         converged_at: the steps at which a check last ended the run: as converged, or for a fault that would last.
         mixed: the diagnostics of all parameters at that check, if it has just made them.
         capped: whether it stopped unconverged, at its cap.
+        improper: the fault, if the posterior is seen to be improper from the chains' starts.
     """
 
     def __init__(
@@ -74,6 +79,7 @@ class Driver:
         self.converged_at: int | None = None
         self.mixed: diagnostics.Mixing | None = None
         self.capped = False
+        self.improper: list[str] = []
 
     @property
     def target(self) -> Target:
@@ -92,8 +98,18 @@ class Driver:
                 self._restore(format1.read_snapshot(section, SNAPSHOT, target, self.sampler), section)
                 return
         self.warnings += target.prior.warnings
-        self.chains = self.sampler.init(precise_for_inputs(target), self.request.chains, self.generator)
+        self.chains = self.sampler.init(
+            with_flat_scales(precise_for_inputs(target)), self.request.chains, self.generator
+        )
+        self._check_propriety()
         self.context.journal.snapshot(self._capture, now=True)
+
+    def _check_propriety(self) -> None:
+        """Look for an improper posterior. Its trajectories never turn, so gradient methods then skip their warm-up."""
+        point = self.chains.state.point
+        self.improper = improper_at(self.target, self.columns.names, point.position, point.misfit)
+        if self.improper and self.sampler.needs_gradient and self.sampler.exact:
+            self.chains = replace(self.chains, adaptation=None)
 
     def warm_up(self, until_trained: bool = False) -> None:
         """Step and adapt until no adaptation is left or, if asked, until the surrogate is final."""
@@ -118,6 +134,7 @@ class Driver:
         store, draws = self.store, self.request.draws
         cap = min(self.sampler.cap_at(self.chains), STORED / (8 * self.posterior.dim)) * store.thin
         limit = draws or self.request.max_draws or max(MINIMUM_CAP, math.ceil(cap / self.request.chains))
+        limit = min(limit, IMPROPER_DRAWS * store.thin) if self.improper and not draws else limit
         expected = draws or NEAR * self.check_at
         with self.context.phase(SAMPLING):
             while store.steps < limit and (draws or self.converged_at != store.steps):
@@ -185,6 +202,7 @@ class Driver:
             "models": [(one.minimum_misfit, one.differentiable, one.dtype is None) for one in self.target.models],
             "warnings": list(self.warnings),
             "nan_solves": self.context.nan_solves,
+            "improper": self.improper,
             "failures": dict(self.context.failures),
             "store": tally,
             "moves": [moves.clone() for moves in self.moves],
@@ -203,5 +221,6 @@ class Driver:
             model.dtype = None if takes_any_dtype else self.target.prior.own_dtype
         self.warnings += snapshot["warnings"]
         self.context.nan_solves = snapshot["nan_solves"]
+        self.improper = snapshot.get("improper", [])
         self.context.failures = snapshot.get("failures", {})
         self.store.restore(snapshot["store"], section.rows(self.target.prior.device))

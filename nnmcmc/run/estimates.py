@@ -9,6 +9,7 @@ from warnings import warn
 import torch
 from torch import Generator
 
+from nnmcmc.approx.flat_scales import with_flat_scales
 from nnmcmc.approx.laplace import LaplaceApproximation
 from nnmcmc.approx.mode.precision import precise_for_inputs
 from nnmcmc.approx.optimisers.map_search import MapEstimate, checked_bands, fit_map
@@ -103,7 +104,7 @@ def working_on(posterior: Posterior, job: str, seed: int, context: RunContext) -
             target, device = Target.of(posterior, context), posterior.space.device
             if context.journal.notes.get("job") and (section := context.journal.current):
                 recognise_model(target.fine, section, device, check=True)
-            yield precise_for_inputs(target), Generator(device).manual_seed(int(seed) % 2**64)
+            yield with_flat_scales(precise_for_inputs(target)), Generator(device).manual_seed(int(seed) % 2**64)
     except NoGradient as reason:
         raise InputError(
             f"{job} needs the model's gradient, and autograd cannot take it ({str(reason).rstrip('.')}). "

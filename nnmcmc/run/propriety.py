@@ -6,6 +6,7 @@ the direction in which those vary most together.
 """
 
 import math
+import time
 from contextlib import suppress
 
 import torch
@@ -16,8 +17,10 @@ from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import ModelError, listed
 
 # All are empirical.
-DECADES = 12  # That a ray is followed for, at most. Two usually settle it.
+DECADES = 20  # That a ray is followed for, at most. Two usually settle it.
 LEVEL = 0.01  # A fall in the log of the mass in a decade, below which there is none.
+SLOW = 5.0  # Seconds by which a solve outlasts ten at the origin, that end a ray. A stiff solver only gets slower.
+EXTREME = 1e30  # Beyond this, and below its inverse, a model that has no answer has overflowed.
 STEADY = 0.9  # A fall that is this fraction of the one before is that of a power law, or of a lighter tail.
 AS_ZERO = 1e9  # A log density so far below the best is taken for zero, which programs often write as -1e30.
 RIDGE = 30.0  # Widths of the draws. So far out, a Cauchy's log density has fallen by 7,
@@ -27,30 +30,43 @@ MOST_RAYS = 100  # Coordinates that are followed, evenly chosen.
 NAMED = 10
 
 
-def impropriety(target: Target, names: list[str], draws: Tensor, log_density: Tensor) -> list[str]:
-    """Return a sentence if the posterior of ``(chains, draws, dim)`` draws seems to have no finite mass."""
+def improper_at(target: Target, names: list[str], position: Tensor, misfit: Tensor, ridges: bool = False) -> list[str]:
+    """Return a sentence if the posterior seems to have no finite mass, seen from ``(n, dim)`` positions.
+
+    Args:
+        ridges: whether to follow the positions' principal axis too, which means something only if they are draws.
+    """
     prior = target.prior
     if prior.proper:
         return []
-    stride = math.ceil(log_density.numel() / USED_DRAWS)
-    positions = prior.to_free(draws[:, ::stride].flatten(0, 1).to(prior.device))
-    usable = positions.isfinite().all(1)
+    log_density = target.point(position, prior.evaluate(position)[1], misfit).log_density
     open_ended = prior.open_sides.nonzero()[:, 0]
-    loose = open_ended.tolist()  # If no draw is finite, the chains have run off.
-    if usable.any():
-        positions = positions[usable]
-        best = positions[log_density[:, ::stride].flatten()[usable].nan_to_num(-math.inf).argmax()]
-        rays = _Rays(target, best, median_and_width(positions)[1])
+    loose = open_ended.tolist()  # If no position is finite, the chains have run off.
+    doubt = ""
+    if (usable := log_density.isfinite()).any():
+        position = position[usable]
+        rays = _Rays(target, position[log_density[usable].argmax()], median_and_width(position)[1])
         chosen = loose[:: math.ceil(len(loose) / MOST_RAYS)]
         loose = [index for index in chosen if rays.levels_off(index, 1) or rays.levels_off(index, -1)]
-        loose = loose or rays.ridge(positions, open_ended)
+        if ridges and not loose:
+            loose = rays.ridge(position, open_ended)
+            doubt = ", or is far wider than the draws"
     if not loose:
         return []
     return [
-        "The posterior seems to be improper: its density does not die away along "
-        f"{listed([names[prior.column_of(index)] for index in loose], NAMED)}, where the prior is flat. No sampler can "
-        "converge to it. Give a proper prior there, or both bounds."
+        f"The posterior seems to be improper{doubt}: its density does not die away along "
+        f"{listed([names[prior.column_of(index)] for index in loose], NAMED)}, where the prior is flat. Give a proper "
+        "prior there, or both bounds."
     ]
+
+
+def improper_draws(target: Target, names: list[str], draws: Tensor, misfits: Tensor) -> list[str]:
+    """Do the same from ``(chains, draws, dim)`` draws and their misfits."""
+    if target.prior.proper:
+        return []
+    stride = math.ceil(misfits.numel() / USED_DRAWS)
+    position = target.prior.to_free(draws[:, ::stride].flatten(0, 1).to(target.prior.device))
+    return improper_at(target, names, position, misfits[:, ::stride].flatten(), ridges=True)
 
 
 class _Rays:
@@ -60,7 +76,9 @@ class _Rays:
         self._target = target
         self._origin = origin
         self._width = width
+        began = time.perf_counter()
         self._top = self._log_density(origin)
+        self._patience = 10 * (time.perf_counter() - began) + SLOW
 
     def levels_off(self, index: int, side: int) -> bool:
         """Say whether the mass in each decade of one parameter stops falling, on the lower (-1) or upper (1) side."""
@@ -70,15 +88,16 @@ class _Rays:
         for decade in range(1, DECADES + 1):
             position = self._origin.clone()
             position[index] += side * (decade * math.log(10) if is_logarithm else size * 10.0**decade)
+            began = time.perf_counter()
             mass = self._log_density(position) + (0 if is_logarithm else decade * math.log(10))
+            if mass == -math.inf:  # The chains may have gone on until the numbers ran out.
+                return abs(float(position[index])) > (math.log(EXTREME) if is_logarithm else EXTREME)
             fall = before - mass
-            if not mass > self._top - AS_ZERO or (fall > LEVEL and fall >= STEADY * last_fall > 0):
+            if mass < self._top - AS_ZERO or (fall > LEVEL and fall >= STEADY * last_fall > 0):
                 return False
-            # Within the draws' own spread the mass may well rise, so two decades beyond that must show it.
-            beyond = not is_logarithm or (decade - 2) * math.log(10) > RIDGE * self._width[index]
-            if decade > 2 and beyond and max(fall, last_fall) <= LEVEL:
-                return True
             before, last_fall = mass, fall
+            if time.perf_counter() - began > self._patience:
+                break
         return last_fall <= LEVEL
 
     def ridge(self, positions: Tensor, among: Tensor) -> list[int]:

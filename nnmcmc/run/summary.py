@@ -12,7 +12,7 @@ from nnmcmc.approx.surrogate.saved import SavedFilter
 from nnmcmc.problem.evaluator import FINE
 from nnmcmc.run import diagnostics, verdict
 from nnmcmc.run.driver import Driver
-from nnmcmc.run.propriety import impropriety
+from nnmcmc.run.propriety import improper_draws
 from nnmcmc.run.result import FORMAT_VERSION, Result
 from nnmcmc.run.storage import Moments
 from nnmcmc.util.context import Context
@@ -30,6 +30,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         parts = draws.split(max(1, diagnostics.CHUNK // draws[:, 0].numel()), dim=1)
         priors = [target.prior.log_prob(part.flatten(0, 1).to(target.prior.device)) for part in parts]
         log_prior = torch.cat([values.view(request.chains, -1) for values in priors], dim=1)
+        improper = driver.improper or ([] if stopped else improper_draws(target, names, draws, stats["misfit"]))
         stats["lp"] = log_prior + target.likelihood.from_misfit(stats["misfit"])
         for name in ("misfit", "proposal_misfit", "predicted_misfit"):
             stats[name] = target.likelihood.score(stats[name].where(stats[name].isfinite(), math.nan))
@@ -41,14 +42,13 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         review = evidence.review
 
         # Faults deny convergence. The other warnings do not.
-        faults = unresolved(target, names, draws, store.counts["accepted"], may_solve=not stopped)
+        faults = improper + unresolved(target, names, draws, store.counts["accepted"], may_solve=not stopped)
         faults += [*target.prior.faults_in(draws, log_prior), *evidence.lasting_faults]
         if sampler.mixes:
-            faults += verdict.mixing_faults(mixed, names, driver.capped, bool(evidence.lasting_faults))
+            faults += verdict.mixing_faults(mixed, names, driver.capped, bool(evidence.lasting_faults or improper))
         faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
         faults += verdict.unvisited_modes(chains.start, draws, sampler.mixes)
-        faults += [] if stopped else impropriety(target, names, draws, stats["lp"])
         rows = _parameter_rows(names, values, moments, mixed)
         for index in np.flatnonzero(driver.columns.fixed):
             rows[index] |= dict.fromkeys(("ess", "ess_tail", "rhat"))

@@ -107,6 +107,7 @@ def test_two_nodes_give_the_draws_of_one_process_even_if_a_worker_is_killed(two_
 
         check_that_workers_share_the_programs_path_and_dtype(pool.RayPool(ray, workers), tmp_path, monkeypatch)
         check_that_any_error_of_the_model_keeps_its_words(workers)
+        check_that_points_which_fail_are_rejected_alike(workers)
         monkeypatch.setattr(pool, "RETRIES", 0)
         check_that_a_crash_names_its_own_parameters(pool.RayPool(ray, workers))
 
@@ -154,6 +155,21 @@ def check_that_any_error_of_the_model_keeps_its_words(workers):
 
         with pytest.raises(nnmcmc.ModelError, match=f"model raised {words}. Parameters"):
             brief("metropolis", posterior_of(failing), workers=workers)
+
+
+def check_that_points_which_fail_are_rejected_alike(workers):
+    def forward(p):
+        if (p["w"] > 0.7).any():
+            raise ValueError("too heavy")
+        return bent(p["m"])
+
+    prior = {"m": nnmcmc.Flat(shape=3), "w": torch.distributions.Uniform(0.0, 1.0)}
+    data = posterior_of().likelihood.data
+    posterior = nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(forward, data, torch.distributions.Uniform(0.2, 0.4)))
+    shared, alone = (brief("mala", posterior, draws=6, workers=w) for w in (workers, None))
+    assert shared.draws.equal(alone.draws)
+    for key in ("failed_solves", "fine_solves"):
+        assert shared.summary[key] == alone.summary[key] > 0
 
 
 def check_that_a_crash_names_its_own_parameters(workers):

@@ -52,6 +52,7 @@ class Prior:
     """
 
     _origin: "Prior | None" = None  # What this is a changed copy of.
+    _stand_in: tuple[Tensor, Tensor] | None = None  # The centre and the scale of ``with_stand_in``.
 
     def __init__(self, distribution: Distribution | Mapping[str, Distribution]) -> None:
         if isinstance(distribution, Mapping):
@@ -116,13 +117,23 @@ class Prior:
         other._take(self.coordinates.as_declared())
         return other
 
+    def with_stand_in(self, centre: Tensor, scale: Tensor) -> "Prior":
+        """Return the same prior, whose improper parts' draws are scaled and then shifted, in free coordinates."""
+        other = self._copy()
+        other._stand_in = centre, scale
+        return other
+
     def stored(self) -> dict[str, Any]:
         """Describe a copy by how it differs from the posterior's own prior, which no checkpoint holds."""
-        return {"origin": self._origin, "float64": self.dtype != self.own_dtype, "declared": self.coordinates.declared}
+        flags = {"float64": self.dtype != self.own_dtype, "declared": self.coordinates.declared}
+        return {"origin": self._origin, **flags, "stand_in": self._stand_in}
 
     @staticmethod
-    def restored(origin: "Prior", float64: bool, declared: bool) -> "Prior":
+    def restored(
+        origin: "Prior", float64: bool, declared: bool, stand_in: tuple[Tensor, Tensor] | None = None
+    ) -> "Prior":
         prior = origin.in_float64() if float64 else origin
+        prior = prior.with_stand_in(*stand_in) if stand_in else prior
         return prior.in_declared_coordinates() if declared else prior
 
     def _copy(self) -> "Prior":
@@ -301,13 +312,16 @@ class Prior:
         if self.proper:
             return position
         stand_in = stand_in_quantile(uniform(generator, count, self.free_dim), self.open_sides)
-        return stand_in.where(self._stands_in, position)
+        centre, scale = self._stand_in or (0.0, 1.0)
+        return (centre + scale * stand_in).where(self._stands_in, position)
 
     def log_density_of_draws(self, position: Tensor) -> Tensor:
         """Return the normalised ``(n,)`` log density of what ``draw`` draws from, at free coordinates."""
         if self.proper:
             return self.evaluate(position)[1]
-        total = stand_in_log_density(position, self.open_sides)[:, self._stands_in].sum(1)
+        centre, scale = self._stand_in or (0.0, position.new_ones(()))
+        terms = stand_in_log_density((position - centre) / scale, self.open_sides) - scale.log()
+        total = terms[:, self._stands_in].sum(1)
         return sum((part.evaluate(position[:, free])[1] for part, free in self._proper_parts), total)
 
     def pieces(self) -> list["Prior"]:

@@ -7,7 +7,7 @@ from torch import Generator
 from nnmcmc.approx.mode import find_modes
 from nnmcmc.approx.surrogate.correction import Correction, check_correction, corrected_coarse
 from nnmcmc.problem.target import Target
-from nnmcmc.samplers.base import WARM_UP, Chains, Cost, search_cost
+from nnmcmc.samplers.base import WARM_UP, Chains, Cost, Review, search_cost
 from nnmcmc.samplers.delayed.kernel import FIRST_STAGE_BOUND, DelayedAcceptance
 from nnmcmc.samplers.initialisation.start import start_around
 from nnmcmc.samplers.mcmc.random_walk import ACCEPTANCE, AdaptiveMetropolis, RandomWalk
@@ -47,6 +47,13 @@ class TwoStage(AdaptiveMetropolis):
         start = start_around(found, chains, generator)
         walk = RandomWalk.shaped(start, FIRST_STAGE_BOUND)
         return self.start_from(start, DelayedAcceptance(inner=walk, surrogate=surrogate))
+
+    def review(self, chains: Chains, counts: dict[str, int]) -> Review:
+        review = super().review(chains, counts)
+        if "coarse" not in chains.density.context.failures:
+            return review
+        fault = "two-stage may miss the part of the posterior where the coarse model raises. Use multilevel."
+        return review._replace(faults=(*review.faults, fault))
 
     def cost(self, dim: int, chains: int, coarse: bool, draws: int) -> Cost:
         trials = chains * (self.warmup_steps(dim) + draws)
