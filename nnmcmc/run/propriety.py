@@ -1,8 +1,8 @@
 """Whether the data confine the parameters whose prior is improper.
 
 Chains can mix well about a peak although the density levels off beyond it, and so has no finite mass. No statistic of
-the draws shows that. So the density is followed outwards from the best draw: along each improper coordinate, and along
-the direction in which those vary most together.
+the draws shows that. So the density is followed outwards from the best draw: along each improper coordinate, along
+the direction that its gradients are blind to, and along that in which the draws vary most together.
 """
 
 import math
@@ -25,6 +25,7 @@ STEADY = 0.9  # A fall that is this fraction of the one before is that of a powe
 AS_ZERO = 1e9  # A log density so far below the best is taken for zero, which programs often write as -1e30.
 RIDGE = 30.0  # Widths of the draws. So far out, a Cauchy's log density has fallen by 7,
 RIDGE_FALL = 3.0  # and a ridge's by less than this.
+NULL_REACH = 1e8  # Conditional widths. A proper posterior so long has a precision that is singular in float64.
 USED_DRAWS = 2000
 MOST_RAYS = 100  # Coordinates that are followed, evenly chosen.
 NAMED = 10
@@ -48,6 +49,7 @@ def improper_at(target: Target, names: list[str], position: Tensor, misfit: Tens
         rays = _Rays(target, position[log_density[usable].argmax()], median_and_width(position)[1])
         chosen = loose[:: math.ceil(len(loose) / MOST_RAYS)]
         loose = [index for index in chosen if rays.levels_off(index, 1) or rays.levels_off(index, -1)]
+        loose = loose or rays.null_direction((prior.open_sides == 2).nonzero()[:, 0])
         if ridges and not loose:
             loose = rays.ridge(position, open_ended)
             doubt = ", or is far wider than the draws"
@@ -100,6 +102,25 @@ class _Rays:
                 break
         return last_fall <= LEVEL
 
+    def null_direction(self, among: Tensor) -> list[int]:
+        """Return the coordinates of a direction that the density does not depend on, as with collinear predictors.
+
+        Every gradient is at right angles to such a direction, so a few of them give it to within rounding.
+        """
+        if not self._target.fine.differentiable or not 2 <= len(among) <= MOST_RAYS:
+            return []
+        steps = torch.diag(self._width)[among]
+        gradients = self._target.gradients(self._origin + torch.cat([steps, -steps[:1]]))[:, among]
+        sizes = gradients.abs().amax(0)
+        if not (sizes.isfinite() & (sizes > 0)).all():
+            return []
+        axis = torch.linalg.svd(gradients / sizes, full_matrices=False)[2][-1]
+        # Each coordinate's width, when the others are fixed, is about the root of its step over its gradient.
+        lengths = (self._width[among] / sizes).sqrt()
+        direction = axis / sizes
+        step = direction * NULL_REACH / (direction / lengths).norm()
+        return self._still_high(among, step, axis)
+
     def ridge(self, positions: Tensor, among: Tensor) -> list[int]:
         """Return the coordinates of the draws' principal axis, if the density is still high far out along it."""
         if len(among) < 2:
@@ -109,10 +130,14 @@ class _Rays:
         if not (spread.isfinite() & (spread > 0)).all():
             return []
         _, values, axes = torch.linalg.svd(offsets / spread / math.sqrt(len(offsets)), full_matrices=False)
-        step = torch.zeros_like(self._origin).index_put((among,), RIDGE * values[0] * axes[0] * spread)
+        return self._still_high(among, RIDGE * values[0] * axes[0] * spread, axes[0])
+
+    def _still_high(self, among: Tensor, step: Tensor, axis: Tensor) -> list[int]:
+        """Return the main coordinates of ``axis`` if the density has hardly fallen after a step either way."""
+        step = torch.zeros_like(self._origin).index_put((among,), step)
         if not any(self._log_density(self._origin + side * step) > self._top - RIDGE_FALL for side in (1, -1)):
             return []
-        return among[axes[0].abs() >= axes[0].abs().max() / 2].tolist()
+        return among[axis.abs() >= axis.abs().max() / 2].tolist()
 
     def _log_density(self, position: Tensor) -> float:
         """Return the log density, or minus infinity if the model has no answer so far from the posterior."""

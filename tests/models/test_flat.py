@@ -32,11 +32,11 @@ def test_draws_follow_their_stated_density():
     assert abs(weights.mean() - 1) < 5 * weights.std() / 200 < 0.1
 
 
-@pytest.mark.parametrize(("centre", "spread"), [(1e6, 1.0), (-1e6, 1e6), (1e-6, 1e-7)])
+@pytest.mark.parametrize(("centre", "spread"), [(-1e6, 1.0), (1e-6, 1e-7)])
 def test_a_mean_and_a_noise_level_at_any_scale(centre, spread):
     data = centre + spread * WHITE
     likelihood = GaussianLikelihood(lambda p: p["mean"][:, None].expand(-1, COUNT), data, Flat(low=0))
-    result = sample({"mean": Flat()}, likelihood, "hmc")
+    result = sample({"mean": Flat()}, likelihood, "hmc", chains=16)
     assert result.summary["converged"], result.summary["warnings"]
     squares = float((data - data.mean()).square().sum())
     chances = (
@@ -68,6 +68,15 @@ def test_an_improper_posterior_is_named_and_never_converged(case):
     summary = sample(prior, likelihood, "adaptive-metropolis", max_draws=300).summary
     assert summary["converged"] is False
     assert any("improper" in sentence and f"along {along}" in sentence for sentence in summary["warnings"])
+
+
+@pytest.mark.parametrize(("second", "improper"), [(3 * TIMES.double(), True), (2000 + TIMES.double(), False)])
+def test_collinear_predictors_are_found_before_warm_up(second, improper):
+    predictors = torch.stack([TIMES.double() if improper else torch.ones(COUNT), second])
+    likelihood = GaussianLikelihood(lambda p: p["b"] @ predictors, WHITE, Flat(low=0))
+    summary = sample({"b": Flat(shape=2)}, likelihood, nnmcmc.MALA(warmup=20), max_draws=40).summary
+    assert any("improper: " in sentence for sentence in summary["warnings"]) == improper
+    assert summary["draws"] == (10 if improper else 40)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def test_the_likelihood_and_the_quantiles_of_sigma_are_those_of_quadrature(prior
 
 def test_the_joint_posterior_is_that_of_quadrature(tmp_path):
     posterior = Posterior(Normal(torch.zeros(1), 1.0), GaussianLikelihood(constant, DATA, HalfNormal(1.0)))
-    result = nnmcmc.sample(posterior, "hmc", chains=32, draws=200, seed=0, progress=False, file=tmp_path / "d.npy")
+    result = nnmcmc.sample(posterior, "mala", chains=32, draws=200, seed=0, progress=False, file=tmp_path / "d.npy")
     mean, sigma = np.meshgrid(np.linspace(-4, 5, 300), np.linspace(0.02, 6, 300))
     weights = stats.norm.pdf(DATA.numpy()[:, None, None], mean, sigma).prod(0) * np.exp(-(mean**2 + sigma**2) / 2)
     for statistic in (lambda m, s: m, lambda m, s: s, lambda m, s: s**2, lambda m, s: m * s):

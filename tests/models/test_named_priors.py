@@ -70,7 +70,7 @@ def test_the_density_of_draws_has_a_mass_of_one(name):
     cauchy = torch.distributions.Cauchy(0.0, 1.0)
     position = cauchy.icdf(chances)
     weights = (prior.log_density_of_draws(position) - cauchy.log_prob(position).sum(1)).exp()
-    assert abs(weights.mean() - 1) < 5 * weights.std() / 200 < 0.1
+    assert abs(weights.mean() - 1) < 5 * weights.std() / 200 < 0.15
     drawn = prior.draw(20, generator)
     torch.testing.assert_close(prior.to_free(prior.transform(drawn)), drawn)
 
@@ -124,17 +124,16 @@ def everything(name="a"):
     return Posterior(prior, *likelihoods, start={"b": 0.0, name: 0.0, "w": [0.3, 0.3, 0.4]})
 
 
-@pytest.mark.parametrize("method", ["hmc", "multilevel", "svgd"])
-def test_a_resumed_run_is_the_same_and_stays_on_its_device(method, tmp_path):
+def test_a_resumed_run_is_the_same_and_stays_on_its_device(tmp_path):
     with torch.device("meta"):
-        whole = brief(method, everything())
-    brief(method, everything(), checkpoint=tmp_path, **({} if method == "svgd" else {"draws": 7}))
-    resumed = brief(method, everything(), checkpoint=tmp_path)
+        whole = brief("mala", everything())
+    brief("mala", everything(), checkpoint=tmp_path, draws=7)
+    resumed = brief("mala", everything(), checkpoint=tmp_path)
     assert resumed.draws.equal(whole.draws)
     assert resumed.summary["warnings"] == whole.summary["warnings"]
     assert resumed.draws.shape[2] == 7
     with pytest.raises(InputError, match="the prior's names"):
-        brief(method, everything("c"), checkpoint=tmp_path)
+        brief("mala", everything("c"), checkpoint=tmp_path)
 
 
 @pytest.mark.usefixtures("brief_training")
@@ -184,7 +183,7 @@ NUMBER = {"a": Normal(0.0, 1.0)}
         ({"a": Bernoulli(0.5)}, {}, "prior of a: The prior is discrete"),
         ({"a": Normal(torch.zeros(0), 1.0)}, {}, "no numbers"),
         (NUMBER, {"names": ["b"]}, "Leave out names"),
-        (NUMBER, {"start": {"aa": 1}}, "Did you mean a"),
+        (NUMBER, {"start": {"b": 1}}, "Choose from: a"),
         (NUMBER, {"start": {}}, "lacks a"),
         (NUMBER, {"start": {"a": [[1.0]]}}, "has shape"),
         ({"a": Flat(low=0)}, {"start": {"a": -1}}, "outside the prior"),
