@@ -29,7 +29,7 @@ ENTRIES: dict[str, list[Entry]] = {
     "aristoff-bangerth": [
         ("tinyda", {"subchain": 20, "proposal": "walk"}),
         ("emcee", {"walkers": 130, "move": "de"}),
-        *(NNMCMC, STUDENT, ("adaptive-metropolis", {}), ("hmc", {})),
+        *(NNMCMC, STUDENT, ("adaptive-metropolis", {}), ("hmc", {}), ("auto", {})),
     ],
 }
 
@@ -52,6 +52,10 @@ def peers(benchmark: Benchmark) -> None:
         wanted = [(peer, 5) for peer in PEERS if problem.startswith("midland")]
         if problem == "midland-interfaces":
             wanted.append((max(set(best) - set(PEERS), key=best.get), 3))
+        if "auto" in best:
+            for rival in ("emcee", "hmc"):
+                ratio = best["auto"] / best[rival]
+                benchmark.target(f"{problem}: auto gives the ESS a second of {rival}", f"{ratio:.1f}", ratio >= 1)
         for rival, least in wanted:
             ratio = ours / best[rival]
             benchmark.target(f"{problem}: {least} times the ESS a second of {rival}", f"{ratio:.1f}", ratio >= least)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 LEVELS = np.array([0.05, 0.95])
-TABLE = Path(__file__).with_name("references.json")
+TABLE = Path(__file__).parent / "references" / "answers.json"
 
 
 @dataclass(frozen=True)
@@ -59,23 +59,27 @@ def from_draws(
 
 
 def from_weighted_draws(values: np.ndarray, log_weights: np.ndarray) -> Answer:
-    """Summarise ``(count, n)`` independent draws of a proposal, with their unnormalised importance weights.
+    """Summarise ``(draws, chains, n)`` values of independent chains, with their unnormalised importance weights.
 
-    The errors are those of self-normalised importance sampling (Owen, Monte Carlo theory, methods and examples, 9.2).
+    The errors are those of self-normalised importance sampling, with each chain's draws summed first.
     """
     scaled = np.exp(log_weights - log_weights.max())
     weights = scaled / scaled.sum()
-    mean = weights @ values
-    quantiles = np.quantile(values, LEVELS, axis=0, weights=weights, method="inverted_cdf")
-    below = (values <= quantiles[:, None]) - LEVELS[:, None, None]
+
+    def error(deviations: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((weights[..., None] * deviations).sum(0), axis=0)
+
+    flat, by_chain = values.reshape(-1, values.shape[2]), scaled.mean(0)
+    mean = weights.ravel() @ flat
+    quantiles = np.quantile(flat, LEVELS, axis=0, weights=weights.ravel(), method="inverted_cdf")
     return Answer(
         mean,
-        np.sqrt(weights**2 @ (values - mean) ** 2),
-        np.sqrt(weights @ (values - mean) ** 2),
+        error(values - mean),
+        np.sqrt(weights.ravel() @ (flat - mean) ** 2),
         quantiles,
-        np.sqrt(weights**2 @ below**2),
-        log_evidence=float(log_weights.max() + np.log(scaled.mean())),
-        log_evidence_error=float(scaled.std() / scaled.mean() / np.sqrt(len(scaled))),
+        np.array([error((values <= at) - level) for at, level in zip(quantiles, LEVELS, strict=True)]),
+        log_evidence=float(log_weights.max() + np.log(by_chain.mean())),
+        log_evidence_error=float(by_chain.std() / by_chain.mean() / np.sqrt(len(by_chain))),
     )
 
 
@@ -84,7 +88,7 @@ def fraction_error(fraction: np.ndarray, count: np.ndarray | int) -> np.ndarray:
 
 
 def stored(name: str) -> Answer:
-    """Read an answer that ``scripts/suite --remake-reference`` wrote."""
+    """Read an answer that ``scripts/suite --remake-references`` wrote."""
     row = json.loads(TABLE.read_text())[name]
     known = {field.name: row[field.name] for field in fields(Answer) if field.name in row}
     return Answer(**{key: np.array(value) if isinstance(value, list) else value for key, value in known.items()})

@@ -3,9 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
+
+EDGE = 1e-15  # Nearer than this to 0 or 1, a quantile may round to infinity.
 
 
 class Blocks(Distribution):
@@ -59,3 +63,14 @@ def prior_of(family: str, size: int, *arguments: Any) -> Distribution:
     return make(
         *(torch.tensor(one, dtype=torch.float64).expand(size).clone() for one in arguments), validate_args=False
     )
+
+
+def from_cube(prior: Distribution, cube: np.ndarray) -> Tensor:
+    """Map ``(n, dim)`` points of the unit cube to the parameters that have those quantiles under the prior."""
+    if isinstance(prior, Blocks):
+        blocks = zip(prior.parts, np.split(cube, np.cumsum(prior.sizes)[:-1], axis=1), strict=True)
+        return torch.cat([from_cube(part, block) for part, block in blocks], 1)
+    inside = cube.clip(EDGE, 1 - EDGE)
+    if isinstance(prior, distributions.Gamma):  # torch has no quantile function for it.
+        return torch.from_numpy(gammaincinv(prior.concentration.numpy(), inside)) / prior.rate
+    return prior.icdf(torch.from_numpy(inside))

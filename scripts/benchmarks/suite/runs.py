@@ -1,0 +1,81 @@
+"""Which runs the suite consists of, and the making and scoring of each."""
+
+import json
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from benchmarks.suite import PROBLEMS, ours, rivals
+from benchmarks.suite.answers import Answer
+from benchmarks.suite.problem import Problem
+from benchmarks.suite.scoring import score
+from nnmcmc import Posterior
+from nnmcmc.samplers import by_name
+
+SEEDS = 3
+SEEDS_OF_AUTO_WHERE_HARD = 10
+HARD = {"multimodal", "heavy-tailed"}
+Record = dict[str, Any]
+
+
+class Run(NamedTuple):
+    """``setting`` names one of a rival's ``SETTINGS``, and is empty for our methods."""
+
+    problem: str
+    method: str
+    setting: str
+    seed: int
+
+    def file(self, folder: Path) -> Path:
+        return folder / ("_".join(str(part) for part in self if part != "") + ".json")
+
+
+def plan(problems: list[Problem], methods: list[str], seeds: int | None) -> Iterator[Run]:
+    """List the runs, problem by problem. A method that needs a gradient is skipped where there is none."""
+    for problem in problems:
+        for method in methods:
+            needs_gradient = method == "nutpie" if method in rivals.SETTINGS else by_name(method).needs_gradient
+            if needs_gradient and "gradient" not in problem.tags:
+                continue
+            default = SEEDS_OF_AUTO_WHERE_HARD if method == "auto" and problem.tags & HARD else SEEDS
+            for setting in rivals.SETTINGS.get(method, [""]):
+                yield from (Run(problem.name, method, setting, seed) for seed in range(seeds or default))
+
+
+def make(run: Run, folder: Path, limit: float, pythons: dict[str, Path]) -> Record:
+    """Make a run and score it. Write its draws, and then its record."""
+    problem, (posterior, answer) = PROBLEMS[run.problem], _prepared(run.problem)
+    if run.method in rivals.SETTINGS:
+        outcome = rivals.run(posterior, run.method, run.setting, run.seed, limit, pythons[run.method])
+    else:
+        outcome = ours.run(posterior, run.method, run.seed, limit)
+    record = run._asdict() | {key: value for key, value in vars(outcome).items() if key not in ("draws", "weights")}
+    record |= {"limit": limit, "ess": outcome.ess, "score": None, "log_evidence_off_by": None}
+    if outcome.log_evidence is not None and answer.log_evidence is not None:
+        record["log_evidence_off_by"] = outcome.log_evidence - answer.log_evidence
+    if record["ess"]:
+        modes = problem.mode_of(outcome.draws) if problem.mode_of else None
+        record["score"] = score(answer, problem.quantities(outcome.draws), modes, outcome.weights)._asdict()
+        arrays = {"draws": outcome.draws} | ({} if outcome.weights is None else {"weights": outcome.weights})
+        np.savez(run.file(folder).with_suffix(".npz"), **arrays)
+    partial = run.file(folder).with_suffix(".partial")
+    partial.write_text(json.dumps(record, indent=1) + "\n")
+    partial.replace(run.file(folder))
+    return record
+
+
+@cache
+def _prepared(name: str) -> tuple[Posterior, Answer]:
+    """Make a problem's posterior and answer. Each model is called once, so that no run pays for compiling it."""
+    problem = PROBLEMS[name]
+    posterior = problem.posterior()
+    model = posterior.space.to_parameters(posterior.space.draw(1, torch.Generator().manual_seed(0)))
+    for likelihood in (posterior.likelihood, *posterior.coarse_levels):
+        likelihood(model)
+    if "gradient" in problem.tags:
+        posterior.likelihood.misfit_and_gradient(model)
+    return posterior, problem.answer()
