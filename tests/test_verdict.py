@@ -165,3 +165,11 @@ def test_a_fault_of_the_method_ends_the_run_at_its_first_check():
     assert (summary["converged"], summary["draws"], summary["pareto_k"]) == (False, 100, None)
     assert summary["warnings"][0] == "It is faulty."
     assert "mend the other fault first" in summary["warnings"][1]
+
+
+def test_only_a_heavy_tail_makes_the_moments_unreliable():
+    kinds = {"normal": stats.norm, "skewed": stats.expon, "flat": stats.uniform, "heavy": stats.pareto(1.2, scale=1)}
+    draws = np.stack([kind.rvs(size=(4, 1000), random_state=0) for kind in kinds.values()], axis=2)
+    for sign in (1, -1):
+        (sentence,) = verdict.heavy_tails(sign * draws, list(kinds), diagnostics.mixing(draws))
+        assert [name for name in kinds if f"{name} (Pareto k" in sentence] == ["heavy"]

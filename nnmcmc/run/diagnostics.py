@@ -188,6 +188,18 @@ def intervals(draws: np.ndarray) -> np.ndarray:
     return _of_each(lambda part: shortest_interval(part, HPD), draws)
 
 
+def energy_fraction(energy: np.ndarray, dim: int) -> float | None:
+    """Compute the E-BFMI (Betancourt, 2016) of ``(chains, draws)`` Hamiltonians; None if they are too few.
+
+    It is the variance of the change that a fresh momentum makes in the energy, over the energy's own variance within
+    chains. The first is ``dim``. That is used in place of the usual estimate of it, which thinning would spoil.
+    """
+    if energy.size < MINIMUM_ESS or energy.shape[1] < 2:
+        return None
+    variance = float(energy.var(1, ddof=1).mean())
+    return dim / variance if 0 < variance < math.inf else None
+
+
 def stuck_chains(accepted: np.ndarray) -> list[str]:
     """Return a warning for each chain of ``(chains, draws)`` that stood still far longer than chance allows."""
     length = accepted.shape[1]

@@ -54,8 +54,9 @@ def sample(
     Args:
         method: a method's name, for its defaults, or a sampler object with settings.
         chains: they go through the model together, as one batch. By default 4; for SVGD they are the particles.
-        draws: made by each chain after warm-up. By default the run goes on until every bulk and tail ESS is 400
-            and every R-hat is at most 1.01.
+        draws: made by each chain after warm-up. By default the run goes on until it converges, or shows a fault that
+            more draws cannot mend. Converged means a bulk and a tail ESS of 400 and an R-hat of at most 1.01, with an
+            allowance for chance above 20 parameters, and no sign of missed mass; see docs/results.md.
         max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``,
             40,000 for ``nuts``, and 200,000 for the others.
         seed: the same seed gives the same draws. By default a fresh one, which the summary records.

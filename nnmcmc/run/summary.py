@@ -85,6 +85,8 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         summary |= {"pareto_k": _number(weights.shape), "unseen_mass": weights.unseen_mass}
     if (start := chains.start).searches:
         summary["mode_search"] = {"searches": start.searches, "modes": len(start.modes), "agreed": start.agreed}
+    if evidence.bfmi is not None:
+        summary["e_bfmi"] = evidence.bfmi
     if laplace := chains.start.laplace:
         spectrum = laplace.eigenvalues
         summary["laplace"] = {"rank": len(spectrum), "largest": float(spectrum[0]), "least": float(spectrum[-1])}
@@ -125,6 +127,7 @@ def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixin
     if bounds := target.prior.bounds():
         warnings += diagnostics.pressed_bounds(values, driver.posterior.names, *(side.cpu().numpy() for side in bounds))
     warnings += _failed_solves(driver.context)
+    warnings += verdict.heavy_tails(values, driver.posterior.names, mixed)
     warnings += rounded_data(target)
     if thin > 1 and not mixed.converged and (kept := values[..., 0].size) < FEW_DRAWS:
         warnings.append(f"thin = {thin} leaves {kept:,} draws to judge by. Lower it.")

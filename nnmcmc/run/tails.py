@@ -50,6 +50,19 @@ def fit_pareto(excess: np.ndarray) -> tuple[float, float]:
     return (count * shape + PRIOR[0] * PRIOR[1]) / (count + PRIOR[1]), float(-shape / rate * largest)
 
 
+def heavier_tail(draws: np.ndarray) -> float:
+    """Return the larger Pareto k of the two tails of one parameter's draws."""
+    values = draws.astype(float).ravel()
+    return float(np.fmax(fit_pareto(excesses(values))[0], fit_pareto(excesses(-values))[0]))
+
+
+def kurtosis(draws: np.ndarray) -> np.ndarray:
+    """Return each parameter's kurtosis, which sets the error of its variance, from ``(chains, draws, dim)``."""
+    offsets = draws - draws.mean((0, 1))
+    squares = np.square(offsets / np.abs(offsets).max((0, 1)))
+    return np.square(squares).mean((0, 1)) / squares.mean((0, 1)) ** 2
+
+
 class WeightTail(NamedTuple):
     """The upper tail of ``size`` importance weights.
 

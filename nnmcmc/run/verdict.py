@@ -7,26 +7,41 @@ import torch
 from torch import Tensor
 
 from nnmcmc.approx.mode.multistart import MOST_MODES
-from nnmcmc.run.diagnostics import MAXIMUM_RHAT, MINIMUM_ESS, Mixing
+from nnmcmc.run.diagnostics import MAXIMUM_RHAT, MINIMUM_ESS, Mixing, by_columns, energy_fraction
 from nnmcmc.run.storage import Store
-from nnmcmc.run.tails import IMPRACTICAL, WeightTail, weight_tail
+from nnmcmc.run.tails import IMPRACTICAL, WeightTail, heavier_tail, kurtosis, weight_tail
 from nnmcmc.samplers.base import Chains, Review, Sampler
 from nnmcmc.samplers.initialisation.start import Start
+from nnmcmc.util.errors import listed
 
-# All are empirical.
+MINIMUM_BFMI = 0.3  # Betancourt (2016).
+# The rest are empirical.
 MISSED_MASS = 0.02  # In modes or tails that no chain visited, from which a run has not converged.
 # A run gives up on a heavy tail of weights once it has so many of them, if so much of the mass is still unseen.
 HOPELESS = (2000, 4 * MISSED_MASS)
 MODE_ESS = 50  # Effective draws, of whether a chain is in a mode, that its weight must rest on.
+SETTLED = 500  # Steps of each chain after which a low E-BFMI is not put down to the start.
+# A parameter's moments are unreliable if its Pareto k is over the first, which makes that of its squares
+# impractical, and the relative error of its standard deviation is over the second.
+HEAVY = (IMPRACTICAL / 2, 0.1)
+NAMED = 10  # Parameters, in a warning.
 APART = 1.1  # An R-hat that shows long chains to be in different places.
 
 
 class Evidence(NamedTuple):
-    """What a run's stopping rule and its verdict both go by, beside the mixing of its chains."""
+    """What a run's stopping rule and its verdict both go by, beside the mixing of its chains.
+
+    Attributes:
+        steps: of each chain, after warm-up.
+        weights: the tail of the statistic ``log_weight``, if the kernel stores it.
+        bfmi: the E-BFMI of the statistic ``energy``, likewise.
+    """
 
     start: Start
     review: Review
+    steps: int
     weights: WeightTail | None
+    bfmi: float | None
 
     @staticmethod
     def of(sampler: Sampler, chains: Chains, store: Store) -> "Evidence":
@@ -34,17 +49,32 @@ class Evidence(NamedTuple):
         review = sampler.review(chains, store.counts | {"draws": store.steps * len(stats["accepted"])})
         weighted = sampler.exact and "log_weight" in stats
         weights = weight_tail(stats["log_weight"].cpu().numpy(), store.thin) if weighted else None
-        return Evidence(chains.start, review, weights)
+        bfmi = energy_fraction(stats["energy"].cpu().numpy(), chains.density.dim) if "energy" in stats else None
+        return Evidence(chains.start, review, store.steps, weights, bfmi)
 
     @property
     def lasting_faults(self) -> list[str]:
         """The faults that more draws cannot mend. A run that goes on until it converges stops at any."""
-        return [*self.review.faults, *search_faults(self.start), *(self._weight_faults() if self._hopeless else [])]
+        return [*self.review.faults, *search_faults(self.start), *self._statistical_faults(lasting=True)]
 
     @property
     def passing_faults(self) -> list[str]:
         """The faults that more draws may mend. Such a run goes on while there are any."""
-        return [] if self._hopeless else self._weight_faults()
+        return self._statistical_faults(lasting=False)
+
+    def _statistical_faults(self, lasting: bool) -> list[str]:
+        weights = self._weight_faults() if self._hopeless == lasting else []
+        return weights + (self._energy_faults() if (self.steps >= SETTLED) == lasting else [])
+
+    def _energy_faults(self) -> list[str]:
+        if self.bfmi is None or self.bfmi >= MINIMUM_BFMI:
+            return []
+        return [
+            f"The chains cross the posterior's levels of energy too slowly (E-BFMI = {self.bfmi:.2f}; {MINIMUM_BFMI} "
+            "needed), so they may miss a funnel's neck or a heavy tail, and the intervals may be too narrow. "
+            "Reparameterise: write a hierarchical model in its non-centred form. If the traces still drift at their "
+            "start, give a longer warmup."
+        ]
 
     @property
     def _hopeless(self) -> bool:
@@ -89,6 +119,21 @@ def mixing_faults(mixed: Mixing, names: list[str], capped: bool, cut_short: bool
     if mixed.rhat[high] > APART and mixed.length > MINIMUM_ESS:
         sentences.append("If the traces lie in separate bands, use a method that crosses modes, such as nnmcmc.")
     return [" ".join(sentences)]
+
+
+def heavy_tails(draws: np.ndarray, names: list[str], mixed: Mixing) -> list[str]:
+    """Return a warning if some parameter's tail leaves its mean or standard deviation to a few far draws."""
+    if not mixed.converged:
+        return []
+    errors = np.sqrt((by_columns(kurtosis, draws) - 1).clip(min=0) / mixed.lesser_ess) / 2
+    shapes = {index: heavier_tail(draws[..., index]) for index in np.flatnonzero(errors > HEAVY[1])}
+    heavy = [f"{names[index]} (Pareto k = {shape:.2f})" for index, shape in shapes.items() if shape > HEAVY[0]]
+    if not heavy:
+        return []
+    return [
+        f"The posterior has a heavy tail in {listed(heavy, NAMED)}. The mean and standard deviation hang on a few far "
+        "draws there, and may not exist. Use the median and the interval."
+    ]
 
 
 def search_faults(start: Start) -> list[str]:

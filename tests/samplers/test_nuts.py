@@ -86,11 +86,12 @@ def test_an_unstable_step_that_overflows_is_a_divergence_and_no_wall(generator):
     assert (bool(info.diverging), bool(info.reached_wall), bool(info.accepted)) == (True, False, False)
 
 
-def test_a_funnel_diverges_and_is_not_converged():
-    result = run(funnel(3), NUTS(warmup=30, max_tree_depth=4, target_acceptance=0.6), chains=64, draws=30, thin=3)
+def test_a_given_step_is_never_split_so_a_funnel_diverges_and_is_not_converged():
+    result = run(funnel(3), NUTS(step_size=1.0, max_tree_depth=4, **FIXED), chains=64, draws=30, thin=3)
     assert result.summary["converged"] is False
     assert result.summary["divergences"] > result.stats["diverging"].sum() > 0
-    assert "Raise target_acceptance above 0.6" in " ".join(result.summary["warnings"])
+    assert result.summary["refined_trajectories"] == 0
+    assert "Lower step_size, or leave it out" in " ".join(result.summary["warnings"])
 
 
 def test_one_divergence_is_a_fault_and_a_full_tree_or_a_wall_is_a_warning():

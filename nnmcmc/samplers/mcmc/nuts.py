@@ -13,9 +13,8 @@ from nnmcmc.samplers.base import Chains, Review
 from nnmcmc.samplers.initialisation.bulk import start_in_bulk
 from nnmcmc.samplers.initialisation.preconditioning import RANK, Preconditioning
 from nnmcmc.samplers.initialisation.start import Start
-from nnmcmc.samplers.mcmc.hmc import ACCEPTANCE, first_leapfrog_step
+from nnmcmc.samplers.mcmc.hmc import ACCEPTANCE, LeapfrogSampler
 from nnmcmc.samplers.mcmc.trajectory import NoUTurn
-from nnmcmc.samplers.preconditioned import Preconditioned
 from nnmcmc.util.errors import InputError, require_count
 
 TREE_DEPTH = 10  # Stan's default.
@@ -27,11 +26,12 @@ OFTEN = 0.5  # The fraction of trajectories from which walls are worth a warning
 
 
 @dataclass(frozen=True, kw_only=True)
-class NUTS(Preconditioned):
+class NUTS(LeapfrogSampler):
     """The No-U-Turn Sampler: HMC that chooses each trajectory's length (Hoffman and Gelman, 2014). Exact.
 
-    Warm-up adapts a diagonal, dense or low-rank preconditioner, the inverse mass, from draws and gradients. A run with
-    a divergence is not converged. For the other settings, see docs/settings.md.
+    Warm-up adapts a diagonal, dense or low-rank preconditioner, the inverse mass, from draws and gradients. A step that
+    is unstable is split into shorter ones, and a run that diverges even so is not converged. For the other settings,
+    see docs/settings.md.
 
     Args:
         max_tree_depth: the most doublings of a trajectory, from 1 to 20. It then has 2^depth - 1 leapfrog steps.
@@ -65,9 +65,6 @@ class NUTS(Preconditioned):
     def kernel(self, start: Start, generator: Generator) -> NoUTurn:
         return NoUTurn(step_size=1.0, factor=start.preconditioner.factor, max_tree_depth=self.max_tree_depth)
 
-    def first_step_size(self, chains: Chains, generator: Generator) -> float:
-        return first_leapfrog_step(chains, generator)
-
     def warmup_from(self, start: Start, step_size: float) -> Warmup:
         tuning = windows = None
         if self.step_size is None:
@@ -78,21 +75,8 @@ class NUTS(Preconditioned):
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
         draws = counts["draws"]
-        diverged, saturated, walled = (
-            counts.get(name, 0) for name in ("diverging", "reached_max_treedepth", "reached_wall")
-        )
-        faults, warnings = [], []
-        if diverged:
-            shorter = (
-                "Lower step_size"
-                if self.step_size
-                else f"Raise target_acceptance above {float(self.target_acceptance):g}"
-            )
-            faults.append(
-                f"{diverged:,} of {draws:,} trajectories diverged, so the chains may miss a narrow part of the "
-                f"posterior, and the intervals may be wrong. {shorter}. If they remain, reparameterise: write a "
-                "hierarchical model in its non-centred form."
-            )
+        saturated, walled = (counts.get(name, 0) for name in ("reached_max_treedepth", "reached_wall"))
+        warnings = []
         if saturated:
             warnings.append(
                 f"{saturated:,} of {draws:,} trajectories were cut short at max_tree_depth = {self.max_tree_depth}. "
@@ -104,7 +88,8 @@ class NUTS(Preconditioned):
                 f"{walled:,} of {draws:,} trajectories ended where the posterior is zero or the model fails. That "
                 "slows the chains. If the edge is a bound on a parameter, put it in the prior."
             )
-        return Review({"divergences": diverged, "max_tree_depth_hits": saturated}, tuple(warnings), tuple(faults))
+        facts, _, faults = super().review(chains, counts)
+        return Review((facts or {}) | {"max_tree_depth_hits": saturated}, tuple(warnings), faults)
 
     def draws_per_sample(self, dim: int) -> float:
         return 1.5  # Empirical.

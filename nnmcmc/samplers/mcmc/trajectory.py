@@ -9,11 +9,10 @@ from torch import Generator, Tensor
 
 from nnmcmc.problem.target import Point, Target
 from nnmcmc.samplers.base import everywhere, select
-from nnmcmc.samplers.preconditioned import GradientKernel, GradientState
+from nnmcmc.samplers.mcmc.leapfrog import DIVERGENCE, Leapfrog, Phase
+from nnmcmc.samplers.preconditioned import GradientState
 from nnmcmc.util.randomness import accept, quick_normal, uniform
 from nnmcmc.util.serialisation import storable
-
-DIVERGENCE = 1000.0  # The error in energy at which a trajectory has diverged (Hoffman and Gelman, 2014).
 
 
 class NUTSInfo(NamedTuple):
@@ -24,6 +23,7 @@ class NUTSInfo(NamedTuple):
         acceptance_rate: the mean of min(1, exp(-error in energy)) over the leapfrog steps.
         tree_depth: the doublings that were begun, and ``n_steps`` the leapfrog steps that they took.
         diverging: whether it ended because the integrator was unstable.
+        refined: whether any step was split into shorter ones.
         reached_wall: whether it ended at a point with no density or no gradient, though it was stable.
         reached_max_treedepth: whether it ended only because it might not double again.
     """
@@ -36,6 +36,7 @@ class NUTSInfo(NamedTuple):
     tree_depth: Tensor
     n_steps: Tensor
     diverging: Tensor
+    refined: Tensor
     reached_wall: Tensor
     reached_max_treedepth: Tensor
 
@@ -43,41 +44,27 @@ class NUTSInfo(NamedTuple):
         return {name: getattr(self, name) for name in self._fields if name not in ("proposal", "accepted")}
 
 
-class _End(NamedTuple):
-    """An end of a trajectory. The momentum and the gradient are whitened."""
-
-    position: Tensor
-    momentum: Tensor
-    gradient: Tensor
-
-
-class _Draw(NamedTuple):
-    state: GradientState
-    energy: Tensor
-
-
 class _Tree(NamedTuple):
     """A stretch of trajectory that grows at ``front``, with one point drawn in proportion to exp(-energy)."""
 
-    back: _End
-    front: _End
+    back: Phase
+    front: Phase
     momentum_sum: Tensor
     log_weight: Tensor
-    draw: _Draw
+    draw: Phase
 
 
 @storable("nuts")
 @dataclass(frozen=True, kw_only=True)
-class NoUTurn(GradientKernel):
+class NoUTurn(Leapfrog):
     """Multinomial NUTS (Betancourt, 2017). The chains double in step, and those that have ended cost no solves."""
 
     max_tree_depth: int
 
     def step(self, state: GradientState, density: Target, generator: Generator) -> tuple[GradientState, NUTSInfo]:
-        momentum = quick_normal(generator, *state.gradient.shape)
-        energy = _energy(state.point.log_density, momentum)
-        end = _End(state.point.position, momentum, state.gradient)
-        tree = _Tree(end, end, momentum, torch.zeros_like(energy), _Draw(state, energy))
+        end = Phase.of(state, quick_normal(generator, *state.gradient.shape))
+        energy = end.energy
+        tree = _Tree(end, end, end.momentum, torch.zeros_like(energy), end)
         builder = _Builder(self, density, energy, generator)
         step_size = torch.full_like(energy, self.step_size)
         signed_step = step_size[:, None]
@@ -90,7 +77,7 @@ class NoUTurn(GradientKernel):
             tree = builder.join(tree, builder.grow(tree.front, signed_step, depth), favour_new=True)
             if not builder.active.any():
                 break
-        moved, energy = tree.draw
+        moved, _, energy = tree.draw
         return moved, NUTSInfo(
             proposal=moved.point,
             accepted=(moved.point.position != state.point.position).any(1),
@@ -100,6 +87,7 @@ class NoUTurn(GradientKernel):
             tree_depth=tree_depth,
             n_steps=builder.n_steps,
             diverging=builder.diverging,
+            refined=builder.refined,
             reached_wall=builder.reached_wall,
             reached_max_treedepth=builder.active,
         )
@@ -116,10 +104,11 @@ class _Builder:
         self.active = everywhere(len(energy), energy.device)
         self.diverging = ~self.active
         self.reached_wall = ~self.active
+        self.refined = ~self.active
         self.n_steps = torch.zeros_like(energy, dtype=torch.int64)
         self.acceptance_sum = torch.zeros_like(energy)
 
-    def grow(self, end: _End, step: Tensor, depth: int) -> _Tree:
+    def grow(self, end: Phase, step: Tensor, depth: int) -> _Tree:
         """Build the tree of 2^depth leapfrog steps beyond an end. A chain stops as soon as any part of it fails."""
         if depth == 0:
             return self._leapfrog(end, step)
@@ -138,24 +127,21 @@ class _Builder:
             self.active &= _moves_apart(old.front, new.front, new.momentum_sum + old.front.momentum)
         return _Tree(old.back, new.front, momentum_sum, log_weight, select(take, new.draw, old.draw))
 
-    def _leapfrog(self, end: _End, step: Tensor) -> _Tree:
-        halfway = end.momentum.addcmul(step, end.gradient, value=0.5)
-        state = self._evaluate(end.position + self.kernel.factor.colour(step * halfway))
-        momentum = halfway.addcmul(step, state.gradient, value=0.5)
-        energy = _energy(state.point.log_density, momentum)
-        log_weight = (self.energy - energy).nan_to_num(-math.inf, -math.inf, -math.inf)
+    def _leapfrog(self, end: Phase, step: Tensor) -> _Tree:
+        halfway, position = self.kernel.kick_and_drift(end, step)
+        reached, outcome = self.kernel.finish(end, halfway, self._evaluate(position), step, self.active, self.density)
+        log_weight = (self.energy - reached.energy).nan_to_num(-math.inf, -math.inf, -math.inf)
         self.n_steps += self.active
         self.acceptance_sum += log_weight.clamp(max=0).exp()
-        failed = self.active & (log_weight < -DIVERGENCE)
-        if failed.any():
-            # An unstable step may also land where the model overflows, but it sets out with a huge momentum.
-            gained = (halfway.square() - end.momentum.square()).sum(1) / 2
-            wall = ~energy.isfinite() & (gained < DIVERGENCE)
-            self.reached_wall |= failed & wall
-            self.diverging |= failed & ~wall
-            self.active = self.active & ~failed
-        reached = _End(state.point.position, momentum, state.gradient)
-        return _Tree(reached, reached, momentum, log_weight, _Draw(state, energy))
+        if outcome is not None:
+            self.refined |= outcome.refined
+            self.reached_wall |= outcome.wall
+            self.diverging |= outcome.diverging
+            self.active = self.active & ~outcome.failed
+        if (drifted := self.active & (log_weight < -DIVERGENCE)).any():
+            self.diverging |= drifted
+            self.active = self.active & ~drifted
+        return _Tree(reached, reached, reached.momentum, log_weight, reached)
 
     def _evaluate(self, position: Tensor) -> GradientState:
         """Solve the active rows in one batch. The others get NaN, and so no weight."""
@@ -170,11 +156,7 @@ class _Builder:
         return GradientState(Point(position, misfit, log_density), gradient)
 
 
-def _energy(log_density: Tensor, momentum: Tensor) -> Tensor:
-    return momentum.square().sum(1) / 2 - log_density
-
-
-def _moves_apart(one: _End, other: _End, momentum_sum: Tensor) -> Tensor:
+def _moves_apart(one: Phase, other: Phase, momentum_sum: Tensor) -> Tensor:
     """Apply the generalised no-U-turn criterion (Betancourt, 2017) to the stretch between two ends."""
     return (
         torch.linalg.vecdot(one.momentum, momentum_sum).minimum(torch.linalg.vecdot(other.momentum, momentum_sum)) > 0
