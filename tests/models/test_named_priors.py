@@ -168,6 +168,15 @@ def test_a_dict_is_the_same_posterior_as_its_vector():
         )
 
 
+def test_likelihoods_add_and_a_model_may_write_to_its_parameters():
+    first = GaussianLikelihood(lambda p: p["a"][:, None], torch.zeros(1), 1.0)
+    prior = {"a": Normal(0.0, 1.0), "b": Normal(0.0, 1.0)}
+    likelihood = Posterior(prior, lambda p: first(p) - p["a"].square() - p["b"].sub_(1).square()).likelihood
+    assert likelihood.misfit_and_gradient(torch.tensor([[1.0, 3.0]]))[1].tolist() == [[6, 8]]
+    with pytest.raises(InputError, match="take its parameters by name"):
+        brief("metropolis", Posterior(prior, lambda m: m[:, 0]))
+
+
 NUMBER = {"a": Normal(0.0, 1.0)}
 
 

@@ -3,23 +3,36 @@
 import copy
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nnmcmc.problem.forward import Separable
 from nnmcmc.problem.layout import Layout
 from nnmcmc.problem.likelihoods.base import BareLikelihood, Likelihood, Model
 from nnmcmc.problem.likelihoods.residual import ResidualLikelihood
+from nnmcmc.util.errors import InputError
+
+TAKEN_FOR_A_TENSOR = ("'dict'", "not dict", "'slice'", "slice(")  # Words of the errors that a dict then causes.
 
 
 class _Named:
-    """Calls a model with a dict of contiguous tensors."""
+    """Calls a model with a dict. Each tensor is a copy, so that writing to one spoils no gradient of another."""
 
     def __init__(self, model: Any, layout: Layout) -> None:
         self.model = model
         self.layout = layout
 
     def __call__(self, parameters: Tensor, *rows: Any) -> Tensor:
-        return self.model({name: part.contiguous() for name, part in self.layout.split(parameters).items()}, *rows)
+        parts = self.layout.split(parameters).items()
+        try:
+            return self.model({name: part.clone(memory_format=torch.contiguous_format) for name, part in parts}, *rows)
+        except (AttributeError, KeyError, TypeError) as error:
+            if not any(words in str(error) for words in TAKEN_FOR_A_TENSOR):
+                raise
+            raise InputError(
+                f"The model raised {type(error).__name__}: {error}. Under a dict of priors it gets a dict of tensors, "
+                f"so take its parameters by name, as in p[{next(iter(self.layout.shapes))!r}]."
+            ) from error
 
 
 class _NamedRows(_Named, Separable):

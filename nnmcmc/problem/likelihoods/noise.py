@@ -1,7 +1,6 @@
 """The models of noise: each weighs a residual, and links its misfit to the log-likelihood."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,13 +33,13 @@ class GaussianLikelihood(ResidualLikelihood):
 
     score_name = "RMS residual / sigma"
 
-    def __new__(cls, forward: Any = None, data: Any = None, sigma: Any = None, *others: Any, **named: Any) -> Any:
-        """Make another class where sigma is inferred, since samplers rely on this one's log L being -misfit / 2."""
-        if cls is GaussianLikelihood and isinstance(sigma, Distribution):
-            return InferredNoise(forward, data, sigma, *others, **named)
-        return super().__new__(cls)
-
     def __init__(self, forward: Model, data: Tensor, sigma: float | Tensor | Distribution) -> None:
+        if isinstance(sigma, Distribution) and type(self) is GaussianLikelihood:
+            # It becomes another class, since samplers rely on this one's log L being -misfit / 2. A __new__ would
+            # hide this signature, or refuse the arguments of a subclass.
+            vars(self).update(vars(InferredNoise(forward, data, sigma)))
+            self.__class__ = InferredNoise  # type: ignore[assignment]
+            return
         super().__init__(forward, data)
         sd = numbers("sigma", sigma).detach().to(self.data.device, torch.float64)
         if not (sd.isfinite() & (sd > 0)).all():

@@ -1,7 +1,7 @@
 """The misfit of a forward model against data: whole, by rows, within a band, or on fewer numbers."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from torch import Tensor
@@ -45,8 +45,14 @@ class ResidualLikelihood(Likelihood):
         return isinstance(self.forward, Linear) and self.forward.is_linear
 
     def residual(self, parameters: Tensor) -> Tensor:
-        """Return the ``(n, *data_shape)`` weighted residuals of ``(n, dim)`` parameters."""
-        predicted = returned_tensor(self.forward(parameters), parameters, "forward model")
+        """Return the ``(n, *data_shape)`` weighted residuals of ``(n, dim)`` parameters.
+
+        A dict of them is taken too, for a log-likelihood of named parameters that is a sum of these.
+        """
+        returned = self.forward(parameters)
+        if isinstance(parameters, Mapping):
+            parameters = next(iter(parameters.values()))
+        predicted = returned_tensor(returned, parameters, "forward model")
         expected = (parameters.shape[0], *self.data.shape)
         if predicted.shape == expected[:1] != expected and predicted.isnan().all():  # Every row failed.
             predicted = predicted.view(-1, *[1] * self.data.ndim).expand(expected)
