@@ -207,6 +207,7 @@ class Evaluator:
             tried += 1
             if tried >= FEWEST_CANDIDATES and time.perf_counter() > began + PATIENCE:
                 break
+        self._candidates = None  # A caller that goes on need not wait for them again.
         why = f"It also failed at all {tried} other points tried. Mend it, or give a start where it works."
         raise self._failure(error, culprit, why if tried else "") from error
 

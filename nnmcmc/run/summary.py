@@ -54,7 +54,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
             rows[index] |= dict.fromkeys(("ess", "ess_tail", "rhat"))
         warnings = list(driver.warnings)
         warnings += verdict.poor_fit(chains.start)
-        warnings += _other_warnings(driver, values[..., : target.prior.dim], mixed)
+        warnings += _other_warnings(driver, values, mixed)
 
     counts, trials = store.counts, driver.steps * request.chains
     summary: dict[str, Any] = {
@@ -125,9 +125,10 @@ def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixin
     sampler, target, thin = driver.sampler, driver.target, driver.store.thin
     warnings = []
     if bounds := target.prior.bounds():
-        warnings += diagnostics.pressed_bounds(values, driver.posterior.names, *(side.cpu().numpy() for side in bounds))
+        low, high = (side.cpu().numpy() for side in bounds)
+        warnings += diagnostics.pressed_bounds(values[..., : len(low)], driver.columns.names, low, high)
     warnings += _failed_solves(driver.context)
-    warnings += verdict.heavy_tails(values, driver.posterior.names, mixed)
+    warnings += verdict.heavy_tails(values, driver.columns.names, mixed)
     warnings += rounded_data(target)
     if thin > 1 and not mixed.converged and (kept := values[..., 0].size) < FEW_DRAWS:
         warnings.append(f"thin = {thin} leaves {kept:,} draws to judge by. Lower it.")

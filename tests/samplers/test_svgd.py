@@ -130,7 +130,7 @@ def test_a_failed_particle_is_reported_and_spoils_no_other(method, fault):
     result = run(known.posterior, method, chains=40, draws=20 if method.mixes else None)
     assert result.summary["particles"]["failed"]
     assert "solves failed, of particles" in result.summary["warnings"][0]
-    assert ("too slow" in result.summary["warnings"][0]) == (fault == "raise")
+    assert ("too slow" in " ".join(result.summary["warnings"])) == (fault == "raise")
     assert ((result.moments.mean - known.mean).abs() < 4 * (known.variance / 40).sqrt()).all()
 
 

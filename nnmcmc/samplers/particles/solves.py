@@ -53,7 +53,7 @@ class Particles(NamedTuple):
         return [
             f"{int(self.failures.sum()):,} solves failed, of particle{'s' * (len(failed) > 1)} "
             f"{listed(failed, LISTED)}. Each stayed where it last worked, or began beside another. "
-            f"{self.failure or 'The misfit or its gradient was NaN.'}"
+            f"{self.failure or 'The misfit or its gradient was NaN, or the model raised.'}"
         ]
 
 
