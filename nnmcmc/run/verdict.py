@@ -125,7 +125,8 @@ def heavy_tails(draws: np.ndarray, names: list[str], mixed: Mixing) -> list[str]
     """Return a warning if some parameter's tail leaves its mean or standard deviation to a few far draws."""
     if not mixed.converged:
         return []
-    errors = np.sqrt((by_columns(kurtosis, draws) - 1).clip(min=0) / mixed.lesser_ess) / 2
+    with np.errstate(invalid="ignore"):  # A parameter that the prior fixes has no kurtosis.
+        errors = np.sqrt((by_columns(kurtosis, draws) - 1).clip(min=0) / mixed.lesser_ess) / 2
     shapes = {index: heavier_tail(draws[..., index]) for index in np.flatnonzero(errors > HEAVY[1])}
     heavy = [f"{names[index]} (Pareto k = {shape:.2f})" for index, shape in shapes.items() if shape > HEAVY[0]]
     if not heavy:
