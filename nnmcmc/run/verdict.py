@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmcmc.approx.mode.multistart import MOST_MODES
 from nnmcmc.run.diagnostics import MAXIMUM_RHAT, MINIMUM_ESS, Mixing, by_columns, energy_fraction
 from nnmcmc.run.storage import Store
 from nnmcmc.run.tails import IMPRACTICAL, WeightTail, heavier_tail, kurtosis, weight_tail
@@ -141,11 +140,10 @@ def search_faults(start: Start) -> list[str]:
     """Return what the mode search holds against a run, whatever its draws."""
     faults = poor_fit(start) if start.several_optima else []
     if not start.agreed:
-        why = "new modes were still turning up" if len(start.modes) > MOST_MODES else "they ended at many optima"
         faults.append(
-            f"Independent searches for the modes did not agree: after {start.searches:,} of them, {why}. So modes may "
-            f"be missing beside the {len(start.modes)} found. Do not rely on the intervals. Use smc, narrow the "
-            "prior, or give a start near each mode that you expect."
+            f"Independent searches for the modes did not agree: after {start.searches:,} of them, new optima were "
+            f"still turning up, so modes may be missing beside the {len(start.modes)} found. Do not rely on the "
+            "intervals. Use smc, narrow the prior, or give a start near each mode that you expect."
         )
     return faults
 

@@ -28,15 +28,17 @@ Patches = dict[str, Any]  # What stands in for each name of ``nnmcmc.approx``.
 Figures = dict[str, float]
 
 STARTS = {
-    "spread-out starts": {"mode.search._spread_out": lambda draws, scale: draws},
-    "candidate starts": {"mode.search.unexplained": lambda target, modes, candidates: candidates[:0]},
-    "a third candidate": {"mode.secondary.CHOSEN": 2},
-    "the test for unexplained candidates": {"mode.secondary.EXCESS": (-math.inf, 0)},
-    "Gaussians in the user's coordinates": {"mode.secondary._squared_distance": lambda t, m, x: x[:, 0] + math.inf},
+    "the stopping rule": {"mode.multistart.fruitless_needed": lambda modes: 3},
+    "ranking the draws": {"mode.candidates.promise_of": lambda point, known: torch.zeros_like(point.misfit)},
+    "points around each mode": {"mode.multistart.TESTED": 0, "mode.multistart.TESTED_A_PARAMETER": 0},
+    "abandoning descents to no mass": {"mode.known.STALLED": (0, 0)},
+    "another mode's covariance": {"mode.known.SIMILAR": math.inf},
+    "the test for a ridge": {"mode.valleys.HALVINGS": 0},
 }
 RESIDUALS = {
     "smoothed views": {f"mode.{name}.smoothers_of": lambda target: [] for name in ("residuals", "search")},
     "their gain": {"optimisers.gauss_newton._view_gain": lambda *_: 1.0},
+    "spread-out starts": {"mode.search._spread_out": lambda draws, scale: draws},
     "merging equal fits": {"mode.residuals.SAME_FIT": 0},
     "abandoning fits far behind": {"mode.residuals.FAR_BEHIND": (1, math.inf)},
     "descent on the coarse model": {"mode.residuals._usable_coarse": lambda target: None},
@@ -52,12 +54,9 @@ RESIDUALS = {
     "probes on the other side": {"optimisers.gauss_newton.SIDES": 1},
 }
 BARE = {
-    "starts from the coarse optima": {"mode.search.coarse_optima": lambda target, starts, scale: starts},
-    "their valley test": {"mode.bare.is_uphill": lambda *_: True},
-    "merging equal starts": {"mode.bare.SAME_START": -1},
-    "skipping low peaks": {"mode.bare.LOG_WIDTH_RATIO": math.inf},
-    "refitting the shape": {"mode.bare.SHAPE_FITS": 1},
-    "stretching its axes": {"mode.bare.STRETCHES": 0},
+    "a first descent on the coarse model": {"mode.descents.Descents.from_coarse": lambda _, start: start},
+    "refitting the shape": {"mode.shape.SHAPE_FITS": 1},
+    "leaving a neck": {"mode.necks.MARGIN": math.inf},
 }
 QUADRATIC = {
     "the floor": {"surrogate.quadratic.FLOOR_MARGIN": 1e30},
@@ -122,10 +121,12 @@ def only(heuristics: dict[str, Patches], *names: str) -> dict[str, Patches]:
 
 def mode_search() -> None:
     skipping = {"cycle skipping": problems.arrivals(widths=())}
-    four = {"two signs": problems.mirrored(2), "four modes": problems.mixture(0.2, 0.3, 0.2, 0.3, spacing=3.5)}
-    two = {"a narrow mode": problems.mixture(0.2, 0.6), "two modes in 6-D": problems.mixture(0.3, 0.4, dim=6)}
-    compare(search, four | two | skipping | {"correlated": problems.correlated()}, STARTS, 16)
-    compare(search, four, only(STARTS, "spread-out starts"), 48)
+    several = {
+        "three signs": problems.mirrored(3),
+        "two modes in 6-D": problems.mixture(0.25, 0.5, dim=6),
+        "ring": problems.ring(),
+    }
+    compare(search, several | skipping, STARTS, 8)
 
     general = skipping | {
         "correlated": problems.correlated(),
@@ -144,9 +145,8 @@ def mode_search() -> None:
     }
     compare(search, hard, only(RESIDUALS, "abandoning fits far behind", "the second search after a poor fit"), 8)
 
-    compare(search, {f"{name}, bare": bare(case) for name, case in general.items()}, BARE, 4)
-    lacking = {f"{name}, coarse with one": problems.with_one_mode(case) for name, case in four.items()}
-    compare(search, lacking, only(BARE, "their valley test"), 32)
+    shapes = {f"{name}, bare": bare(general[name]) for name in ("skewed, with a coarse model", "stiff")}
+    compare(search, shapes | {"funnel": problems.funnel()}, BARE, 4)
 
 
 def quadratic(problem: Problem, generator: Generator) -> Figures:

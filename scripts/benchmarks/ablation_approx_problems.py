@@ -48,13 +48,6 @@ def bare(problem: Problem) -> Problem:
     return problem._replace(posterior=nnmcmc.Posterior(posterior.prior, *hidden))
 
 
-def with_one_mode(problem: Problem) -> Problem:
-    """Hide a problem's residual, and give it a coarse model that knows only its second mode."""
-    prior, likelihood = problem.posterior.prior, problem.posterior.likelihood.__call__
-    posterior = nnmcmc.Posterior(prior, likelihood, lambda m: -2 * (m - problem.modes[1]).square().sum(1))
-    return problem._replace(posterior=posterior)
-
-
 def correlated(coarse: Callable[[Tensor], Tensor] | None = None) -> Problem:
     """A linear model. ``coarse`` turns its data into those of the coarse one."""
     matrix = torch.randn(10, 5, generator=Generator().manual_seed(0), dtype=torch.float64).cumsum(1)
@@ -112,6 +105,22 @@ def mirrored(signs: int, dim: int = 3) -> Problem:
         return torch.cat([m[:, :signs] ** 2, m[:, signs:]], dim=1)
 
     return fitting(box(dim, -3, 7), modes, 0.2, forward)
+
+
+def ring() -> Problem:
+    """One datum, on the distance from the origin."""
+    prior = Normal(vector(0, 0, 0), 2.0)
+    return fitting(prior, vector(2, 0, 0)[None], 0.05, lambda m: m.norm(dim=1, keepdim=True))
+
+
+def funnel() -> Problem:
+    """Neal's funnel, whose optimum is far down its neck. The "mode" is the middle of its mass."""
+    prior = Normal(vector(*[0] * 6), vector(3, *[30] * 5))
+
+    def log_likelihood(m: Tensor) -> Tensor:
+        return -(m[:, 1:].square() * (-m[:, :1]).exp() + m[:, :1]).sum(1) / 2
+
+    return Problem(nnmcmc.Posterior(prior, log_likelihood), prior.mean[None])
 
 
 def mixture(*widths: float, dim: int = 2, spacing: float = 6.0) -> Problem:

@@ -46,9 +46,30 @@ def test_methods_that_cannot_cross_have_not_converged(method, chains):
 
 
 def test_a_narrow_mode_with_a_small_basin_is_found():
-    """Its basin is 8% of the prior. Four starts alone mostly miss it; with candidate starts, few searches do."""
+    """Its basin is 8% of the prior."""
     posterior = mixture(widths=(0.2, 0.6))
-    searches = [find_modes(Target.of(posterior), torch.Generator().manual_seed(seed)).modes for seed in range(10)]
+    searches = [find_modes(Target.of(posterior), torch.Generator().manual_seed(seed)).modes for seed in range(5)]
     both = [vector(*(mode.log_mass for mode in modes)).softmax(0) for modes in searches if len(modes) == 2]
-    assert len(both) >= 7
+    assert len(both) == len(searches)
     assert [float(shares[1]) for shares in both] == pytest.approx([0.3] * len(both), abs=0.02)
+
+
+def test_modes_that_differ_in_one_of_many_parameters_deny_a_local_method_convergence():
+    def log_likelihood(m):
+        return -50 * ((m[:, 1:].sinh() - 1).square().sum(1) + (m[:, 0] ** 2 - 1) ** 2)
+
+    posterior = nnmcmc.Posterior(Normal(torch.full((60,), 0.3).double(), 1.0), log_likelihood)
+    result = nnmcmc.sample(posterior, nnmcmc.HMC(warmup=20), draws=30, seed=0, progress=False)
+    assert result.summary["mode_search"]["modes"] == 2
+    assert result.draws[:, -1, 0].sign().tolist() == [1, -1, 1, -1]
+    assert result.summary["converged"] is False
+    assert "too few to weigh them" in " ".join(result.summary["warnings"])
+
+
+def test_a_run_whose_searches_do_not_agree_has_not_converged(monkeypatch):
+    monkeypatch.setattr("nnmcmc.approx.mode.multistart.MOST_MODES", 4)
+    posterior = nnmcmc.Posterior(Uniform(vector(0), vector(1)), lambda m: 20 * torch.cos(200 * m[:, 0]))
+    summary = nnmcmc.sample(posterior, "adaptive-metropolis", draws=20, seed=0, progress=False).summary
+    assert summary["mode_search"]["agreed"] is False
+    assert summary["converged"] is False
+    assert "searches for the modes did not agree" in " ".join(summary["warnings"])

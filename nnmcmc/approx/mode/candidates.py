@@ -13,9 +13,12 @@ from nnmcmc.util.randomness import normal, uniform
 # All are empirical.
 SURPLUS = (3.0, 0.01)  # A log density is unexplained if it passes the prediction by this, and this part of its fall.
 HEIGHT_POWER = 1.25  # A candidate's promise is that surplus, over this power of its own fall from the highest mode.
-NEARBY = 24  # Candidates around a mode, in random directions,
+NEARBY = 16  # Candidates around a mode, in random directions,
 NEAREST = 4.0  # from so many of its standard deviations away,
 FURTHEST = 1.0  # to so many of the prior's in every coordinate.
+OPPOSITE = 12  # Candidates across the prior's median from a mode,
+ACROSS = 2.0  # up to so many times as far from it,
+JITTER = 0.3  # and about so many prior widths off that line.
 ALONG_AXES = 3  # Candidates that differ from a mode in just one coordinate, for each coordinate.
 
 
@@ -70,18 +73,22 @@ class Candidates:
         self._to_start = self._to_start.minimum(self._distances(self.solved.position, position[None]))
 
     def around(self, mode: Mode, draws: Tensor) -> Point:
-        """Solve points around a mode: at all distances from its width to the prior's, and along each axis.
+        """Solve points around a mode: at all distances up to the prior's width, along each axis, and opposite it.
 
-        A neighbouring mode's basin may be a tiny part of the prior, and still a fair part of these.
+        Another mode's basin may be a tiny part of the prior, and still a fair part of these. In many dimensions, the
+        best guess at its direction is that of the prior's median.
         """
         dim = len(self._scale)
         steps = FURTHEST * self._scale * normal(self._generator, NEARBY, dim)
         shortest = (NEAREST / mode.factor.whiten(steps).norm(dim=1, keepdim=True)).nan_to_num(1.0)
         nearby = mode.centre + steps * shortest ** uniform(self._generator, NEARBY, 1)
+        median = draws.nanmedian(0).values
+        opposite = median + ACROSS * uniform(self._generator, OPPOSITE, 1) * (median - mode.centre)
+        opposite += JITTER * self._scale * normal(self._generator, OPPOSITE, dim)
         strata = torch.arange(ALONG_AXES, device=draws.device)[:, None] + uniform(self._generator, ALONG_AXES, dim)
         values = draws.sort(0).values.gather(0, (strata * len(draws) / ALONG_AXES).long().clamp(max=len(draws) - 1))
         along = values[:, None].where(torch.eye(dim, dtype=torch.bool, device=draws.device), mode.centre)
-        return self._target.evaluate_many(torch.cat([nearby, along.flatten(0, 1)]))
+        return self._target.evaluate_many(torch.cat([nearby, opposite, along.flatten(0, 1)]))
 
     def _distances(self, position: Tensor, others: Tensor) -> Tensor:
         """Return the distance from each position to the nearest of the others, in prior widths."""

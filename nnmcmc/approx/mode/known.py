@@ -15,7 +15,10 @@ LOG_MASS_RANGE = 8.0  # A mode holds mass if its log mass is within this of the 
 # predicted fall but at most the third, or within the last times the fall for each parameter.
 TOLERANCE = (1.0, 0.3, 4.0, 0.05)
 SIMILAR = 0.25  # Of the fall that a Gaussian predicts. Where the true one is less, its covariance would mislead.
-PATIENCE = 5.0  # A descent is hopeless if so many times its recent gains would not bring it to any mass.
+# A descent is hopeless if its recent gains are under the first fraction of its way to any mass, or under the second
+# and also small. Larger ones often pick up again.
+STALLED = (0.002, 0.2)
+SMALL_GAIN = 2.5
 
 
 class KnownModes:
@@ -83,7 +86,8 @@ class KnownModes:
 
     def is_hopeless(self, log_density: float, hope: float) -> bool:
         """Say whether a descent that may gain about ``hope`` more will end where there is no mass."""
-        return log_density + PATIENCE * hope < self.floor
+        way = self.floor - log_density
+        return bool(self.modes) and hope < max(STALLED[0] * way, min(STALLED[1] * way, SMALL_GAIN))
 
     def informed(self, start: Mode) -> Mode:
         """Give a start the nearest mode's covariance, unless the density has fallen far less than that implies."""

@@ -30,15 +30,22 @@ DEAR_SEARCHES = (2, 6)  # and there have been so many in all: if the mode explai
 RUGGED = 2  # With so many optima of no mass, another may well have some. A second descent must then reach the mass,
 FURTHER = (2, 40)  # and each such optimum asks for so many more descents, up to so many in all.
 DRAWS = 64  # From the prior, at first.
-DRAWS_A_MODE = 192  # For each mode after the first,
+PLAIN_DRAWS = (32, 192)  # For each parameter, and at most, where the modes explain all: then only draws can find more.
+DRAWS_A_MODE = 128  # For each mode after the first,
 DRAWS_AN_OPTIMUM = 8  # and for each optimum of no mass.
 MOST_DRAWS = 1024  # In search of one at which the model works.
 OFF_CENTRE = (
     0.1  # The central start lies this far from the prior's median toward a draw, as the median may be a saddle.
 )
-TESTED = 4  # Points around a mode that are tested for a valley; or half as many as there are parameters.
+TESTED = 4  # Points around a mode that are tested for a valley,
+TESTED_A_PARAMETER = 0.5  # or so many for each parameter.
 MOST_MODES = 64  # With more, the search gives up.
 MOST_MISSES = 100  # It also does after so many descents in a row of which none came back to a mode with mass.
+
+
+def fruitless_needed(modes: int) -> int:
+    """Return how many descents in a row must find nothing new, with so many modes known."""
+    return math.ceil(math.log(RISK) / math.log(modes / (modes + 1)))
 
 
 class Multistart:
@@ -87,16 +94,18 @@ class Multistart:
         while len(hills := self._hills_with_mass()) <= MOST_MODES:
             self._target.context.progress(note=f"{len(hills)} found in {self.searches} searches")
             massless = self.optima - len(hills)
+            self._candidates.grow_to(DRAWS + DRAWS_A_MODE * (len(hills) - 1) + DRAWS_AN_OPTIMUM * massless)
+            if not self._candidates.any_unexplained(self.known):
+                self._candidates.grow_to(min(PLAIN_DRAWS[0] * self._target.dim, PLAIN_DRAWS[1]))
             wanted = self._still_wanted(len(hills), massless)
             confirmed = self._returned or massless < RUGGED or hills & self._trusted
-            if wanted <= 0 and (unexplored := hills - self._explored):
+            if wanted <= 1 and (unexplored := hills - self._explored):
                 self._explore(min(unexplored))
             elif wanted <= 0 and (confirmed or self._fruitless >= MOST_MISSES):
                 return bool(confirmed)
             else:
-                self._candidates.grow_to(DRAWS + DRAWS_A_MODE * (len(hills) - 1) + DRAWS_AN_OPTIMUM * massless)
-                count = min(max(wanted, 1), self._descents.together)
-                self._search_independently(self._candidates.take(count, self.known, likeliest=wanted <= 0))
+                count = min(max(wanted - 1, 1), self._descents.together)
+                self._search_independently(count, confirming=wanted <= 0)
         return False
 
     def _first_starts(self) -> tuple[Point, Point]:
@@ -129,7 +138,7 @@ class Multistart:
 
     def _still_wanted(self, modes: int, massless: int) -> int:
         """Return how many more descents the stopping rule asks for, should none of them find a new mode."""
-        wanted = math.ceil(math.log(RISK) / math.log(modes / (modes + 1))) - self._fruitless
+        wanted = fruitless_needed(modes) - self._fruitless
         if massless >= RUGGED:
             return wanted + min(FURTHER[0] * massless, FURTHER[1])
         if modes > 1:
@@ -137,11 +146,15 @@ class Multistart:
         fewest = DEAR_SEARCHES[self._candidates.any_unexplained(self.known)] - self.searches
         return min(wanted, fewest if self._solves >= DEAR * self._target.dim else max(fewest, 2))
 
-    def _search_independently(self, draws: Point) -> None:
-        """Descend from draws of the prior, and count the outcomes toward the stopping rule."""
+    def _search_independently(self, count: int, confirming: bool) -> None:
+        """Descend from draws of the prior, and count the outcomes toward the stopping rule.
+
+        Descents that are ``confirming`` the known modes start from the likeliest draws, and are never given up.
+        """
+        starts = self._descents.starts_at(self._candidates.take(count, self.known, likeliest=confirming))
         before = self._hills_with_mass()
         solves = self._descents.solves
-        indices = self._search_from(self._descents.starts_at(draws)) or [None]  # The model may fail at all draws.
+        indices = self._search_from(starts, patient=confirming) or [None]  # The model may fail at all draws.
         if (hills := self._hills_with_mass()) - before:
             self._begin_count()
             return
@@ -150,38 +163,43 @@ class Multistart:
         self._returned |= any(index is not None and self._hills[index] in hills for index in indices)
 
     def _explore(self, hill: int) -> None:
-        """Descend from unexplained points around a mode that a valley parts from it, while they lead to new modes."""
+        """Descend from unexplained points around a mode, for as long as they lead to new modes.
+
+        Where the known modes leave draws unexplained too, that says little, so a valley must part a point from them.
+        """
         self._explored.add(hill)
+        plain = not self._candidates.any_unexplained(self.known)
         around = self._candidates.around(self.known.modes[hill], self._draws)
         starts = self._descents.starts_at(around)
         untested = torch.ones_like(around.log_density)
-        for _ in range(max(TESTED, self._target.dim // 2)):
+        for _ in range(max(TESTED, int(TESTED_A_PARAMETER * self._target.dim))):
             promise, best = (promise_of(around, self.known) * untested).max(0)
             if not promise > 0:
                 return
             untested[best] = 0
             start = starts[int(best)]
-            if has_valley(self._target, self.known.modes[self.known.nearest(start.centre)], start):
+            if plain or has_valley(self._target, self.known.modes[self.known.nearest(start.centre)], start):
                 before = self._hills_with_mass()
                 self._search_from([start])
                 if not self._hills_with_mass() - before:
                     return
                 self._begin_count()
 
-    def _search_from(self, starts: list[Mode]) -> list[int | None]:
+    def _search_from(self, starts: list[Mode], patient: bool = False) -> list[int | None]:
         """Descend from each start. Return the index of the mode that it led to; None if it led to no mass."""
         known = self.known
+
+        def leads_nowhere_new(position: Tensor, log_density: float, hope: float) -> bool:
+            if not patient and known.is_hopeless(log_density, hope):
+                return True
+            in_neck = log_density > known.top and self._necks.holds(position)
+            return in_neck or known.explaining(position, log_density) is not None
+
         self.searches += len(starts)
         indices = [known.explaining(start.centre, start.log_density) for start in starts]
         starts = [known.informed(start) for start, index in zip(starts, indices, strict=True) if index is None]
-        ends = iter(self._descents.descend(starts, self._leads_nowhere_new, known.top))
+        ends = iter(self._descents.descend(starts, leads_nowhere_new, known.top))
         return [self._record(next(ends)) if index is None else index for index in indices]
-
-    def _leads_nowhere_new(self, position: Tensor, log_density: float, hope: float) -> bool:
-        known = self.known
-        if known.is_hopeless(log_density, hope) or (log_density > known.top and self._necks.holds(position)):
-            return True
-        return known.explaining(position, log_density) is not None
 
     def _record(self, end: Mode) -> int | None:
         """Return the index of the mode at a descent's end, which is added if it is new; None if it has no mass."""

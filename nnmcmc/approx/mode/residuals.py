@@ -15,6 +15,7 @@ from nnmcmc.util.errors import InputError
 ITERATIONS = 30  # Of the last descent, on the fine model.
 COARSE_PASSES = 4  # Descents on the coarse model, each shifted anew, for the residual itself. A smoothed view gets one.
 SAME_FIT = 0.05  # Two fits are one if their smoothed data differ by this fraction of the data's norm.
+APART = 0.5  # In prior widths. Fits that are further apart must also give those data halfway between them.
 FAR_BEHIND = (2, 0.3)  # A start is abandoned if its residual is over this times the best, plus this times the data.
 
 
@@ -45,7 +46,7 @@ def fit_residuals(
     for done, view in enumerate(views):
         fits = [view.score(fit.position, fit.raw) for fit in fits]
         fits = [_descend_coarse(view, fit, coarse, 1) if coarse else view.approach(fit, fine) for fit in fits]
-        fits, behind = _merge(fits, view.data_norm)
+        fits, behind = _merge(view, fits, (coarse or target.fine).residual)
         abandoned |= behind
         target.context.progress((done + 1) / (len(views) + 1))
     fits = [final.score(fit.position, fit.raw) for fit in fits]
@@ -91,12 +92,24 @@ def _shifted(model: Evaluator, offset: Tensor) -> Solve:
     return lambda parameters: model.residual(parameters) + offset
 
 
-def _merge(fits: list[Fit], data_norm: float) -> tuple[list[Fit], bool]:
-    """Drop fits whose smoothed data match a better one's, and those far behind. Say if any were behind."""
+def _are_one(view: GaussNewton, first: Fit, second: Fit, solve: Solve) -> bool:
+    """Say whether two fits give the same smoothed data, and are not separate solutions, such as mirror images."""
+    tolerance = SAME_FIT * view.data_norm
+    if not float((first.residual - second.residual).norm()) < tolerance:
+        return False
+    if ((first.position - second.position) / view.scale).abs().max() < APART:
+        return True
+    end, middle = (view.fit(first.position.lerp(second.position, weight), solve) for weight in (0.0, 0.5))
+    return end is not None and middle is not None and float((middle.residual - end.residual).norm()) < tolerance
+
+
+def _merge(view: GaussNewton, fits: list[Fit], solve: Solve) -> tuple[list[Fit], bool]:
+    """Drop fits that are the same as a better one, and those far behind. Say if any were behind."""
+    data_norm = view.data_norm
     behind = False
     kept: list[Fit] = []
     for fit in sorted(fits, key=lambda fit: -fit.log_density):
-        if any(float((fit.residual - other.residual).norm()) < SAME_FIT * data_norm for other in kept):
+        if any(_are_one(view, fit, other, solve) for other in kept):
             continue
         if kept and math.sqrt(fit.misfit) > FAR_BEHIND[0] * math.sqrt(kept[0].misfit) + FAR_BEHIND[1] * data_norm:
             behind = True

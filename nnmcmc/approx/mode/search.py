@@ -10,9 +10,10 @@ from torch import Generator, Tensor
 from nnmcmc.approx.gaussian import Mode
 from nnmcmc.approx.mode.descents import Descents
 from nnmcmc.approx.mode.known import LOG_MASS_RANGE
-from nnmcmc.approx.mode.multistart import Multistart
+from nnmcmc.approx.mode.multistart import Multistart, fruitless_needed
 from nnmcmc.approx.mode.precision import precise_for_modes
 from nnmcmc.approx.mode.residuals import residual_modes, smoothers_of
+from nnmcmc.approx.mode.valleys import has_valley
 from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.priors import Prior, median_and_width
 from nnmcmc.problem.priors.prior import WIDTH_DRAWS
@@ -23,7 +24,8 @@ from nnmcmc.util.memory import require, size
 
 LOGISTIC_SD = math.pi / math.sqrt(3)  # That of a uniform prior's logits.
 # The rest are empirical.
-STARTS = 4  # Of a search on smoothed data.
+STARTS = 4  # That are fitted together, on smoothed data.
+MOST_SMOOTHED = 256  # Of those starts, after which the search gives up.
 SPREAD_AMONG = 12  # The starts are the furthest apart of so many draws: few, so that none is extreme.
 MANY = 500  # Parameters, above which the search warns that it is slow.
 HELD = (8, 4)  # About how many Hessians and Jacobians it holds at once.
@@ -60,14 +62,37 @@ def _search(target: Target, generator: Generator) -> ModeSearch:
         draws = target.prior.draw(WIDTH_DRAWS, generator)
         modes = list(filter(None, (_mode_within(target, piece) for piece in target.prior.pieces())))
         if smoothers_of(target) or target.is_gaussian:  # Every start is led out of its side valley, or there is none.
-            median, scale = median_and_width(draws)
-            starts = _starts(target, median, _spread_out(draws, scale))
-            fitted, abandoned = residual_modes(target, starts, scale)
-            distinct = _distinct(modes + fitted)
-            return ModeSearch(target, _with_mass(distinct), abandoned or len(distinct) > 1, len(starts))
+            return _smoothed_search(target, draws, modes, generator)
         search = Multistart(target, draws, generator)
         agreed = search.run(modes)
         return ModeSearch(target, _with_mass(search.known.modes), search.optima > 1, search.searches, agreed)
+
+
+def _smoothed_search(target: Target, draws: Tensor, modes: list[Mode], generator: Generator) -> ModeSearch:
+    """Fit a few starts together. If they find separate modes with mass, fit more, until the stopping rule is met."""
+    median, scale = median_and_width(draws)
+    starts = _starts(target, median, _spread_out(draws, scale))
+    hills: list[Mode] = []
+    searches = fruitless = 0
+    several_optima = False
+    while True:
+        fitted, abandoned = residual_modes(target, starts, scale)
+        modes = _distinct(modes + fitted)
+        several_optima |= abandoned or len(modes) > 1
+        searches += len(starts)
+        fruitless += len(starts)
+        kept = _with_mass(modes)
+        hills = [hill for hill in hills if hill.log_mass >= kept[0].log_mass - LOG_MASS_RANGE]
+        for mode in kept:
+            is_new = any(mode is one for one in fitted) and not any(hill.contains(mode.centre) for hill in hills)
+            if not hills or (is_new and all(has_valley(target, hill, mode) for hill in hills)):
+                hills.append(mode)
+                fruitless = 0
+        agreed = len(hills) == 1 or fruitless >= fruitless_needed(len(hills))
+        if agreed or searches >= MOST_SMOOTHED:
+            return ModeSearch(target, kept, several_optima, searches, agreed)
+        draws = target.prior.draw(WIDTH_DRAWS, generator)
+        starts = _working(target, draws, STARTS)
 
 
 def _distinct(modes: list[Mode]) -> list[Mode]:
@@ -132,15 +157,18 @@ def _spread_out(draws: Tensor, scale: Tensor) -> Tensor:
 def _starts(target: Target, median: Tensor, draws: Tensor) -> Tensor:
     """Return the user's starts or the prior's median, and then draws, leaving out those where the model fails."""
     given = median[None] if target.start is None else target.prior.to_free(target.start)
-    wanted = max(STARTS, len(given))
-    pool = torch.cat([given, draws])
+    return _working(target, torch.cat([given, draws]), max(STARTS, len(given)))
+
+
+def _working(target: Target, pool: Tensor, wanted: int) -> Tensor:
+    """Return the first few rows at which the model works."""
     found = pool[:0]
     while len(found) < wanted and len(pool):
         trial, pool = pool[: wanted - len(found)], pool[wanted - len(found) :]
         found = torch.cat([found, trial[target.evaluate_many(trial).log_density > -math.inf]])
     if not len(found):
         raise InputError(
-            f"The likelihood is NaN or zero at the start and at {len(draws)} draws from the prior. "
+            f"The likelihood is NaN or zero at the start and at {WIDTH_DRAWS} draws from the prior. "
             "Check the model, or give a start where it works."
         )
     return found

@@ -1,5 +1,7 @@
 """Whether two points are on one hill: the hill-valley test (Ursem, 1999), and its extension along a curved ridge."""
 
+import math
+
 from torch import Tensor
 
 from nnmcmc.approx.gaussian import Mode
@@ -8,7 +10,7 @@ from nnmcmc.problem.target import Target
 
 # All are empirical.
 VALLEY = 1.0  # A dip in log density that parts two hills.
-PATH = (0.17, 0.47, 0.79)  # Where a line is solved: unevenly, lest a row of modes hide its valleys.
+PATH = (0.13, 0.34, 0.58, 0.81)  # Where a line is solved: unevenly, lest a row of modes hide its valleys.
 HALVINGS = 8  # Of the stretch of a ridge that is tested.
 PROGRESS = 0.85  # Each must shorten it to this fraction.
 
@@ -34,7 +36,7 @@ def on_one_ridge(descents: Descents, first: Mode, second: Mode) -> bool:
     lowest = min(first.log_density, second.log_density) - VALLEY
     for _ in range(HALVINGS):
         start = descents.starts_at(descents.target.evaluate((first.centre + second.centre)[None] / 2))
-        if not start[0].log_density > -float("inf"):
+        if not start[0].log_density > -math.inf:
             return False
         (middle,) = descents.descend(start, lambda position, value, hope: value > lowest + VALLEY / 2, lowest + VALLEY)
         further = max(first, second, key=lambda end: distance(end.centre, middle.centre))
