@@ -24,9 +24,9 @@ from nnmcmc.util.errors import InputError
 
 # All are empirical.
 RISK = 0.003  # The probability at which the search ends.
-# With one mode, it also ends once the descents that found nothing have taken so many solves for each parameter,
-DEAR = 12
-DEAR_SEARCHES = (2, 6)  # and there have been so many in all: if the mode explains every draw, and if it does not.
+# With one mode, it also ends once the descents after the first have taken so many solves for each parameter,
+DEAR = 60
+DEAR_SEARCHES = 5  # and there have been so many in all.
 RUGGED = 2  # With so many optima of no mass, another may well have some. A second descent must then reach the mass,
 FURTHER = (2, 40)  # and each such optimum asks for so many more descents, up to so many in all.
 DRAWS = 64  # From the prior, at first.
@@ -72,6 +72,7 @@ class Multistart:
         self._explored: set[int] = set()  # The hills whose surroundings have been searched.
         self._trusted: set[int] = set()  # The hills that the user's own starts led to.
         self._low: list[Mode] = []  # The distinct ends that were too low to fit a Gaussian at.
+        self._solves = 0  # Of the descents from draws, but for the first.
         self._necks = Necks(self._descents, self._median)
         self._begin_count()
 
@@ -131,9 +132,8 @@ class Multistart:
         return given, Point(*(field[best, None] for field in among))
 
     def _begin_count(self) -> None:
-        """Start anew the count of the descents that found no new mode, and of their cost."""
+        """Start anew the count of the descents that found no new mode."""
         self._fruitless = 0
-        self._solves = 0
         self._returned = False
 
     def _still_wanted(self, modes: int, massless: int) -> int:
@@ -141,10 +141,8 @@ class Multistart:
         wanted = fruitless_needed(modes) - self._fruitless
         if massless >= RUGGED:
             return wanted + min(FURTHER[0] * massless, FURTHER[1])
-        if modes > 1:
-            return wanted
-        fewest = DEAR_SEARCHES[self._candidates.any_unexplained(self.known)] - self.searches
-        return min(wanted, fewest if self._solves >= DEAR * self._target.dim else max(fewest, 2))
+        is_dear = modes == 1 and self._solves >= DEAR * self._target.dim
+        return min(wanted, DEAR_SEARCHES - self.searches) if is_dear else wanted
 
     def _search_independently(self, count: int, confirming: bool) -> None:
         """Descend from draws of the prior, and count the outcomes toward the stopping rule.
@@ -155,11 +153,11 @@ class Multistart:
         before = self._hills_with_mass()
         solves = self._descents.solves
         indices = self._search_from(starts, patient=confirming) or [None]  # The model may fail at all draws.
+        self._solves += self._descents.solves - solves
         if (hills := self._hills_with_mass()) - before:
             self._begin_count()
             return
         self._fruitless += len(indices)
-        self._solves += self._descents.solves - solves
         self._returned |= any(index is not None and self._hills[index] in hills for index in indices)
 
     def _explore(self, hill: int) -> None:
@@ -181,9 +179,10 @@ class Multistart:
             if plain or has_valley(self._target, self.known.modes[self.known.nearest(start.centre)], start):
                 before = self._hills_with_mass()
                 self._search_from([start])
-                if not self._hills_with_mass() - before:
+                if self._hills_with_mass() - before:
+                    self._begin_count()
+                elif not plain:
                     return
-                self._begin_count()
 
     def _search_from(self, starts: list[Mode], patient: bool = False) -> list[int | None]:
         """Descend from each start. Return the index of the mode that it led to; None if it led to no mass."""

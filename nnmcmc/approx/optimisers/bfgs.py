@@ -21,7 +21,8 @@ ITERATIONS = (100, 4)  # At most so many, and so many more for each parameter.
 PRECISION = 0.1  # In log density. A descent ends when its recent steps and its next one gain less, together.
 RECENT = 2
 PROBES = (1e-2, 1e-3)  # The step of a difference, in columns of F, in float32 and in float64.
-LONGEST_STEP = 1.0  # In prior widths, unless the last step was longer.
+LONGEST_STEP = 1.0  # In prior widths, unless the last step was nearly as long.
+HEADROOM = 1.0  # In log density, above the optimum that is expected, which a step may aim for.
 TRIALS = 12  # Of a step's length.
 BACKTRACK = (0.1, 0.5)  # The limits of a shorter trial,
 EXTEND = (2.0, 4.0)  # and of a longer one, as multiples of the last.
@@ -66,7 +67,8 @@ class BFGS:
 
         Args:
             starts: each has a position, the density there, and a guess at the covariance.
-            top: the log density expected at the end. It sets the first step's length (Polyak, 1969).
+            top: the log density expected at the end. Below it, no step passes the top of a parabola of that height
+                (Polyak, 1969), lest it leap from a small basin into that of a known optimum.
         """
         descents = [self._descent(start, watch, top) for start in starts]
         ends = list(starts)
@@ -111,8 +113,11 @@ class BFGS:
                 break
             direction = factor @ gradient
             extent = float((direction / self._scale).abs().max())
-            length = 2 * (top - here.log_density) / slope if not gains and top > here.log_density + 1 else 1.0
-            there, length = yield from self._line_search(here, direction, slope, min(length, reach / extent))
+            length, longest = min(1.0, reach / extent), math.inf
+            if here.log_density < top:
+                longest = min(reach / extent, 2 * (top + HEADROOM - here.log_density) / slope)
+                length = min(length, longest) if gains else longest
+            there, length = yield from self._line_search(here, direction, slope, length, longest)
             if there is here:
                 failures += 1
                 if failures == RESTARTS or slope / 2 < PRECISION:
@@ -122,7 +127,7 @@ class BFGS:
                 continue
             failures = 0
             gains.append(there.log_density - here.log_density)
-            reach = max(LONGEST_STEP, length * extent)
+            reach = max(LONGEST_STEP, EXTEND[0] * length * extent)
             here = there
             if watch and watch(here.position, here.log_density, math.inf):
                 break
@@ -144,7 +149,7 @@ class BFGS:
         return gradient.nan_to_num(0, 0, 0)
 
     def _line_search(
-        self, here: Solved, direction: Tensor, slope: float, length: float
+        self, here: Solved, direction: Tensor, slope: float, length: float, longest: float
     ) -> Generator[Tensor, list[Solved], tuple[Solved, float]]:
         """Return a better point and the step's length, by parabolic interpolation; ``here`` itself if there is none."""
         best = here, 0.0
@@ -161,8 +166,8 @@ class BFGS:
                 shortened = True
                 continue
             best = trial, length
-            if kept > STRAIGHT and not shortened:
-                length *= min(max(peak, EXTEND[0]), EXTEND[1])
+            if kept > STRAIGHT and not shortened and length < longest:
+                length = min(length * min(max(peak, EXTEND[0]), EXTEND[1]), longest)
             elif kept < OVERSHOT and not found and not self._autograd:
                 length *= peak
                 shortened = True
