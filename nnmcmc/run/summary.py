@@ -54,6 +54,8 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
             rows[index] |= dict.fromkeys(("ess", "ess_tail", "rhat"))
         warnings = list(driver.warnings)
         warnings += verdict.poor_fit(chains.start)
+        doubt = review.doubt_in_tails
+        (faults if doubt else warnings).extend(verdict.heavy_tails(values, names, mixed, doubt))
         warnings += _other_warnings(driver, values, mixed)
 
     counts, trials = store.counts, driver.steps * request.chains
@@ -128,7 +130,6 @@ def _other_warnings(driver: Driver, values: np.ndarray, mixed: diagnostics.Mixin
         low, high = (side.cpu().numpy() for side in bounds)
         warnings += diagnostics.pressed_bounds(values[..., : len(low)], driver.columns.names, low, high)
     warnings += _failed_solves(driver.context)
-    warnings += verdict.heavy_tails(values, driver.columns.names, mixed)
     warnings += rounded_data(target)
     if thin > 1 and not mixed.converged and (kept := values[..., 0].size) < FEW_DRAWS:
         warnings.append(f"thin = {thin} leaves {kept:,} draws to judge by. Lower it.")

@@ -59,7 +59,8 @@ def heavier_tail(draws: np.ndarray) -> float:
 def kurtosis(draws: np.ndarray) -> np.ndarray:
     """Return each parameter's kurtosis, which sets the error of its variance, from ``(chains, draws, dim)``."""
     offsets = draws - draws.mean((0, 1))
-    squares = np.square(offsets / np.abs(offsets).max((0, 1)))
+    with np.errstate(invalid="ignore"):  # A constant has none.
+        squares = np.square(offsets / np.abs(offsets).max((0, 1)))
     return np.square(squares).mean((0, 1)) / squares.mean((0, 1)) ** 2
 
 

@@ -14,6 +14,7 @@ from nnmcmc.samplers.initialisation.start import Start
 from nnmcmc.util.errors import listed
 
 MINIMUM_BFMI = 0.3  # Betancourt (2016).
+EXPONENTIAL_KURTOSIS = 9
 # The rest are empirical.
 MISSED_MASS = 0.02  # In modes or tails that no chain visited, from which a run has not converged.
 # A run gives up on a heavy tail of weights once it has so many of them, if so much of the mass is still unseen.
@@ -120,20 +121,26 @@ def mixing_faults(mixed: Mixing, names: list[str], capped: bool, cut_short: bool
     return [" ".join(sentences)]
 
 
-def heavy_tails(draws: np.ndarray, names: list[str], mixed: Mixing) -> list[str]:
-    """Return a warning if some parameter's tail leaves its mean or standard deviation to a few far draws."""
+def heavy_tails(draws: np.ndarray, names: list[str], mixed: Mixing, doubt: str = "") -> list[str]:
+    """Return a sentence if some parameter's tail leaves its mean or standard deviation to a few far draws.
+
+    With a method's ``doubt`` that its chains explore tails, any that is heavier than exponential counts. One that has
+    been cut short has too low a k and too low an error to show itself.
+    """
     if not mixed.converged:
         return []
-    with np.errstate(invalid="ignore"):  # A parameter that the prior fixes has no kurtosis.
-        errors = np.sqrt((by_columns(kurtosis, draws) - 1).clip(min=0) / mixed.lesser_ess) / 2
-    shapes = {index: heavier_tail(draws[..., index]) for index in np.flatnonzero(errors > HEAVY[1])}
-    heavy = [f"{names[index]} (Pareto k = {shape:.2f})" for index, shape in shapes.items() if shape > HEAVY[0]]
+    kurtoses = by_columns(kurtosis, draws)
+    errors = np.sqrt((kurtoses - 1).clip(min=0) / mixed.lesser_ess) / 2
+    suspects = np.flatnonzero(kurtoses > EXPONENTIAL_KURTOSIS if doubt else errors > HEAVY[1])
+    shapes = {index: heavier_tail(draws[..., index]) for index in suspects}
+    heavy = [f"{names[i]} (Pareto k = {shape:.2f})" for i, shape in shapes.items() if doubt or shape > HEAVY[0]]
     if not heavy:
         return []
-    return [
-        f"The posterior has a heavy tail in {listed(heavy, NAMED)}. The mean and standard deviation hang on a few far "
-        "draws there, and may not exist. Use the median and the interval."
-    ]
+    advice = doubt or (
+        "The mean and standard deviation hang on a few far draws there, and may not exist. Use the median and the "
+        "interval."
+    )
+    return [f"The posterior has a heavy tail in {listed(heavy, NAMED)}. {advice}"]
 
 
 def search_faults(start: Start) -> list[str]:

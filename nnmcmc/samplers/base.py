@@ -167,11 +167,13 @@ class Review(NamedTuple):
     """What a method adds to a run's summary: keys, warnings, and faults, which are warnings that deny convergence.
 
     A fault is one that more draws cannot mend: a run that goes on until it converges stops at it.
+    ``doubt_in_tails`` says why the chains would not explore a heavy tail, if so. Such a tail is then a fault too.
     """
 
     facts: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()
+    doubt_in_tails: str = ""
 
 
 class Sampler:

@@ -1,6 +1,7 @@
 """The leapfrog step that is split where it is unstable, and what the verdict makes of Hamiltonian chains."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from torch.distributions import Normal
 
 import nnmcmc
 from nnmcmc.problem.target import Target
-from nnmcmc.run import diagnostics
+from nnmcmc.run import diagnostics, verdict
 from nnmcmc.samplers.mcmc.hmc import Hamiltonian
 from nnmcmc.samplers.mcmc.leapfrog import HALVINGS, Leapfrog
 from nnmcmc.samplers.mcmc.trajectory import NoUTurn
@@ -97,3 +98,17 @@ def test_a_wide_funnel_is_denied_for_its_energy():
     summary = nnmcmc.sample(funnel(20, 2.0), method, chains=32, draws=200, seed=0, progress=False).summary
     assert summary["e_bfmi"] < 0.3
     assert "non-centred" in next(text for text in summary["warnings"] if "E-BFMI" in text)
+
+
+def test_a_heavy_tail_is_a_fault_of_hmc_where_it_was_often_unstable():
+    chains = SimpleNamespace(kernel=KERNELS["hmc"])
+    calm, unstable = (nnmcmc.HMC().review(chains, {"draws": 1000, "refined": count}) for count in (10, 100))
+    assert not calm.doubt_in_tails
+    assert not nnmcmc.NUTS().review(chains, {"draws": 1000, "refined": 100}).doubt_in_tails
+    draws = stats.norm.rvs(size=(4, 300, 2), random_state=0)
+    mixed = diagnostics.mixing(draws)
+    assert not verdict.heavy_tails(draws, ["a", "b"], mixed, unstable.doubt_in_tails)
+    draws[0, 0, 1] = 30
+    (sentence,) = verdict.heavy_tails(draws, ["a", "b"], mixed, unstable.doubt_in_tails)
+    assert "heavy tail in b " in sentence
+    assert "Use nuts" in sentence

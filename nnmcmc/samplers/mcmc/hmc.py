@@ -28,6 +28,7 @@ LENGTH_JITTER = 0.4
 # What warm-up takes for the acceptance of a trajectory that met a NaN or a wall. Shorter steps would meet it too,
 # so at zero they would shrink without end.
 FAILED_ACCEPTANCE = 0.65
+OFTEN_UNSTABLE = 0.04  # The fraction of trajectories with a split step that shows the curvature to vary widely.
 
 
 class HMCInfo(NamedTuple):
@@ -155,6 +156,11 @@ class HMC(LeapfrogSampler):
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
         review = super().review(chains, counts)
+        if (unstable := counts.get("refined", 0) / counts["draws"]) > OFTEN_UNSTABLE:
+            review = review._replace(
+                doubt_in_tails=f"{unstable:.0%} of hmc's trajectories were unstable, and their length suits only the "
+                "bulk, so the chains may have missed much of that tail. Use nuts, whose trajectories lengthen there."
+            )
         if self.leapfrog_steps or chains.kernel.mean_steps < MEAN_STEPS[1]:
             return review
         slow = (

@@ -88,8 +88,8 @@ class NUTS(LeapfrogSampler):
                 f"{walled:,} of {draws:,} trajectories ended where the posterior is zero or the model fails. That "
                 "slows the chains. If the edge is a bound on a parameter, put it in the prior."
             )
-        facts, _, faults = super().review(chains, counts)
-        return Review((facts or {}) | {"max_tree_depth_hits": saturated}, tuple(warnings), faults)
+        review = super().review(chains, counts)
+        return Review((review.facts or {}) | {"max_tree_depth_hits": saturated}, tuple(warnings), review.faults)
 
     def draws_per_sample(self, dim: int) -> float:
         return 1.5  # Empirical.
