@@ -124,7 +124,7 @@ def mode_search() -> None:
     several = {
         "three signs": problems.mirrored(3),
         "two modes in 6-D": problems.mixture(0.25, 0.5, dim=6),
-        "correlated, bare": bare(problems.correlated()),
+        "three signs, bare": bare(problems.mirrored(3)),
     }
     compare(search, several | skipping, STARTS, 8)
     compare(search, {"ring": problems.ring()}, only(STARTS, "the test for a ridge"), 1)
