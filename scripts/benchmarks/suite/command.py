@@ -4,7 +4,6 @@ The tables cover every run in the folder on the chosen problems. The exit status
 """
 
 import argparse
-import json
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from datetime import datetime
@@ -17,7 +16,7 @@ from benchmarks.suite import PROBLEMS
 from benchmarks.suite.problem import ROOT, Problem, data_folder
 from benchmarks.suite.report import describe, report
 from benchmarks.suite.rivals import REQUIREMENTS
-from benchmarks.suite.runs import SEEDS, SEEDS_OF_AUTO_WHERE_HARD, Record, Run, make, plan
+from benchmarks.suite.runs import SEEDS, SEEDS_OF_AUTO_WHERE_HARD, Record, Run, make, plan, records_of
 from nnmcmc import InputError
 
 
@@ -34,21 +33,22 @@ def main(words: list[str] | None = None) -> int:
         return 0
     if not arguments.report:
         try:
-            runs = [run for run in plan(problems, arguments.methods, arguments.seeds) if not run.file(folder).exists()]
+            planned = list(plan(problems, arguments.methods, arguments.seeds))
         except InputError as error:
             parser.error(f"{error} The rivals are {', '.join(REQUIREMENTS)}.")
         if folder.exists() and any(folder.iterdir()) and not arguments.resume:
             parser.error(f"{folder} is not empty; give a new folder, or --resume")
+        runs = [run for run in planned if not run.is_done(folder, arguments.limit)]
         folder.mkdir(parents=True, exist_ok=True)
         benchmark, needed = Benchmark(folder, data_folder(), arguments.environments), {run.method for run in runs}
         pythons = {name: benchmark.python_with(name, *REQUIREMENTS[name]) for name in REQUIREMENTS if name in needed}
         work = partial(make, folder=folder, limit=arguments.limit, pythons=pythons)
         for count, record in enumerate(_made(work, runs, arguments.jobs), 1):
             print(f"[{count}/{len(runs)}] {describe(record)}", flush=True)
-    files = [file for problem in problems for file in sorted(folder.glob(f"{problem.name}_*.json"))]
-    if not files:
+    records = [record for problem in problems for record in records_of(problem.name, folder)]
+    if not records:
         parser.error(f"{folder} holds no runs on these problems")
-    targets = report([json.loads(file.read_text()) for file in files])
+    targets = report(records)
     for wanted, measured, met in targets:
         print(f"{'met   ' if met else 'MISSED'} {wanted}: {measured}")
     return int(not all(target.met for target in targets))

@@ -26,6 +26,7 @@ REQUIREMENTS = {
 SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "nautilus": {
         "100-live": {"n_live": 100, "n_networks": 1, "n_batch": 20, "run": {"f_live": 0.1}},
+        "100-live-discard": {"n_live": 100, "n_networks": 1, "n_batch": 20, "run": {"discard_exploration": True}},
         "300-live": {"n_live": 300, "n_networks": 2, "n_batch": 50, "run": {"f_live": 0.1}},
         "500-live-discard": {"n_live": 500, "n_networks": 2, "n_batch": 50, "run": {"discard_exploration": True}},
     },
@@ -40,6 +41,7 @@ SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
         "low-rank-cautious": {"tune": 400, "low_rank_modified_mass_matrix": True, "target_accept": 0.9},
     },
 }
+BEATEN = "It was given up, since other rivals had needed fewer calls and fewer seconds."
 BATCH = 32  # Models at once. A wave solver's data fill the memory.
 _children: dict[str, subprocess.Popen] = {}  # Each serves many runs, and ends when this process closes its input.
 
@@ -71,34 +73,49 @@ class Model:
 
 
 @torch.no_grad()
-def run(posterior: Posterior, rival: str, setting: str, seed: int, limit: float, python: Path) -> Outcome:
-    """Sample until the rival's ESS is ``ESS``. The seconds are those of both processes."""
+def run(
+    posterior: Posterior, rival: str, setting: str, seed: int, limit: float, python: Path, best: tuple[float, float]
+) -> Outcome:
+    """Sample until the rival's ESS is ``ESS``. The seconds are those of both processes.
+
+    Args:
+        best: the fewest solves and the fewest seconds of any rival so far. A run that has passed both is given up.
+    """
     if rival not in _children:
         command = [python, HERE / "workers" / "suite_rivals.py", rival]
         _children[rival] = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     child, model = _children[rival], Model(posterior)
     start = None if posterior.start is None else posterior.space.to_free(posterior.start)[0].numpy()
     answer: Any = limit, {"dim": posterior.dim, "seed": seed, "ess": ESS, "start": start} | SETTINGS[rival][setting]
-    began, seconds = time.process_time(), 0.0
-    while seconds < limit:
+    began, seconds, reason = time.process_time(), 0.0, ""
+    while not reason:
         try:
             pickle.dump(answer, child.stdin)
             child.stdin.flush()
             kind, theirs, content = pickle.load(child.stdout)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            if (status := child.wait()) == -signal.SIGPROF:
-                break
-            del _children[rival]
-            return Outcome(seconds, model.solves, notes=[f"Its process ended with status {status}."])
+            if child.wait() == -signal.SIGPROF:
+                seconds, reason = max(seconds, limit), OUT_OF_TIME
+            else:
+                reason = f"Its process ended with status {child.returncode}."
+            break
         seconds = theirs + time.process_time() - began
-        if kind == "failed":
-            return Outcome(seconds, model.solves, notes=[content])
         if kind == "done":
             return _finished(model, seconds, content)
-        answer = getattr(model, kind)(content)
+        if kind == "failed":
+            reason = content
+        elif seconds > limit:
+            reason = OUT_OF_TIME
+        elif model.solves > best[0] and seconds > best[1]:
+            reason = BEATEN
+        else:
+            try:
+                answer = getattr(model, kind)(content)
+            except Exception as error:
+                reason = f"{type(error).__name__}: {error}"
     _children.pop(rival).kill()
     child.wait()
-    return Outcome(max(seconds, limit), model.solves, notes=[OUT_OF_TIME])
+    return Outcome(seconds, model.solves, notes=[reason])
 
 
 def _finished(model: Model, seconds: float, found: dict[str, Any]) -> Outcome:

@@ -1,6 +1,8 @@
 """Which runs the suite consists of, and the making and scoring of each."""
 
 import json
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -11,8 +13,9 @@ import torch
 
 from benchmarks.suite import PROBLEMS, ours, rivals
 from benchmarks.suite.answers import Answer
+from benchmarks.suite.outcome import OUT_OF_TIME
 from benchmarks.suite.problem import Problem
-from benchmarks.suite.scoring import score
+from benchmarks.suite.scoring import Score, is_wrong, score
 from nnmcmc import Posterior
 from nnmcmc.samplers import by_name
 
@@ -33,6 +36,13 @@ class Run(NamedTuple):
     def file(self, folder: Path) -> Path:
         return folder / ("_".join(str(part) for part in self if part != "") + ".json")
 
+    def is_done(self, folder: Path, limit: float) -> bool:
+        """Say whether the folder holds this run, other than one that a lower limit stopped."""
+        if not self.file(folder).exists():
+            return False
+        record = json.loads(self.file(folder).read_text())
+        return record["limit"] >= limit or OUT_OF_TIME not in record["notes"]
+
 
 def plan(problems: list[Problem], methods: list[str], seeds: int | None) -> Iterator[Run]:
     """List the runs, problem by problem. A method that needs a gradient is skipped where there is none."""
@@ -50,7 +60,8 @@ def make(run: Run, folder: Path, limit: float, pythons: dict[str, Path]) -> Reco
     """Make a run and score it. Write its draws, and then its record."""
     problem, (posterior, answer) = PROBLEMS[run.problem], _prepared(run.problem)
     if run.method in rivals.SETTINGS:
-        outcome = rivals.run(posterior, run.method, run.setting, run.seed, limit, pythons[run.method])
+        best = _best_rivals(run, folder)
+        outcome = rivals.run(posterior, run.method, run.setting, run.seed, limit, pythons[run.method], best)
     else:
         outcome = ours.run(posterior, run.method, run.seed, limit)
     record = run._asdict() | {key: value for key, value in vars(outcome).items() if key not in ("draws", "weights")}
@@ -66,6 +77,22 @@ def make(run: Run, folder: Path, limit: float, pythons: dict[str, Path]) -> Reco
     partial.write_text(json.dumps(record, indent=1) + "\n")
     partial.replace(run.file(folder))
     return record
+
+
+def records_of(problem: str, folder: Path) -> list[Record]:
+    return [json.loads(file.read_text()) for file in sorted(folder.glob(f"{problem}_*.json"))]
+
+
+def _best_rivals(run: Run, folder: Path) -> tuple[float, float]:
+    """Return the fewest solves and seconds that other rivals and settings have needed, each on its worst seed."""
+    costs = defaultdict(list)
+    for record in records_of(run.problem, folder):
+        if record["method"] in rivals.SETTINGS and (record["method"], record["setting"]) != (run.method, run.setting):
+            right = record["converged"] and not is_wrong(Score(**record["score"]), 1)
+            costs[record["method"], record["setting"]].append(
+                (record["solves"], record["seconds"]) if right else (math.inf, math.inf)
+            )
+    return tuple(np.min([(math.inf, math.inf), *(np.max(seeds, 0) for seeds in costs.values())], 0))
 
 
 @cache
