@@ -8,6 +8,8 @@ import nnmcmc
 from nnmcmc.samplers import METHODS
 
 _OWN = {
+    "auto": {},
+    "smc": {"particles": 64},
     "nnmcmc": {"training_points": 40},
     "nnmcmc-classic": {"trials": 300, "training_trials": 100},
     "svgd": {"iterations": 30, "batch": 2},

@@ -7,8 +7,8 @@ import hypothesis
 import pytest
 from matplotlib.figure import Figure
 
-from nnmcmc.approx.surrogate import classic, quadratic, residual
-from nnmcmc.samplers.delayed import learner, resampling_tuning
+from nnmcmc.approx.surrogate import classic, network, process
+from nnmcmc.samplers.delayed import learning
 
 
 @pytest.fixture(scope="session")
@@ -37,10 +37,12 @@ def local_ray(ray_token, monkeypatch):
 @pytest.fixture
 def brief_training(monkeypatch):
     """For tests to which a filter's quality does not matter."""
-    for module in (classic, quadratic, residual):
+    for module in (classic, network):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
-    monkeypatch.setattr(learner, "ROUNDS", 2)
-    monkeypatch.setattr(resampling_tuning, "WALKERS", 64)
+    monkeypatch.setattr(process, "ITERATIONS", (5, 2))
+    monkeypatch.setattr(learning, "MOST_SOLVES", (100, 0))
+    monkeypatch.setattr(learning, "PARTICLES", (256, 16))
+    monkeypatch.setattr(learning, "MOVES", 1)
 
 
 @pytest.fixture(autouse=True)

@@ -96,6 +96,9 @@ class Sampler(SettingsTable):
     training_points: MaybeCount = None
     regressor: Text = None
     filter: Text = None
+    particles: MaybeCount = None
+    move: Text = None
+    surrogate: Flag = None
     kernel: Text = None
     iterations: MaybeSteps = None
     chunk: MaybeSteps = None

@@ -40,9 +40,13 @@ def verdict(summary: dict[str, Any]) -> str:
         )
     state = {True: "converged", False: "has NOT converged", None: "is approximate"}[summary["converged"]]
     acceptance = f", acceptance {summary['acceptance']:.2f}" if summary["exact"] or summary["acceptance"] < 1 else ""
+    chosen = f" ({summary['auto']['method']})" if "auto" in summary else ""
+    evidence = ""
+    if summary.get("log_evidence") is not None:
+        evidence = f" The log evidence is {summary['log_evidence']:.2f} +- {summary['log_evidence_error']:.2f}."
     return (
-        f"{summary['method']} {state}: minimum ESS {_fixed(minimum_ess(summary), 0)}, largest R-hat "
-        f"{_fixed(summary['rhat_max'], 3)}{acceptance}."
+        f"{summary['method']}{chosen} {state}: minimum ESS {_fixed(minimum_ess(summary), 0)}, largest R-hat "
+        f"{_fixed(summary['rhat_max'], 3)}{acceptance}.{evidence}"
     )
 
 

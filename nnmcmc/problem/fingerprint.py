@@ -128,6 +128,8 @@ def _plain(value: Any) -> Any:
         return str(value)
     if hasattr(value, "eigenvalues"):  # A Laplace approximation.
         return _sketch(ROUNDING, value.median, value.eigenvalues)
+    if hasattr(value, "step"):  # A kernel.
+        return type(value).__name__
     if hasattr(value, "fit"):
         return repr(value) if hasattr(value, "get_params") and " at 0x" not in repr(value) else type(value).__name__
     array = tensor_of(value).detach().contiguous().cpu().numpy()

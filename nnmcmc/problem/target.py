@@ -39,6 +39,10 @@ class Point(NamedTuple):
             self.log_density.where(keep, other.log_density),
         )
 
+    def rows(self, index: Tensor | slice) -> "Point":
+        """Return some of the rows."""
+        return Point(self.position[index], self.misfit[index], self.log_density[index])
+
 
 def concatenate(points: Sequence[Point]) -> Point:
     """Join the rows of several points."""

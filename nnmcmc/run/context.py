@@ -110,6 +110,9 @@ class RunContext(Context):
         else:
             self._bars.console.print(Text.assemble(("Warning: ", "bold yellow"), sentence), soft_wrap=True)
 
+    def announce(self, sentence: str) -> None:
+        self._bars.console.print(Text(sentence), soft_wrap=True)
+
     def showing(self) -> AbstractContextManager[object]:
         """Show the bars, within the outermost of these."""
         return nullcontext() if self._bars.live.is_started else self._bars

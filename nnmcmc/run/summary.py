@@ -101,7 +101,7 @@ def saved_filter(driver: Driver) -> SavedFilter | None:
     """Return the run's trained surrogate as it is saved, if it has one that can be."""
     start = driver.chains.start
     found = ModeSearch(start.target, start.modes, start.several_optima, start.searches, start.agreed)
-    return SavedFilter.of(driver.chains.surrogate, driver.sampler.name, found)
+    return SavedFilter.of(driver.chains.surrogate, driver.sampler.in_use(driver.chains).name, found)
 
 
 def _parameter_rows(

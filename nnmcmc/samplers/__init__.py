@@ -8,6 +8,7 @@ from importlib.metadata import entry_points
 from nnmcmc.samplers.adaptation.covariance import CovarianceWindows
 from nnmcmc.samplers.adaptation.step_size import DualAveraging
 from nnmcmc.samplers.adaptation.warmup import Warmup
+from nnmcmc.samplers.auto import Auto
 from nnmcmc.samplers.base import Chains, Kernel, Sampler
 from nnmcmc.samplers.delayed.classic import ClassicNNMCMC
 from nnmcmc.samplers.delayed.kernel import DelayedAcceptance
@@ -26,6 +27,7 @@ from nnmcmc.samplers.mcmc.metropolis_hastings import MetropolisHastings
 from nnmcmc.samplers.mcmc.nuts import NUTS
 from nnmcmc.samplers.mcmc.pcn import PCN, LaplaceMH
 from nnmcmc.samplers.mcmc.random_walk import AdaptiveMetropolis, Metropolis
+from nnmcmc.samplers.particles.smc import SMC
 from nnmcmc.samplers.particles.stochastic_svgd import StochasticSVGD
 from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.util.errors import InputError, require_choice
@@ -48,7 +50,7 @@ ENTRY_POINTS = "nnmcmc.samplers"
 METHODS: dict[str, type[Sampler]] = {
     method.name: method
     for method in (
-        *(NNMCMC, ClassicNNMCMC, TwoStage, Multilevel, AdaptiveMetropolis, Metropolis, PCN),
+        *(Auto, NNMCMC, SMC, ClassicNNMCMC, TwoStage, Multilevel, AdaptiveMetropolis, Metropolis, PCN),
         *(NUTS, HMC, MALA, ManifoldMALA, StochasticNewton, LaplaceMH, SubsampledTwoStage),
         *(ULA, LipschitzULA, SGLD, AdamLangevin, SubsampledMH, SVGD, StochasticSVGD),
     )

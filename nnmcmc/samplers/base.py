@@ -200,6 +200,10 @@ class Sampler:
         """Return the chains with their next adaptation, once one has finished; or with None, to begin sampling."""
         return replace(chains, adaptation=None)
 
+    def in_use(self, chains: Chains) -> "Sampler":
+        """Return the method that these chains run: this one, unless it has chosen another."""
+        return self
+
     def is_trained(self, chains: Chains) -> bool:
         """Say whether the surrogate is final, though warm-up goes on."""
         return False

@@ -64,5 +64,8 @@ class Context:
         """
         return work()
 
+    def announce(self, sentence: str) -> None:
+        """Show a remark above the progress bars, if there are any."""
+
     def warn(self, sentence: str, at_once: bool = False) -> None:
         """Add a warning to the run's summary. If the user could act on it meanwhile, also show it ``at_once``."""

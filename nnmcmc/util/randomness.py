@@ -28,6 +28,24 @@ def accept(log_ratio: Tensor, generator: Generator) -> Tensor:
     return uniform(generator, *log_ratio.shape).log() < log_ratio
 
 
+def choose(log_weights: Tensor, generator: Generator) -> Tensor:
+    """Draw a column for each row of log weights, by Gumbel's trick."""
+    return (log_weights - (-uniform(generator, *log_weights.shape).log()).log()).argmax(1)
+
+
+def distinct(log_weights: Tensor, count: int, generator: Generator) -> Tensor:
+    """Draw ``count`` indices by their ``(n,)`` log weights. None is drawn twice until all with any weight have been."""
+    order = (log_weights - (-uniform(generator, len(log_weights)).log()).log()).argsort(descending=True)
+    return order[torch.arange(count, device=order.device) % max(int((log_weights > -torch.inf).sum()), 1)]
+
+
+def resample(log_weights: Tensor, count: int, generator: Generator) -> Tensor:
+    """Draw ``count`` columns for each row of log weights, by systematic resampling (Kitagawa, 1996)."""
+    marks = (uniform(generator, len(log_weights), 1) + torch.arange(count, device=generator.device)) / count
+    sums = log_weights.softmax(1).cumsum(1)
+    return torch.searchsorted(sums / sums[:, -1:], marks, right=True).clamp(max=log_weights.shape[1] - 1)
+
+
 def seed_or_fresh(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else seed
 

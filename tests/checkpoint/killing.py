@@ -12,13 +12,13 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from brief_runs import bent, brief, cheap, posterior_of
 
-from nnmcmc.approx.surrogate import quadratic
+from nnmcmc.approx.surrogate import network
 from nnmcmc.run.checkpoint.journal import Journal
-from nnmcmc.samplers.delayed import learner, resampling_tuning
+from nnmcmc.samplers.delayed import learning
 
 folder = Path(sys.argv[1])
-quadratic.NETWORK = replace(quadratic.NETWORK, epochs=3)
-learner.ROUNDS, resampling_tuning.WALKERS = 1, 64
+network.NETWORK = replace(network.NETWORK, epochs=3)
+learning.MOST_SOLVES, learning.PARTICLES = (1, 0), (128, 0)
 calls = []
 
 

@@ -8,9 +8,9 @@ from sklearn.linear_model import Ridge
 from targets import CHAINS, LIMIT, MATRIX, SIGMA, Known, by_rows, curved, gaussian, largest_error, skewed
 
 import nnmcmc
-from nnmcmc.approx.surrogate import classic, quadratic, residual
+from nnmcmc.approx.surrogate import classic, network
 from nnmcmc.approx.surrogate.classic import ClassicSurrogate
-from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
+from nnmcmc.approx.surrogate.experts import Experts
 from nnmcmc.samplers import METHODS, DelayedAcceptance
 from nnmcmc.samplers.delayed.levels import Level
 from nnmcmc.samplers.langevin import mala
@@ -21,6 +21,7 @@ targets = pytest.mark.parametrize("target", [gaussian, skewed])
 DRAWS = {"nnmcmc": 200, "metropolis": 4000, "nnmcmc-classic": 3000, "adam-langevin": 9000, "sgld": 5000}
 DRAWS |= dict.fromkeys(["hmc", "mala", "manifold-mala", "stochastic-newton", "pcn"], 600)
 DRAWS["nuts"] = 180
+DRAWS["smc"] = DRAWS["auto"] = 450
 DRAWS["multilevel"] = 450
 BIAS = {
     "ula": 0.1,
@@ -40,7 +41,7 @@ BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
 @pytest.fixture(autouse=True)
 def _shorter_training(monkeypatch):
     """Exactness does not depend on it."""
-    for module, epochs in ((classic, 20), (quadratic, 40), (residual, 200)):
+    for module, epochs in ((classic, 20), (network, 40)):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=epochs))
 
 
@@ -64,13 +65,12 @@ def error_of(method, known, longer=1):
 def spoil_filters(monkeypatch, known):
     """Whatever is learnt, the filter then puts the posterior too narrow and half a deviation off."""
     shift = 0.5 * known.variance.sqrt() * (-1) ** torch.arange(len(known.mean))
-    for kind in (ClassicSurrogate, QuadraticSurrogate):
+    for kind in (ClassicSurrogate, Experts):
 
         def spoilt(self, parameters, learnt=kind.forward):
             return learnt(self, known.mean + 1.1 * (parameters - known.mean) - shift)
 
         monkeypatch.setattr(kind, "forward", spoilt)
-    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.refit_quadratic", lambda target, trained, fine: trained)
 
 
 def badly_filtered(name):
@@ -166,7 +166,7 @@ def test_moments_with_a_wrong_coarse_model(name, target):
 @targets
 @pytest.mark.parametrize("name", ["nnmcmc", "nnmcmc-classic", "two-stage"])
 def test_a_bad_filter_is_exact_only_thanks_to_the_second_stage(name, target, monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.ROUNDS", 1)  # No further round can mend it,
+    monkeypatch.setattr("nnmcmc.samplers.delayed.learning.MOST_SOLVES", (1, 0))  # No further round can mend it,
     monkeypatch.setattr("nnmcmc.samplers.delayed.nnmcmc.POOR", 0)  # and no other method takes over.
     known = target("wrong" if name == "two-stage" else "right")
     spoil_filters(monkeypatch, known)

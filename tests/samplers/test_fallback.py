@@ -2,21 +2,20 @@
 
 import pytest
 import torch
-from sklearn.dummy import DummyRegressor
 from targets import CHAINS, LIMIT, gaussian, largest_error, linear
 
 import nnmcmc
-from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
+from nnmcmc.approx.surrogate.experts import Experts
 from nnmcmc.samplers.delayed import fallback
 
-METHOD = nnmcmc.NNMCMC(regressor=DummyRegressor())
+METHOD = nnmcmc.NNMCMC()
 
 
 @pytest.fixture(autouse=True)
 def _useless_filter(monkeypatch):
     """Whatever is learnt, it puts the posterior many deviations off."""
-    monkeypatch.setattr(QuadraticSurrogate, "forward", lambda self, m: 30 * (m - 4).square().sum(1))
-    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.ROUNDS", 2)
+    monkeypatch.setattr(Experts, "forward", lambda self, m: 30 * (m - 4).square().sum(1))
+    monkeypatch.setattr("nnmcmc.samplers.delayed.learning.MOST_SOLVES", (1, 0))
 
 
 def rough(m):

@@ -6,18 +6,12 @@ import numpy as np
 import pytest
 import torch
 from sklearn.ensemble import ExtraTreesRegressor
-from targets import CHAINS, DATA, LIMIT, MATRIX, SIGMA, Known, gaussian, largest_error, linear, vector
+from targets import CHAINS, DATA, LIMIT, SIGMA, Known, gaussian, largest_error, linear, vector
 from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
 
 import nnmcmc
-from nnmcmc.approx.proposals.student import StudentT
-from nnmcmc.approx.proposals.transport import TransportMap
-from nnmcmc.approx.surrogate.residual import Compression
-from nnmcmc.problem.target import Target
-from nnmcmc.samplers.base import State
-from nnmcmc.samplers.delayed.resampling import Resampling
-
-COVARIANCE = torch.linalg.inv(MATRIX.T @ MATRIX / SIGMA**2 + torch.eye(3) / 4)
+from nnmcmc.problem.target import Point, Target
+from nnmcmc.samplers.delayed import learning
 
 
 def error_of(known, method="nnmcmc", draws=150):
@@ -93,80 +87,48 @@ BANANA = Known(
 )
 
 
-def test_long_curved_arms_are_learnt_as_a_residual(monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.delayed.learner.GOOD", 0)  # Even if warm-up never meets them.
-    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=400, seed=1, progress=False)
-    assert result.summary["tuned"]["filter"] == "residual"
+@pytest.mark.parametrize("form", ["residual", "gradient", "values"])
+def test_long_curved_arms_are_learnt_from_whatever_the_model_gives(form):
+    posterior = BANANA.posterior
+    if form != "residual":
+        given = torch.Tensor.detach if form == "values" else torch.Tensor.clone
+        posterior = nnmcmc.Posterior(posterior.prior, lambda m: -banana(given(m)).square().sum(1) / 2)
+    result = nnmcmc.sample(posterior, chains=CHAINS, draws=400, seed=1, progress=False)
+    assert result.summary["tuned"]["filter"] == ("residual" if form == "residual" else "misfit")
     assert result.summary["acceptance"] > 0.9
+    assert result.summary["phases"]["training set"]["fine_solves"] < 1000
     assert largest_error(result.draws, BANANA) < LIMIT
 
 
-@pytest.mark.usefixtures("brief_training")
-def test_curved_arms_that_cannot_be_learnt_are_warned_of():
-    bare = nnmcmc.Posterior(BANANA.posterior.prior, lambda m: -banana(m).square().sum(1) / 2)
-    warnings = nnmcmc.sample(bare, draws=10, seed=0, progress=False).summary["warnings"]
-    assert any("far from Gaussian" in text or "fell back" in text for text in warnings)
+def test_heavy_tails_are_learnt_far_beyond_the_mode_s_gaussian():
+    """A Student-t of 3 degrees of freedom has 1% of its mass beyond 5.84, where the Gaussian has none."""
+    posterior = nnmcmc.Posterior(Normal(vector(0), 1000.0), lambda m: -2 * (m.detach()[:, 0] ** 2 / 3).log1p())
+    result = nnmcmc.sample(posterior, chains=CHAINS, draws=300, seed=0, progress=False)
+    beyond = (result.draws[..., 0].abs() > 5.841).double().mean(1)
+    assert (error := float(beyond.std()) / math.sqrt(CHAINS)) < 0.0015
+    assert float(beyond.mean()) == pytest.approx(0.01, abs=LIMIT * error)
 
 
-@pytest.mark.parametrize("pivot", [True, False])
-def test_the_walk_keeps_exact_draws_exact_but_only_with_its_pivot(pivot, monkeypatch):
-    if not pivot:
-        real = StudentT.near
-        monkeypatch.setattr(StudentT, "near", lambda t, x, n, *rest: x[:, None] if n == 1 else real(t, x, n, *rest))
-    known, generator = gaussian(), torch.Generator().manual_seed(0)
-    target, root = Target.of(known.posterior), torch.linalg.cholesky(COVARIANCE)
-    start = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
-    kernel = Resampling(proposal=StudentT(known.mean + 0.5, torch.eye(3).double()), step_size=0.3)
-    end, moves = kernel.walk(start, 8, target, generator)
-    assert moves.mean() > 4
-    assert (largest_error(end.view(CHAINS, -1, 3), known) < LIMIT) == pivot
+def test_a_coarse_model_spares_fine_solves_and_a_wrong_one_loses_to_them():
+    def expert(coarse):
+        def bare(forward):
+            return lambda m: -(forward(m.detach()) - DATA).square().sum(1) / SIGMA**2 / 2
+
+        posterior = nnmcmc.Posterior(gaussian().posterior.prior, bare(linear), bare(coarse))
+        summary = nnmcmc.sample(posterior, draws=100, seed=0, progress=False).summary
+        assert summary["acceptance"] > 0.9
+        return summary["tuned"]["expert"]
+
+    assert expert(linear) == "coarse"
+    assert expert(lambda m: linear(m) + 0.5 * torch.sin(4 * linear(m))) == "process"
 
 
-def test_compression_keeps_the_misfit_under_noise_that_is_far_larger():
-    generator = torch.Generator().manual_seed(0)
-    noise, modes = torch.randn(20_000, generator=generator), torch.randn(150, 20_000, generator=generator) / 140
-    residuals = noise + (torch.randn(300, 150, generator=generator) * 0.95 ** torch.arange(150)) @ modes
-    parts = Compression.of(residuals[0], residuals[:200])(residuals[200:])
-    assert parts.shape[1] < 100
-    torch.testing.assert_close(parts.square().sum(1), residuals[200:].double().square().sum(1), rtol=0, atol=0.05)
-
-
-@pytest.mark.parametrize("tested", [True, False])
-def test_the_antithetic_move_keeps_exact_draws_exact_but_only_with_its_test(tested, monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.CANDIDATES", 16)
-    if not tested:
-        monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.accept", lambda ratio, generator: ratio == ratio)
-    known, generator = gaussian(), torch.Generator().manual_seed(0)
-    target, root = Target.of(known.posterior), torch.linalg.cholesky(COVARIANCE)
-    position = known.mean + torch.randn(CHAINS * 100, 3, generator=generator, dtype=torch.float64) @ root.T
-    kernel = Resampling(proposal=StudentT(known.mean + root[:, 0], root), step_size=0.3, antithetic=1)
-    for _ in range(4):
-        position = kernel.step(State(target.evaluate(position)), target, generator)[0].point.position
-    assert (largest_error(position.view(CHAINS, -1, 3), known) < LIMIT) == tested
-
-
-def test_successive_draws_are_anticorrelated_but_not_their_squares():
-    known = gaussian()
-    draws = nnmcmc.sample(known.posterior, chains=CHAINS, draws=100, seed=0, progress=False).draws
-    white = (draws - known.mean) / known.variance.sqrt()
-    assert (white[:, 1:] * white[:, :-1]).mean((0, 1)).max() < -0.05
-    assert ((white[:, 1:] ** 2 - 1) * (white[:, :-1] ** 2 - 1) / 2).mean((0, 1)).max() < 0.15
-
-
-def test_a_transport_map_follows_a_bend_and_draws_from_its_own_density():
-    generator = torch.Generator().manual_seed(0)
-    x, noise = torch.randn(2, 4000, generator=generator, dtype=torch.float64)
-    fitted = TransportMap.fit(torch.stack([x, x**2 + 0.3 * noise], dim=1))
-    draws = fitted.draw(20_000, generator)
-    weights = (-banana(draws).square().sum(1) / 2 - math.log(2 * math.pi * 0.3) - fitted.log_prob(draws)).exp()
-    assert weights.std() < 0.5
-    assert weights.mean() == pytest.approx(1, abs=LIMIT * float(weights.std()) / math.sqrt(len(weights)))
-
-
-def test_a_chain_with_a_transport_map_is_exact(monkeypatch):
-    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling_tuning.LONG_WALK", -1)
-    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.MAPPED_CANDIDATES", 128)
-    monkeypatch.setattr("nnmcmc.samplers.delayed.resampling.CANDIDATES", 16)
-    result = nnmcmc.sample(BANANA.posterior, chains=CHAINS, draws=400, seed=2, progress=False)
-    assert result.summary["tuned"]["map"]
-    assert largest_error(result.draws, BANANA) < LIMIT
+@pytest.mark.parametrize("error", [0.0, 0.5, 1.0])
+def test_the_forecast_of_acceptance_follows_the_surrogate_s_error(error):
+    """With normal errors of this size in the log density, 2 Phi(-error / sqrt 2) of the proposals are accepted."""
+    target = Target.of(nnmcmc.Posterior(Normal(vector(0), 1.0), lambda m: error * m[:, 0]))
+    position = torch.randn(2000, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    solves: Point = target.evaluate(position)
+    check = learning._check(target, lambda m: 0 * m[:, 0], solves, -(position[:, 0] ** 2) / 2)
+    assert check.acceptance == pytest.approx(math.erfc(error / 2), abs=LIMIT * error / math.sqrt(2000) + 1e-9)
+    assert check.autocorrelation >= 2 / check.acceptance - 1 - 1e-9  # Long stays count for more than the mean rate.

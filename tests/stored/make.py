@@ -13,20 +13,20 @@ from brief_runs import brief, posterior_of
 from command_line import nnmcmc as command
 
 import nnmcmc
-from nnmcmc.approx.surrogate import quadratic, residual
+from nnmcmc.approx.surrogate import network
 from nnmcmc.run.checkpoint import journal
 from nnmcmc.run.driver import Driver
-from nnmcmc.samplers.delayed import learner, residual_rounds
+from nnmcmc.samplers.delayed import learning
 
 # Between them, they hold every class of state. Each is stopped after so many steps.
 STOPS = {"nnmcmc": 5, "nnmcmc-classic": 30, "two-stage": 20, "laplace-mh": 20, "manifold-mala": 3}
-STOPS |= {"lipschitz-ula": 20, "svgd": 10, "stochastic-svgd": 18, "nuts": 5, "multilevel": 5}
+STOPS |= {"lipschitz-ula": 20, "svgd": 10, "stochastic-svgd": 18, "nuts": 5, "multilevel": 5, "smc": 5}
 
 folder = Path(sys.argv[1]).resolve()
 folder.mkdir()
 os.chdir(folder)
-quadratic.NETWORK = replace(quadratic.NETWORK, hidden=(8, 8))
-journal.SNAPSHOT_EVERY, learner.ROUNDS = 0, 1
+network.NETWORK = replace(network.NETWORK, hidden=(8, 8))
+journal.SNAPSHOT_EVERY, learning.MOST_SOLVES = 0, (1, 0)
 nnmcmc.train(posterior_of(), "filter.safetensors", seed=0, progress=False)
 
 real = Driver._step
@@ -41,10 +41,6 @@ for method, steps in STOPS.items():
     with suppress(KeyboardInterrupt):
         brief(method, posterior_of(), checkpoint=f"checkpoints/{method}")
 Driver._step = real
-learner.ROUNDS, learner.GOOD, residual_rounds.ACCURATE = 2, 2, 0
-residual.NETWORK = replace(residual.NETWORK, hidden=(8, 8))
-brief("nnmcmc", posterior_of(), draws=10, checkpoint="checkpoints/nnmcmc.residual")
-nnmcmc.train(posterior_of(), "filter.residual.safetensors", seed=0, progress=False)
 
 # It has no input file, so it names no path.
 keys = ["model.thickness=256", "model.width=256", "model.layers=2", "survey.sources=2", "survey.receivers=4"]

@@ -61,8 +61,8 @@ def test_for_another_problem_it_warns_and_refits(file):
 
 def test_one_that_proposes_badly_is_replaced(file):
     saved = read_filter(file, torch.device("cpu"))
-    saved.weights["coefficients"][1:4] += 8
-    saved.weights["floor"] -= 100
+    saved.weights["experts.0.process.slopes"][:, 0] += 8
+    saved.weights["experts.0.region.floors"] -= 100
     saved.write(file)
     assert "of its proposals accepted" in " ".join(
         run(gaussian().posterior, nnmcmc.NNMCMC(filter=file)).summary["warnings"]

@@ -1,21 +1,16 @@
-"""A triangular transport map: a density that bends as a curved posterior does, and is cheap to draw from."""
+"""A triangular transport map, which the checkpoints of release 0.1.0 may hold as their proposal."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.util.arrays import TINY
 from nnmcmc.util.randomness import quick_normal
 from nnmcmc.util.serialisation import storable
 
 # All are empirical.
 FREEDOM = 6
 REACH = 4.0  # Standard deviations. Beyond them, a coordinate bends the later ones no further.
-REGRESSIONS = 3  # Each is weighted by the errors of the last, so that outliers count for little.
-ERROR_FLOOR = 0.1  # Times the median error, added before the log is taken.
-WIDTH = 0.33  # The log of the scale over the median error.
-RIDGE = 1e-3
 
 
 @storable("transport map")
@@ -31,29 +26,6 @@ class TransportMap:
     spread: Tensor
     bends: Tensor
     log_scales: Tensor
-
-    @staticmethod
-    def fit(position: Tensor) -> "TransportMap":
-        """Fit to ``(n, dim)`` draws, by one weighted regression for each centre and each scale."""
-        dim = position.shape[1]
-        centre, spread = position.mean(0), position.std(0).clamp(min=TINY)
-        z = (position - centre) / spread
-        inputs = _inputs(z)
-        bends, log_scales = z.new_zeros(dim, dim, dim), z.new_zeros(dim, dim)
-        for k in range(dim):
-            u = inputs[:, : k + 1]
-            first, second = torch.triu_indices(k + 1, k + 1, device=z.device)
-            terms = u[:, first] * u[:, second]
-            weights = torch.ones_like(z[:, 0])
-            for _ in range(REGRESSIONS):
-                bend = _regress(terms * weights[:, None], z[:, k] * weights)
-                errors = (z[:, k] - terms @ bend).abs()
-                log_scale = _regress(u, (errors + ERROR_FLOOR * errors.median()).log())
-                log_scale[0] += (errors / (u @ log_scale).exp()).median().log() + WIDTH
-                scale = (u @ log_scale).exp()
-                weights = (scale.square() + errors.square() / FREEDOM).rsqrt()
-            bends[k, first, second], log_scales[k, : k + 1] = bend, log_scale
-        return TransportMap(centre, spread, bends, log_scales)
 
     def draw(self, count: int, generator: Generator) -> Tensor:
         noise = quick_normal(generator, FREEDOM + 1, len(self.centre), count)
@@ -77,9 +49,3 @@ class TransportMap:
 
 def _inputs(z: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(z[:, :1]), z[:, :-1].clamp(-REACH, REACH)], dim=1)
-
-
-def _regress(terms: Tensor, values: Tensor) -> Tensor:
-    normal = terms.T @ terms
-    normal.diagonal()[1:] += RIDGE * len(terms)
-    return torch.linalg.solve(normal, terms.T @ values)

@@ -18,6 +18,21 @@ HELD_OUT = 0.2  # The fraction of the examples that decide when training stops. 
 ACTIVATIONS = {"ReLU": nn.ReLU, "SiLU": nn.SiLU}
 
 
+class Part(nn.Module):
+    """A module that is made of its keyword arguments alone: tensors, and other modules or None."""
+
+    def __init__(self, **fields: Tensor | nn.Module | None) -> None:
+        super().__init__()
+        for name, value in fields.items():
+            if isinstance(value, Tensor):
+                self.register_buffer(name, value)
+            else:
+                self.register_module(name, value)
+
+    def stored(self) -> dict[str, Any]:
+        return {**self._buffers, **self._modules}
+
+
 class Surrogate(nn.Module):
     """A network and some named tensors, which together map ``(n, dim)`` parameters to ``(n,)`` predictions.
 

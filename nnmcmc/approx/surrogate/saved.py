@@ -13,7 +13,11 @@ from torch import Tensor, nn
 from nnmcmc.approx.gaussian import Mode
 from nnmcmc.approx.mode import ModeSearch
 from nnmcmc.approx.mode.precision import in_float64
-from nnmcmc.approx.surrogate import classic, quadratic
+from nnmcmc.approx.surrogate import classic
+from nnmcmc.approx.surrogate.experts import Expert, Experts, TrustRegion
+from nnmcmc.approx.surrogate.network import NETWORK, Regression
+from nnmcmc.approx.surrogate.process import GaussianProcess
+from nnmcmc.approx.surrogate.quadratic import QuadraticSurrogate
 from nnmcmc.approx.surrogate.regression import Estimator, Perceptron
 from nnmcmc.approx.surrogate.residual import ResidualSurrogate
 from nnmcmc.problem import fingerprint
@@ -23,7 +27,7 @@ from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import Dense
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # That of a file with experts. Any other is still written as version 1.
 CLASSIC = "nnmcmc-classic"
 
 
@@ -60,23 +64,41 @@ class SavedFilter:
 
     def write(self, path: Path) -> None:
         tensors = self.weights | {f"search.{name}": values for name, values in self.search.items()}
-        metadata = {"format_version": str(FORMAT_VERSION), "method": self.method}
+        metadata = {"format_version": str(FORMAT_VERSION if "free" in self.weights else 1), "method": self.method}
         on_host = {name: values.detach().cpu().contiguous().clone() for name, values in tensors.items()}
         path.write_bytes(safetensors.torch.save(on_host, metadata | {"fingerprint": json.dumps(self.problem)}))
 
     def module(self, prior: Prior | None = None) -> nn.Module:
         """Rebuild the surrogate. ``prior`` is needed unless it is a box."""
-        layers = {
-            name.removeprefix("network."): values
-            for name, values in self.weights.items()
-            if name.startswith("network.")
-        }
-        buffers = {name: values for name, values in self.weights.items() if not name.startswith("network.")}
+        if "free" in self.weights:
+            experts: list[Expert] = []
+            while own := _within(self.weights, f"experts.{len(experts)}"):
+                experts.append(_expert(own))
+            return Experts(prior if self.weights["free"] else None, experts, self.weights["unit"], self.weights["free"])
         if self.method == CLASSIC:
-            return classic.ClassicSurrogate(Perceptron.restored(layers, classic.NETWORK.activation), **buffers)
-        network = Perceptron.restored(layers, quadratic.NETWORK.activation) if layers else None
-        kind = ResidualSurrogate if "remainder" in buffers else quadratic.QuadraticSurrogate
-        return kind(prior and quadratic.coordinates_for(prior), network, **buffers)
+            return classic.ClassicSurrogate(**_with_network(self.weights, classic.NETWORK.activation))
+        kind = ResidualSurrogate if "remainder" in self.weights else QuadraticSurrogate
+        return kind(
+            None if prior is None or prior.bounds() else prior, **_with_network(self.weights, NETWORK.activation)
+        )
+
+
+def _within(tensors: dict[str, Tensor], part: str) -> dict[str, Tensor]:
+    return {name.removeprefix(f"{part}."): values for name, values in tensors.items() if name.startswith(f"{part}.")}
+
+
+def _with_network(tensors: dict[str, Tensor], activation: str) -> dict[str, Any]:
+    """Return the tensors, with those of the ``network`` made into one, or None."""
+    layers = _within(tensors, "network")
+    own = {name: values for name, values in tensors.items() if not name.startswith("network.")}
+    return own | {"network": Perceptron.restored(layers, activation) if layers else None}
+
+
+def _expert(tensors: dict[str, Tensor]) -> Expert:
+    parts: dict[str, Any] = {"process": GaussianProcess(**own) if (own := _within(tensors, "process")) else None}
+    for name in ("base", "network"):
+        parts[name] = Regression(**_with_network(own, NETWORK.activation)) if (own := _within(tensors, name)) else None
+    return Expert(**parts, region=TrustRegion(**_within(tensors, "region")), least=tensors["least"])
 
 
 def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilter:
@@ -94,7 +116,7 @@ def read_filter(path: str | os.PathLike[str], device: torch.device) -> SavedFilt
             name.removeprefix("search."): tensors.pop(name) for name in list(tensors) if name.startswith("search.")
         }
         saved = SavedFilter(metadata["method"], tensors, search, dict(json.loads(metadata.get("fingerprint", "{}"))))
-        saved.module()(tensors["centre"][None])
+        saved.module()(torch.stack([values for name, values in tensors.items() if name.endswith("centre")]))
         if saved.problem:
             _modes(saved), _reference(saved, torch.float64), saved.search["several_optima"]
     except InputError:

@@ -89,13 +89,16 @@ class _EarlyStopping(_Task):
 
 
 class _Penalised(_Task):
-    """Training on every example, since each is a fine solve. A penalty keeps each unit to a few inputs."""
+    """Training on every example at once. A penalty keeps each unit to a few inputs."""
 
     interval = "step"
 
     def training_step(self, step: int, index: int) -> Tensor:
-        inputs, targets, weights, basis = self.examples
-        errors = self.module(inputs).view_as(targets) * weights - targets
+        inputs, targets, weights, basis, *slopes = self.examples
+        predicted = self.module(inputs.requires_grad_(bool(slopes))).view(len(inputs), -1)
+        if slopes:  # The targets are gradients, in the coordinates that this matrix leads to.
+            predicted = torch.autograd.grad(predicted.sum(), inputs, create_graph=True)[0] @ slopes[0]
+        errors = predicted * weights - targets
         errors = errors - basis @ (basis.T @ errors)
         first = next(self.module.parameters())
         self.context.progress(step / self.network.epochs, f"epoch {step + 1}")
@@ -158,7 +161,8 @@ def train(module: "Perceptron", fitted: Examples, held_out: Examples, network: "
 def train_beside(module: "Perceptron", examples: Examples, network: "Network", context: Context) -> None:
     """Train in place, on what a linear fit leaves.
 
-    ``examples`` are the inputs, the weighted targets, the weights' roots, and an orthonormal basis of that fit.
+    ``examples`` are the inputs, the weighted targets, the weights' roots, and an orthonormal basis of that fit. If a
+    matrix follows them, the targets are the module's gradient times it (Czarnecki and others, 2017).
     """
     _fit(_Penalised(module, examples, network, context), range(network.epochs), 1, examples[0].device)
 

@@ -19,8 +19,8 @@ from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import Chains, State
 from nnmcmc.samplers.delayed.classic import TrainingSet
 from nnmcmc.samplers.delayed.kernel import FIRST_STAGE_BOUND, DelayedAcceptance, DelayedState
-from nnmcmc.samplers.delayed.learner import Learner
-from nnmcmc.samplers.delayed.nnmcmc import Round, surrogate_kernel
+from nnmcmc.samplers.delayed.learner import Round
+from nnmcmc.samplers.delayed.nnmcmc import surrogate_kernel
 from nnmcmc.samplers.delayed.resampling import Resampling
 from nnmcmc.samplers.delayed.safeguards import DefensiveMixture
 from nnmcmc.samplers.delayed.subsampled import SubsampledState
@@ -71,7 +71,6 @@ TAGS = {
 # Fields that the earliest checkpoints lack.
 DEFAULTS: dict[str, dict[str, Any]] = {
     "FilterChain": {"contrast": 0.0, "rivals": (), "transport": None},
-    "Learner": {"final": False, "adopted": False, "rivals": ()},
     "WalkState": {"untuned": False},
 }
 
@@ -190,8 +189,6 @@ def _unadjusted(old: Fields, sampler: Any) -> tuple[Any, Any]:
 
 def _nnmcmc(old: Fields, start: Start, sampler: Any) -> Chains:
     chain, target = old.chain, start.target
-    same = {name: value for name, value in vars(old.learner).items() if name not in ("class_name", "mode", "rivals")}
-    learner = Learner(modes=(old.learner.mode, *old.learner.rivals), **same)
     resampling = Resampling(
         proposal=chain.envelope,
         step_size=chain.step_size,
@@ -202,10 +199,7 @@ def _nnmcmc(old: Fields, start: Start, sampler: Any) -> Chains:
     )
     density = DefensiveMixture(target.with_surrogate(chain.misfit), chain.envelope, chain.log_mass, chain.rivals)
     kernel = surrogate_kernel(start, resampling, density, old.plain_share)
-    proposals = tuple(step.proposal for step in old.round)
-    rates = tuple(step.probability.masked_fill(step.predicted.isnan(), torch.nan) for step in old.round)
-    adaptation = Round(learner, learner.round_steps(len(old.point.position)), proposals, rates)
-    return Chains(start, target, kernel, kernel.init(old.point, target), adaptation)
+    return Chains(start, target, kernel, kernel.init(old.point, target), Round(None, 0))
 
 
 def _particles(old: Fields, start: Start, sampler: Any, learnt: Fields) -> Chains:

@@ -1,5 +1,6 @@
 """Delayed acceptance, as one kernel that wraps another."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -48,6 +49,7 @@ class DelayedInfo(NamedTuple):
         inner: the info of each of the inner kernel's steps.
         origin: the position that they began at.
         proposed: the state that they led to.
+        log_weight: for independent proposals, the log of the density over the surrogate's there.
     """
 
     proposal: Point
@@ -59,9 +61,11 @@ class DelayedInfo(NamedTuple):
     inner: tuple[Info, ...]
     origin: Tensor
     proposed: DelayedState
+    log_weight: Tensor | None = None
 
     def statistics(self) -> dict[str, Tensor]:
-        return {"solved": self.solved, "predicted_misfit": self.predicted, "acceptance_rate": self.acceptance_rate}
+        values = {"solved": self.solved, "predicted_misfit": self.predicted, "acceptance_rate": self.acceptance_rate}
+        return values if self.log_weight is None else values | {"log_weight": self.log_weight}
 
 
 @storable("delayed acceptance")
@@ -72,10 +76,14 @@ class DelayedAcceptance(Wrapper, MetropolisHastings):
     The proposal is accepted with probability min(1, p(m') s(m) / (p(m) s(m'))), for a density p and an inner kernel
     that is reversible for s (Liu, 2001, section 9.4; Christen and Fox, 2005). That is exact for any surrogate, and
     reversible, so the inner kernel may itself be one of these: nested, it is multilevel MCMC.
+
+    Attributes:
+        independent: whether the proposals are nearly independent draws of the surrogate, whose weights can judge it.
     """
 
     surrogate: Density
     steps: int = 1
+    independent: bool = False
 
     def init(self, point: Point, density: Density) -> DelayedState:
         return DelayedState(point, self.inner.init(self.surrogate.evaluate(point.position), self.surrogate))
@@ -93,4 +101,9 @@ class DelayedAcceptance(Wrapper, MetropolisHastings):
         proposed = DelayedState(density.evaluate(inner.point.position, moved), inner)
         state, tested = self.test(state, proposed, correction, generator, moved)
         predicted = infos[0].proposal.misfit if self.steps == 1 else inner.point.misfit
-        return state, DelayedInfo(*tested, moved, predicted, tuple(infos), origin, proposed)
+        log_weight = None
+        if self.independent:
+            log_weight = (proposed.point.log_density - inner.point.log_density).where(
+                moved & ~predicted.isnan(), math.nan
+            )
+        return state, DelayedInfo(*tested, moved, predicted, tuple(infos), origin, proposed, log_weight)

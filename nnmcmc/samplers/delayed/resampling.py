@@ -1,4 +1,4 @@
-"""The first stage of ``nnmcmc``: iterated importance resampling (i-SIR) on the surrogate's posterior."""
+"""The first stage that ``nnmcmc`` had in release 0.1.0. A run that it stopped goes on with it, to the same draws."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.approx.proposals.transport import TransportMap
 from nnmcmc.problem.target import Density
 from nnmcmc.samplers.base import Kernel, Move, State
-from nnmcmc.util.randomness import accept, uniform
+from nnmcmc.util.randomness import accept, choose, uniform
 from nnmcmc.util.serialisation import storable
 
 # All are empirical.
@@ -85,7 +85,7 @@ class Resampling(Kernel):
             return (weights - self.antithetic * cosines).scatter(1, index[:, None], -math.inf)
 
         onward = seen_from(torch.zeros_like(rows))
-        choice = _pick(onward, generator)
+        choice = choose(onward, generator)
         moved = accept(onward.logsumexp(1) - seen_from(choice).logsumexp(1), generator)
         return pool[rows, choice].where(moved[:, None], position)
 
@@ -115,10 +115,5 @@ def _choose(
 ) -> tuple[Tensor, Tensor]:
     """Choose for each chain among its position and its candidates. Also say whether it took a candidate."""
     pool = torch.cat([position[:, None], candidates], dim=1)
-    choice = _pick(log_weights(pool.flatten(0, 1), density, proposals).reshape(len(pool), -1), generator)
+    choice = choose(log_weights(pool.flatten(0, 1), density, proposals).reshape(len(pool), -1), generator)
     return pool[torch.arange(len(pool), device=pool.device), choice], choice > 0
-
-
-def _pick(weights: Tensor, generator: Generator) -> Tensor:
-    """Draw a column for each row of log weights, by Gumbel's trick."""
-    return (weights - (-uniform(generator, *weights.shape).log()).log()).argmax(1)

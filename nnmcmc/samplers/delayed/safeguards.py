@@ -1,11 +1,12 @@
 """What keeps a chain of ``nnmcmc`` moving where its surrogate is wrong: a defensive mixture, and direct steps."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Generator, Tensor
 
+from nnmcmc.approx.proposals.mixture import Mixture
 from nnmcmc.approx.proposals.student import StudentT
 from nnmcmc.problem.target import Density, Point, Target
 from nnmcmc.samplers.base import State
@@ -15,7 +16,6 @@ from nnmcmc.util.randomness import uniform
 from nnmcmc.util.serialisation import storable
 
 DEFENSIVE_WEIGHT = 0.01  # Of the Student-t in the mixture. Empirical.
-MASS_DRAWS = 2048  # For the importance-sampling estimate of the surrogate's mass. Empirical.
 
 
 @storable("defensive mixture")
@@ -27,12 +27,12 @@ class DefensiveMixture:
 
     Attributes:
         log_mass: an estimate of the log integral of the surrogate's posterior, which sets the parts' weights.
-        secondary: a Student-t at each secondary mode, with the log of its mass over the primary one's. Where one of
-            these outweighs the rest, the misfit is NaN, since the surrogate has not learnt that mode.
+        secondary: for a surrogate of release 0.1.0, which knows one mode: a Student-t at each of the others, with the
+            log of its mass over that one's. Where one of these outweighs the rest, the misfit is NaN.
     """
 
     surrogate: Target
-    heavy: StudentT
+    heavy: Mixture | StudentT
     log_mass: float = 0.0
     secondary: tuple[tuple[StudentT, float], ...] = ()
 
@@ -44,12 +44,6 @@ class DefensiveMixture:
             misfit = misfit.where(density >= other, math.nan)
             density = density.logaddexp(other)
         return Point(position, misfit, density.where(log_prior > -math.inf, -math.inf))
-
-    def normalised(self, generator: Generator) -> "DefensiveMixture":
-        """Return the mixture with a new estimate of the surrogate's mass."""
-        draws = self.heavy.draw(MASS_DRAWS, generator)
-        log_mass = float((self._learnt(draws)[2] - self.heavy.log_prob(draws)).logsumexp(0)) - math.log(MASS_DRAWS)
-        return replace(self, log_mass=log_mass) if math.isfinite(log_mass) else self
 
     def _learnt(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the surrogate's misfit, the log prior, and the log of their posterior."""
@@ -85,15 +79,19 @@ class WithDirectSteps(Wrapper):
     walk: RandomWalk
     fraction: float
 
-    def step(self, state: State, density: Density, generator: Generator) -> tuple[State, DirectStepsInfo]:
+    def init(self, point: Point, density: Density) -> Any:
+        return self.inner.init(point, density)
+
+    def step(self, state: Any, density: Density, generator: Generator) -> tuple[Any, DirectStepsInfo]:
         here = state.point
         direct = uniform(generator, len(here.position)) < self.fraction
         jumped = self.walk.jump(here.position, generator)
-        point = self.inner.step(state, density, generator)[0].point
+        state = self.inner.step(state, density, generator)[0]
         if direct.any():
-            point = density.evaluate(jumped, direct).where(direct, point)
+            state = self.init(density.evaluate(jumped, direct).where(direct, state.point), density)
+        point = state.point
         proposal = point._replace(misfit=point.misfit.masked_fill(direct | here.misfit.isnan(), math.nan))
-        return State(point), DirectStepsInfo(proposal, (point.position != here.position).any(1), direct)
+        return state, DirectStepsInfo(proposal, (point.position != here.position).any(1), direct)
 
     def asymmetry(self, before: State, after: State, info: DirectStepsInfo) -> Tensor:
         return super().asymmetry(before, after, info).masked_fill(info.direct, 0.0)

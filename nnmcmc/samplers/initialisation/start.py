@@ -65,8 +65,7 @@ def start_around(found: ModeSearch, chains: int, generator: Generator) -> Start:
     factors = torch.stack([mode.factor.matrix for mode in homes])
     peaks = centres.new_tensor([mode.log_density for mode in homes])
     point = scatter(target, centres, peaks, lambda: (factors @ normal(generator, chains, target.dim, 1))[..., 0])
-    start = Start(target, point, modes[0], modes[0], "dense", modes, found.several_optima)
-    return replace(start, searches=found.searches, agreed=found.agreed)
+    return start_at(found, point, modes[0])
 
 
 def scatter(target: Target, centres: Tensor, peaks: Tensor, offsets: Callable[[], Tensor]) -> Point:
@@ -87,3 +86,10 @@ def scatter(target: Target, centres: Tensor, peaks: Tensor, offsets: Callable[[]
         raise InputError("The model returns NaN all around its best fit, so no chain can start.")
     best = point.log_density.argmax().expand(len(centres))
     return point.where(alive, Point(*(field[best] for field in point)))
+
+
+def start_at(found: ModeSearch, point: Point, guess: Gaussian) -> Start:
+    """Record a search, for chains that start at points which are already solved."""
+    modes = tuple(replace(mode, stencil=None) for mode in found.modes)  # A stencil is as large as several solves.
+    start = Start(found.target, point, guess, guess, "dense", modes, found.several_optima)
+    return replace(start, searches=found.searches, agreed=found.agreed)
