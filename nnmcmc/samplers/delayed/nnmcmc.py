@@ -45,7 +45,7 @@ class NNMCMC(Sampler):
 
     Args:
         training_points: solves added to the training set in each round, of the coarse model if there is one. By
-            default 24 for each coefficient of a quadratic on a coarse model, and a growing number on the fine one.
+            default 16 for each coefficient of a quadratic on a coarse model, and a growing number on the fine one.
         regressor: a scikit-learn regressor to use in place of the network.
         filter: a surrogate that ``train`` or a run saved for this problem, to skip the mode search and the training.
 
