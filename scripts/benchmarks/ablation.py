@@ -21,7 +21,7 @@ NOISY_SVGD = nnmcmc.StochasticSVGD(iterations=200)
 # Chains and draws. Many short chains give steadier figures than a few long ones.
 LENGTHS = {"nnmcmc": (16, 200), "hmc": (32, 200), "svgd": (64, 1), "stochastic-svgd": (16, 800)}
 
-# Each has a method, the problem where it matters most, and what stands in for some names of ``nnmcmc.samplers``.
+# Each has a method, the problem where it matters most, and what stands in for some names of ``samplers`` or ``approx``.
 HEURISTICS: dict[str, tuple[Sampler, str, dict[str, Any]]] = {
     "bound on the first stage": (nnmcmc.TwoStage(), "walled", {"delayed.two_stage.FIRST_STAGE_BOUND": None}),
     "covariance windows": (HMC, "sinh 8", {"adaptation.covariance.WINDOW_ENDS": ()}),
@@ -40,12 +40,12 @@ HEURISTICS: dict[str, tuple[Sampler, str, dict[str, Any]]] = {
     "a step within the bandwidth": (NOISY_SVGD, "walled", {"particles.stochastic_svgd.KERNEL_STEP": 1e9}),
     "direct steps": (NNMCMC, "heavy", {"delayed.nnmcmc.DIRECT_FRACTION": (0, 0)}),
     "defensive mixture": (NNMCMC, "heavy", {"delayed.safeguards.DEFENSIVE_WEIGHT": 1e-300}),
-    "giving up a wrong coarse model": (NNMCMC, "skewed", {"delayed.learner.COARSE_ERROR": (1e9, 0)}),
-    "local walk": (NNMCMC, "bananas", {"delayed.resampling_tuning.MAXIMUM_STEPS": 0}),
-    "its varied sizes": (NNMCMC, "banana", {"delayed.resampling.SIZE_RANGE": 0}),
-    "transport map": (NNMCMC, "bananas", {"delayed.resampling_tuning.LONG_WALK": 99}),
-    "tempered training points": (NNMCMC, "sinh 8", {"delayed.residual_rounds.BETA": 1.0}),
-    "antithetic move": (NNMCMC, "near coarse", {"delayed.resampling_tuning.ANTITHETIC": 0}),
+    "a trust region": (NNMCMC, "heavy", {"approx.surrogate.experts.REACH": 1e30}),
+    "a floor from the nearest examples": (NNMCMC, "heavy", {"approx.surrogate.experts.FLOOR_MARGIN": 1e30}),
+    "censoring far misfits": (NNMCMC, "sinh 8", {"approx.surrogate.process.CENSORED": 1e30}),
+    "learning until the tails close": (NNMCMC, "banana", {"delayed.learning.UNTRUSTED": 1}),
+    "tempered training points": (NNMCMC, "sinh 8", {"delayed.learning.OVERDISPERSION": 0}),
+    "local walk": (NNMCMC, "bananas", {"mcmc.multiple_try.MOST_WALK_STEPS": 0}),
 }
 
 
@@ -56,7 +56,7 @@ def measure(sampler: Sampler, problem: str, off: str | None = None) -> tuple[flo
     rates, errors = [], []
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
         for name, value in HEURISTICS[off][2].items() if off else ():
-            stack.enter_context(patch(f"nnmcmc.samplers.{name}", value))
+            stack.enter_context(patch(f"nnmcmc.{'' if name.startswith('approx') else 'samplers.'}{name}", value))
         for seed in range(SEEDS):
             result = nnmcmc.sample(posterior, sampler, chains=chains, draws=draws, seed=seed, progress=False)
             ess = minimum_ess(result.draws.numpy()) if sampler.mixes else chains

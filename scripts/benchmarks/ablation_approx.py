@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from statistics import fmean
 from typing import Any
 from unittest.mock import patch
@@ -13,15 +12,12 @@ import torch
 from torch import Generator, Tensor
 
 from benchmarks import ablation_approx_problems as problems
-from benchmarks.ablation_approx_problems import Problem, Warped, bare
+from benchmarks.ablation_approx_problems import Problem, bare
 from benchmarks.harness import Benchmark
 from nnmcmc.approx.mode import find_modes
-from nnmcmc.approx.proposals.transport import TransportMap
+from nnmcmc.approx.proposals.mixture import Mixture
 from nnmcmc.approx.surrogate.correction import corrected_coarse
-from nnmcmc.approx.surrogate.quadratic import fit_quadratic_surrogate, monomial_count
-from nnmcmc.approx.surrogate.residual import fit_residual_surrogate
 from nnmcmc.problem.target import Target
-from nnmcmc.samplers.delayed.learner import default_points, student_at
 from nnmcmc.util.context import Context
 
 Patches = dict[str, Any]  # What stands in for each name of ``nnmcmc.approx``.
@@ -58,23 +54,10 @@ BARE = {
     "refitting the shape": {"mode.shape.SHAPE_FITS": 1},
     "leaving a neck": {"mode.necks.MARGIN": math.inf},
 }
-QUADRATIC = {
-    "the floor": {"surrogate.quadratic.FLOOR_MARGIN": 1e30},
-    "the radius": {"surrogate.quadratic._radius": lambda z: z.new_tensor(1e30)},
-    "the network": {"surrogate.quadratic.regress": lambda *_: None},
-    "its growth factor": {"surrogate.quadratic.growth": lambda z: torch.ones_like(z[:, 0])},
-    "example weights": {"surrogate.quadratic.WEIGHT_POWER": 0},
-}
-RESIDUAL_SURROGATE = {
-    "example weights": {"surrogate.residual.WEIGHT_POWER": 0},
-    "free linear terms": {"surrogate.residual.FREE": 1},
-    "the network's penalty": {"surrogate.training.PENALTY": 0},
-}
 CORRECTION = {
     "the gain": {"surrogate.correction.GAIN_LIMITS": (1, 1)},
     "its upper limit": {"surrogate.correction.GAIN_LIMITS": (1e-6, math.inf)},
 }
-TRANSPORT = {"reweighting": {"proposals.transport.REGRESSIONS": 1}}
 
 
 class Counting(Context):
@@ -110,7 +93,7 @@ def search(problem: Problem, generator: Generator) -> Figures:
     true = target.prior.to_free(problem.modes)
     distances = torch.stack([mode.whiten(true).square().sum(1) for mode in modes]).amin(0)
     figures["found"] = float((distances < 4 * target.dim).double().mean())
-    proposal = student_at(modes[0])
+    proposal = Mixture.at_modes(modes[:1])
     draws = proposal.draw(problem.draws, generator)
     return figures | {"ESS a draw": _efficiency(target.evaluate(draws).log_density - proposal.log_prob(draws))}
 
@@ -150,34 +133,6 @@ def mode_search() -> None:
     compare(search, shapes | {"funnel": problems.funnel()}, BARE, 4)
 
 
-def quadratic(problem: Problem, generator: Generator) -> Figures:
-    """Train as a first round does, and measure the mass that the surrogate misplaces (the total variation)."""
-    target, (mode, *_), *_ = find_modes(Target.of(problem.posterior), generator)
-    student = student_at(mode)
-    examples = target.evaluate(student.draw(default_points(target.dim, coarse=False), generator))
-    trained = fit_quadratic_surrogate(target, examples, mode.draw(512, generator), mode.misfit, None, generator)
-    wider = [replace(student, factor=width * student.factor) for width in (1, 3, 10)]
-    draws = torch.cat([part.draw(20_000, generator) for part in wider])
-    proposed = torch.stack([part.log_prob(draws) for part in wider]).logsumexp(0)
-    true, learnt = (
-        (density.evaluate(draws).log_density - proposed).softmax(0)
-        for density in (target, target.with_surrogate(trained))
-    )
-    return {"misplaced mass": float((true - learnt).abs().sum()) / 2}
-
-
-def residual(warped: Warped, generator: Generator) -> Figures:
-    """Train on a few draws, some too wide, and measure the error in log density at others."""
-    target = Target.of(warped.posterior())
-    typical = target.prior.to_free(warped.draw(512, generator))
-    position = typical[: max(160, 4 * monomial_count(warped.dim))].clone()
-    position[::4] *= 2
-    parts = warped.residual(target.prior.to_parameters(position))
-    trained = fit_residual_surrogate(target, position, parts, typical, True, generator)
-    draws = warped.draw(2000, generator)
-    return {"error": float((trained(draws) - target.fine.misfit(draws)).abs().mean()) / 2}
-
-
 def correction(problem: Problem, generator: Generator) -> Figures:
     """Measure the corrected coarse model's error in log density, at draws from the mode's Gaussian."""
     target, (mode, *_), *_ = find_modes(Target.of(problem.posterior), generator)
@@ -186,30 +141,11 @@ def correction(problem: Problem, generator: Generator) -> Figures:
     return {"error": float((target.evaluate(draws).log_density - corrected.evaluate(draws).log_density).std())}
 
 
-def transport(warped: Warped, generator: Generator) -> Figures:
-    """Fit a map to draws with a few outliers, and measure the effective samples for each of its own draws."""
-    draws = warped.draw(4000, generator)
-    draws[::100] *= 3
-    fitted = TransportMap.fit(draws)
-    draws = fitted.draw(20_000, generator)
-    return {"ESS a draw": _efficiency(-warped.residual(draws).square().sum(1) / 2 - fitted.log_prob(draws))}
-
-
 def _efficiency(log_weights: Tensor) -> float:
     return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
 
 
 def surrogates() -> None:
-    shapes = {
-        "correlated": problems.correlated(),
-        "banana": problems.banana(noise=1.0),
-        "skewed": problems.decays(),
-        "very skewed": problems.decays(sigma=0.1),
-    }
-    compare(quadratic, shapes, QUADRATIC, 3)
-    warped = {"waves in 8-D": Warped(8, lambda x: (1.5 * x).sin()), "bends in 4-D": Warped(4, lambda x: x.hypot(x**0))}
-    compare(residual, warped, RESIDUAL_SURROGATE, 3)
-    compare(transport, warped | {"banana": Warped(2, torch.square)}, TRANSPORT, 3)
     coarse = {
         "skewed, with a coarse model": problems.decays(0.1),
         "skewed, with a poor one": problems.decays(0.6),

@@ -156,22 +156,3 @@ def vsp(layers: int) -> Problem:
     small = ["model.thickness=384", "model.width=256", "survey.sources=4", "survey.receivers=32"]
     experiment = resolve(load(str(built_in()["midland"]), [*small, f"model.layers={layers}"]), "cpu")
     return Problem(problem_of(experiment, RunContext()).posterior, torch.tensor(truth_of(experiment))[None], draws=24)
-
-
-class Warped(NamedTuple):
-    """A curved posterior with exact draws: each parameter is Gaussian about a function of the one before."""
-
-    dim: int
-    bend: Model
-
-    def residual(self, m: Tensor) -> Tensor:
-        return torch.cat([m[:, :1], 2 * (m[:, 1:] - self.bend(m[:, :-1]))], dim=1)
-
-    def posterior(self) -> nnmcmc.Posterior:
-        return nnmcmc.Posterior(box(self.dim, -1e3, 1e3), nnmcmc.GaussianLikelihood(self.residual, [0.0] * self.dim, 1))
-
-    def draw(self, count: int, generator: Generator) -> Tensor:
-        m = torch.randn(count, self.dim, generator=generator, dtype=torch.float64)
-        for k in range(1, self.dim):
-            m[:, k] = m[:, k] / 2 + self.bend(m[:, k - 1])
-        return m
