@@ -85,7 +85,7 @@ def test_gradients_teach_more_than_twice_as_many_values(regressor, generator, mo
     frame, errors = Frame.of(examples_of(bent, 500, generator).inputs), []
     for examples in examples_of(bent, 80, generator), examples_of(bent, 40, generator, gradients=True):
         if regressor == "process":
-            fitted = fit_process(examples, frame, generator)[0]
+            fitted = fit_process(examples, frame, generator)
         else:
             fitted = network.fit_network(examples, frame, None, generator, RunContext())
         errors.append(error_on_others(fitted, bent, generator))
@@ -97,7 +97,7 @@ def test_a_process_learns_a_quadratic_residual_almost_exactly(generator):
         return torch.cat([0 * x[:, :1], x + 0.3 * x.roll(1, 1) ** 2], dim=1)
 
     examples = examples_of(residual, 60, generator)
-    assert error_on_others(fit_process(examples, Frame.of(examples.inputs), generator)[0], residual, generator) < 0.01
+    assert error_on_others(fit_process(examples, Frame.of(examples.inputs), generator), residual, generator) < 0.01
 
 
 def test_the_surrogate_is_bounded_far_from_its_examples(generator):

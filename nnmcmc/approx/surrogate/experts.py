@@ -18,6 +18,7 @@ from nnmcmc.util.serialisation import storable
 ANCHORS = 768  # The most examples that mark out where an expert is trusted.
 NEIGHBOURS = 6  # Each is trusted as far as its so-many-th neighbour, or one standard deviation,
 REACH = 1.5  # times the root of this.
+WALL = (1.0, 0.1)
 SMALLEST = 1e-6  # Squared distance.
 FLOOR_MARGIN = 2.0  # Below the best of those neighbours, in standard deviations of a Gaussian's chi-squared.
 
@@ -62,8 +63,8 @@ class TrustRegion(Part):
         z, anchors = ((inputs - self.centre) @ self.whitening).float(), self.anchors.float()
         distances = torch.addmm(anchors.square().sum(1), z, anchors.T, alpha=-2).add_(z.square().sum(1, keepdim=True))
         nearest, index = distances.clamp_(min=SMALLEST).min(1)
-        outside = distances.div_(self.squared_radii.float()).amin(1).double() - REACH
-        return Bounds(nearest.double(), outside.clamp(min=0), self.floors[index])
+        outside = (distances.div_(self.squared_radii.float()).amin(1).double() - REACH).clamp(min=0)
+        return Bounds(nearest.double(), WALL[0] * outside.log1p() + WALL[1] * outside, self.floors[index])
 
 
 class Bounds(NamedTuple):

@@ -31,14 +31,12 @@ class Region:
     Attributes:
         typical: points that are spread as the posterior is there, in the surrogate's coordinates.
         best: the expert that predicted the latest solves best, before it saw them.
-        hyperparameters: of each expert's last Gaussian process.
     """
 
     modes: list[Mode]
     typical: Tensor
     experts: dict[str, Expert] = field(default_factory=dict)
     best: str = PROCESS
-    hyperparameters: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def frame(self) -> Frame:
@@ -123,7 +121,7 @@ class Learner:
                 own = None
             region.experts = {}
             if index == 0 and self._coarse_examples:
-                region.experts[COARSE] = self._on_coarse(region, frame, self._coarse_examples, own, failed)
+                region.experts[COARSE] = self._on_coarse(frame, self._coarse_examples, own, failed)
             if own:
                 region.experts |= self._on_fine(region, frame, own._replace(depth=own.depth - own.depth.min()), failed)
         self.regions = [region for region in self.regions if region.experts]
@@ -143,7 +141,7 @@ class Learner:
     def _on_fine(self, region: Region, frame: Frame, own: Examples, failed: Tensor) -> dict[str, Expert]:
         trusted = TrustRegion.around(own, failed, frame)
         base = self._laplace(region.modes[0], own) if own.outputs.shape[1] == 1 else None
-        process = self._process(region, PROCESS, own.less(base), frame)
+        process = fit_process(own.less(base), frame, self.generator)
         experts = {PROCESS: Expert.of(own.outputs, trusted, base=base, process=process)}
         if self.regressor is not None or (self.target.dim > NETWORK_FROM[0] and self.fine.solves >= NETWORK_FROM[1]):
             scalar = own if self.regressor is None else own.summed()
@@ -158,15 +156,10 @@ class Learner:
         network, process, seen = self._coarse_network, None, coarse
         if own:
             own = own.summed()._replace(gradients=None)
-            process = self._process(region, COARSE, own.less(network), frame)
+            process = fit_process(own.less(network), frame, self.generator)
             inputs, outputs = torch.cat([own.inputs, coarse.inputs]), torch.cat([own.outputs, coarse.outputs])
             seen = Examples(inputs, outputs, None, torch.cat([own.depth, coarse.depth]), own.bulk)
         return Expert.of(seen.outputs, TrustRegion.around(seen, failed, frame), network=network, process=process)
-
-    def _process(self, region: Region, name: str, examples: Examples, frame: Frame) -> Any:
-        process, logs = fit_process(examples, frame, self.generator, region.hyperparameters.get(name))
-        region.hyperparameters[name] = logs
-        return process
 
     def _network(self, examples: Examples, frame: Frame) -> Regression:
         return fit_network(examples, frame, self.regressor, self.generator, self.target.context)

@@ -20,7 +20,7 @@ from nnmcmc.util.serialisation import storable
 MOST_ROWS = 3000  # Observations, of values and of derivatives. The cost grows as their cube.
 TUNING_ROWS = 450  # Those on which the hyperparameters are chosen,
 TUNING_ROWS_EACH = 4  # so many for each example with a gradient,
-ITERATIONS = (30, 12)  # in so many steps of L-BFGS: at first, and from the last fit's.
+ITERATIONS = 25  # in so many steps of L-BFGS. Each fit begins afresh, since an earlier one may have seen only noise.
 LENGTH = 4.0  # The first length scale, in standard deviations, over sqrt(dim).
 LOG_RANGE = (3.0, 12.0)  # How far the logs of the lengths, and of the amplitudes, may move from their first values.
 PRIOR_SD = (2.0, 5.0)  # Of the same.
@@ -94,10 +94,8 @@ class _Rows(NamedTuple):
         return len(self.offsets)
 
 
-def fit_process(
-    examples: Examples, frame: Frame, generator: Generator, previous: Tensor | None = None
-) -> tuple[GaussianProcess, Tensor]:
-    """Fit a process, and also return its hyperparameters, for the next fit to start from.
+def fit_process(examples: Examples, frame: Frame, generator: Generator) -> GaussianProcess:
+    """Fit a process, with the hyperparameters of highest marginal likelihood.
 
     A misfit far beyond the tails may be huge, and fitting it would spoil the rest. It is taken as censored: it only
     shows that the misfit there is high. So it is left out, unless the fit to the others is too low there.
@@ -107,29 +105,30 @@ def fit_process(
         min=CENSORED
     )
     if examples.outputs.shape[1] > 1 or not deep.any():
-        return _fitted(examples, frame, generator, previous, True)
-    process, logs = _fitted(examples.rows(~deep), frame, generator, previous, True)
+        return _fitted(examples, frame, generator)[0]
+    process, logs = _fitted(examples.rows(~deep), frame, generator)
     excess = examples.bulk * (examples.depth - CENSORED)
     outputs = examples.outputs - excess.where(deep, 0.0)[:, None]
     if not (refuted := deep & (process(examples.inputs) < outputs)[:, 0]).any():
-        return process, logs
+        return process
     gradients = None if examples.gradients is None else examples.gradients.masked_fill(deep[:, None], math.nan)
     censored = examples._replace(outputs=outputs, gradients=gradients, depth=examples.depth.where(~deep, CENSORED))
-    return _fitted(censored.rows(~deep | refuted), frame, generator, logs, False)
+    return _fitted(censored.rows(~deep | refuted), frame, generator, logs)[0]
 
 
 def _fitted(
-    examples: Examples, frame: Frame, generator: Generator, logs: Tensor | None, tune: bool
+    examples: Examples, frame: Frame, generator: Generator, logs: Tensor | None = None
 ) -> tuple[GaussianProcess, Tensor]:
+    """Fit a process with the hyperparameters ``logs``, or choose them. Return both."""
     offsets, importance = examples.inputs - frame.centre, examples.importance
     trend = _trend(offsets @ frame.whitening, examples)
     slopes = frame.whitening @ trend[1:]
     examples = examples._replace(outputs=(examples.outputs - trend[0] - offsets @ slopes) * importance)
     count, dim = offsets.shape
-    if tune or logs is None:
+    if logs is None:
         points = min(count, TUNING_ROWS // (1 if examples.gradients is None else min(dim + 1, TUNING_ROWS_EACH)))
         some = examples.rows(torch.randperm(count, generator=generator, device=offsets.device)[:points])
-        logs = _tuned(_observed(some, frame, TUNING_ROWS, generator), frame, logs)
+        logs = _tuned(_observed(some, frame, TUNING_ROWS, generator), frame)
 
     rows = _observed(examples, frame, MOST_ROWS, generator)
     solved = torch.cholesky_solve(rows.targets, _factor(_covariance(rows, frame, logs))) / importance
@@ -233,7 +232,7 @@ def _factor(covariance: Tensor) -> Tensor:
     return found.L
 
 
-def _tuned(rows: _Rows, frame: Frame, previous: Tensor | None) -> Tensor:
+def _tuned(rows: _Rows, frame: Frame) -> Tensor:
     """Maximise the marginal likelihood. Return the logs of the inverse lengths, and then those of the amplitudes."""
     from scipy.optimize import minimize
 
@@ -255,9 +254,8 @@ def _tuned(rows: _Rows, frame: Frame, previous: Tensor | None) -> Tensor:
         scale = math.sqrt(len(factor))
         return (value + scores @ scores / 2) / scale, (gradient.cpu().numpy() + scores / sd) / scale
 
-    first = usual if previous is None else previous.cpu().numpy().clip(usual - reach, usual + reach)
-    options = {"maxiter": ITERATIONS[previous is not None], "maxls": 5}
+    options = {"maxiter": ITERATIONS, "maxls": 5}
     found = minimize(
-        loss, first, jac=True, method="L-BFGS-B", bounds=np.c_[usual - reach, usual + reach], options=options
+        loss, usual, jac=True, method="L-BFGS-B", bounds=np.c_[usual - reach, usual + reach], options=options
     )
     return frame.centre.new_tensor(found.x)

@@ -225,11 +225,14 @@ def _refit(learner: Learner, mixture: Mixture, generator: Generator) -> tuple[Ex
 def _unsure(
     learner: Learner, surrogate: Experts, population: Population, count: int, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Choose particles, more often those far from every example. Also return the log density of that choice."""
+    """Choose particles: half by their posterior weight, and half by their distance from every example.
+
+    Also return the log density of that choice.
+    """
     point = population.point
     distances = surrogate.bounds(learner.inputs(point.position)).distance
     distances = distances.clamp(0, float(distances.quantile(UNSURE_QUANTILE)))
-    claims = (distances / distances.mean()).nan_to_num(0).log1p()  # Half are chosen evenly, so that the bulk is tested.
+    claims = (posterior_weights(point).softmax(0) + (distances / distances.sum()).nan_to_num(0)).log()
     rows = distinct(claims, min(count, len(claims)), generator)
     return point.position[rows], (power_for(learner.target.dim) * point.log_density + claims)[rows]
 
