@@ -39,7 +39,7 @@ def brief_training(monkeypatch):
     """For tests to which a filter's quality does not matter."""
     for module in (classic, network):
         monkeypatch.setattr(module, "NETWORK", replace(module.NETWORK, epochs=3))
-    monkeypatch.setattr(process, "ITERATIONS", 3)
+    monkeypatch.setattr(process, "EVALUATIONS", (3, 1))
     monkeypatch.setattr(learning, "MOST_SOLVES", (100, 0))
     monkeypatch.setattr(learning, "PARTICLES", (256, 16))
     monkeypatch.setattr(learning, "MOVES", 1)

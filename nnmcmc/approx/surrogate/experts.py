@@ -18,6 +18,8 @@ from nnmcmc.util.serialisation import storable
 ANCHORS = 768  # The most examples that mark out where an expert is trusted.
 NEIGHBOURS = 6  # Each is trusted as far as its so-many-th neighbour, or one standard deviation,
 REACH = 1.5  # times the root of this.
+# Outside, the log density is lowered by these times log(1 + excess) and the excess. A steep wall would cut off real
+# tails, in which a chain sticks, whereas false mass only wastes proposals.
 WALL = (1.0, 0.1)
 SMALLEST = 1e-6  # Squared distance.
 FLOOR_MARGIN = 2.0  # Below the best of those neighbours, in standard deviations of a Gaussian's chi-squared.
@@ -72,7 +74,7 @@ class Bounds(NamedTuple):
 
     Attributes:
         distance: to the nearest example, whitened and squared.
-        lowering: of the log density. It is zero within the region, and grows as a square outside it.
+        lowering: of the log density. It is zero within the region.
     """
 
     distance: Tensor

@@ -20,7 +20,7 @@ from nnmcmc.util.serialisation import storable
 MOST_ROWS = 3000  # Observations, of values and of derivatives. The cost grows as their cube.
 TUNING_ROWS = 450  # Those on which the hyperparameters are chosen,
 TUNING_ROWS_EACH = 4  # so many for each example with a gradient,
-ITERATIONS = 25  # in so many steps of L-BFGS. Each fit begins afresh, since an earlier one may have seen only noise.
+EVALUATIONS = (20, 8)  # in so many evaluations by L-BFGS: with little noise allowed, and then with any.
 LENGTH = 4.0  # The first length scale, in standard deviations, over sqrt(dim).
 LOG_RANGE = (3.0, 12.0)  # How far the logs of the lengths, and of the amplitudes, may move from their first values.
 PRIOR_SD = (2.0, 5.0)  # Of the same.
@@ -254,8 +254,10 @@ def _tuned(rows: _Rows, frame: Frame) -> Tensor:
         scale = math.sqrt(len(factor))
         return (value + scores @ scores / 2) / scale, (gradient.cpu().numpy() + scores / sd) / scale
 
-    options = {"maxiter": ITERATIONS, "maxls": 5}
-    found = minimize(
-        loss, usual, jac=True, method="L-BFGS-B", bounds=np.c_[usual - reach, usual + reach], options=options
-    )
-    return frame.centre.new_tensor(found.x)
+    # Calling everything noise is a local optimum, and a simulator has little. So the noise is held down at first.
+    values, bounds = usual, np.c_[usual - reach, usual + reach]
+    quiet = bounds.copy()
+    quiet[-3:-1, 1] = usual[-3:-1]
+    for limits, steps in zip((quiet, bounds), EVALUATIONS, strict=True):
+        values = minimize(loss, values, jac=True, method="L-BFGS-B", bounds=limits, options={"maxfun": steps}).x
+    return frame.centre.new_tensor(values)
