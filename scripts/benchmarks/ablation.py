@@ -43,7 +43,7 @@ HEURISTICS: dict[str, tuple[Sampler, str, dict[str, Any]]] = {
     "a trust region": (NNMCMC, "heavy", {"approx.surrogate.experts.REACH": 1e30}),
     "a floor from the nearest examples": (NNMCMC, "heavy", {"approx.surrogate.experts.FLOOR_MARGIN": 1e30}),
     "censoring far misfits": (NNMCMC, "sinh 8", {"approx.surrogate.process.CENSORED": 1e30}),
-    "learning until the tails close": (NNMCMC, "banana", {"delayed.learning.UNTRUSTED": 1}),
+    "learning until the tails close": (NNMCMC, "banana", {"delayed.learning.UNTRUSTED": 1e9}),
     "tempered training points": (NNMCMC, "sinh 8", {"delayed.learning.OVERDISPERSION": 0}),
     "local walk": (NNMCMC, "bananas", {"mcmc.multiple_try.MOST_WALK_STEPS": 0}),
 }

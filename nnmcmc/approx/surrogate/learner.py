@@ -151,7 +151,7 @@ class Learner:
         return experts
 
     def _on_coarse(
-        self, region: Region, frame: Frame, coarse: Examples, own: Examples | None, failed: Tensor
+        self, frame: Frame, coarse: Examples, own: Examples | None, failed: Tensor
     ) -> Expert:
         network, process, seen = self._coarse_network, None, coarse
         if own:

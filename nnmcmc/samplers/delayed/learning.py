@@ -36,14 +36,14 @@ TYPICAL_ROUNDS = 6  # For a forecast: the loop's solves, over its first round's.
 MOVES = 4  # Of the particles in each stage, at least.
 OVERDISPERSION = 1.2  # The particles' variance is 1 + OVERDISPERSION / sqrt(dim) times the posterior's.
 UNSURE_QUANTILE = 0.95  # A particle's claim to be solved grows with its distance from the examples, up to this one's.
-DRAWS = 520  # That a perfect surrogate would need for a run to converge.
+DRAWS = (520, 130)  # That a run makes with a perfect surrogate, before it converges: at least, and for each chain.
 LONGEST_STAY = 50  # Steps. One solve cannot show how much mass would hold a chain for longer.
 IMPROVEMENT = 0.3  # The waste that is believed to remain after a round, at best, over that before it.
 UNTRUSTED = (
     0.01  # The fraction of the surrogate's posterior that may lie beyond the examples' reach when the loop ends.
 )
-MOST_RESTORED = 5.0  # Of the log density that a particle lost there, in reckoning that fraction.
-NEW_MASS = (0.03, 1.5)  # And the fraction where the last refit, which is unchecked, raised the log density by this.
+MOST_RESTORED = 5.0  # Of the log density that a particle lost there, in reckoning that.
+NEW_MASS = (0.03, 1.5)  # So much of the mass may be where the last, unchecked refit added this to the log density.
 HOPELESS = (5, 2.0, 0.7)  # After so many rounds, a median error above this, and above this much of what it was.
 
 
@@ -98,7 +98,7 @@ def learn(found: ModeSearch, regressor: Any, points: int | None, generator: Gene
     surrogate, population = _refit(learner, mixture, generator)
 
     checks: list[Check] = []
-    best = None
+    best, draws = None, max(DRAWS[0], DRAWS[1] * target.chains)
     while learner.fine.solves < max(MOST_SOLVES[0], MOST_SOLVES[1] * target.dim) or not checks:
         count = fine_points or max(first, min(math.ceil(GROWTH * len(learner.fine)), LARGEST_ROUND))
         position, log_chance = _unsure(learner, surrogate, population, count, generator)
@@ -116,8 +116,8 @@ def learn(found: ModeSearch, regressor: Any, points: int | None, generator: Gene
             _learn_coarse(learner, coarse, population.point.position[:coarse_points])
         surrogate, population = _refit(learner, population.mixture, generator)
         if (
-            learner.fine.solves >= DRAWS * waste
-            and _untrusted(learner, surrogate, population.point) <= UNTRUSTED
+            learner.fine.solves >= draws * waste
+            and _untrusted(learner, surrogate, population.point) <= UNTRUSTED / draws
             and _new_mass(target, checked, population.point) <= NEW_MASS[0]
         ):
             return Learnt(surrogate, population, check, _facts(learner, checks))

@@ -24,7 +24,7 @@ from nnmcmc.samplers.initialisation.start import Start, start_at
 from nnmcmc.samplers.mcmc.multiple_try import tuned_to
 from nnmcmc.samplers.mcmc.random_walk import RandomWalk
 from nnmcmc.util.errors import require_count
-from nnmcmc.util.randomness import distinct, resample
+from nnmcmc.util.randomness import distinct
 
 # These are empirical.
 MINIMUM_POINTS = 10
@@ -138,8 +138,8 @@ def _chains_on(learnt: Learnt, found: ModeSearch, chains: int, generator: Genera
     )
     density = DefensiveMixture(target.with_surrogate(learnt.surrogate), population.mixture, log_mass, others)
     proposal = population.mixture.joined(Mixture.at_modes(unlearnt), 0.5) if unlearnt else population.mixture
-    draws = density.evaluate(population.point.position[resample(weights[None], len(weights), generator)[0]])
-    first_stage = tuned_to(proposal, draws, density, STAYING, generator)
+    # The particles are wider than the posterior, so the kernel is tuned to leave its far tails too.
+    first_stage = tuned_to(proposal, density.evaluate(population.point.position), density, STAYING, generator)
 
     start = start_at(
         found, check.solves.rows(distinct(check.log_weights, chains, generator)), population.mixture.heaviest

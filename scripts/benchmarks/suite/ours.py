@@ -37,12 +37,14 @@ def run(posterior: nnmcmc.Posterior, method: str, seed: int, limit: float) -> Ou
     if result is None:
         return Outcome(seconds, notes=notes[:1])
     summary = result.summary
+    if (log_evidence := summary.get("log_evidence")) is not None:  # The answers leave this constant out.
+        log_evidence -= posterior.likelihood.log_normaliser
     return Outcome(
         seconds,
         summary["fine_solves"],
         bool(summary["converged"]) and not notes,
         result.draws.double().numpy(),
         coarse_solves=summary["coarse_solves"],
-        log_evidence=summary.get("log_evidence"),
+        log_evidence=log_evidence,
         notes=notes[:1] + summary["warnings"],
     )
