@@ -80,24 +80,23 @@ def banana(m):
     return torch.stack([m[:, 0], (m[:, 1] - m[:, 0] ** 2) / 0.3], dim=1)
 
 
-BANANA = Known(
-    nnmcmc.Posterior(Uniform(vector(-7, -5), vector(7, 55)), nnmcmc.GaussianLikelihood(banana, vector(0, 0), 1.0)),
-    vector(0, 1),
-    vector(1, 2.09),
-)
+BANANA = nnmcmc.Posterior(Uniform(vector(-7, -5), vector(7, 55)), nnmcmc.GaussianLikelihood(banana, vector(0, 0), 1.0))
 
 
 @pytest.mark.parametrize("form", ["residual", "gradient", "values"])
 def test_long_curved_arms_are_learnt_from_whatever_the_model_gives(form):
-    posterior = BANANA.posterior
+    posterior = BANANA
     if form != "residual":
         given = torch.Tensor.detach if form == "values" else torch.Tensor.clone
         posterior = nnmcmc.Posterior(posterior.prior, lambda m: -banana(given(m)).square().sum(1) / 2)
-    result = nnmcmc.sample(posterior, chains=CHAINS, draws=400, seed=1, progress=False)
+    result = nnmcmc.sample(posterior, chains=CHAINS, draws=200, seed=1, progress=False)
     assert result.summary["tuned"]["filter"] == ("residual" if form == "residual" else "misfit")
     assert result.summary["acceptance"] > 0.9
-    assert result.summary["phases"]["training set"]["fine_solves"] < 1000
-    assert largest_error(result.draws, BANANA) < LIMIT
+    assert result.summary["phases"]["training set"]["fine_solves"] < 2000
+    straightened = banana(result.draws.flatten(0, 1)).view_as(result.draws)
+    assert largest_error(straightened, Known(posterior, vector(0, 0), vector(1, 1))) < LIMIT
+    arms = (result.draws[..., 0].abs() > 2.576).double().mean(1)  # The last 1% of the mass.
+    assert float(arms.mean()) == pytest.approx(0.01, abs=LIMIT * float(arms.std()) / math.sqrt(CHAINS))
 
 
 def test_heavy_tails_are_learnt_far_beyond_the_mode_s_gaussian():

@@ -18,9 +18,9 @@ from nnmcmc.util.serialisation import storable
 ANCHORS = 768  # The most examples that mark out where an expert is trusted.
 NEIGHBOURS = 6  # Each is trusted as far as its so-many-th neighbour, or one standard deviation,
 REACH = 1.5  # times the root of this.
-# Outside, the log density is lowered by these times log(1 + excess) and the excess. A steep wall would cut off real
-# tails, in which a chain sticks, whereas false mass only wastes proposals.
-WALL = (1.0, 0.1)
+# Outside, the density is lowered as fast as the volume grows, and its log by this times the excess besides. A steep wall
+# would cut off real tails, in which a chain sticks, whereas false mass only wastes proposals.
+WALL = 0.1
 SMALLEST = 1e-6  # Squared distance.
 FLOOR_MARGIN = 2.0  # Below the best of those neighbours, in standard deviations of a Gaussian's chi-squared.
 
@@ -66,7 +66,8 @@ class TrustRegion(Part):
         distances = torch.addmm(anchors.square().sum(1), z, anchors.T, alpha=-2).add_(z.square().sum(1, keepdim=True))
         nearest, index = distances.clamp_(min=SMALLEST).min(1)
         outside = (distances.div_(self.squared_radii.float()).amin(1).double() - REACH).clamp(min=0)
-        return Bounds(nearest.double(), WALL[0] * outside.log1p() + WALL[1] * outside, self.floors[index])
+        lowering = inputs.shape[1] / 2 * outside.log1p() + WALL * outside
+        return Bounds(nearest.double(), lowering, self.floors[index])
 
 
 class Bounds(NamedTuple):

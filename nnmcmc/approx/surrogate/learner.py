@@ -150,9 +150,7 @@ class Learner:
             )
         return experts
 
-    def _on_coarse(
-        self, frame: Frame, coarse: Examples, own: Examples | None, failed: Tensor
-    ) -> Expert:
+    def _on_coarse(self, frame: Frame, coarse: Examples, own: Examples | None, failed: Tensor) -> Expert:
         network, process, seen = self._coarse_network, None, coarse
         if own:
             own = own.summed()._replace(gradients=None)

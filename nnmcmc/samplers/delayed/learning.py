@@ -118,7 +118,7 @@ def learn(found: ModeSearch, regressor: Any, points: int | None, generator: Gene
         if (
             learner.fine.solves >= draws * waste
             and _untrusted(learner, surrogate, population.point) <= UNTRUSTED / draws
-            and _new_mass(target, checked, population.point) <= NEW_MASS[0]
+            and _new_mass(target, checked, population.point) <= max(NEW_MASS[0], (1 - check.acceptance) / 2)
         ):
             return Learnt(surrogate, population, check, _facts(learner, checks))
     assert best is not None
@@ -265,5 +265,3 @@ def _is_hopeless(checks: list[Check]) -> bool:
     """Say whether the error is large, and the last two rounds have both failed to reduce it."""
     errors = [one.error for one in checks]
     return len(errors) >= HOPELESS[0] and min(errors[-2:]) > max(HOPELESS[1], HOPELESS[2] * min(errors[-4:-2]))
-
-
