@@ -116,6 +116,13 @@ class Evaluator:
         except _Raised:
             return None
 
+    def successes(self, parameters: Tensor) -> int:
+        """Solve, whatever a checkpoint holds, and count the rows that worked. It is for timing the model."""
+        try:
+            return int(self._charged("misfit", parameters).isfinite().sum())
+        except _Raised:
+            return 0
+
     def forget_best(self) -> None:
         """Drop the minimum misfit and the reference, which were solved in a dtype that the run has left."""
         self.minimum_misfit = math.inf

@@ -108,7 +108,7 @@ class Driver:
         """Look for an improper posterior. Its trajectories never turn, so gradient methods then skip their warm-up."""
         point = self.chains.state.point
         self.improper = improper_at(self.target, self.columns.names, point.position, point.misfit)
-        if self.improper and self.sampler.needs_gradient and self.sampler.exact:
+        if self.improper and self.sampler.in_use(self.chains).needs_gradient and self.sampler.exact:
             self.chains = replace(self.chains, adaptation=None)
 
     def warm_up(self, until_trained: bool = False) -> None:

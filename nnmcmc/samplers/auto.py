@@ -1,5 +1,6 @@
 """The method that chooses a method, from the number of parameters, the gradient and the seconds that a solve takes."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ CHOICES: dict[str, Sampler] = {method.name: method for method in (NNMCMC(), SMC(
 
 
 class Traits(NamedTuple):
-    """What the choice rests on. ``seconds`` are those of one solve, in the largest batch that was timed."""
+    """What the choice rests on. ``seconds`` are those of one solve that worked, in the quickest batch."""
 
     dim: int
     seconds: float
@@ -49,7 +50,11 @@ class Auto(Sampler):
         if name == NNMCMC.name and traits.seconds < CHEAP:  # A coarse model is learnt by a network.
             target = replace(target, models=target.models[:1])
         started = CHOICES[name].init(target, chains, generator)
-        choice = {"method": name, "reason": reason, "seconds_a_solve": traits.seconds}
+        choice = {
+            "method": name,
+            "reason": reason,
+            "seconds_a_solve": traits.seconds if traits.seconds < math.inf else None,
+        }
         return replace(started, facts=started.facts | {self.name: choice})
 
     def in_use(self, chains: Chains) -> Sampler:
@@ -80,7 +85,8 @@ class Auto(Sampler):
 def choose_method(traits: Traits) -> tuple[str, str]:
     """Return a method's name, and the reason for it as a sentence."""
     dim, seconds, gradient, coarse, _ = traits
-    facts = f"with {dim:,} parameter{'s' * (dim > 1)}, {'a' if gradient else 'no'} gradient and {seconds:.2g} s a solve"
+    speed = f"{seconds:.2g} s a solve" if math.isfinite(seconds) else "a model that failed wherever it was timed"
+    facts = f"with {dim:,} parameter{'s' * (dim > 1)}, {'a' if gradient else 'no'} gradient and {speed}"
     tempering = SMC().cost(dim, 0, False, 0).solves * seconds
     if traits.is_gaussian and dim > FEW:
         return PCN.name, "the posterior is Gaussian, so its proposals are exact draws."
@@ -103,14 +109,17 @@ def measure(target: Target, generator: Generator) -> Traits:
     first = position.median(0).values[None] if target.start is None else target.prior.to_free(target.start[:1])
 
     def timed() -> torch.Tensor:
-        seconds = []
-        for rows in BATCHES:
+        seconds = math.inf
+        for index, rows in enumerate(BATCHES):
+            parameters = target.prior.to_parameters(position[:rows] if rows > 1 else first)
             began = time.perf_counter()
-            float(target.evaluate(position[:rows] if rows > 1 else first).misfit[0])  # Reading it waits for a GPU.
-            seconds.append((time.perf_counter() - began) / rows)
-            if len(seconds) > 1 and seconds[-1] * rows > TIMING:
+            worked = target.fine.successes(parameters)
+            took = time.perf_counter() - began
+            if worked:  # A model often fails far sooner than it succeeds.
+                seconds = took / worked if index < 2 else min(seconds, took / worked)
+            if index and took > TIMING:
                 break
-        return position.new_tensor(min(seconds))
+        return position.new_tensor(seconds)
 
     seconds = float(target.context.cached("timing", (first,), timed))
     return Traits(target.dim, seconds, not target.lacks_gradient(first), bool(target.coarse), target.is_gaussian)

@@ -3,10 +3,12 @@
 import sys
 
 import pytest
+import torch
 from targets import gaussian, linear
 
 import nnmcmc
 from nnmcmc.approx.surrogate import learner
+from nnmcmc.problem.target import Target
 from nnmcmc.samplers import auto
 from nnmcmc.samplers.auto import Traits, choose_method
 
@@ -51,6 +53,17 @@ def test_a_cheap_model_trains_no_network(seconds, expected, monkeypatch, capsys)
     assert (summary["method"], summary["auto"]["method"]) == ("auto", expected)
     assert summary["auto"]["seconds_a_solve"] == pytest.approx(seconds)
     assert f"auto chose {expected}: {summary['auto']['reason']}" in capsys.readouterr().err
+
+
+def test_quick_failures_do_not_make_a_model_look_cheap(monkeypatch):
+    posterior = with_clock(monkeypatch, 1.0)
+    slow = posterior.likelihood
+
+    def failing_at_the_centre(m):
+        return slow(m) if len(m) > 1 else m[:, 0] * torch.nan
+
+    target = Target.of(nnmcmc.Posterior(posterior.prior, failing_at_the_centre))
+    assert auto.measure(target, torch.Generator().manual_seed(0)).seconds == 1.0
 
 
 @pytest.mark.usefixtures("brief_training")

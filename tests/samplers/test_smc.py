@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from targets import CHAINS, DATA, LIMIT, MATRIX, SIGMA, gaussian, largest_error, vector
+from targets import CHAINS, DATA, LIMIT, MATRIX, SIGMA, Known, gaussian, largest_error, vector
 from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import nnmcmc
@@ -63,6 +63,32 @@ def test_eight_unequal_modes_are_rightly_weighed(method):
     assert ((shares.mean(0) - exact).abs() < LIMIT * errors).all()
     if method == "smc":
         assert_evidence(result.summary, float(masses.sum(0).log().sum()), 0.05)
+
+
+@pytest.mark.parametrize("method", ["smc", "nnmcmc"])
+def test_a_light_mode_in_ten_dimensions_is_neither_lost_nor_taken_for_the_whole(method):
+    """It has too few particles to fit a component to."""
+
+    def log_likelihood(m):
+        heavy, light = (-(m - centre).square().sum(1) / 0.08 for centre in (1, -1))
+        return torch.logaddexp(heavy + math.log(0.99), light + math.log(0.01))
+
+    posterior = nnmcmc.Posterior(Normal(torch.zeros(10).double(), 2.0), log_likelihood)
+    shares = (run(posterior, method, chains=16, draws=250).draws[..., 0] < 0).double().mean(1)
+    assert (error := float(shares.std()) / 4) < 0.003
+    assert float(shares.mean()) == pytest.approx(0.01, abs=(LIMIT + 1) * error)  # Only 15 degrees of freedom.
+
+
+@pytest.mark.usefixtures("brief_training")
+@pytest.mark.parametrize("method", ["smc", "nnmcmc"])
+def test_a_model_that_works_only_in_a_tiny_corner_beside_its_start(method):
+    def log_likelihood(m):
+        return (-m.square().sum(1) / 0.02).where(((m > 0) & (m < 0.8)).all(1), math.nan)
+
+    posterior = nnmcmc.Posterior(Normal(torch.zeros(3).double(), 100.0), log_likelihood, start=vector(0.1, 0.1, 0.1))
+    half = torch.distributions.HalfNormal(vector(0.1, 0.1, 0.1))
+    draws = run(posterior, method, chains=CHAINS, draws=400).draws
+    assert largest_error(draws, Known(posterior, half.mean, half.variance)) < LIMIT
 
 
 def test_a_posterior_that_is_a_trillionth_of_its_prior():

@@ -15,7 +15,8 @@ LIGHTEST_TAILS = 8  # The most degrees of freedom of a proposal, unless it has m
 MOST_COMPONENTS = 48
 ITERATIONS = (3, 12)  # Of EM: from a fitted mixture, and after a split.
 PENALTY = 1.5  # In log-likelihood, for each number of a mixture. Akaike's criterion would have 1.
-DRAWS_PER_DIMENSION = 3  # A component with fewer effective draws than this times (dim + 1) is dropped.
+DRAWS_PER_NUMBER = 2  # A component with fewer effective draws than this for each of its numbers keeps its shape,
+FEWEST_DRAWS = 0.5  # and one with fewer than this is dropped. So a light mode stays for as long as it has a draw.
 SPLIT_OFFSET = 0.7  # In units of the component's scale.
 SPLIT_SCALES = (0.7, 1.0)  # They differ, so that a funnel's neck can part from its mouth.
 
@@ -56,14 +57,16 @@ def _improved(position: Tensor, weights: Tensor, mixture: Mixture) -> Mixture:
     robust = (robust / robust.sum(0)).nan_to_num_(0).T[..., None]
     white = white.transpose(0, 1)
     shift = robust.mT @ white
+    measured = (counts >= counts.max().clamp(max=DRAWS_PER_NUMBER * _numbers(dim)))[:, None, None]
+    shift = shift * measured
     white = white - shift
     # The old scale counts as dim + 1 draws, which keeps the new one positive definite.
-    kept = ((dim + 1) / (counts + dim + 1))[:, None, None]
+    kept = ((dim + 1) / (counts + dim + 1))[:, None, None].where(measured, 1.0)
     identity = torch.eye(dim, dtype=white.dtype, device=white.device)
     scales = (1 - kept) * ((robust * white).mT @ white) + kept * identity
     centres = mixture.centres + (mixture.factors @ shift.mT)[..., 0]
     moved = Mixture(counts.log(), centres, mixture.factors @ torch.linalg.cholesky(scales), mixture.freedom)
-    return moved.only(counts >= counts.max().clamp(max=DRAWS_PER_DIMENSION * (dim + 1)))
+    return moved.only(counts >= counts.max().clamp(max=FEWEST_DRAWS))
 
 
 def _split(position: Tensor, weights: Tensor, mixture: Mixture, generator: Generator) -> Mixture | None:

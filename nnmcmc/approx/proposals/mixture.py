@@ -14,6 +14,10 @@ from nnmcmc.util.factors import Dense
 from nnmcmc.util.randomness import choose, quick_normal
 from nnmcmc.util.serialisation import storable
 
+# Both are empirical.
+LOST = 1e-4  # A mode is lost where a mixture has under this fraction of the density that its own component would have.
+RESTORED = 0.1  # The weight that lost modes are given.
+
 
 @storable("student-t mixture")
 @dataclass(frozen=True)
@@ -58,6 +62,13 @@ class Mixture:
         weights = torch.cat([self.log_weights + math.log1p(-fraction), other.log_weights + math.log(fraction)])
         centres, factors = torch.cat([self.centres, other.centres]), torch.cat([self.factors, other.factors])
         return replace(self, log_weights=weights, centres=centres, factors=factors)
+
+    def covering(self, modes: Sequence[Mode]) -> "Mixture":
+        """Add a component at each mode that the mixture has lost."""
+        own = Mixture.at_modes(modes)
+        peaks = own.log_joint(torch.zeros_like(own.log_weights)[None])[0] - own.log_weights
+        lost = self.log_prob(own.centres) < peaks + math.log(LOST)
+        return self.joined(own.only(lost), RESTORED) if lost.any() else self
 
     def whiten(self, position: Tensor) -> Tensor:
         """Return the ``(n, k, dim)`` offsets of ``(n, dim)`` positions from each component, in units of its scale."""

@@ -18,8 +18,8 @@ from nnmcmc.util.serialisation import storable
 ANCHORS = 768  # The most examples that mark out where an expert is trusted.
 NEIGHBOURS = 6  # Each is trusted as far as its so-many-th neighbour, or one standard deviation,
 REACH = 1.5  # times the root of this.
-# Outside, the density is lowered as fast as the volume grows, and its log by this times the excess besides. A steep wall
-# would cut off real tails, in which a chain sticks, whereas false mass only wastes proposals.
+# Outside, the density is lowered as fast as the volume grows, and its log by this times the excess besides. A steep
+# wall would cut off real tails, in which a chain sticks, whereas false mass only wastes proposals.
 WALL = 0.1
 SMALLEST = 1e-6  # Squared distance.
 FLOOR_MARGIN = 2.0  # Below the best of those neighbours, in standard deviations of a Gaussian's chi-squared.

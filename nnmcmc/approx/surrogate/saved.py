@@ -133,7 +133,7 @@ def check_filter(path: Any, regressor: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"filter must be the path of a .safetensors file, not a {type(path).__name__}.")
     if regressor is not None:
-        raise InputError("A saved filter is a network, so it cannot go with a regressor. Leave one out.")
+        raise InputError("A saved filter is already trained, so it cannot go with a regressor. Leave one out.")
     read_filter(path, torch.device("cpu"))
 
 

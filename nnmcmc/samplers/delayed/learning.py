@@ -24,6 +24,7 @@ from nnmcmc.util.randomness import distinct
 SOLVING, TRAINING = "training set", "training"
 # All are empirical.
 FIRST_SOLVES = (3, 24)  # In each region: for each parameter, and at least.
+FIRST_ATTEMPTS = 20  # That round is repeated up to so many times, where the model fails at most points.
 GROWTH = 0.4  # Each later round adds this fraction of the solves so far,
 LARGEST_ROUND = 512  # up to this many points.
 MOST_SOLVES = (3000, 40)  # In all, and for each parameter if that is more.
@@ -39,9 +40,7 @@ UNSURE_QUANTILE = 0.95  # A particle's claim to be solved grows with its distanc
 DRAWS = (520, 130)  # That a run makes with a perfect surrogate, before it converges: at least, and for each chain.
 LONGEST_STAY = 50  # Steps. One solve cannot show how much mass would hold a chain for longer.
 IMPROVEMENT = 0.3  # The waste that is believed to remain after a round, at best, over that before it.
-UNTRUSTED = (
-    0.01  # The fraction of the surrogate's posterior that may lie beyond the examples' reach when the loop ends.
-)
+UNTRUSTED = 2.0  # So many of the run's draws may be due beyond the examples' reach when the loop ends.
 MOST_RESTORED = 5.0  # Of the log density that a particle lost there, in reckoning that.
 NEW_MASS = (0.03, 1.5)  # So much of the mass may be where the last, unchecked refit added this to the log density.
 HOPELESS = (5, 2.0, 0.7)  # After so many rounds, a median error above this, and above this much of what it was.
@@ -94,7 +93,7 @@ def learn(found: ModeSearch, regressor: Any, points: int | None, generator: Gene
     with context.phase(SOLVING):
         for region in learner.regions:
             if region.best != COARSE:
-                learner.fine.add(_around(target, region.modes, max(fine_points or 0, first), generator))
+                _solve_around(learner, region.modes, max(fine_points or 0, first), generator)
     surrogate, population = _refit(learner, mixture, generator)
 
     checks: list[Check] = []
@@ -203,6 +202,14 @@ def _around(target: Target, modes: list[Mode], count: int, generator: Generator)
     return position[target.prior.evaluate(position)[1] > -math.inf][:count]
 
 
+def _solve_around(learner: Learner, modes: list[Mode], count: int, generator: Generator) -> None:
+    """Solve the first round of a region, and go on until the model has worked at half as many points."""
+    worked = 0
+    for _ in range(FIRST_ATTEMPTS):
+        if 2 * worked < count and len(position := _around(learner.target, modes, count, generator)):
+            worked += int(learner.fine.add(position).log_density.isfinite().sum())
+
+
 def _learn_coarse(learner: Learner, coarse: Function, position: Tensor) -> None:
     with learner.target.context.phase(SOLVING):
         solves = learner.target.with_surrogate(coarse).evaluate_many(position)
@@ -217,7 +224,8 @@ def _refit(learner: Learner, mixture: Mixture, generator: Generator) -> tuple[Ex
                 "The model gave a finite likelihood at too few points near its best fit to train on. Raise "
                 "training_points, or narrow the prior to where the model works."
             )
-        population = _explore(learner.target, surrogate, mixture, generator)
+        modes = [mode for region in learner.regions for mode in region.modes]
+        population = _explore(learner.target, surrogate, mixture.covering(modes), generator)
         learner.note_tails(population.point.log_density, posterior_weights(population.point))
     return surrogate, population
 

@@ -81,6 +81,8 @@ class NNMCMC(Sampler):
             return (acceptance < POOR and fall_back(started, acceptance, generator)) or started
 
     def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
+        if method := fallback_of(chains):
+            return method.after_adaptation(chains, generator)
         if not isinstance(chains.adaptation, Round):
             return replace(chains, adaptation=None)
         assert chains.surrogate is not None

@@ -132,16 +132,24 @@ class MultipleTry(Kernel):
         return state, moved, total - math.log(count)
 
 
-def tuned_to(proposal: Mixture, draws: Point, density: Density, staying: float, generator: Generator) -> MultipleTry:
-    """Make the cheapest kernel whose step leaves about the correlation ``staying``, given ``draws`` of the density."""
+def tuned_to(
+    proposal: Mixture, draws: Point, density: Density, staying: float, generator: Generator, most: int = MOST_CANDIDATES
+) -> MultipleTry:
+    """Make the cheapest kernel whose step leaves about the correlation ``staying``, given ``draws`` of the density.
+
+    Args:
+        most: the candidates of one chain that the density can take in a call.
+    """
     kernel = MultipleTry(proposal=proposal)
     weights = kernel.init(draws, density).log_weight
     fresh = kernel.init(density.evaluate(proposal.draw(FRESH_DRAWS, generator)), density).log_weight
-    while (stay := _staying(weights, fresh, kernel.candidates)) > staying and kernel.candidates < MOST_CANDIDATES:
+    while (stay := _staying(weights, fresh, kernel.candidates)) > staying and 2 * kernel.candidates <= min(
+        most, MOST_CANDIDATES
+    ):
         kernel = replace(kernel, candidates=2 * kernel.candidates)
     if stay <= staying:
         return kernel
-    kernel = replace(kernel, nearby=round(NEARBY_FRACTION * kernel.candidates))
+    kernel = replace(kernel, nearby=math.ceil(NEARBY_FRACTION * kernel.candidates))
     state = kernel.init(draws.rows(slice(None, None, math.ceil(len(weights) / TUNING_CHAINS))), density)
     for _ in range(ADJUSTMENTS):
         before = state.point.position

@@ -1,6 +1,7 @@
 """Sequential Monte Carlo: particles tempered from the prior find the modes and the evidence, and chains go on."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,15 @@ from nnmcmc.samplers.langevin.mala import AdjustedLangevin
 from nnmcmc.samplers.mcmc.hmc import Hamiltonian
 from nnmcmc.samplers.mcmc.multiple_try import MultipleTry, tuned_to
 from nnmcmc.samplers.mcmc.random_walk import RandomWalk
-from nnmcmc.samplers.particles.tempering import Bridge, Population, in_large_batches, on_islands, settle, temper
+from nnmcmc.samplers.particles.tempering import (
+    Bridge,
+    NoParticleWorks,
+    Population,
+    in_large_batches,
+    on_islands,
+    settle,
+    temper,
+)
 from nnmcmc.util.errors import InputError, require_choice, require_count
 from nnmcmc.util.factors import Identity
 from nnmcmc.util.randomness import distinct
@@ -30,6 +39,7 @@ SOLVED_PARTICLES = 256  # or this many, where they come from a surrogate.
 FEWEST_PARTICLES = 64
 SEARCHED_FRACTION = 0.1  # Of the particles that the second pass starts at the modes that the search found.
 STAYING = 0.5  # The correlation that a step of the chains may leave.
+MOST_SOLVES = 10_000_000  # Of the chains, by default. A draw may take thousands.
 SOLVES_PER_PARTICLE = (60, 5)  # For a forecast: so many, plus so many for each parameter.
 MOVES = {
     "random-walk": RandomWalk(step_size=0.5, factor=Identity()),
@@ -57,7 +67,7 @@ class SMC(Sampler):
     """
 
     name = "smc"
-    cap = 40_000  # A draw may take hundreds of solves. Empirical.
+    cap = 40_000  # Empirical.
     particles: int | None = None
     move: str | Kernel | None = None
     surrogate: bool = False
@@ -81,6 +91,11 @@ class SMC(Sampler):
             raise InputError("No surrogate of this model paid, so smc cannot temper from one. Leave out surrogate.")
         with target.context.phase(TEMPERING):
             return replace(started, surrogate=None, facts=_facts(self._from_surrogate(started, generator)))
+
+    def cap_at(self, chains: Chains) -> int:
+        if not isinstance(kernel := chains.kernel, MultipleTry):
+            return NNMCMC.cap
+        return min(self.cap, MOST_SOLVES // (kernel.candidates + 2 * kernel.walk_steps * kernel.nearby))
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
         own = {name: chains.facts[name] for name in ("particles", "stages")}
@@ -120,16 +135,18 @@ class SMC(Sampler):
             position = target.prior.draw(count, generator)
             median, width = median_and_width(position)
             guess = Mixture(position.new_zeros(1), median[None], width.diag()[None])
-            first = temper(_PriorDraws(target.prior), position, target, guess, generator, move)
-            # Tempering can lose a narrow mode that the search finds, and the search a mode that tempering finds.
-            known = first.mixture.joined(Mixture.at_modes(found.modes), SEARCHED_FRACTION)
+            known, stages = Mixture.at_modes(found.modes), 0
+            with suppress(NoParticleWorks):  # The search found where it does.
+                first = temper(_PriorDraws(target.prior), position, target, guess, generator, move)
+                # Tempering can lose a narrow mode that the search finds, and the search one that tempering finds.
+                known, stages = first.mixture.joined(known, SEARCHED_FRACTION), first.stages
             last = settle(known, target, count, generator, move)
             density = Bridge(known, in_large_batches(target), 1.0)
-            kernel = tuned_to(last.mixture, last.point, density, STAYING, generator)
+            kernel = tuned_to(last.mixture, last.point, density, STAYING, generator, density.last.batch // chains)
         point = last.point.rows(distinct(position.new_zeros(count), chains, generator))
-        # The particles have weighed the modes, which the search only estimates.
-        start = start_at(found._replace(modes=found.modes[:1], agreed=True), point, last.mixture.heaviest)
-        return replace(Chains.of(start, kernel), facts=_facts(last._replace(stages=first.stages)))
+        # Where the search gave up, tempering has searched the prior in its place.
+        start = start_at(found._replace(agreed=found.agreed or stages > 0), point, last.mixture.heaviest)
+        return replace(Chains.of(start, kernel), facts=_facts(last._replace(stages=stages)))
 
     def _from_surrogate(self, chains: Chains, generator: Generator) -> Population:
         """Temper to the surrogate's posterior, and from there to the true one (Bon, Lee and Drovandi, 2021)."""

@@ -28,12 +28,17 @@ MOST_STAGES = 1000
 PASS_MOVES = (6, 6, 12, 24, 24, 48, 48, 48, 48, 48)  # The fewest steps in a stage, for each pass in turn.
 AGREEMENT = 2.0  # Two passes agree if their log evidence differs by less than so many standard errors.
 EMPHASIS = 0.5  # The power of a particle's importance weight, when the mixture is refitted.
-OUTLIERS = 0.002  # The fraction of those weights that is truncated.
+MOST_SHORTFALL = 4.0  # That weight is truncated at e to this times the median one, or a few would take the whole fit.
+LOST_MASS = 0.3  # A pass has lost mass if its log evidence is this far below an earlier one's, beyond chance.
 SMALLEST_RISE = 1e-300
 BISECTIONS = 16  # Of the log of the rise.
 ACCEPTANCE = (0.3, 0.65)  # That a kernel's step size is tuned to, without and with gradients.
 BATCH = 2048  # Particles in one call of the model,
 BATCH_BYTES = 50e6  # or fewer if their predicted data would take more than this.
+
+
+class NoParticleWorks(InputError):
+    """The model failed wherever tempering began."""
 
 
 class Reference(Protocol):
@@ -118,7 +123,7 @@ def temper(
     kernel = kernel or MultipleTry(proposal=guess, walk_steps=1)
     end = bridge.last.evaluate_many(position)
     if not (end.log_density > -math.inf).any():
-        raise InputError(
+        raise NoParticleWorks(
             f"The likelihood is NaN or zero at all {len(position):,} particles. Check the model, or narrow the prior "
             "to where it works."
         )
@@ -154,22 +159,22 @@ def settle(
     Particles can lag behind a density that changes abruptly, or miss the end of a long tail. A pass that finds more of
     the mass finds a larger evidence, so agreement shows that there is no more within reach.
     """
-    last, change = None, 0.0
+    last, change, highest = None, 0.0, -math.inf
     for moves in PASS_MOVES:
         found = temper(mixture, mixture.draw(count, generator), target, mixture, generator, kernel, power, moves)
         mixture = (found := refitted(found, generator, power)).mixture
         if last is not None:
             change = abs(found.log_evidence - last.log_evidence)
-            if change < AGREEMENT * math.hypot(found.error, last.error):
+            if change < AGREEMENT * math.hypot(found.error, last.error) and found.log_evidence > highest - LOST_MASS:
                 return found._replace(error=max(found.error, change / math.sqrt(2)), settled=True)
-        last = found
+        last, highest = found, max(highest, found.log_evidence - AGREEMENT * found.error)
     return found._replace(error=max(found.error, change))
 
 
 def refitted(found: Population, generator: Generator, power: float = 1.0) -> Population:
     """Refit the mixture. Particles count for more where it falls short of the density, which extends its tails."""
     shortfall = power * found.point.log_density - found.mixture.log_prob(found.point.position)
-    shortfall = shortfall.clamp(max=shortfall.quantile(1 - OUTLIERS))
+    shortfall = shortfall.clamp(max=shortfall.median() + MOST_SHORTFALL)
     return found._replace(mixture=fit_mixture(found.point.position, EMPHASIS * shortfall, found.mixture, generator))
 
 
