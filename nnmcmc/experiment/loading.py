@@ -141,8 +141,6 @@ def _fields(schema: type[Settings]) -> dict[str, FieldInfo]:
 def _unknown(key: str, schema: type[Settings]) -> str:
     if key in schema._HINTS:
         return schema._HINTS[key]
-    if key == "sampler.particles":
-        return "There is no key sampler.particles. Each chain is a particle: set sampler.chains."
     if schema._OF_A_KIND and (others := _kinds_with(key)):
         named = " or ".join(f'"{kind}"' for kind in others)
         return f"{key} is a key of another kind of experiment, whose file begins with kind = {named}."

@@ -43,6 +43,10 @@ def build_sampler(table: settings.Sampler, warnings: list[str]) -> tuple[Sampler
 
 
 def _for_particles(table: settings.Sampler, sampler: SVGD, warnings: list[str]) -> dict[str, Any]:
+    if table.particles is not None:
+        raise InputError(
+            f"sampler.particles is for smc. Each chain of {table.method} is a particle: set sampler.chains."
+        )
     chains = table.chains if "chains" in table.model_fields_set else sampler.default_chains
     sampler.check_sizes(chains, sampler.batch)
     require(24 * chains**2, f"The kernel of {chains:,} particles", "Lower sampler.chains.")

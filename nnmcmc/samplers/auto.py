@@ -20,7 +20,7 @@ from nnmcmc.samplers.particles.smc import SMC
 BATCHES = (1, 1, 16, 256, 256)  # Rows of the timed calls. The first may compile.
 TIMING = 0.02  # Seconds of a call after which no larger one is timed.
 TEMPERING_SECONDS = 20.0  # That the solves of smc may take.
-CHEAP = 0.005  # Seconds a solve, under which training a network costs more than it saves.
+CHEAP = 0.005  # Seconds a solve, under which a network, or a chain on a coarse model, costs more than it saves.
 FEW = 20  # Parameters, up to which a surrogate is learnt from a few hundred solves.
 TEMPERED = 40  # Parameters, up to which tempering beats following gradients,
 MANY = 100  # and up to which tempering or a surrogate works at all.
@@ -94,7 +94,7 @@ def choose_method(traits: Traits) -> tuple[str, str]:
         return SMC.name, f"{facts}, thousands of particles can search the whole prior in seconds."
     if dim <= FEW or (dim <= MANY and seconds > CHEAP and not coarse):
         return NNMCMC.name, f"{facts}, a surrogate saves more solves than its training costs."
-    if coarse:
+    if coarse and (seconds > CHEAP or not gradient):
         return Multilevel.name, f"{facts}, the coarse model is a better guide than a surrogate would be."
     if gradient:
         return NUTS.name, f"{facts}, following the gradient is quicker than learning a surrogate."

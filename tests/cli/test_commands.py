@@ -77,7 +77,7 @@ def test_a_run_writes_its_whole_folder(finished):
     assert {path.name for path in folder.iterdir()} == names
     assert {path.stem for path in (folder / "figures").glob("*.png")} == FIGURES
     assert (folder / "report.html").read_text().count('src="data:image/png') == len(FIGURES)
-    assert "network.0.weight" in load_file(folder / "filter.safetensors")
+    assert "experts.0.network.network.0.weight" in load_file(folder / "filter.safetensors")
     ess = arviz().ess(arviz().from_netcdf(folder / "posterior.nc"))["parameters"]
     assert float(ess.min()) == pytest.approx(summary_of(folder)["ess_min"])
 

@@ -73,7 +73,7 @@ def test_any_kind_of_run_starts_another(tmp_path):
         ([*PARTICLES, "stages.frequency=[2]"], "Stage 1: survey.frequencies has none up to 2 Hz"),
         ([*PARTICLES, "stages.frequency=[4]", "stages.batch=[9]"], "Stage 1: batch is 9"),
         ([*PARTICLES[:-1], "sampler.chains=1"], "needs 2 or more"),
-        (["sampler.particles=9"], "set sampler.chains"),
+        ([*PARTICLES, "sampler.particles=9"], "set sampler.chains"),
         (["start.run=nowhere"], "nowhere does not exist"),
     ],
 )

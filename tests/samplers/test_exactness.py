@@ -33,6 +33,7 @@ BIAS = {
 BIAS["subsampled-mh"] = 0  # On all rows; test_subsampled.py shows what a subset does.
 LONGER = {("stochastic-svgd", skewed): 2, ("stochastic-svgd", curved): 6, ("laplace-mh", curved): 4}
 LONGER["nnmcmc", curved] = 2
+LONGER["subsampled-two-stage", curved] = 4
 # Their steps grow with the chains, or they need long ones to reach a curved tail.
 NARROW = ("nnmcmc", "stochastic-svgd", "laplace-mh", "subsampled-mh", "subsampled-two-stage")
 BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
