@@ -19,7 +19,7 @@ from nnmcmc.run.context import RunContext
 from nnmcmc.run.propriety import improper_at
 from nnmcmc.run.recognition import recognise_model
 from nnmcmc.run.storage import DrawFile, Store
-from nnmcmc.run.verdict import Evidence
+from nnmcmc.run.verdict import Evidence, never_crosses
 from nnmcmc.samplers.base import Chains, Info, Move, Sampler, everywhere
 from nnmcmc.util.errors import InputError
 
@@ -31,6 +31,7 @@ WATCHED = 200  # With over twice as many parameters, a check for convergence beg
 IMPROPER_DRAWS = 10  # Of each chain, at which a run that can never converge stops.
 FIRST_CHECK = 50  # Kept draws of each chain, at least, before the first check,
 BETWEEN_CHECKS = 5  # and between two.
+NO_CROSSING = 0.1  # Chains that have not left their modes in this fraction of the cap could not weigh them by its end.
 NEAR = 1.5  # A run is near its end if it should converge within this many times its length so far.
 # The fractions by which a run grows between checks: near its end; there, if checks are costly or cannot foresee the
 # end; and elsewhere.
@@ -142,7 +143,7 @@ class Driver:
                 store.add(self.columns.to_store(self.chains.state.point, self.generator), info)
                 self.context.progress(store.steps / min(expected, limit))
                 if draws is None and store.steps >= self.check_at:
-                    expected = self._check()
+                    expected = self._check(limit)
                 self.context.journal.snapshot(self._capture)
             # Before the result is worked out, so that more draws go on as if there had been no stop.
             self.context.journal.snapshot(self._capture, now=True)
@@ -162,17 +163,18 @@ class Driver:
         self.moves[fine.calls > before].add_(info.accepted)
         return info
 
-    def _check(self) -> float:
-        """See whether the run should end, and plan the next check. Return the draws that it seems to need."""
-        done = self.store.steps
-        draws = self.columns.to_judge(self.store.draws().cpu().numpy())
+    def _check(self, limit: int) -> float:
+        """See whether the run should end before ``limit``, and plan the next check. Return the draws that it needs."""
+        done, kept = self.store.steps, self.store.draws()
+        draws = self.columns.to_judge(kept.cpu().numpy())
         stride = draws.shape[2] // WATCHED
         mixed = diagnostics.mixing(draws[..., :: max(stride, 1)])
         if costly := stride > 1 and mixed.converged:
             mixed = diagnostics.mixing(draws)
         self.context.progress(note=f"ESS {mixed.minimum_ess:.0f}, R-hat {mixed.rhat.max():.3f}")
         evidence = Evidence.of(self.sampler, self.chains, self.store)
-        if evidence.lasting_faults or (mixed.converged and not evidence.passing_faults):
+        trapped = done >= NO_CROSSING * limit and never_crosses(self.chains.start, kept[..., : self.target.prior.dim])
+        if trapped or evidence.lasting_faults or (mixed.converged and not evidence.passing_faults):
             self.mixed = mixed if len(mixed.ess) == draws.shape[2] else None
             self.converged_at = done
         expected = done * min(max(1 + GROWTH[0], mixed.shortfall), diagnostics.MINIMUM_ESS)

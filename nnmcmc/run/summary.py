@@ -45,7 +45,8 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         faults = improper + unresolved(target, names, draws, store.counts["accepted"], may_solve=not stopped)
         faults += [*target.prior.faults_in(draws, log_prior), *evidence.lasting_faults]
         if sampler.mixes:
-            faults += verdict.mixing_faults(mixed, names, driver.capped, bool(evidence.lasting_faults or improper))
+            cut_short = bool(evidence.lasting_faults or improper) or verdict.never_crosses(chains.start, draws)
+            faults += verdict.mixing_faults(mixed, names, driver.capped, cut_short)
         faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
         faults += verdict.unvisited_modes(chains.start, draws, sampler.mixes)

@@ -159,11 +159,8 @@ def unvisited_modes(start: Start, draws: Tensor, are_chains: bool) -> list[str]:
     """Return a sentence if the search found modes of some mass that the draws miss, or that chains seldom enter."""
     if len(start.modes) < 2:
         return []
-    prior = start.target.prior
-    position = prior.to_free(draws.flatten(0, 1).to(prior.device))
-    claims = [mode.log_density - mode.whiten(position).square().sum(1) / 2 for mode in start.modes]
-    homes = torch.stack(claims).argmax(0).view(draws.shape[:2])
-    masses = position.new_tensor([mode.log_mass for mode in start.modes]).softmax(0)
+    homes = _mode_of_each(start, draws)
+    masses = start.modes[0].centre.new_tensor([mode.log_mass for mode in start.modes]).softmax(0)
     shares = homes.flatten().bincount(minlength=len(masses)) / homes.numel()
     entries = homes[:, 1:][homes.diff() != 0].bincount(minlength=len(masses))
     # A chain of two states that seldom switches has an ESS of its entries over 2 p (1 - p).
@@ -177,6 +174,19 @@ def unvisited_modes(start: Start, draws: Tensor, are_chains: bool) -> list[str]:
         moves = int(entries.sum())
         return [f"The chains moved between the posterior's modes {moves:,} times: too few to weigh them. {advice}"]
     return []
+
+
+def never_crosses(start: Start, draws: Tensor) -> bool:
+    """Say whether there are modes to weigh, and no chain has ever left the one that it began in."""
+    return bool(unvisited_modes(start, draws, are_chains=True)) and not _mode_of_each(start, draws).diff().any()
+
+
+def _mode_of_each(start: Start, draws: Tensor) -> Tensor:
+    """Return the index of the mode whose Gaussian is highest at each of ``(chains, draws, dim)`` parameters."""
+    prior = start.target.prior
+    position = prior.to_free(draws.flatten(0, 1).to(prior.device))
+    claims = [mode.log_density - mode.whiten(position).square().sum(1) / 2 for mode in start.modes]
+    return torch.stack(claims).argmax(0).view(draws.shape[:2])
 
 
 def poor_fit(start: Start) -> list[str]:

@@ -45,6 +45,14 @@ def test_methods_that_cannot_cross_have_not_converged(method, chains):
     assert ("never reached" in " ".join(summary["warnings"])) if chains == 1 else summary["rhat_max"] > 1.1
 
 
+def test_chains_that_never_cross_stop_long_before_the_cap():
+    summary = nnmcmc.sample(mixture(), "adaptive-metropolis", max_draws=2000, seed=0, progress=False).summary
+    assert summary["converged"] is False
+    assert summary["draws"] < 300
+    assert "too few to weigh them" in " ".join(summary["warnings"])
+    assert "raise max_draws" not in " ".join(summary["warnings"])
+
+
 def test_a_narrow_mode_with_a_small_basin_is_found():
     """Its basin is 8% of the prior."""
     posterior = mixture(widths=(0.2, 0.6))

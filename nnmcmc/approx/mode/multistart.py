@@ -106,6 +106,8 @@ class Multistart:
                 return bool(confirmed)
             else:
                 count = min(max(wanted - 1, 1), self._descents.together)
+                if len(hills) == 1 and self.searches < DEAR_SEARCHES:  # Their cost may end the search.
+                    count = min(count, DEAR_SEARCHES - self.searches)
                 self._search_independently(count, confirming=wanted <= 0)
         return False
 

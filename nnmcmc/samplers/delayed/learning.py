@@ -38,6 +38,7 @@ MOVES = 4  # Of the particles in each stage, at least.
 OVERDISPERSION = 1.2  # The particles' variance is 1 + OVERDISPERSION / sqrt(dim) times the posterior's.
 UNSURE_QUANTILE = 0.95  # A particle's claim to be solved grows with its distance from the examples, up to this one's.
 DRAWS = (520, 130)  # That a run makes with a perfect surrogate, before it converges: at least, and for each chain.
+TAIL_WASTE = 2.5  # The draws wasted in the worst tail, which decides when a run ends, over those wasted on average.
 LONGEST_STAY = 50  # Steps. One solve cannot show how much mass would hold a chain for longer.
 IMPROVEMENT = 0.3  # The waste that is believed to remain after a round, at best, over that before it.
 UNTRUSTED = 2.0  # So many of the run's draws may be due beyond the examples' reach when the loop ends.
@@ -111,11 +112,13 @@ def learn(found: ModeSearch, regressor: Any, points: int | None, generator: Gene
             break
         learner.judge(solves)
         waste = _waste(checks)
-        if coarse and learner.regions[0].best == COARSE and waste > COARSE_ENOUGH and len(checks) < COARSE_ROUNDS:
+        # Fine residuals teach so much more than coarse misfits that they soon overtake a network trained further.
+        rests_on_coarse = learner.regions[0].best == COARSE and not learner.fine.has_residuals
+        if coarse and rests_on_coarse and waste > COARSE_ENOUGH and len(checks) < COARSE_ROUNDS:
             _learn_coarse(learner, coarse, population.point.position[:coarse_points])
         surrogate, population = _refit(learner, population.mixture, generator)
         if (
-            learner.fine.solves >= draws * waste
+            learner.fine.solves >= draws * TAIL_WASTE * waste
             and _untrusted(learner, surrogate, population.point) <= UNTRUSTED / draws
             and _new_mass(target, checked, population.point) <= max(NEW_MASS[0], (1 - check.acceptance) / 2)
         ):
@@ -225,7 +228,8 @@ def _refit(learner: Learner, mixture: Mixture, generator: Generator) -> tuple[Ex
                 "training_points, or narrow the prior to where the model works."
             )
         modes = [mode for region in learner.regions for mode in region.modes]
-        population = _explore(learner.target, surrogate, mixture.covering(modes), generator)
+        mixture = mixture.covering(modes) if len(modes) > 1 else mixture  # Particles lose a mode only to another.
+        population = _explore(learner.target, surrogate, mixture, generator)
         learner.note_tails(population.point.log_density, posterior_weights(population.point))
     return surrogate, population
 

@@ -13,6 +13,7 @@ from nnmcmc.approx.surrogate.experts import Experts
 from nnmcmc.approx.surrogate.regression import check_regressor
 from nnmcmc.approx.surrogate.saved import adopt, check_filter, discard
 from nnmcmc.problem.target import Target
+from nnmcmc.samplers.adaptation.mixture import refined
 from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import WARM_UP, Chains, Cost, Kernel, Review, Sampler, search_cost
 from nnmcmc.samplers.delayed.fallback import fall_back, fallback_of
@@ -141,7 +142,11 @@ def _chains_on(learnt: Learnt, found: ModeSearch, chains: int, generator: Genera
     density = DefensiveMixture(target.with_surrogate(learnt.surrogate), population.mixture, log_mass, others)
     proposal = population.mixture.joined(Mixture.at_modes(unlearnt), 0.5) if unlearnt else population.mixture
     # The particles are wider than the posterior, so the kernel is tuned to leave its far tails too.
-    first_stage = tuned_to(proposal, density.evaluate(population.point.position), density, STAYING, generator)
+    particles = density.evaluate(population.point.position)
+    first_stage = tuned_to(proposal, particles, density, STAYING, generator)
+    if first_stage.walk_steps and check.acceptance >= POOR:  # A walk costs far more than a better proposal does.
+        proposal = refined(proposal, particles.position, density, generator)
+        first_stage = tuned_to(proposal, particles, density, STAYING, generator)
 
     start = start_at(
         found, check.solves.rows(distinct(check.log_weights, chains, generator)), population.mixture.heaviest
