@@ -85,4 +85,4 @@ def of_experiment(name: str, dim: int, *tags: str) -> Problem:
 
         return problem_of(resolve(load(name, ["solver.kind=native"])), RunContext()).posterior
 
-    return Problem(name, dim, {"gradient", "residual", *tags}, posterior, partial(stored, name))
+    return Problem(name, dim, {"gradient", "residual", "costly", *tags}, posterior, partial(stored, name))

@@ -6,12 +6,13 @@ from importlib import import_module
 
 import nnmcmc
 from benchmarks.suite.outcome import OUT_OF_TIME, Outcome
+from nnmcmc.samplers import Sampler
 
 LATE_IMPORTS = "lightning", "torch._dynamo", "scipy.optimize", "scipy.stats"  # Or a process's first run pays for them.
 GRACE = 20  # Seconds in which a stopped run may summarise its draws, before it is interrupted again.
 
 
-def run(posterior: nnmcmc.Posterior, method: str, seed: int, limit: float) -> Outcome:
+def run(posterior: nnmcmc.Posterior, method: str | Sampler, seed: int, limit: float) -> Outcome:
     """Sample. A run that raises, or that the limit stops, has not converged."""
     for name in LATE_IMPORTS:
         import_module(name)

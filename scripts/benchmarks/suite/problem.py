@@ -13,7 +13,7 @@ import nnmcmc
 from benchmarks.suite.answers import Answer
 
 ROOT = Path(__file__).resolve().parents[3]
-TAGS = {"gradient", "no-gradient", "residual", "bare", "multimodal", "heavy-tailed", "curved", "bounded"}
+TAGS = {"gradient", "no-gradient", "residual", "bare", "multimodal", "heavy-tailed", "curved", "bounded", "costly"}
 
 
 @dataclass(frozen=True)

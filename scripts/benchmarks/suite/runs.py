@@ -16,7 +16,7 @@ from benchmarks.suite.answers import Answer
 from benchmarks.suite.outcome import OUT_OF_TIME
 from benchmarks.suite.problem import Problem
 from benchmarks.suite.scoring import Score, is_wrong, score
-from nnmcmc import Posterior
+from nnmcmc import SMC, Posterior
 from nnmcmc.samplers import by_name
 
 SEEDS = 3
@@ -63,7 +63,9 @@ def make(run: Run, folder: Path, limit: float, pythons: dict[str, Path]) -> Reco
         best = _best_rivals(run, folder)
         outcome = rivals.run(posterior, run.method, run.setting, run.seed, limit, pythons[run.method], best)
     else:
-        outcome = ours.run(posterior, run.method, run.seed, limit)
+        # Tempering from the prior takes 100,000 solves, so a costly model gets what the manual advises.
+        method = SMC(surrogate=True) if run.method == "smc" and "costly" in problem.tags else run.method
+        outcome = ours.run(posterior, method, run.seed, limit)
     record = run._asdict() | {key: value for key, value in vars(outcome).items() if key not in ("draws", "weights")}
     record |= {"limit": limit, "ess": outcome.ess, "score": None, "log_evidence_off_by": None}
     if outcome.log_evidence is not None and answer.log_evidence is not None:
