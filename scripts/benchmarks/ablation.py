@@ -45,6 +45,8 @@ HEURISTICS: dict[str, tuple[Sampler, str, dict[str, Any]]] = {
     "censoring far misfits": (NNMCMC, "sinh 8", {"approx.surrogate.process.CENSORED": 1e30}),
     "learning until the tails close": (NNMCMC, "banana", {"delayed.learning.UNTRUSTED": 1e9}),
     "tempered training points": (NNMCMC, "sinh 8", {"delayed.learning.OVERDISPERSION": 0}),
+    "allowing for the worst tail": (NNMCMC, "sinh 8", {"delayed.learning.TAIL_WASTE": 1}),
+    "refining the proposal": (NNMCMC, "bananas", {"delayed.nnmcmc.refined": lambda first, *_: first}),
     "local walk": (NNMCMC, "bananas", {"mcmc.multiple_try.MOST_WALK_STEPS": 0}),
 }
 

@@ -6,9 +6,11 @@ import pytest
 import torch
 from targets import CHAINS, LIMIT, MATRIX, SIGMA, gaussian, largest_error, vector
 
+import nnmcmc
 from nnmcmc.approx.proposals.fitting import fit_mixture
 from nnmcmc.approx.proposals.mixture import Mixture
 from nnmcmc.problem.target import Target
+from nnmcmc.samplers.adaptation.mixture import refined
 from nnmcmc.samplers.mcmc import multiple_try
 from nnmcmc.samplers.mcmc.multiple_try import MultipleTry
 from nnmcmc.util.randomness import normal
@@ -55,3 +57,22 @@ def test_a_fitted_mixture_follows_a_bend_and_draws_from_its_own_density(generato
     weights = (-(x**2 + ((y - x**2) / 0.3) ** 2) / 2 - math.log(2 * math.pi * 0.3) - fitted.log_prob(own)).exp()
     assert weights.std() < 0.6
     assert weights.mean() == pytest.approx(1, abs=LIMIT * float(weights.std()) / math.sqrt(len(weights)))
+
+
+def test_refining_brings_a_poor_proposal_close_to_the_density(generator):
+    """The first mixture is one Student-t, and the density two thin bananas."""
+
+    def log_likelihood(m):
+        return -((m[:, 2:] - m[:, :2] ** 2) / 0.3).square().sum(1) / 2
+
+    prior = torch.distributions.Normal(vector(0, 0, 0, 0), vector(1, 1, 10, 10))
+    target = Target.of(nnmcmc.Posterior(prior, log_likelihood))
+    first = Mixture(vector(0), vector(0, 0, 1, 1)[None], torch.eye(4).double()[None])
+
+    def overlap(proposal):  # One less the total variation distance. Its Monte Carlo error is about 0.01.
+        draws = proposal.draw(20_000, generator)
+        weights = (target.evaluate(draws).log_density - proposal.log_prob(draws)).softmax(0)
+        return float(weights.clamp(max=1 / len(weights)).sum())
+
+    assert overlap(first) < 0.2
+    assert overlap(refined(first, first.draw(256, generator), target, generator)) > 0.4
