@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal, Uniform
 
 import nnmcmc
-from benchmarks.harness import HERE, Benchmark
+from benchmarks.harness import HERE, Benchmark, rate
 from benchmarks.moments import log_deviation, mean, square_ess
 from benchmarks.suite.applied import TIGHT
 from nnmcmc.plotting import tables
@@ -21,9 +21,9 @@ REFERENCES = {
 
 def interfaces(benchmark: Benchmark) -> None:
     runs = [benchmark.run(f"interfaces-{seed}", "midland-interfaces", seed) for seed in range(3)]
-    rates = [run["ess_min"] / run["fine_solves"] for run in runs]
+    rates = [rate([run], "fine_solves") for run in runs]
     met = all(run["converged"] for run in runs) and min(rates) >= 0.15
-    measured = f"{sum(run['converged'] for run in runs)} converged, at {', '.join(f'{rate:.2f}' for rate in rates)}"
+    measured = f"{sum(run['converged'] for run in runs)} converged, at {', '.join(f'{one:.2f}' for one in rates)}"
     benchmark.target("three seeds converge at 0.15 ESS a fine solve", measured, met)
     for method, (seed, draws) in REFERENCES.items():
         settings = "solver.kind=native", f"sampler.method={method}", f"sampler.draws={draws}"
@@ -38,11 +38,9 @@ def interfaces(benchmark: Benchmark) -> None:
 
 def long_midland(benchmark: Benchmark) -> None:
     runs = [benchmark.run(f"long-{seed}", "midland", seed, "sampler.draws=500") for seed in range(3)]
-    rates = [run["ess_min"] / run["fine_solves"] for run in runs]
+    rates = [rate([run], "fine_solves") for run in runs]
     squares = [square_ess(benchmark.draws(f"long-{seed}")).min() / runs[seed]["fine_solves"] for seed in range(3)]
-    measured = "{}; for the variances {}".format(
-        *(", ".join(f"{rate:.2f}" for rate in row) for row in (rates, squares))
-    )
+    measured = "{}; for the variances {}".format(*(", ".join(f"{one:.2f}" for one in row) for row in (rates, squares)))
     benchmark.target("0.7 ESS a fine solve in 2,000 draws", measured, min(rates) >= 0.7)
 
 

@@ -125,8 +125,8 @@ def in_turn(timers: dict[Any, Callable[[], float]], rounds: int) -> dict[Any, fl
 
 
 def rate(runs: list[Summary], cost: str) -> float:
-    """The worst parameter's effective samples, over everything that the runs spent."""
-    return sum(run["ess_min"] for run in runs) / sum(run[cost] for run in runs)
+    """The worst parameter's lesser of bulk and tail ESS, over everything that the runs spent."""
+    return sum(min(run["ess_min"], run["ess_tail_min"]) for run in runs) / sum(run[cost] for run in runs)
 
 
 def _finish(child: subprocess.Popen) -> tuple[int, int]:

@@ -92,7 +92,7 @@ def three_meshes(benchmark: Benchmark) -> None:
         for name, job in zip(runs, jobs, strict=True):
             runs[name].append(job.result())
             print(f"    {name}, seed {seed}: {_described(job.result())}", flush=True)
-    speed, rival = (np.mean([run["ess"].min() for run in own]) / BUDGET for own in runs.values())
+    speed, rival = (np.mean([run["minimum_ess"] for run in own]) / BUDGET for own in runs.values())
     measured = f"{speed / rival:.1f} ({speed:.2g} against {rival:.2g})"
     benchmark.target("twice tinyDA's effective samples a second", measured, speed >= 2 * rival)
     score = max(run["score"] for run in runs["multilevel"])
@@ -130,12 +130,13 @@ def _scored(benchmark: Benchmark, draws: np.ndarray) -> Summary:
     means, errors = mean(draws[..., TIGHT])
     score = np.abs((means - published) / np.hypot(errors, two_sigma / 2)).max()
     moved = np.square(np.diff(np.log(draws), axis=1)).sum()
-    return vars(mixing(draws)) | {"score": score, "moved": moved, "draws": draws.shape[1]}
+    mixed = mixing(draws)
+    return vars(mixed) | {"minimum_ess": mixed.minimum_ess, "score": score, "moved": moved, "draws": draws.shape[1]}
 
 
 def _described(run: Summary) -> str:
     return (
-        f"{run['draws']:,} draws, ESS {run['ess'].min():.1f} (median {np.median(run['ess']):.1f}), "
+        f"{run['draws']:,} draws, ESS {run['minimum_ess']:.1f} (bulk {run['ess'].min():.1f}), "
         f"R-hat {run['rhat'].max():.2f}, moved {run['moved']:,.0f}, means {run['score']:.1f} errors off "
         f"{run.get('note', '')}"
     )

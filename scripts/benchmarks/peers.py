@@ -46,7 +46,10 @@ def peers(benchmark: Benchmark) -> None:
         for entry in entries:
             own = [run for run, job in zip(runs, jobs, strict=True) if job[:2] == (problem, entry)]
             best[entry[0]] = max(best.get(entry[0], 0), speed := rate(own, "seconds"))
-            sizes, rhat = [round(run["ess_min"]) for run in own], max(run["rhat_max"] for run in own)
+            sizes, rhat = (
+                [round(min(run["ess_min"], run["ess_tail_min"])) for run in own],
+                max(run["rhat_max"] for run in own),
+            )
             print(f"    {entry}: {sizes}, {rhat:.2f}, {speed:.3g}, {rate(own, 'fine_solves'):.2g}")
         ours = best.pop("nnmcmc")
         wanted = [(peer, 5) for peer in PEERS if problem.startswith("midland")]

@@ -1,13 +1,17 @@
-"""This version beside the last release, in turn on the same experiments and seeds."""
+"""This version beside the last release, on the same experiments and seeds, at once and with one core each."""
 
 import io
+import os
 import subprocess
 import tarfile
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.harness import HERE, Benchmark
 from benchmarks.moments import minimum_ess
+from benchmarks.peers import ONE_THREAD
 
 RELEASE = "d958e962b538ceb53cd7cae12da0628bc6542374"
 EXPERIMENTS = {"midland": (), "tomography": (), "midland-interfaces": ("solver.kind=native",)}
@@ -26,9 +30,14 @@ def release(benchmark: Benchmark) -> None:
     for experiment, settings in EXPERIMENTS.items():
         totals = {version: np.zeros(3) for version in sources}
         for seed in range(3):
-            for version in list(sources)[:: (-1) ** seed]:
-                name = f"{experiment}-{version}-{seed}"
-                run = benchmark.run(name, experiment, seed, *settings, source=sources[version])
+            names = {version: f"{experiment}-{version}-{seed}" for version in sources}
+            with patch.dict(os.environ, ONE_THREAD), ThreadPoolExecutor(2) as pool:
+                jobs = [
+                    pool.submit(benchmark.run, name, experiment, seed, *settings, source=sources[version])
+                    for version, name in names.items()
+                ]
+            for (version, name), job in zip(names.items(), jobs, strict=True):
+                run = job.result()
                 totals[version] += minimum_ess(benchmark.draws(name)), run["seconds"], run["fine_solves"]
         for version, (ess, seconds, solves) in totals.items():
             print(f"    {version}: ESS {ess:,.0f} in {seconds:.0f} s and {solves:,.0f} fine solves")

@@ -84,9 +84,10 @@ class Contestant:
 def _score(draws: torch.Tensor | None, context: RunContext) -> dict[str, Any]:
     spent = {key: context.costs()[key] for key in ("fine_solves", "coarse_solves")}
     if draws is None or draws.shape[1] < 4:
-        return spent | {"ess_min": 0.0, "ess_median": 0.0, "rhat_max": np.inf, "draws": 0}
-    ess, rhat = (mixed := mixing(draws.numpy())).ess, mixed.rhat
-    return spent | {"ess_min": ess.min(), "ess_median": np.median(ess), "rhat_max": rhat.max(), "draws": draws.shape[1]}
+        return spent | {"ess_min": 0.0, "ess_tail_min": 0.0, "rhat_max": np.inf, "draws": 0}
+    mixed = mixing(draws.numpy())
+    worst = {"ess_min": mixed.ess.min(), "ess_tail_min": mixed.ess_tail.min(), "rhat_max": mixed.rhat.max()}
+    return spent | worst | {"draws": draws.shape[1]}
 
 
 serve(Contestant)
