@@ -18,7 +18,7 @@ from nnmcmc.samplers.mcmc.multiple_try import MultipleTry, adjusted_step
 CHAINS = 1024
 ROUNDS = 3
 DRAWS = 4  # Of each chain in a round,
-THIN = 6  # so many steps apart.
+THIN = 16  # so many steps apart. With fewer, the chains do not fill a narrow arm, and later ones stick in it.
 FITS = 2  # In a round. Each may double the components.
 KEPT_WEIGHT = 0.1  # Of the first mixture, which covers tails that the draws have missed.
 
