@@ -17,16 +17,8 @@ def mean(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def log_deviation(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    variance, error = mean(_squares(draws))
+    variance, error = mean((draws - draws.mean((0, 1))) ** 2)
     return np.log(variance) / 2, error / variance / 2
-
-
-def square_ess(draws: np.ndarray) -> np.ndarray:
-    return _ess(_squares(draws))
-
-
-def _squares(draws: np.ndarray) -> np.ndarray:
-    return (draws - draws.mean((0, 1))) ** 2
 
 
 def _ess(values: np.ndarray) -> np.ndarray:
