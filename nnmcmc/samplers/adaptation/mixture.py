@@ -1,6 +1,6 @@
 """Improving a mixture proposal on a cheap density, by refitting it to the draws of chains that propose from it.
 
-This is adaptive independent Metropolis-Hastings (Giordani and Kohn, 2010), ended before any draw is kept. A mixture
+This is adaptive independent Metropolis-Hastings, ended before any draw is kept. A mixture
 has no more components than its draws can fit, and with many parameters one population of particles fits very few.
 """
 
