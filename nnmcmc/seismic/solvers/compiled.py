@@ -27,9 +27,9 @@ def part(function: Any) -> Any:
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """Return an empty float32 array that starts on a cache line."""
+def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
+    """Return an empty array that starts on a cache line."""
     size = math.prod(shape)
-    memory = np.empty(size + 16, np.float32)
-    start = -memory.ctypes.data // 4 % 16
+    memory: np.ndarray = np.empty(size + 16, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + size].reshape(shape)

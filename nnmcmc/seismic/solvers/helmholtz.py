@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,8 +17,12 @@ from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.solvers.threads import in_threads
 from nnmcmc.util.sparse import compressed
 
+if TYPE_CHECKING:
+    from nnmcmc.seismic.solvers.frontal import Frontal
+
 JOB_NODES = 20_000  # A CPU thread takes small matrices together, up to this many nodes.
 GROWTH = 50.0  # A field that is fired or read in a box which magnifies more needs complex128 to keep four digits.
+FRONTAL_GROWTH = 250.0  # The same for the CPU kernel, whose factors are rounded only once.
 LOSS = 1e-5  # 1 / Q. Without it, a rare model has a box so near resonance that its data lose every digit.
 
 
@@ -34,6 +39,7 @@ class Stations:
         self.nodes, which = flat[used].unique(return_inverse=True)
         places = torch.stack([used.nonzero()[:, 0], which])
         weights = points.weights[used].float()
+        self.taps = places[0], flat[used], weights
         matrix = torch.sparse_coo_tensor(
             places, weights, (self.count, len(self.nodes)), check_invariants=True, device=weights.device
         )
@@ -92,8 +98,7 @@ class Helmholtz:
         self.cells = (rows[:, None] * shape[1] + columns).flatten()  # The model's edges extend into the border.
         self.stretchings = down, across = [nine_point.stretching(*axis, self.turns / max_velocity) for axis in axes]
         self.areas = (down[:, ::2, None] * across[:, None, ::2]).flatten(1) * complex(1, -LOSS)
-        matrices = (nine_point.cell_matrices(z, x) for z, x in zip(down, across, strict=True))
-        self._leaves = Leaves(self.grid, matrices)
+        self._parts = _Parts(self)
         self.chosen = torch.arange(len(frequencies), device=device)
         # Once a large block has been freed, glibc keeps smaller ones for reuse. That saves a third of a solve.
         torch.empty(31_000_000, dtype=torch.uint8, device="cpu")
@@ -114,7 +119,8 @@ class Helmholtz:
         wavenumber = wavenumber.where(usable, 1.0)
         diagonal = nine_point.diagonal(wavenumber)[..., self.cells]
         keep = torch.is_grad_enabled() and diagonal.requires_grad
-        recorded = _Solve.apply(diagonal.flatten(0, 1), self, shots, keep).unflatten(0, diagonal.shape[:2])
+        solve = _FrontalSolve if velocity.device.type == "cpu" else _Solve
+        recorded = solve.apply(diagonal.flatten(0, 1), self, shots, keep).unflatten(0, diagonal.shape[:2])
         sending, hearing = self.gains(wavenumber)
         return recorded * (hearing.where(usable, math.nan)[..., None] * sending[..., None, shots])
 
@@ -132,10 +138,10 @@ class Helmholtz:
         largest = float(diagonal.max())
         diagonal = self.areas[frequencies] * diagonal
         calm = sum(largest < 0.9 * nine_point.resonance(level.size) for level in self.grid.levels)
-        factors = Factors(self.grid, self._leaves.copies(frequencies, torch.complex64), diagonal, calm + 1)
+        factors = Factors(self.grid, self._parts.leaves.copies(frequencies, torch.complex64), diagonal, calm + 1)
         if all(factors.growth(rows) < GROWTH for rows in {self.sources.rows, self.receivers.rows}):
             return factors
-        return Factors(self.grid, self._leaves.copies(frequencies, torch.complex128), diagonal, 0)
+        return Factors(self.grid, self._parts.leaves.copies(frequencies, torch.complex128), diagonal, 0)
 
     def in_jobs(self, count: int, work: Callable[[slice], Any]) -> list[Any]:
         """Run ``work`` on parts of a batch. Whole matrices keep a CPU's threads busier than shared products."""
@@ -155,33 +161,107 @@ class Helmholtz:
         return len(self.chosen) * 8.0 * (self.grid.entries + len(self.cells) * self.sources.count)
 
 
+class _Parts:
+    """What each of the two ways to solve needs. It is made on first use, and a solver's copies share it."""
+
+    def __init__(self, solver: Helmholtz) -> None:
+        self._grid = solver.grid
+        self._stretchings = solver.stretchings
+        self._arguments = solver.areas, solver.sources.taps, solver.receivers.taps
+
+    @cached_property
+    def leaves(self) -> Leaves:
+        return Leaves(self._grid, map(nine_point.cell_matrices, *self._stretchings))
+
+    @cached_property
+    def frontal(self) -> "Frontal":
+        from nnmcmc.seismic.solvers.frontal import Frontal
+
+        return Frontal(self._grid.shape, map(nine_point.cell_matrices, *self._stretchings), *self._arguments)
+
+
 class _Solve(torch.autograd.Function):
-    """The matrix A is symmetric, so the adjoint is the same solve, fired from the receivers."""
+    """Solves on any device. The matrix is symmetric, so the adjoint is the same solve, fired from the receivers."""
 
     @staticmethod
     def forward(ctx: Any, diagonal: Tensor, solver: Helmholtz, shots: Tensor, keep: bool) -> Tensor:
-        frequencies = solver.chosen.repeat(len(diagonal) // len(solver.chosen))
         ctx.solver = solver
-        ctx.frequencies = frequencies
+        ctx.frequencies = solver.chosen.repeat(len(diagonal) // len(solver.chosen))
         ctx.kept = {}
 
         def work(some: slice) -> Tensor:
-            factors = solver.factorise(diagonal[some], frequencies[some])
-            field = solver.sources.fire_each(factors, shots, None if keep else solver.receivers.rows)
-            if keep:
-                ctx.kept[some.start] = factors, field
-            return -solver.receivers.read(factors, field)
+            recorded, kept = _record(solver, diagonal[some], ctx.frequencies[some], shots, keep)
+            ctx.kept[some.start] = kept if keep else None
+            return recorded
 
-        return torch.cat(solver.in_jobs(len(diagonal), work))
+        return -torch.cat(solver.in_jobs(len(diagonal), work))
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_pass()
+
+        def work(some: slice) -> Tensor:
+            return _gradient(ctx.solver, ctx.kept[some.start], ctx.frequencies[some], outer[some])
+
+        return torch.cat(ctx.solver.in_jobs(len(outer), work)), None, None, None
+
+
+def _record(
+    solver: Helmholtz, diagonal: Tensor, frequencies: Tensor, shots: Tensor, keep: bool
+) -> tuple[Tensor, tuple[Factors, Tensor]]:
+    factors = solver.factorise(diagonal, frequencies)
+    field = solver.sources.fire_each(factors, shots, None if keep else solver.receivers.rows)
+    return solver.receivers.read(factors, field), (factors, field)
+
+
+def _gradient(solver: Helmholtz, kept: tuple[Factors, Tensor], frequencies: Tensor, outer: Tensor) -> Tensor:
+    factors, field = kept
+    products = solver.receivers.fire(factors, outer.conj()).mul_(field).sum(1)
+    return (products[factors.layout.rows] * solver.areas[frequencies]).real
+
+
+class _FrontalSolve(torch.autograd.Function):
+    """Solves with the CPU kernel. The rare matrix that float32 cannot solve goes the way of ``_Solve``."""
+
+    @staticmethod
+    def forward(ctx: Any, diagonal: Tensor, solver: Helmholtz, shots: Tensor, keep: bool) -> Tensor:
+        frontal = solver._parts.frontal
+        ctx.solver = solver
+        ctx.frequencies = frequencies = solver.chosen.repeat(len(diagonal) // len(solver.chosen))
+        ctx.kept = {}
+        fired = (torch.arange(solver.sources.count, device="cpu")[:, None] == shots).numpy()
+        diagonal = diagonal.detach()
+        recorded = diagonal.new_empty(len(diagonal), solver.receivers.count, len(shots), dtype=torch.complex64)
+        heard = recorded.numpy()
+
+        def work(some: range) -> None:
+            factors = frontal.factorise(diagonal.numpy()[some], frequencies.numpy()[some])
+            for index, factor in zip(some, factors, strict=True):
+                kept: Any
+                if frontal.growth(factor) < FRONTAL_GROWTH:
+                    heard[index], kept = frontal.record(factor, fired, solver.receivers.count, keep)
+                else:
+                    one, kept = _record(solver, diagonal[index, None], frequencies[index, None], shots, keep)
+                    heard[index] = one[0].numpy()
+                ctx.kept[index] = kept if keep else None
+
+        step = min(frontal.together, math.ceil(len(diagonal) / torch.get_num_threads()))
+        in_threads(work, [range(len(diagonal))[start : start + step] for start in range(0, len(diagonal), step)])
+        return -recorded
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_pass()
         solver: Helmholtz = ctx.solver
+        strengths = outer.detach().conj().resolve_conj().numpy()
+        gradient = outer.new_empty(len(outer), len(solver.cells), dtype=torch.float64)
+        rows = gradient.numpy()
 
-        def work(some: slice) -> Tensor:
-            factors, field = ctx.kept[some.start]
-            products = solver.receivers.fire(factors, outer[some].conj()).mul_(field).sum(1)
-            return (products[factors.layout.rows] * solver.areas[ctx.frequencies[some]]).real
+        def work(index: int) -> None:
+            if isinstance((kept := ctx.kept[index])[0], Factors):
+                rows[index] = _gradient(solver, kept, ctx.frequencies[index, None], outer[index, None].detach())[0]
+            else:
+                rows[index] = solver._parts.frontal.gradient(kept, int(ctx.frequencies[index]), strengths[index])
 
-        return torch.cat(solver.in_jobs(len(outer), work)), None, None, None
+        in_threads(work, range(len(outer)))
+        return gradient, None, None, None

@@ -1,4 +1,4 @@
-"""Explicit float32 vectors for numba kernels.
+"""Explicit vectors of float32 or float64 for numba kernels.
 
 LLVM will not vectorise a loop that reads and writes dozens of places in one array, since it cannot rule out
 overlap. These operations say what is meant. LLVM maps them to whatever registers the processor has.
@@ -17,28 +17,36 @@ from numba.extending import intrinsic, models, overload, register_model
 # numba's cache is keyed by these same features, so a kernel never meets arrays laid out for another width.
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8
+DOUBLE_LANES = LANES // 2
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_DOUBLE_VECTOR = ir.VectorType(ir.DoubleType(), DOUBLE_LANES)
 _FUSE = ("contract",)  # Lets a product and a sum become one instruction.
 binding.initialize_native_asmparser()
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__(f"float32x{LANES}")
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
 
 
-_vector = _Vector()
+_vector = _Vector(f"float32x{LANES}")
+_double_vector = _Vector(f"float64x{DOUBLE_LANES}")
+
+
+def _vector_of(array: Any) -> _Vector:
+    return _double_vector if array.dtype == types.float64 else _vector
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _DOUBLE_VECTOR if kind == _double_vector else _VECTOR)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+    vector = context.get_value_type(_vector_of(signature.args[0]))
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
 
 
 def _lanes(indices: Iterable[int]) -> Any:
@@ -52,12 +60,12 @@ def _splat(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """Load ``LANES`` values of a contiguous float32 array, from a flat offset. Bounds are not checked."""
+    """Load a vector of a contiguous array, from a flat offset. Bounds are not checked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return _vector(array, types.intp), build
+    return _vector_of(array)(array, types.intp), build
 
 
 @intrinsic
@@ -68,7 +76,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _vector), build
+    return types.none(array, types.intp, _vector_of(array)), build
 
 
 @intrinsic
@@ -97,8 +105,18 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def zero(typing: Any, array: Any) -> Any:
+    """Return a vector of zeros, of an array's dtype."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _vector_of(array)(array), build
+
+
+@intrinsic
 def spread(typing: Any, array: Any, offset: Any) -> Any:
-    """Return the value at a flat offset, in every lane."""
+    """Return a float32 array's value at a flat offset, in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
@@ -148,13 +166,14 @@ def _define(operation: Any, instruction: str) -> None:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=_FUSE)
 
-        return _vector(_vector, _vector), build
+        return left(left, left), build
 
     @overload(operation, strict=False)
     def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if left == right == _vector else None
+        return (lambda left, right: apply(left, right)) if left == right and isinstance(left, _Vector) else None
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
