@@ -14,13 +14,14 @@ if TYPE_CHECKING:
     from nnmcmc.adapters.umbridge import UMBridgeModel
     from nnmcmc.experiment.kind import Kind
     from nnmcmc.experiment.settings import Settings, SettingsTable
+    from nnmcmc.problem.adjoint import AdjointModel
     from nnmcmc.problem.forward import Separable
     from nnmcmc.problem.likelihoods import GaussianLikelihood, RelativeResidual
     from nnmcmc.problem.posterior import Posterior
     from nnmcmc.problem.priors.flat import Flat
-    from nnmcmc.problem.priors.grids import DepthBoundsPrior, LaplacianPrior, MaternPrior
+    from nnmcmc.problem.priors.grids import DepthBoundsPrior, LaplacianPrior, LogMaternPrior, MaternPrior
     from nnmcmc.run.cluster import Workers
-    from nnmcmc.run.estimates import find_map, fit_laplace
+    from nnmcmc.run.estimates import find_map, fit_laplace, fit_prior
     from nnmcmc.run.result import Result
     from nnmcmc.run.sampling import sample, train
     from nnmcmc.samplers import (
@@ -65,6 +66,7 @@ __all__ = [
     "AcousticGrid",
     "AdamLangevin",
     "AdaptiveMetropolis",
+    "AdjointModel",
     "ClassicNNMCMC",
     "DepthBoundsPrior",
     "Flat",
@@ -75,6 +77,7 @@ __all__ = [
     "LaplaceMH",
     "LaplacianPrior",
     "LipschitzULA",
+    "LogMaternPrior",
     "ManifoldMALA",
     "MaternPrior",
     "Metropolis",
@@ -98,6 +101,7 @@ __all__ = [
     "__version__",
     "find_map",
     "fit_laplace",
+    "fit_prior",
     "sample",
     "train",
 ]
@@ -105,6 +109,7 @@ __all__ = [
 # Loaded on first use, so that `nnmcmc --help` does not wait for torch. The names not listed here are samplers.
 _MODULES = {
     "AcousticGrid": "seismic.acoustic_grid",
+    "AdjointModel": "problem.adjoint",
     "DepthBoundsPrior": "problem.priors.grids",
     "Flat": "problem.priors.flat",
     "GaussianLikelihood": "problem.likelihoods",
@@ -112,6 +117,7 @@ _MODULES = {
     "InputError": "util.errors",
     "Kind": "experiment.kind",
     "LaplacianPrior": "problem.priors.grids",
+    "LogMaternPrior": "problem.priors.grids",
     "MaternPrior": "problem.priors.grids",
     "ModelError": "util.errors",
     "NumPyModel": "adapters.numpy_model",
@@ -126,6 +132,7 @@ _MODULES = {
     "Workers": "run.cluster",
     "find_map": "run.estimates",
     "fit_laplace": "run.estimates",
+    "fit_prior": "run.estimates",
     "sample": "run.sampling",
     "train": "run.sampling",
 }

@@ -1,4 +1,4 @@
-"""What can be had without sampling: the MAP model, and the Laplace approximation."""
+"""What can be had without sampling: the MAP model, the Laplace approximation, and a prior's scales."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,12 +9,15 @@ from warnings import warn
 import torch
 from torch import Generator
 
+from nnmcmc.approx.evidence import infer_scales
 from nnmcmc.approx.flat_scales import with_flat_scales
 from nnmcmc.approx.laplace import LaplaceApproximation
 from nnmcmc.approx.mode.precision import precise_for_inputs
 from nnmcmc.approx.optimisers.map_search import MapEstimate, checked_bands, fit_map
 from nnmcmc.problem.evaluator import NoGradient
+from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.posterior import Posterior
+from nnmcmc.problem.priors.grids import LogMaternPrior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
@@ -94,6 +97,45 @@ def fit_laplace(
     for sentence in (*posterior.space.warnings, *warnings):
         warn(sentence, stacklevel=2)
     return laplace
+
+
+def fit_prior(
+    posterior: Posterior,
+    *,
+    seed: int | None = None,
+    progress: bool = True,
+    checkpoint: str | Path | None = None,
+    workers: int | Workers | None = None,
+) -> Posterior:
+    """Infer a ``LogMaternPrior``'s scales from the data, as those that make the data most probable (empirical Bayes).
+
+    The scales are ``log_sd`` at the top and at the bottom, and both lengths. The posterior's own prior is the first
+    guess, and should be right within a factor of about five. The model is linearised at the mode for this.
+
+    Args:
+        seed: of the randomised eigensolver.
+        checkpoint, workers: as for ``sample``.
+
+    Returns:
+        The posterior with the fitted ``prior``, and the mode as its ``start``.
+
+    Example:
+        >>> prior = nnmcmc.LogMaternPrior((8, 8), median=1.0, log_sd=0.3, length=2)
+        >>> likelihood = nnmcmc.GaussianLikelihood(lambda m: m[:, ::2], torch.linspace(0.8, 1.2, 32), sigma=0.02)
+        >>> down, across = fit_prior(nnmcmc.Posterior(prior, likelihood)).prior.length
+    """
+    require_posterior(posterior, "fit_prior")
+    if not isinstance(posterior.prior, LogMaternPrior):
+        raise InputError(f"fit_prior needs a LogMaternPrior, not a {type(posterior.prior).__name__}.")
+    if not isinstance(posterior.likelihood, ResidualLikelihood):
+        raise InputError("fit_prior needs a forward model and data, as a GaussianLikelihood, not a log-likelihood.")
+    with python_job(posterior, progress, checkpoint, None, workers) as context:
+        seed = recognise(context.journal, posterior, {"the method": "fit_prior"}, seed)
+        with working_on(posterior, "fit_prior", seed, context) as (target, generator):
+            start = posterior.prior.median if posterior.start is None else posterior.start[0]
+            scales, mode = infer_scales(target, start.log(), generator)
+    prior = scales.applied_to(posterior.prior)
+    return Posterior(prior, posterior.likelihood, posterior.coarse_levels, names=posterior.names, start=mode.exp())
 
 
 @contextmanager

@@ -84,6 +84,7 @@ class Preconditioned(Sampler):
     longest_step: ClassVar[float] = math.inf
     tunes_own_step: ClassVar[bool] = True  # If not, warm-up tunes MALA's, which has no limit.
     takes_hessian_step: ClassVar[bool] = False
+    own_preconditioners: ClassVar[tuple[str, ...]] = ()
     step_size: Any = None
     preconditioner: Any = "auto"
     rank: int | None = None
@@ -95,7 +96,7 @@ class Preconditioned(Sampler):
             require_positive(f"step_size of {self.name}", self.step_size)
             if self.step_size > self.longest_step:
                 raise InputError(f"step_size of {self.name} is at most {self.longest_step:g}, not {self.step_size:g}.")
-        check_kind(self.preconditioner)
+        check_kind(self.preconditioner, self.own_preconditioners)
         for name, minimum in (("rank", 1), ("warmup", 0)):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), minimum)

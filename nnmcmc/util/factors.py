@@ -25,6 +25,10 @@ class Factor:
         """Multiply each row by F^-1, which undoes ``colour``."""
         raise NotImplementedError
 
+    def covariance_times(self, gradient: Tensor) -> Tensor:
+        """Multiply each row by F F^T."""
+        return self.colour(self.pull(gradient))
+
     def variances(self) -> Tensor:
         """Return the diagonal of F F^T."""
         raise NotImplementedError
@@ -108,6 +112,9 @@ class LowRank(Factor):
 
     def whiten(self, offset: Tensor) -> Tensor:
         return stretch(self.base.whiten(offset), self.directions, 1 / self.deviations)
+
+    def covariance_times(self, gradient: Tensor) -> Tensor:
+        return self.base.colour(stretch(self.base.pull(gradient), self.directions, self.deviations.square()))
 
     def variances(self) -> Tensor:
         parts = zip(self.directions.split(CHUNK), self.deviations.split(CHUNK), strict=True)

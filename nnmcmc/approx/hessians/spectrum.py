@@ -1,8 +1,5 @@
 """The leading eigenpairs of the data's Hessian, in units of the prior, by a randomised method."""
 
-import copy
-import time
-
 import torch
 from torch import Generator, Tensor
 
@@ -14,25 +11,17 @@ from nnmcmc.approx.hessians.curvature import (
     probes_for,
     ranked_part,
 )
+from nnmcmc.approx.hessians.products import gauss_newton_at, has_gauss_newton
 from nnmcmc.approx.laplace import LaplaceApproximation
-from nnmcmc.approx.optimisers.gauss_newton import PROBE
-from nnmcmc.problem.forward import Separable
-from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.target import Target
-from nnmcmc.util.context import BATCH
-from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import Dense, Factor
 from nnmcmc.util.memory import require
 
 # All are empirical.
 RANKS = (100, 200, 400, 800)  # Tried in turn, where none is given.
 NEGLIGIBLE = 0.1  # An eigenvalue that needs no higher rank.
-LONGEST = 0.1  # A difference step changes no whitened coordinate by more than this.
 COPIES = 4  # About how many times the directions are held while they are found,
 SMALL_COPIES = 3  # and a matrix of rank x rank.
-STEP_TRIALS = 4  # Attempts to scale a difference step,
-STEP_TOLERANCE = 0.7  # until it is within this many decades of the right one.
-SHORTENING = 1e-3  # The limit of one attempt.
 SHIFTS = (1e-7, 1e-9)  # Of the Nystrom method, at least: relative to the largest curvature, and absolute.
 SHIFT_GROWTH = 4  # While the shifted matrix is not positive definite.
 
@@ -47,7 +36,7 @@ def laplace_at(
     dim = target.dim
     check_room(rank or RANKS[-1], dim, position.device)
     with target.context.phase("Hessian"):
-        if by_residual := isinstance(target.likelihood, ResidualLikelihood) and target.prior.has_diagonal_jacobian:
+        if by_residual := has_gauss_newton(target):
             product = gauss_newton_at(target, position, base)
         else:
             product = curvature_in(target, position, base)
@@ -77,76 +66,6 @@ def peak_bytes(rank: int, dim: int) -> float:
 def check_room(rank: int, dim: int, device: torch.device) -> None:
     """Refuse a rank that cannot fit in memory."""
     require(peak_bytes(rank, dim), f"A rank of {rank:,} over {dim:,} parameters", "Lower the rank.", device)
-
-
-def gauss_newton_at(target: Target, position: Tensor, base: Factor) -> Product:
-    """Return products with F^T J^T J F, for the weighted residual's Jacobian J, and the prior's covariance F F^T."""
-    likelihood, prior = target.likelihood, target.prior
-    assert isinstance(likelihood, ResidualLikelihood)
-    parameters = prior.to_parameters(position[None])
-    residual = target.fine.residual(parameters)
-    if not (misfit := likelihood.misfit_of(residual)).isfinite():
-        raise InputError("The model returns NaN where the Laplace approximation is to be fitted. Give another start.")
-    weight = likelihood.weight(float(misfit), target.dim)
-    with torch.enable_grad():
-        leaf = position.clone().requires_grad_()
-        (stretch,) = torch.autograd.grad(prior.transform(leaf).sum(), leaf)
-    began = time.perf_counter()
-    model = likelihood.forward
-    own = model._normal_matrix(parameters[0], likelihood.scale) if isinstance(model, Separable) else None
-    if own is None:
-        differences = _Differences(target, position, residual, base)
-        return lambda vectors: base.pull(differences(vectors).mul_(weight * stretch))
-    target.context.count("fine", own[1], time.perf_counter() - began)
-
-    def product(vectors: Tensor) -> Tensor:
-        return base.pull(own[0](base.colour(vectors).mul_(stretch)).mul_(weight * stretch))
-
-    return lambda vectors: target.context.cached("Hessian", (vectors, position), lambda: product(vectors))
-
-
-class _Differences:
-    """Products with J^T J, from gradients.
-
-    Were the model's own prediction the data, the misfit's gradient a short step v away would be 2 J^T J v.
-    """
-
-    def __init__(self, target: Target, position: Tensor, residual: Tensor, base: Factor) -> None:
-        fitted = copy.copy(target.likelihood)
-        assert isinstance(fitted, ResidualLikelihood)
-        fitted.data = fitted.data + residual[0] / fitted.scale
-        fitted.remainder = 0.0
-        self._model = target.fine.variant(fitted)
-        self._target = target
-        self._position = position
-        self._base = base
-        # Far above the rounding of a float32 model, and still linear.
-        self._change = PROBE * max(float((fitted.data * fitted.scale).double().norm()), 1.0)
-        self._step = position.new_tensor(LONGEST)
-
-    def __call__(self, vectors: Tensor) -> Tensor:
-        """Multiply ``(k, dim)`` vectors. The first few find the step that the rest begin with, on any workers."""
-        first, self._step = self._some(vectors[:BATCH])
-        rest = vectors[BATCH:].split(self._target.batch)
-        return torch.cat([first, *(self._some(part)[0] for part in rest if len(part))])
-
-    def _some(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        lengths = vectors.norm(dim=1)
-        offsets = self._base.colour(vectors)
-        longest = LONGEST / vectors.abs().amax(1)
-        steps = (self._step / lengths).minimum(longest)
-        products = torch.zeros_like(vectors)
-        todo = torch.arange(len(vectors), device=vectors.device)
-        for _ in range(STEP_TRIALS):
-            probes = self._target.prior.to_parameters(self._position + steps[todo, None] * offsets[todo])
-            misfit, gradient = self._model.value_and_grad(probes)
-            products[todo] = gradient.nan_to_num(0, 0, 0) / (2 * steps[todo, None])
-            better = (steps[todo] * (self._change / misfit.sqrt()).clamp(min=SHORTENING)).minimum(longest[todo])
-            off = (better / steps[todo]).log10().abs() > STEP_TOLERANCE
-            steps[todo] = better
-            if not len(todo := todo[off]):
-                break
-        return products, (steps * lengths).median()
 
 
 def _nystrom(product: Product, basis: Tensor) -> tuple[Tensor, Tensor]:

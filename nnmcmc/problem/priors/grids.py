@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Uniform, constraints
+from torch.distributions import Distribution, ExpTransform, TransformedDistribution, Uniform, constraints
 
 from nnmcmc.util.arrays import free_cells, numbers, pair_of, shape_of
 from nnmcmc.util.errors import InputError, require_positive
@@ -21,6 +21,8 @@ from nnmcmc.util.serialisation import storable
 from nnmcmc.util.sparse import compressed, times_rows
 
 NUGGET = 1e-6  # The fraction of a Matern field's variance that is white. Without it, a smooth field has no density.
+ROCK = 0.25  # A Matern smoothness like that of sonic logs; see docs/fwi.md.
+MOST_LOG_SD = 20.0  # Beyond it, the variance is near overflow. It is most likely in the cells' own unit.
 
 
 @storable("spectral factor")
@@ -161,16 +163,68 @@ class MaternPrior(GaussianField):
     ) -> None:
         if smoothness != math.inf:
             require_positive("smoothness", smoothness)
-        bases, squares = [], []
-        axes = zip(shape_of(shape), pair_of("length", length), pair_of("spacing", spacing), strict=True)
-        for count, far, cell in axes:
-            places = torch.arange(count, dtype=torch.float64, device="cpu")
-            basis = torch.outer(places + 0.5, math.pi * places / count).cos()
-            bases.append(basis / basis.norm(dim=0))
-            squares.append((math.pi * places / count * far / cell) ** 2)
-        half = (squares[0][:, None] + squares[1]) / 2
-        power = (-half if smoothness == math.inf else -(smoothness + 1) * (half / smoothness).log1p()).exp()
-        super().__init__(bases[0], bases[1], (power + NUGGET * power.mean()).sqrt(), mean, sd, even=True)
+        cells = torch.tensor(pair_of("length", length), dtype=torch.float64, device="cpu")
+        cells /= cells.new_tensor(pair_of("spacing", spacing))
+        super().__init__(*matern_waves(shape_of(shape), cells, smoothness), mean, sd, even=True)
+
+
+def matern_waves(shape: tuple[int, int], lengths: Tensor, smoothness: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a Matern field's cosines down and across, and their ``(nz, nx)`` amplitudes. ``lengths`` are in cells."""
+    bases, squares = [], []
+    for count, length in zip(shape, lengths, strict=True):
+        places = torch.arange(count, dtype=torch.float64, device=lengths.device)
+        basis = torch.outer(places + 0.5, math.pi * places / count).cos()
+        bases.append(basis / basis.norm(dim=0))
+        squares.append((math.pi * places / count * length) ** 2)
+    half = (squares[0][:, None] + squares[1]) / 2
+    power = (-half if smoothness == math.inf else -(smoothness + 1) * (half / smoothness).log1p()).exp()
+    return bases[0], bases[1], (power + NUGGET * power.mean()).sqrt()
+
+
+class LogMaternPrior(TransformedDistribution):
+    """Positive cells, such as velocities, whose logarithm is a ``MaternPrior``. ``fit_prior`` can infer its scales.
+
+    To keep water fixed, give the shape and the median of the rows below it.
+
+    Args:
+        shape: ``(nz, nx)``.
+        median: of each cell: a number, or anything that broadcasts to the grid.
+        log_sd: the standard deviation of the logarithm, likewise. 0.1 is about 10%.
+        length, spacing, smoothness: as for ``MaternPrior``. The default is rough, as rock is.
+
+    Example:
+        >>> prior = LogMaternPrior((30, 40), median=2000.0, log_sd=0.1, length=(50, 200), spacing=10)
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        median: Any,
+        log_sd: Any,
+        length: Any,
+        *,
+        spacing: Any = 1.0,
+        smoothness: float = ROCK,
+    ) -> None:
+        self.shape = shape_of(shape)
+        self.median, self.log_sd = _on_cells("median", median, self.shape), _on_cells("log_sd", log_sd, self.shape)
+        for name in ("median", "log_sd"):
+            if not (getattr(self, name) > 0).all():
+                raise InputError(f"{name} must be above zero everywhere.")
+        if not (largest := float(self.log_sd.max())) <= MOST_LOG_SD:
+            raise InputError(f"log_sd is {largest:g}. It is that of the logarithm, so 0.1 is about 10%.")
+        self.length, self.spacing = pair_of("length", length), pair_of("spacing", spacing)
+        self.smoothness = smoothness
+        field = MaternPrior(shape, self.median.log(), self.log_sd, length, spacing=spacing, smoothness=smoothness)
+        super().__init__(field, ExpTransform(), validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.base_dist.mean + self.base_dist.variance / 2).exp()
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean.square() * self.base_dist.variance.expm1()
 
 
 class DepthBoundsPrior(Uniform):

@@ -14,7 +14,7 @@ from nnmcmc.problem.priors.coordinates import Coordinates, coordinates_of
 from nnmcmc.problem.priors.declared import declared_limits
 from nnmcmc.problem.priors.density import example_of, fixed_draws
 from nnmcmc.problem.priors.flat import improper_part, stand_in_log_density, stand_in_quantile
-from nnmcmc.problem.priors.grids import GaussianField
+from nnmcmc.problem.priors.grids import GaussianField, LogMaternPrior
 from nnmcmc.problem.priors.named import NamedPrior
 from nnmcmc.problem.priors.rounding import spacing, values_spanned
 from nnmcmc.problem.priors.support import declared_support, has_standard_density, limits_of
@@ -261,6 +261,11 @@ class Prior:
         if isinstance(self.distribution, GaussianField) and has_standard_density(self.distribution):
             log_prior, own = self.distribution.log_prob_and_gradient(position)
             return position, log_prior, lambda gradient, weight: _add(own, gradient, weight)
+        if isinstance(field := self._unwrapped(), LogMaternPrior):
+            log_prior, own = field.base_dist.log_prob_and_gradient(position)
+            values = position.exp()
+            log_prior = log_prior.where(((values > 0) & values.isfinite()).all(1), -math.inf)
+            return values, log_prior, lambda gradient, weight: _add(own, gradient * values, weight)
         leaf = position.detach().clone().requires_grad_()
         with torch.enable_grad():
             parameters, log_prior = self.evaluate(leaf)
@@ -284,9 +289,15 @@ class Prior:
             return inner.mean.detach().double(), Diagonal(inner.stddev.detach().double())
         return None
 
+    def free_gaussian(self) -> tuple[Tensor, Factor] | None:
+        """Return the mean and covariance of a prior that is Gaussian in free coordinates."""
+        if isinstance(inner := self._unwrapped(), LogMaternPrior):
+            return inner.base_dist.mean, inner.base_dist.factor
+        return self.exact_gaussian()
+
     def gaussian(self, generator: Generator) -> tuple[Tensor, Factor]:
         """Return a Gaussian of about the prior's place and width, in free coordinates."""
-        if exact := self.exact_gaussian():
+        if exact := self.free_gaussian():
             return exact
         if isinstance(self._unwrapped(), Uniform):  # Its logits are logistic.
             centre = torch.zeros(self.dim, dtype=torch.float64, device=self.device)

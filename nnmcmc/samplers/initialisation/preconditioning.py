@@ -35,9 +35,18 @@ ASYMMETRY = 1e-5  # Of a given covariance, relative to its norm, that is taken f
 ON_A_BOUND = 6.0  # A logit that is within 0.25% of a bound.
 
 
-def check_kind(kind: Any) -> None:
+def check_kind(kind: Any, others: tuple[str, ...] = ()) -> None:
     if isinstance(kind, str):
-        require_choice("preconditioner", kind, KINDS)
+        require_choice("preconditioner", kind, KINDS + others)
+
+
+def warn_of_one_start(target: Target, why: str) -> None:
+    """Warn that the search cannot find a second mode, unless there can be none. ``why`` begins the sentence."""
+    if not target.is_gaussian:
+        target.context.warn(
+            f"{why} the chains start around one point, so any other mode would go unnoticed. To check, run again "
+            "from another start."
+        )
 
 
 @dataclass(frozen=True)
@@ -70,14 +79,11 @@ class Preconditioning:
         if kind in FITTED and not ready and lack:
             raise InputError(
                 f"A {kind} preconditioner needs the model's gradient here. Without one, it needs the mode search and "
-                f'at most {_most_searched(target)} parameters. Use the preconditioner "prior".'
+                f'at most {most_searched(target)} parameters. Use the preconditioner "prior".'
             )
-        if self.search and not several and not target.is_gaussian:
-            why = "With a given approximation" if ready else f"With over {_most_searched(target)} parameters"
-            target.context.warn(
-                f"{why} the chains start around one point, so any other mode would go unnoticed. To check, run again "
-                "from another start."
-            )
+        if self.search and not several:
+            why = "With a given approximation" if ready else f"With over {most_searched(target)} parameters"
+            warn_of_one_start(target, why)
 
         if several:
             found = find_modes(target, generator)
@@ -118,7 +124,7 @@ class Preconditioning:
         return laplace
 
     def _searches_widely(self, target: Target) -> bool:
-        return self.search and target.dim <= _most_searched(target) and not target.is_gaussian
+        return self.search and target.dim <= most_searched(target) and not target.is_gaussian
 
     def _laplace_of(self, found: ModeSearch, prior: Gaussian) -> LaplaceApproximation:
         return laplace_of(found.target, found.modes[0].centre, prior.factor, found.modes[0].factor, self.rank)
@@ -168,7 +174,8 @@ class Preconditioning:
         return Identity() if kind == "none" else shape
 
 
-def _most_searched(target: Target) -> int:
+def most_searched(target: Target) -> int:
+    """Return the number of parameters up to which the mode is sought from many starts."""
     return FEW if isinstance(getattr(target.likelihood, "forward", None), Separable) else SEARCHED
 
 

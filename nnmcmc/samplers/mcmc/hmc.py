@@ -2,49 +2,37 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Generator, Tensor
 
-from nnmcmc.problem.target import Point, Target
+from nnmcmc.approx.hessians.products import has_gauss_newton
+from nnmcmc.problem.target import Target
+from nnmcmc.samplers.adaptation.metric import (
+    GAUSS_NEWTON,
+    MetricWarmup,
+    start_in_metric,
+    with_averaged_metric,
+    with_warmup,
+)
 from nnmcmc.samplers.base import Chains, Review, everywhere
+from nnmcmc.samplers.initialisation.preconditioning import DENSE, most_searched, warn_of_one_start
 from nnmcmc.samplers.initialisation.start import Start
+from nnmcmc.samplers.mcmc.hamiltonian import FAILED_ACCEPTANCE, LENGTH_JITTER, MEAN_STEPS, STEP_JITTER, HMCInfo, jitter
 from nnmcmc.samplers.mcmc.leapfrog import DIVERGENCE, HALVINGS, Leapfrog, Phase
 from nnmcmc.samplers.mcmc.metropolis_hastings import MetropolisHastings
+from nnmcmc.samplers.mcmc.split import TURNS, SplitHamiltonian
 from nnmcmc.samplers.preconditioned import GradientState, Preconditioned, largest_curvature
 from nnmcmc.util.errors import require_count
 from nnmcmc.util.factors import typical_eigenvalue
-from nnmcmc.util.randomness import normal, quick_normal, uniform
+from nnmcmc.util.randomness import normal, quick_normal
 from nnmcmc.util.serialisation import storable
 
 ACCEPTANCE = 0.8  # Stan's default.
 # The rest are empirical.
 SCALE = 1.2  # The first step size is SCALE / dim^(1/4) of the narrowest standard deviation.
-MEAN_STEPS = (1.5, 100)  # The limits of a trajectory's mean number of leapfrog steps.
 WIDTH_DRAWS = 100  # From the guess at the posterior, to measure its wide directions.
-# The step size and the number of steps vary by up to these fractions, so that no orbit keeps closing (Neal, 2011).
-STEP_JITTER = 0.2
-LENGTH_JITTER = 0.4
-# What warm-up takes for the acceptance of a trajectory that met a NaN or a wall. Shorter steps would meet it too,
-# so at zero they would shrink without end.
-FAILED_ACCEPTANCE = 0.65
 OFTEN_UNSTABLE = 0.04  # The fraction of trajectories with a split step that shows the curvature to vary widely.
-
-
-class HMCInfo(NamedTuple):
-    """A ``MetropolisInfo``, with the Hamiltonian at the draw and what befell the trajectory, as in ``NUTSInfo``."""
-
-    proposal: Point
-    accepted: Tensor
-    acceptance_rate: Tensor
-    correction: Tensor | float
-    energy: Tensor
-    diverging: Tensor
-    refined: Tensor
-    reached_wall: Tensor
-
-    def statistics(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in ("acceptance_rate", *self._fields[4:])}
 
 
 @storable("hmc")
@@ -60,8 +48,8 @@ class Hamiltonian(Leapfrog, MetropolisHastings):
         return self.leapfrog_steps or min(max(self.length / self.step_size, MEAN_STEPS[0]), MEAN_STEPS[1])
 
     def step(self, state: GradientState, density: Target, generator: Generator) -> tuple[GradientState, HMCInfo]:
-        count = self.leapfrog_steps or max(1, round(self.mean_steps * float(_jitter(LENGTH_JITTER, generator))))
-        size = self.step_size * _jitter(STEP_JITTER, generator, len(state.gradient), 1)
+        count = self.leapfrog_steps or max(1, round(self.mean_steps * float(jitter(LENGTH_JITTER, generator))))
+        size = self.step_size * jitter(STEP_JITTER, generator, len(state.gradient), 1)
         end = start = Phase.of(state, quick_normal(generator, *state.gradient.shape))
         active = everywhere(len(size), size.device)
         diverging = refined = reached_wall = ~active
@@ -84,10 +72,6 @@ class Hamiltonian(Leapfrog, MetropolisHastings):
 
     def tuning_rate(self, info: HMCInfo) -> Tensor:
         return info.acceptance_rate.where(~info.reached_wall, FAILED_ACCEPTANCE)
-
-
-def _jitter(fraction: float, generator: Generator, *shape: int) -> Tensor:
-    return 1 + fraction * (2 * uniform(generator, *shape) - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +112,10 @@ class HMC(LeapfrogSampler):
     The preconditioner is the inverse mass. A step that is unstable is split into shorter ones, and a run that diverges
     even so is not converged. For the other settings, see docs/settings.md.
 
+    With the preconditioner ``"gauss-newton"`` it is split HMC in that metric, which serves thousands of parameters.
+    ``"auto"`` chooses it for many parameters, unless ``step_size``, ``leapfrog_steps`` or ``rank`` is given. A step
+    then takes three gradients, and ``rank`` limits the metric's, which otherwise grows as far as it needs to.
+
     Args:
         leapfrog_steps: in a trajectory. By default they vary around a quarter of the period of the posterior's wide
             directions, which on a Gaussian gives an independent draw, and are at most 100 on average.
@@ -138,12 +126,36 @@ class HMC(LeapfrogSampler):
 
     name = "hmc"
     acceptance = ACCEPTANCE
+    own_preconditioners = (GAUSS_NEWTON,)
     leapfrog_steps: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.leapfrog_steps is not None:
             require_count("leapfrog_steps", self.leapfrog_steps)
+
+    def splits(self, dim: int, gaussian_least_squares: bool) -> bool:
+        """Say whether it runs as split HMC. The flag is that of ``is_gaussian_least_squares``."""
+        if not isinstance(self.preconditioner, str) or self.preconditioner != "auto":
+            return isinstance(self.preconditioner, str) and self.preconditioner == GAUSS_NEWTON
+        return not (self.step_size or self.leapfrog_steps or self.rank) and (dim > DENSE or gaussian_least_squares)
+
+    def init(self, target: Target, chains: int, generator: Generator) -> Chains:
+        if not self.splits(target.dim, is_gaussian_least_squares(target)):
+            return super().init(target, chains, generator)
+        if self.search:
+            warn_of_one_start(target, "In the Gauss-Newton metric")
+        start, metric = start_in_metric(target, chains, generator, self.rank, self.search)
+        started = with_warmup(start, metric, self.step_size, self.leapfrog_steps, self.warmup, self.rank)
+        self.check_gradient(started, generator)
+        return started
+
+    def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
+        if isinstance(chains.adaptation, MetricWarmup):
+            return with_averaged_metric(chains, generator)
+        if isinstance(chains.kernel, SplitHamiltonian):
+            return replace(chains, adaptation=None)
+        return super().after_adaptation(chains, generator)
 
     def kernel(self, start: Start, generator: Generator) -> Hamiltonian:
         factor = start.preconditioner.factor
@@ -152,7 +164,8 @@ class HMC(LeapfrogSampler):
         return Hamiltonian(step_size=1.0, factor=factor, length=quarter_period, leapfrog_steps=self.leapfrog_steps)
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
-        return super().tuned(chains) | {"leapfrog_steps": chains.kernel.mean_steps}
+        rank = {"rank": chains.facts["metric"]["rank"]} if "metric" in chains.facts else {}
+        return super().tuned(chains) | {"leapfrog_steps": chains.kernel.mean_steps} | rank
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
         review = super().review(chains, counts)
@@ -161,11 +174,14 @@ class HMC(LeapfrogSampler):
                 doubt_in_tails=f"{unstable:.0%} of hmc's trajectories were unstable, and their length suits only the "
                 "bulk, so the chains may have missed much of that tail. Use nuts, whose trajectories lengthen there."
             )
-        if self.leapfrog_steps or chains.kernel.mean_steps < MEAN_STEPS[1]:
+        if not (metric := chains.facts.get("metric", {})).get("complete", True):
+            short = f"A rank of {metric['rank']:,} is too low for the metric, which slows the chains. Leave rank out."
+            return review._replace(warnings=(short,))
+        if self.leapfrog_steps or chains.kernel.mean_steps * (len(TURNS) if metric else 1) < MEAN_STEPS[1] - 1e-9:
             return review
         slow = (
             f"hmc's steps are so short that it takes {MEAN_STEPS[1]} a draw. The preconditioner does not fit the "
-            "posterior: raise its rank or, in place of a bounded prior, try a Gaussian one."
+            f"posterior: {'' if metric else 'raise its rank or, '}in place of a bounded prior, try a Gaussian one."
         )
         return review._replace(warnings=(slow,))
 
@@ -174,3 +190,8 @@ class HMC(LeapfrogSampler):
 
     def evaluations_per_step(self, dim: int) -> float:
         return self.leapfrog_steps or max(MEAN_STEPS[0], math.pi / 2 / SCALE * dim**0.25)
+
+
+def is_gaussian_least_squares(target: Target) -> bool:
+    """Say whether a posterior is a residual's under a Gaussian prior, and too large for the search from many starts."""
+    return target.dim > most_searched(target) and has_gauss_newton(target) and bool(target.prior.free_gaussian())

@@ -10,6 +10,8 @@ from nnmcmc.plotting.grid_figures import draw_map, map_panels
 
 MOST_FREQUENCIES = 4  # That are drawn.
 BINS = 40
+MOST_POINTS = 6  # Whose correlations are drawn,
+STRONG = 0.5  # on a scale that ends here.
 
 
 def _rock(maps: Dataset, values: DataArray) -> DataArray:
@@ -22,7 +24,8 @@ def _draw_all(maps: Dataset, shown: dict[str, tuple[DataArray, dict[str, Any]]])
         draw_map(axes, maps, values, title, **style)
     if len(shown) % 2:
         panels[-1, -1].set_visible(False)
-        panels[-2, -1].tick_params(labelbottom=True)
+        if len(panels) > 1:
+            panels[-2, -1].tick_params(labelbottom=True)
     return figure, panels
 
 
@@ -46,9 +49,7 @@ def models(maps: Dataset, setup: Dataset) -> Figure:
     for what, marks in (("receiver", {"marker": ".", "color": "0.6"}), ("source", {"marker": "x", "color": "r"})):
         x, depth = setup[f"{what}_x"], setup.attrs[f"{what}_depth"]
         panels[0, 1].plot(x, depth + 0 * x, linestyle="", markersize=3, label=f"{len(x)} {what}s", **marks)
-    rows, columns = np.divmod(setup["cell"].to_numpy(), maps.sizes["x"])
-    depths = maps["depth"][rows + maps.attrs["water_rows"]]
-    panels[0, 0].plot(maps["x"][columns], depths, "k+", markersize=8, label="chosen points")
+    panels[0, 0].plot(*_chosen_points(maps, setup), "k+", markersize=8, label="chosen points")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
@@ -62,6 +63,28 @@ def moments(maps: Dataset) -> Figure:
         "standard deviation, m/s": (sd, _up_to(sd)),
     }
     return _draw_all(maps, shown)[0]
+
+
+def resolution(maps: Dataset) -> Figure:
+    ratio = _rock(maps, maps["sd"] / maps["prior_sd"].where(maps["prior_sd"] > 0))
+    shown = {"standard deviation / the prior's": (ratio, {"cmap": "viridis", "vmin": 0, "vmax": 1})}
+    if (size := np.minimum(maps["ess"], maps["ess_tail"])).notnull().any():
+        shown["lesser of bulk and tail ESS"] = size, {"cmap": "cividis", "vmin": 0, "vmax": float(size.max())}
+    return _draw_all(maps, shown)[0]
+
+
+def correlations(maps: Dataset, setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
+    style = {"cmap": "RdBu_r", "vmin": -STRONG, "vmax": STRONG}
+    shown = {row["name"]: (maps["correlation"].isel(point=i), style) for i, row in enumerate(rows[:MOST_POINTS])}
+    figure, panels = _draw_all(maps, shown)
+    for axes, x, depth in zip(panels.flat[: len(shown)], *_chosen_points(maps, setup), strict=False):
+        axes.plot(x, depth, "ko", markersize=7, markerfacecolor="none", markeredgewidth=0.7)
+    return figure
+
+
+def _chosen_points(maps: Dataset, setup: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.divmod(setup["cell"].to_numpy(), maps.sizes["x"])
+    return maps["x"].to_numpy()[columns], maps["depth"].to_numpy()[rows + maps.attrs["water_rows"]]
 
 
 def errors(maps: Dataset) -> Figure:

@@ -30,7 +30,7 @@ class FullWaveform(Kind):
     def findings(self, summary: Summary) -> list[str]:
         scores = summary["fwi"]
         misfit = scores["misfit"]
-        sentences = []
+        sentences = _assumptions(scores)
         if "prior_draws" in misfit and "draws" in misfit:
             fall = 1 - misfit["draws"] / misfit["prior_draws"]
             sentences.append(
@@ -47,6 +47,9 @@ class FullWaveform(Kind):
                 f"The {subject} standard deviations of {by_depth} m/s from top to bottom, and 90% intervals that hold "
                 f"the truth in {fraction:.0%} of the cells."
             )
+        if ratios := scores.get("sd_over_prior_by_depth"):
+            listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+            sentences.append(f"From top to bottom, the draws' standard deviations are {listed} of the prior's.")
         if subsets := scores.get("subsets"):
             sentences.append(
                 f"Random subsets of {subsets['shots']} in {subsets['of']} shots miss the MAP model's log density by "
@@ -63,6 +66,16 @@ class FullWaveform(Kind):
         yield "sections", "The models", caption * ("truth" in maps), lambda: figures.models(maps, setup)
         caption = "From all draws, before thinning."
         yield "velocity_moments", "Moments of the velocity", caption, lambda: figures.moments(maps)
+        if "prior_sd" in maps:
+            caption = "A ratio near 1 means that the data add little to the prior in that cell."
+            yield (
+                "resolution",
+                "What the data add, and the ESS",
+                caption,
+                lambda: figures.resolution(maps),
+            )
+            caption = "Of each cell with the circled one. Chance alone gives about 1 over the root of the ESS."
+            yield "correlations", "Correlations", caption, lambda: figures.correlations(maps, setup, rows)
         if "truth" in maps:
             caption = "Where the standard deviations are right, nine cells in ten have an error of under 1.64 of them."
             yield "errors", "Uncertainty against error", caption, lambda: figures.errors(maps)
@@ -94,6 +107,24 @@ class FullWaveform(Kind):
     def exports(self, summary: Summary, groups: Groups) -> Exports:
         maps = groups["maps"]
         return reports.grid_exports(groups, {name: maps[name].to_numpy() for name in SECTIONS if name in maps})
+
+
+def _assumptions(scores: Summary) -> list[str]:
+    """Say what the run found of its prior and of its modelling error, if anything."""
+    sentences = []
+    if prior := scores.get("prior"):
+        names = " and ".join({"log_sd": "spread", "length": "lengths"}[key] for key in prior["inferred"])
+        sentences.append(
+            "The prior lets the velocity vary by {:.1%} at the top and {:.1%} at the bottom, over {:.3g} m down and "
+            "{:.3g} m across.".format(*prior["log_sd"], *prior["length"])
+            + f" The data chose its {names}." * bool(names)
+        )
+    if error := scores.get("modelling_error"):
+        sentences.append(
+            f"The solver's grid has a mean error of {error['mean_rms']:.2g} times the noise, which was taken from the "
+            f"data. The rest, up to {max(error['sd']):.2g} times the noise, was added to it."
+        )
+    return sentences
 
 
 KIND = FullWaveform()

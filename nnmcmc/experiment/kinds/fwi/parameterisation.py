@@ -32,6 +32,19 @@ class VelocityModel:
         """Return the velocities on other nodes from the same corner. Slowness is what is averaged."""
         return 1 / on_nodes(1 / self.velocity, self.steps, shape, spacing)
 
+    def window(self, span: list[float] | None, bottom: float | None) -> "VelocityModel":
+        """Return the nodes within a span of x and down to a depth. The first column's x becomes zero."""
+        depths, xs = (step * np.arange(count) for step, count in zip(self.steps, self.velocity.shape, strict=True))
+        first, last = span or (0, xs[-1])
+        slack = 1e-6 * self.steps.min()
+        if not -slack <= first < last <= xs[-1] + slack:
+            raise InputError(f"model.span must rise, and lie within the model's 0 to {xs[-1]:g} m; not {span}.")
+        if bottom and bottom > depths[-1] + slack:
+            raise InputError(f"model.bottom = {bottom:g} m is below the model, which ends at {depths[-1]:g} m.")
+        if not (columns := (xs >= first - slack) & (xs <= last + slack)).any():
+            raise InputError(f"model.span = {span} holds none of the model's nodes.")
+        return VelocityModel(self.velocity[depths <= (bottom or np.inf) + slack][:, columns], self.steps)
+
     def above(self, depth: float) -> "VelocityModel":
         """Return the rows above a depth, and at least one."""
         return VelocityModel(self.velocity[: max(math.ceil(depth * (1 - 1e-9) / self.steps[0]), 1)], self.steps)
@@ -91,6 +104,16 @@ class Parameterisation(Mesh):
             return None
         return f"outside prior.low and prior.high in {outside.sum():,} of {outside.size:,} cells"
 
+    def on_spacing(self, mesh: Mesh) -> "Parameterisation":
+        """Return the same section, start and bounds on another mesh."""
+        start = with_water(self.moved(self.start, mesh), mesh, self.sea)
+        low, high = (np.interp(mesh.nodes(0), self.nodes(0), side[:, 0])[:, None] for side in (self.low, self.high))
+        return Parameterisation(**vars(mesh), sea=self.sea, start=start, low=low, high=high)
+
+    def moved(self, grids: np.ndarray, mesh: Mesh) -> np.ndarray:
+        """Resample ``(..., nz, nx)`` velocities onto another mesh of the section, by their slowness."""
+        return 1 / on_nodes(1 / grids, np.full(2, self.spacing), mesh.shape, mesh.spacing)
+
     def regridded(self, grids: np.ndarray, spacing: float) -> np.ndarray:
         """Turn ``(n, nz, nx)`` velocities on nodes of any spacing into ``(n, dim)`` parameters within the bounds."""
         if grids.shape[1:] != self.shape or spacing != self.spacing:
@@ -137,7 +160,7 @@ def parameterise(
     low, high = _bounds(prior, mesh.nodes(0), start)
     start = with_water((low + high) / 2 if start is None else start, mesh, sea)
     grid = Parameterisation(**vars(mesh), sea=sea, start=start, low=low, high=high)
-    if prior.kind == "uniform":  # A Gaussian prior's bounds are only the MAP search's.
+    if prior.kind == "uniform":  # The other priors' bounds are only the MAP search's.
         if outside := grid.outside(start):
             warnings.append(f"The start is {outside}, and is moved within them.")
         margin = 1e-3 * (high - low)
@@ -146,14 +169,16 @@ def parameterise(
 
 
 def _bounds(prior: Prior, depths: np.ndarray, start: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    if start is None and (prior.kind == "gaussian" or not (prior.low and prior.high)):
-        need = "A gaussian prior is centred on the start" if prior.kind == "gaussian" else "There is no start"
-        other = "" if prior.kind == "gaussian" else ", or give prior.low and prior.high"
+    centred = prior.kind != "uniform"
+    if start is None and (centred or not (prior.low and prior.high)):
+        need = f"A {prior.kind} prior is centred on the start" if centred else "There is no start"
+        other = "" if centred else ", or give prior.low and prior.high"
         raise InputError(f"{need}. Set start.file or start.smoothing{other}.")
     if prior.kind == "gaussian" and not prior.sd:
         raise InputError("A gaussian prior needs prior.sd, in m/s.")
-    if prior.kind == "uniform" and prior.sd:
-        raise InputError('prior.sd is for prior.kind = "gaussian". Set that, or leave it out.')
+    for key, kind in (("sd", "gaussian"), ("log_sd", "matern"), ("length", "matern"), ("smoothness", "matern")):
+        if getattr(prior, key) and prior.kind != kind:
+            raise InputError(f'prior.{key} is for prior.kind = "{kind}". Set that, or leave it out.')
     if start is not None:
         prior.low = prior.low or float(f"{SLOWER * start.min():.2g}")
         prior.high = prior.high or float(f"{FASTER * start.max():.2g}")

@@ -1,15 +1,17 @@
 """A full-waveform experiment's data, posterior, and what comes before its sampler."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.distributions import Normal, Uniform
+from torch import Generator, Tensor
 
-from nnmcmc.approx.optimisers.map_search import fit_map
+from nnmcmc.approx.evidence import Scales
+from nnmcmc.approx.optimisers.map_search import MapEstimate, fit_map
 from nnmcmc.experiment import base
+from nnmcmc.experiment.kinds.fwi.calibration import Calibration, calibrate, needs_calibration
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
+from nnmcmc.experiment.kinds.fwi.prior import build_prior
 from nnmcmc.experiment.kinds.fwi.record import Fits, groups_of
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.experiment.parts.data import Observed, simulate
@@ -17,6 +19,7 @@ from nnmcmc.experiment.parts.grids import cell_names
 from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.posterior import Posterior
+from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.driver import Request
 from nnmcmc.run.estimates import working_on
@@ -38,7 +41,7 @@ class Problem(base.Problem):
         return torch.stack([simulate(self.experiment.forward, model, context) for model in models])
 
     def groups(self, result: Result, fitted: Tensor | None) -> Groups:
-        return groups_of(self.experiment, self.fits, result, fitted)
+        return groups_of(self.experiment, self.fits, self.posterior.prior, result, fitted)
 
 
 def build_problem(experiment: Experiment, context: RunContext) -> Problem:
@@ -51,12 +54,14 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
         starts = _tensor(experiment, experiment.earlier_draws)
     elif given.file or given.smoothing or given.lateral or not particles:
         starts = cells(experiment, experiment.grid.start)[None]
-    fits = _first_fits(experiment, experiment.source.observe(experiment.forward, context), starts, context)
-    if fits.best and not (continued and particles):
+    data = experiment.source.observe((experiment.finer or experiment).forward, context)
+    fits = _first_fits(experiment, data, starts, context)
+    if fits.best and not (particles and (continued or not experiment.settings.map.iterations)):
         starts = fits.best.start[None]
     if experiment.stages:
         starts, fits = _through_stages(experiment, fits, starts, context)
-    return Problem(posterior_of(experiment, experiment.grid, fits.likelihood, starts), experiment, fits)
+    scales = fits.calibration and fits.calibration.scales
+    return Problem(posterior_of(experiment, experiment.grid, fits.likelihood, starts, scales), experiment, fits)
 
 
 def cells(experiment: Experiment, velocities: np.ndarray) -> Tensor:
@@ -65,11 +70,13 @@ def cells(experiment: Experiment, velocities: np.ndarray) -> Tensor:
 
 
 def posterior_of(
-    experiment: Experiment, grid: Parameterisation, likelihood: GaussianLikelihood, starts: Tensor | None
+    experiment: Experiment,
+    grid: Parameterisation,
+    likelihood: GaussianLikelihood,
+    starts: Tensor | None,
+    scales: Scales | None = None,
 ) -> Posterior:
-    table = experiment.settings.prior
-    start, low, high = (_tensor(experiment, grid.free(each)) for each in (grid.start, grid.low, grid.high))
-    prior = Normal(start, float(table.sd or 0)) if table.kind == "gaussian" else Uniform(low, high, validate_args=False)
+    prior = build_prior(experiment.settings.prior, grid, experiment.device, scales)
     names = cell_names(grid.nodes(0)[grid.water :], grid.nodes(1))
     return Posterior(prior, likelihood, names=names, start=starts)
 
@@ -86,14 +93,39 @@ def _first_fits(experiment: Experiment, data: Observed, starts: Tensor | None, c
         if starts is None:
             drawn = target.prior.to_parameters(target.prior.draw(PRIOR_DRAWS, generator))
             fits = fits._replace(prior_misfit=float(target.fine.misfit(drawn).mean()))
-        if not table.iterations:
+        model = target.fine
+        if needs_calibration(experiment):
+            best, calibration = context.journal.once(
+                lambda: _calibrated(experiment, target, data, generator), experiment.device
+            )
+            if calibration.error:
+                fits = fits._replace(likelihood=calibration.error.likelihood(experiment, data))
+                model = model.variant(fits.likelihood)
+            fits = fits._replace(calibration=calibration, start_misfit=float(model.misfit(start[None])))
+        elif table.iterations:
+            best = context.journal.once(lambda: _best_fit(experiment, target, generator), experiment.device)
+        else:
             return fits
-        bounds = cells(experiment, grid.low), cells(experiment, grid.high)
-        best = context.journal.once(
-            lambda: fit_map(target, table.bands, table.iterations, bounds, generator), experiment.device
-        )
         shots = torch.arange(len(likelihood.data), device=experiment.device)
-        return fits._replace(best=best, by_shot=target.fine.by_rows(best.parameters[None], shots)[0].cpu().numpy())
+        return fits._replace(best=best, by_shot=model.by_rows(best.parameters[None], shots)[0].cpu().numpy())
+
+
+def _best_fit(experiment: Experiment, target: Target, generator: Generator) -> MapEstimate:
+    table = experiment.settings.map
+    bounds = cells(experiment, experiment.grid.low), cells(experiment, experiment.grid.high)
+    return fit_map(target, table.bands, table.iterations, bounds, generator)
+
+
+def _calibrated(
+    experiment: Experiment, target: Target, data: Observed, generator: Generator
+) -> tuple[MapEstimate, Calibration]:
+    """Calibrate from the end of the MAP search, if there is one. The mode that this finds is then the MAP model."""
+    assert target.start is not None
+    best = MapEstimate(target.start[0], target.start[0], [], True)
+    if experiment.settings.map.iterations:
+        best = _best_fit(experiment, target, generator)
+    calibration = calibrate(experiment, target, data, best.start, generator)
+    return replace(best, parameters=calibration.mode, start=calibration.mode, converged=True), calibration
 
 
 def _through_stages(

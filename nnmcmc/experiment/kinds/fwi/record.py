@@ -5,14 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
+from torch.distributions import Distribution
 
 from nnmcmc.approx.optimisers.map_search import MapEstimate
+from nnmcmc.experiment.kinds.fwi.calibration import Calibration
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
+from nnmcmc.experiment.kinds.fwi.prior import inferred
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
-from nnmcmc.experiment.parts.data import Observed, Synthetic
+from nnmcmc.experiment.parts.data import Observed, Synthetic, rms
 from nnmcmc.experiment.parts.grids import maps_of
 from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.priors.grids import LogMaternPrior
+from nnmcmc.run.diagnostics import by_columns
 from nnmcmc.run.result import Result
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
@@ -37,6 +42,7 @@ class Fits(NamedTuple):
     prior_misfit: float = np.nan
     stages: tuple[dict[str, Any], ...] = ()
     staged: np.ndarray | None = None
+    calibration: Calibration | None = None
 
     def unfinished(self) -> str | None:
         """Return a warning if the MAP search ran out above the noise. Below it, more iterations would fit the noise."""
@@ -50,7 +56,7 @@ class Fits(NamedTuple):
         )
 
 
-def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor | None) -> Groups:
+def groups_of(experiment: Experiment, fits: Fits, prior: Distribution, result: Result, fitted: Tensor | None) -> Groups:
     """Return the maps and the constants. Of the summary's parameters, only the report's points are kept."""
     import xarray
 
@@ -60,6 +66,7 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
     if isinstance(fits.data, Synthetic):
         maps["truth"] = fits.data.truth
     maps["start"] = grid.free(grid.start)
+    maps["prior_sd"] = prior.stddev.double().cpu().numpy()
     if fits.best:
         maps["map"] = fits.best.parameters.double().cpu().numpy()
     if fits.staged is not None:
@@ -88,12 +95,13 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
         rows[cell] | ({"truth": float(maps["truth"][cell])} if "truth" in maps else {}) for cell in experiment.points
     ]
     summary["fwi"] = scores = _fit_scores(fits, result, fitted) | _model_scores(grid, maps)
+    scores |= _calibration_scores(experiment, fits, prior)
     if experiment.settings.sampler.batch and experiment.sampler.mixes and not experiment.sampler.exact:
         scores["misfit"].pop("draws", None)  # Those are the scores of subsets.
     constants = _constants(experiment, fits, fitted)
     if isinstance(experiment.sampler, Minibatched) and fits.by_shot is not None:
         batch = experiment.sampler.batch_of(len(fits.by_shot))
-        constants["subset_log_density"], scores["subsets"] = _subsets(experiment, fits.by_shot, maps, batch)
+        constants["subset_log_density"], scores["subsets"] = _subsets(experiment, fits, prior, batch)
     scores["moves"] = moves = summary["trials"] - summary["rejections"]
     if moves < min(FEW_MOVES, summary["trials"] / 10):
         instead = " The Laplace approximation's, which are stored beside them, are the better guide." * bool(laplace)
@@ -103,13 +111,14 @@ def groups_of(experiment: Experiment, fits: Fits, result: Result, fitted: Tensor
         )
     on_grid = {name: (("depth", "x"), _with_water(grid, name, values)) for name, values in maps.items()}
     on_grid |= {f"prior_{side}": (("depth",), getattr(grid, side)[:, 0]) for side in ("low", "high")}  # type: ignore[misc]
+    on_grid["correlation"] = ("point", "depth", "x"), _correlations(grid, result, experiment.points)  # type: ignore[assignment]
     coordinates = {"depth": grid.nodes(0), "x": grid.nodes(1)}
     attributes = {"likelihood": "gaussian", "data_name": fits.data.name}
     attributes |= {key: getattr(experiment.survey, key) for key in ("source_depth", "receiver_depth")}
     layout = {"units": "m/s", "cell": np.full(2, grid.spacing), "water_rows": grid.water}
     return {
         "maps": xarray.Dataset(on_grid, coordinates, layout),
-        "constant_data": xarray.Dataset(constants, attrs=attributes | {"sigma": fits.likelihood.sigma}),
+        "constant_data": xarray.Dataset(constants, attrs=attributes | {"sigma": fits.data.sigma}),
     }
 
 
@@ -136,9 +145,42 @@ def against_start(model: str, misfit: float, start: float, cut: float) -> str:
 def _with_water(grid: Parameterisation, name: str, values: np.ndarray) -> np.ndarray:
     """Put a map of the parameters on the grid. The water has its velocity, no spread, and no ESS or R-hat."""
     known = grid.start[: grid.water]
-    spreads = "sd", "laplace_sd", "variance", "skewness"
-    fill = np.nan if name in ("ess", "ess_tail", "rhat") else 0 if name in spreads else known
+    spreads = "sd", "laplace_sd", "prior_sd", "variance", "skewness"
+    fill = np.nan if name in ("ess", "ess_tail", "rhat", "correlation") else 0 if name in spreads else known
     return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, grid.shape[1])])
+
+
+def _correlations(grid: Parameterisation, result: Result, points: list[int]) -> np.ndarray:
+    """Return the draws' correlation of each cell with each of some cells, as ``(points, nz, nx)``."""
+    draws = result.draws.cpu().numpy()
+    chosen = draws[..., points].reshape(-1, len(points)).astype(float)
+
+    def standard(columns: np.ndarray) -> np.ndarray:
+        return (columns - columns.mean(0)) / columns.std(0)
+
+    with np.errstate(all="ignore"):  # A chain that never moved has none.
+        chosen = standard(chosen) / len(chosen)
+        found = by_columns(lambda part: standard(part.reshape(len(chosen), -1)).T @ chosen, draws)
+    return np.stack([_with_water(grid, "correlation", values) for values in found.T])
+
+
+def _calibration_scores(experiment: Experiment, fits: Fits, prior: Distribution) -> dict[str, Any]:
+    """Collect a Matern prior's scales, and the sizes of the modelling error as fractions of the noise."""
+    scores: dict[str, Any] = {}
+    if isinstance(prior, LogMaternPrior):
+        free = inferred(experiment.settings.prior)
+        scores["prior"] = {
+            "log_sd": prior.log_sd[[0, -1]].tolist(),
+            "length": list(prior.length),
+            "smoothness": prior.smoothness,
+            "inferred": ["log_sd"] * free[0] + ["length"] * free[2],
+        }
+    if error := fits.calibration and fits.calibration.error:
+        scores["modelling_error"] = {
+            "mean_rms": rms(error.mean) / fits.data.sigma,
+            "sd": (error.variance.sqrt().flatten() / fits.data.sigma).tolist(),
+        }
+    return scores
 
 
 def _fit_scores(fits: Fits, result: Result, fitted: Tensor | None) -> dict[str, Any]:
@@ -161,17 +203,23 @@ def _model_scores(grid: Parameterisation, maps: dict[str, np.ndarray]) -> dict[s
             scores["sd_by_depth"][name] = [float(part.mean()) for part in np.array_split(maps[sd], BANDS)]
         if sd in maps and "truth" in maps:
             scores["coverage"][name] = float(np.mean((maps[low] <= maps["truth"]) & (maps["truth"] <= maps[high])))
+    ratios = np.array_split(maps["sd"] / maps["prior_sd"], BANDS)
+    scores["sd_over_prior_by_depth"] = [float(part.mean()) for part in ratios]
     models = [name for name in ("map", "mean") if name in maps and "truth" in maps]
     return scores | {"upper_error_cut": {name: error_cut(grid, maps[name], maps["truth"]) for name in models}}
 
 
 def _subsets(
-    experiment: Experiment, by_shot: np.ndarray, maps: dict[str, np.ndarray], batch: int
+    experiment: Experiment, fits: Fits, prior: Distribution, batch: int
 ) -> tuple[tuple[str, np.ndarray], dict[str, Any]]:
     """Evaluate the MAP model's log density on random subsets of the shots, against that on all."""
-    prior = experiment.settings.prior
+    assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
+    by_shot, best = fits.by_shot, fits.best.parameters.double()
     random = np.random.default_rng(experiment.settings.seed)
-    log_prior = -np.sum(((maps["map"] - maps["start"]) / prior.sd) ** 2) / 2 if prior.sd else 0.0
+    log_prior = 0.0
+    if experiment.settings.prior.kind != "uniform":
+        start = best.new_tensor(experiment.grid.free(experiment.grid.start))
+        log_prior = float((prior.log_prob(best) - prior.log_prob(start)).sum())
     parts = [random.choice(by_shot, batch, replace=False).mean() for _ in range(SUBSETS)]
     densities = log_prior - len(by_shot) * np.array(parts) / 2
     whole = float(log_prior - by_shot.sum() / 2)
@@ -202,7 +250,7 @@ def _constants(experiment: Experiment, fits: Fits, fitted: Tensor | None) -> dic
     gathers = {"observed": fits.likelihood.data} | ({} if fitted is None else {"fitted": fitted[0], "drawn": fitted[1]})
     constants |= {name: (axes, data[shown].cpu().numpy()) for name, data in gathers.items()}
     constants[axes[1]] = axes[1], along.cpu().numpy()
-    if fits.best:
+    if fits.best and fits.best.misfits:
         stages = fits.best.misfits
         constants["map_misfit"] = "evaluation", np.concatenate(stages)
         constants["map_stage"] = "evaluation", np.repeat(np.arange(len(stages)), [len(stage) for stage in stages])

@@ -29,12 +29,16 @@ _Bound = Annotated[
 ]
 _Sizes = Annotated[list[Above0] | None, Field(description="a list of numbers above zero, one for each stage")]
 _Counts = Annotated[list[Steps] | None, Field(description="a list of whole numbers above zero, one for each stage")]
+_LogSd = Annotated[float, Field(ge=1e-4, le=1)]
+_Length = Annotated[float, Field(ge=1e-6, le=1e9)]
 _Depth = Annotated[float | None, Field(ge=0, le=1e9, description="a depth of at least 0, in metres")]
 
 
 class Model(GridKeys):
     name: Text = None
     water: _Depth = None
+    span: _Span = None
+    bottom: MaybePositive = None
 
 
 class Start(settings.Start):
@@ -72,6 +76,7 @@ class Data(SettingsTable):
     noise: float = Field(default=0.05, ge=1e-4, le=100, description="a fraction of the data's size, from 1e-4 to 100")
     noise_of: Literal["rms", "peak"] = Field(default="rms", description="rms or peak")
     seed: Seed = 0
+    spacing: MaybePositive = None
 
 
 class Likelihood(SettingsTable):
@@ -79,10 +84,17 @@ class Likelihood(SettingsTable):
 
 
 class Prior(SettingsTable):
-    kind: Literal["uniform", "gaussian"] = Field(default="uniform", description="uniform or gaussian")
+    kind: Literal["uniform", "gaussian", "matern"] = Field(default="uniform", description="uniform, gaussian or matern")
     low: _Bound = None
     high: _Bound = None
     sd: MaybePositive = None
+    log_sd: _LogSd | Annotated[list[_LogSd], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="a fraction from 1e-4 to 1, or a list of one for the top and one for the bottom"
+    )
+    length: _Length | Annotated[list[_Length], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="a length from 1e-6 to 1e9 metres, or a list of one down and one across"
+    )
+    smoothness: float | None = Field(default=None, ge=0.01, le=100, description="a number from 0.01 to 100")
 
 
 class Map(SettingsTable):
@@ -136,8 +148,8 @@ class Settings(settings.Settings):
 
     @model_validator(mode="after")
     def _default_search(self) -> Self:
-        """Default ``sampler.search``. ``[map]`` replaces it, but within bounds a Gaussian needs the logits' mode."""
+        """Default ``sampler.search``. ``[map]`` replaces it, but finds no mode of logits or of logarithms."""
         if self.sampler.search is None:
-            self.sampler.search = self.prior.kind == "uniform" and self.sampler.preconditioner not in ("none", "prior")
+            self.sampler.search = self.prior.kind != "gaussian" and self.sampler.preconditioner not in ("none", "prior")
             self.sampler.model_fields_set.discard("search")
         return self

@@ -24,19 +24,26 @@ from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 from nnmcmc.run.context import RunContext
 from nnmcmc.util.errors import InputError
 
+FINER = 1.25  # The least ratio of the solver's spacing to that of the data.
+
 
 @dataclass(frozen=True)
 class Simulation:
-    """The source of synthetic data. ``truth`` is the ``(dim,)`` parameters of the model called ``name``."""
+    """The source of synthetic data. ``truth`` is the ``(dim,)`` parameters of the model called ``name``.
+
+    ``finer_truth`` is the same on the grid of ``data.spacing``, if there is one.
+    """
 
     name: str
     truth: np.ndarray
     table: Data
     device: torch.device
+    finer_truth: np.ndarray | None = None
 
     def observe(self, forward: Forward, context: RunContext, stream: int = 0) -> Synthetic:
-        """Solve for the true model, and add noise. Each ``stream`` has its own noise."""
-        clean = simulate(forward, torch.tensor(self.truth, dtype=torch.float32, device=self.device), context)
+        """Solve for the true model on the grid of ``forward``, and add noise. Each ``stream`` has its own noise."""
+        truth = self.truth if forward.dim == len(self.truth) else self.finer_truth
+        clean = simulate(forward, torch.tensor(truth, dtype=torch.float32, device=self.device), context)
         if not clean.isfinite().all():
             raise InputError(
                 "The true model has under two nodes in a wavelength. Lower solver.spacing, or the frequencies."
@@ -54,6 +61,7 @@ def from_true_model(
 ) -> tuple[Parameterisation, Simulation]:
     """Parameterise the true model's section, and keep the model itself apart. It gives the size and the water."""
     name, model = _read(settings, warnings)
+    model = model.window(settings.model.span, settings.model.bottom)
     settings.solver.spacing = settings.solver.spacing or float(model.steps.min())
     mesh = build_mesh(settings, model.size, settings.solver.spacing)
     sea = model.above(settings.model.water or 0.0)
@@ -65,7 +73,26 @@ def from_true_model(
         raise InputError(
             f"The time step is made for prior.high, {grid.max_velocity:g} m/s, and the true model is faster. Raise it."
         )
-    return grid, Simulation(name, mesh.free(truth), settings.data, device)
+    finer_truth = None
+    if finer := finer_mesh(settings, mesh):
+        finer_truth = finer.free(model.resampled(finer.shape, finer.spacing))
+    return grid, Simulation(name, mesh.free(truth), settings.data, device, finer_truth)
+
+
+def finer_mesh(settings: Settings, mesh: Mesh) -> Mesh | None:
+    """Return the mesh of ``data.spacing``, which reaches as far as the solver's; None if the data use that one."""
+    spacing = settings.data.spacing
+    if spacing is None or spacing == mesh.spacing:
+        return None
+    if spacing > mesh.spacing / FINER:
+        raise InputError(
+            f"data.spacing = {spacing:g} m must be at most {mesh.spacing / FINER:g} m, to be clearly finer than "
+            f"solver.spacing = {mesh.spacing:g} m. Leave it out to make the data on the solver's grid."
+        )
+    try:
+        return build_mesh(settings, mesh.spacing * (np.array(mesh.shape) - 1.0), spacing)
+    except InputError as error:
+        raise InputError(str(error).replace("solver.spacing", "data.spacing")) from None
 
 
 def _read(settings: Settings, warnings: list[str]) -> tuple[str, VelocityModel]:

@@ -1,0 +1,94 @@
+"""What a full-waveform run learns before it samples: its prior's scales, and its solver's modelling error.
+
+The error is that of the inversion's grid against the finer one of ``data.spacing``. As in the approximation error
+method (Kaipio and Somersalo, 2007), both grids solve some plausible models. The mean of their difference is taken from
+the data, and its variance is added to the noise's. The models are draws of the Laplace approximation.
+"""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.approx.evidence import Scales, infer_scales
+from nnmcmc.approx.gaussian import Gaussian
+from nnmcmc.approx.mode.large import mode_in_metric
+from nnmcmc.experiment.kinds.fwi.prior import inferred
+from nnmcmc.experiment.kinds.fwi.resolve import Experiment
+from nnmcmc.experiment.parts.data import Observed
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.target import Target
+from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.serialisation import storable
+
+DRAWS = 16  # That both grids solve. Empirical.
+
+
+@storable("modelling error")
+class ModellingError(NamedTuple):
+    """The finer grid's data less the inversion's: their mean, and their variance about it at each frequency."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def likelihood(self, experiment: Experiment, data: Observed) -> GaussianLikelihood:
+        """Return the likelihood of data that allows for this error."""
+        return GaussianLikelihood(experiment.forward, data.values - self.mean, (data.sigma**2 + self.variance).sqrt())
+
+
+@storable("fwi calibration")
+class Calibration(NamedTuple):
+    """The ``(dim,)`` velocities at the posterior's mode, and whichever of the other two the experiment has."""
+
+    mode: Tensor
+    scales: Scales | None
+    error: ModellingError | None
+
+
+def needs_calibration(experiment: Experiment) -> bool:
+    return experiment.finer is not None or experiment.settings.prior.kind == "matern"
+
+
+def calibrate(
+    experiment: Experiment, target: Target, data: Observed, start: Tensor, generator: Generator
+) -> Calibration:
+    """Find the mode from ``(dim,)`` velocities, and what else is to be learnt there."""
+    errors: list[ModellingError] = []
+
+    def allow_for_error(target: Target, laplace: Gaussian) -> Target:
+        errors.append(_modelling_error(experiment, target, laplace, generator))
+        return replace(target, models=(target.fine.variant(errors[-1].likelihood(experiment, data)),))
+
+    position, scales = target.prior.to_free(start[None])[0], None
+    if any(free := inferred(experiment.settings.prior)):
+        scales, mode = infer_scales(target, position, generator, free, experiment.finer and allow_for_error)
+    else:
+        base = target.prior.gaussian(generator)[1]
+        mode, metric = mode_in_metric(target, position, base, generator)
+        if experiment.finer:
+            allow_for_error(target, Gaussian(mode, metric.covariance(base)))
+    return Calibration(target.prior.to_parameters(mode[None])[0], scales, errors[-1] if errors else None)
+
+
+def _modelling_error(experiment: Experiment, target: Target, laplace: Gaussian, generator: Generator) -> ModellingError:
+    own, finer = experiment.forward, experiment.finer
+    assert finer is not None
+    differences = []
+    with target.context.phase("modelling error"):
+        for model in target.prior.to_parameters(laplace.draw(DRAWS, generator)).split(1):
+            began = time.perf_counter()
+            difference = finer.forward(finer.parameters(own.to_grid(model))) - own(model)
+            target.context.count("fine", 2, time.perf_counter() - began)
+            differences += [difference[0]] * bool(difference.isfinite().all())
+    if len(differences) < DRAWS / 2:
+        raise InputError(
+            "The modelling error cannot be measured, since most plausible models are too slow for the solver's grid. "
+            "Narrow the prior, or lower solver.spacing."
+        )
+    stacked = torch.stack(differences)
+    variance = stacked.var(0) * (1 + 1 / len(stacked))  # The mean has an error too.
+    pooled = variance.mean((0, 1, 3))[:, None] if isinstance(own, HelmholtzGrid) else variance.mean()
+    return ModellingError(stacked.mean(0), pooled)
