@@ -27,8 +27,8 @@ HYPERPRIOR = 1.0
 # The rest are empirical.
 UNIT = 0.1  # Of the optimiser's steps in those logarithms, which is about their error.
 ITERATIONS = 20
-ROUNDS = 4  # The most times that the mode is found and the scales are fitted,
-SETTLED = 0.2  # until none of their logarithms changes by more than this.
+ROUNDS = 6  # The most times that the mode is found and the scales are fitted,
+SETTLED = 0.2  # until none of their logarithms changes by more than this, nor the data by this many sigma.
 
 
 @storable("matern scales")
@@ -67,31 +67,34 @@ def infer_scales(
     start: Tensor,
     generator: Generator,
     free: tuple[bool, ...] = (True,) * 4,
-    revise: Callable[[Target, Gaussian], Target] | None = None,
+    revise: Callable[[Target, Gaussian], tuple[Target, float]] | None = None,
 ) -> tuple[Scales, Tensor]:
     """Find the mode and the most probable scales in turn, from the target's ``LogMaternPrior`` as a first guess.
 
     Args:
         start: ``(dim,)``, in free coordinates.
-        free: which of the four factors to infer.
-        revise: gives the target of the next round, from that of this one and its Laplace approximation.
+        free: which of the four factors to infer. With none, the prior may be of any kind.
+        revise: gives the target of the next round, from that of this one and its Laplace approximation, and by how
+            many standard deviations of the noise that has changed the data.
 
     Returns:
         The factors on that guess, and the last mode.
     """
     guess = target.prior.distribution
-    assert isinstance(guess, LogMaternPrior)
     scales, mode, metric = Scales(), start, None
-    for done in range(ROUNDS):
-        prior = scales.applied_to(guess)
-        target, base = target.with_prior(Prior(prior)), prior.base_dist.factor
+    for _ in range(ROUNDS):
+        base = target.prior.gaussian(generator)[1]
         mode, metric = mode_in_metric(target, mode, base, generator, guess=metric)
-        with target.context.phase("prior"):
-            before, scales = scales, _most_evident(target, mode, metric, guess, scales, free)
+        before, change, prior = scales, 0.0, target.prior
+        if any(free):
+            assert isinstance(guess, LogMaternPrior)
+            with target.context.phase("prior"):
+                scales = _most_evident(target, mode, metric, guess, scales, free)
+            prior = Prior(scales.applied_to(guess))
         if revise:
-            target = revise(target, Gaussian(mode, metric.covariance(base)))
-        change = max(abs(math.log(new / old)) for new, old in zip(scales, before, strict=True))
-        if change < SETTLED and (done or not revise):
+            target, change = revise(target, Gaussian(mode, metric.covariance(base)))
+        target = target.with_prior(prior)
+        if max(change, *(abs(math.log(new / old)) for new, old in zip(scales, before, strict=True))) < SETTLED:
             break
     return scales, mode
 
@@ -100,7 +103,7 @@ def _most_evident(
     target: Target, mode: Tensor, metric: Spectrum, guess: LogMaternPrior, scales: Scales, free: tuple[bool, ...]
 ) -> Scales:
     """Return the factors on ``guess`` that make the data most probable. The target's prior has ``scales``."""
-    if not len(metric.eigenvalues) or not any(free):
+    if not len(metric.eigenvalues):
         return scales
     data = _linearised(target, mode, metric)
     first = mode.new_tensor(scales).log()

@@ -158,7 +158,7 @@ def check_trainable(sampler: Sampler) -> None:
 
 def trained_filter(posterior: Posterior, request: Request, context: RunContext) -> SavedFilter:
     """Warm up until the surrogate is final, and return it. There is no summary, so warnings are shown at once."""
-    with _driving(posterior, request, context, None, MAIN) as driver:
+    with _driving(posterior, request._replace(sampler=request.sampler.for_training()), context, None, MAIN) as driver:
         driver.warm_up(until_trained=True)
     for sentence in driver.warnings:
         context.warn(sentence)

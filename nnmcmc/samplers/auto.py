@@ -11,7 +11,9 @@ from torch import Generator
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.base import Chains, Cost, Review, Sampler
 from nnmcmc.samplers.delayed.multilevel import Multilevel
-from nnmcmc.samplers.delayed.nnmcmc import NNMCMC
+from nnmcmc.samplers.delayed.nnmcmc import MANY, NNMCMC
+from nnmcmc.samplers.initialisation.preconditioning import DENSE
+from nnmcmc.samplers.mcmc.hmc import HMC, is_gaussian_least_squares
 from nnmcmc.samplers.mcmc.nuts import NUTS
 from nnmcmc.samplers.mcmc.pcn import PCN
 from nnmcmc.samplers.particles.smc import SMC
@@ -22,9 +24,8 @@ TIMING = 0.02  # Seconds of a call after which no larger one is timed.
 TEMPERING_SECONDS = 20.0  # That the solves of smc may take.
 CHEAP = 0.005  # Seconds a solve, under which a network, or a chain on a coarse model, costs more than it saves.
 FEW = 20  # Parameters, up to which a surrogate is learnt from a few hundred solves.
-TEMPERED = 40  # Parameters, up to which tempering beats following gradients,
-MANY = 100  # and up to which tempering or a surrogate works at all.
-CHOICES: dict[str, Sampler] = {method.name: method for method in (NNMCMC(), SMC(), NUTS(), Multilevel(), PCN())}
+TEMPERED = 40  # Parameters, up to which tempering beats following gradients. Beyond MANY it does not work at all.
+CHOICES: dict[str, Sampler] = {each.name: each for each in (NNMCMC(), SMC(), NUTS(), HMC(), Multilevel(), PCN())}
 
 
 class Traits(NamedTuple):
@@ -35,11 +36,12 @@ class Traits(NamedTuple):
     has_gradient: bool
     has_coarse: bool
     is_gaussian: bool
+    gaussian_least_squares: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Sampler):
-    """Times the model, chooses among ``smc``, ``nnmcmc``, ``nuts``, ``multilevel`` and ``pcn``, and says why. Exact."""
+    """Times the model, and chooses among ``smc``, ``nnmcmc``, ``nuts``, ``hmc``, ``multilevel`` and ``pcn``. Exact."""
 
     name = "auto"
 
@@ -84,10 +86,12 @@ class Auto(Sampler):
 
 def choose_method(traits: Traits) -> tuple[str, str]:
     """Return a method's name, and the reason for it as a sentence."""
-    dim, seconds, gradient, coarse, _ = traits
+    dim, seconds, gradient, coarse, *_ = traits
     speed = f"{seconds:.2g} s a solve" if math.isfinite(seconds) else "a model that failed wherever it was timed"
     facts = f"with {dim:,} parameter{'s' * (dim > 1)}, {'a' if gradient else 'no'} gradient and {speed}"
     tempering = SMC().cost(dim, 0, False, 0).solves * seconds
+    if gradient and (dim > DENSE or (dim > MANY and traits.gaussian_least_squares and not traits.is_gaussian)):
+        return HMC.name, f"{facts}, steps in the Gauss-Newton metric stay long however many the parameters are."
     if traits.is_gaussian and dim > FEW:
         return PCN.name, "the posterior is Gaussian, so its proposals are exact draws."
     if tempering < TEMPERING_SECONDS and dim <= (TEMPERED if gradient else MANY):
@@ -122,4 +126,5 @@ def measure(target: Target, generator: Generator) -> Traits:
         return position.new_tensor(seconds)
 
     seconds = float(target.context.cached("timing", (first,), timed))
-    return Traits(target.dim, seconds, not target.lacks_gradient(first), bool(target.coarse), target.is_gaussian)
+    forms = bool(target.coarse), target.is_gaussian, is_gaussian_least_squares(target)
+    return Traits(target.dim, seconds, not target.lacks_gradient(first), *forms)

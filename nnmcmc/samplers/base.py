@@ -204,6 +204,10 @@ class Sampler:
         """Return the method that these chains run: this one, unless it has chosen another."""
         return self
 
+    def for_training(self) -> "Sampler":
+        """Return the method that ``train`` runs: this one, unless it might choose a surrogate that cannot be saved."""
+        return self
+
     def is_trained(self, chains: Chains) -> bool:
         """Say whether the surrogate is final, though warm-up goes on."""
         return False

@@ -2,17 +2,22 @@
 
 import numpy as np
 import pytest
+import torch
 import xarray
 from command_line import nnmcmc, summary_of
 from small_fwi import experiment_in, velocity
 
+from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.kinds.fwi.synthetic import Simulation
-from nnmcmc.experiment.loading import built_in
+from nnmcmc.experiment.loading import built_in, load
 from nnmcmc.experiment.parts.data import Observed
 from nnmcmc.experiment.parts.grids import on_nodes
+from nnmcmc.experiment.resolve import resolve
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
+from nnmcmc.run.context import RunContext
 
 COMMON = {"sections", "velocity_moments", "errors", "columns", "marginals", "misfits", "traces", "costs"}
+COMMON |= {"resolution", "correlations"}
 TIME_DOMAIN = ["solver.kind=native", "survey.frequencies=", "survey.frequency=6"]
 
 
@@ -53,6 +58,82 @@ def test_the_six_steps_with_subsets(small, tmp_path):
     again, _ = run(tmp_path / "a" / "experiment.toml", tmp_path / "b")
     assert again["points"] == summary["points"]
     assert again["warnings"] == summary["warnings"]
+
+
+EXACT = (
+    "prior.kind=matern",
+    "data.spacing=12.5",
+    "sampler.method=hmc",
+    "sampler.chains=4",
+    "map.bands=",
+    "map.iterations=",
+)
+
+
+@pytest.mark.rendered
+def test_an_exact_posterior_from_the_data_of_a_finer_grid(small, tmp_path):
+    settings = *EXACT, "sampler.draws=25", "model.span=[200, 700]", "model.bottom=300", "survey.frequencies=[4, 9]"
+    summary, tree = run(small, tmp_path / "a", *settings, status=3)
+    maps, scores = tree["maps"], summary["fwi"]
+    np.testing.assert_allclose(maps["truth"], velocity()[:13, 8:29], rtol=1e-6)
+    assert summary["tuned"]["preconditioner"] == "gauss-newton"
+    assert summary["acceptance"] > 0.6
+    assert scores["prior"]["inferred"] == ["log_sd", "length"]
+    assert len(scores["modelling_error"]["sd"]) == 2
+    assert abs(scores["misfit"]["draws"] - 1) < 5 * (2 / (8 * 30 * 2 * 2)) ** 0.5
+    assert scores["coverage"]["draws"] > 0.75
+    assert scores["sd_over_prior_by_depth"][0] < 0.8
+    cells = tree["constant_data"]["cell"].to_numpy()
+    draws = tree["posterior"]["parameters"].to_numpy().reshape(100, -1)
+    np.testing.assert_allclose(
+        maps["correlation"][:, 2:].to_numpy().reshape(3, -1), np.corrcoef(draws.T)[cells], atol=1e-6
+    )
+    assert figures(tmp_path / "a") == COMMON | {"spectra"}
+    again = nnmcmc("run", small, "--out", tmp_path / "a", "--resume", settings=[*settings, "sampler.draws=26"])
+    assert again.exit_code == 3, again.output
+    assert summary_of(tmp_path / "a")["fwi"]["prior"] == scores["prior"]
+
+
+def test_the_likelihood_allows_for_the_coarser_grid(small):
+    """With so little noise, the grids' difference would be many times the noise."""
+    given = "prior.log_sd=[0.03, 0.05]", "prior.length=100", "data.noise=1e-3", "survey.frequencies=[9]"
+    problem = problem_of(resolve(load(str(small), [*EXACT, *given])), RunContext())
+    fits, prior = problem.fits, problem.posterior.prior
+    truth = torch.tensor(fits.data.truth)[None]
+    plain, allowing = (
+        each.score(each.misfit(truth)) for each in (fits.data.likelihood(fits.likelihood.forward), fits.likelihood)
+    )
+    assert allowing < 1.5 < 5 < plain
+    assert (prior.length, prior.log_sd[[0, -1]].tolist()) == ((100, 100), pytest.approx([0.03, 0.05]))
+
+
+def test_nnmcmc_gets_a_coarse_grid(small):
+    experiment = resolve(load(str(small), [*EXACT, "sampler.method=nnmcmc", "survey.frequencies=[4]"]))
+    start = experiment.forward.to_parameters(experiment.grid.start)[None]
+    assert experiment.settings.coarse.spacing == 50
+    assert experiment.coarse.forward.dim < experiment.forward.dim / 3
+    own = experiment.forward(start)
+    assert 0 < (experiment.finer(start) - own).norm() < (experiment.coarse(start) - own).norm() < 0.3 * own.norm()
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("data.spacing=24", "data.spacing = 24 m must be at most 20 m"),
+        ("coarse.spacing=26", "coarse.spacing = 26 m must be at least 31.25 m"),
+        ("coarse.spacing=90", "With coarse.spacing = 90 m"),
+        ("prior.sd=100", 'prior.sd is for prior.kind = "gaussian"'),
+        ("prior.log_sd=300", "prior.log_sd"),
+        ("prior.kind=uniform", "prior.length is for prior.kind"),
+        ("model.span=[500, 100]", "model.span must rise"),
+        ("model.bottom=900", "model.bottom = 900 m is below"),
+        ("start.smoothing=", "A matern prior is centred on the start"),
+    ],
+)
+def test_bad_settings_of_an_exact_run_are_named(small, setting, words):
+    outcome = nnmcmc("check", small, settings=[*EXACT, "prior.length=100", setting])
+    assert outcome.exit_code == 2
+    assert words in " ".join(outcome.stderr.split())
 
 
 def test_langevin_in_the_time_domain(small, tmp_path):

@@ -11,7 +11,7 @@ from small_fwi import SPACING, velocity
 
 import nnmcmc
 from nnmcmc import AcousticGrid, HelmholtzGrid, InputError
-from nnmcmc.seismic.solvers import born, nine_point
+from nnmcmc.seismic.solvers import born, helmholtz, nine_point
 
 VELOCITY = velocity()
 STATIONS = {
@@ -73,6 +73,27 @@ def test_a_box_of_the_dissection_at_exact_resonance():
         frequencies = frequency * (1 + np.array([1e-4, *np.linspace(-2e-7, 2e-7, 5)]))
         data = spectra(survey(grid, frequencies=frequencies), grid)
         assert error(data[..., 1:], data[..., :1].repeat(5, -1)) < 0.002
+
+
+@pytest.mark.parametrize("free_surface", [False, True])
+@pytest.mark.parametrize("way", ["every device", "for a box that magnifies"])
+def test_the_cpu_kernel_agrees_with_plain_torch(way, free_surface, monkeypatch):
+    """Eleven shots and nine matrices fill neither kind of vector."""
+    model = survey(source_x=np.linspace(5, 795, 11), frequencies=[4, 6.5, 9], free_surface=free_surface)
+    start = model.to_parameters(VELOCITY)
+    models = start * (1 + 0.05 * torch.randn(3, model.dim, generator=torch.Generator().manual_seed(0)))
+    likelihood = nnmcmc.GaussianLikelihood(model, model(start[None])[0], 1e-3)
+
+    def results():
+        return model(models), model(models, [9, 2]), likelihood.misfit_and_gradient(models)[1]
+
+    ours = results()
+    if way == "every device":
+        monkeypatch.setattr(helmholtz, "_FrontalSolve", helmholtz._Solve)
+    else:
+        monkeypatch.setattr(helmholtz, "FRONTAL_GROWTH", 0)
+    for found, expected in zip(ours, results(), strict=True):
+        assert 0 < (found - expected).norm() < 2e-4 * expected.norm()
 
 
 def test_reciprocity():

@@ -17,7 +17,6 @@ from nnmcmc.problem.target import Target
 from nnmcmc.util.factors import Factor, LowRank, stretch
 from nnmcmc.util.memory import require
 from nnmcmc.util.randomness import normal
-from nnmcmc.util.serialisation import storable
 
 # The metric may leave out a part of H whose Frobenius norm is LEFT_OUT, so that each eigenvalue left out is below the
 # prior's 1. It may also leave out the fraction VARIATION of what H varies by from one position to another.
@@ -27,21 +26,16 @@ FIRST_BLOCK = 256
 LARGEST_BLOCK = 1024  # Each later block doubles the vectors so far, up to this many at a time.
 HELD_OUT = 8  # Vectors that measure what is left out.
 ROUNDING = 1e-13  # Of a block's largest eigenvalue.
-TRIMMED = 0.5  # The fraction of the allowance that the smallest eigenvalues may take, to be dropped at the end.
+ORTHOGONAL = 1e-11  # Below this fraction of the largest, rounding would leave an eigenvector far from orthogonal.
+TRIMMED = 0.5  # The norm of the smallest eigenvalues, which are dropped at the end.
 COPIES = 4  # About how many times the directions are held while they are found.
 
 
-@storable("spectrum")
 class Spectrum(NamedTuple):
-    """Orthonormal ``(rank, dim)`` directions in a prior's whitened coordinates, and H's eigenvalues, largest first.
-
-    ``left_out`` estimates the Frobenius norm of the rest of H, and ``complete`` says whether that is small enough.
-    """
+    """Orthonormal ``(rank, dim)`` directions in a prior's whitened coordinates, and H's eigenvalues, largest first."""
 
     directions: Tensor
     eigenvalues: Tensor
-    left_out: float
-    complete: bool
 
     def covariance(self, base: Factor) -> LowRank:
         """Return the inverse of the metric, given the prior's covariance."""
@@ -65,10 +59,10 @@ def fit_metric(
     Args:
         rank: the most directions to keep.
         guess: the metric somewhere near. The work is then done in its whitened coordinates, where the errors of
-            products by differences are small beside every eigenvalue that matters.
+            products by differences are small beside every eigenvalue that matters. Several positions need one.
     """
     dim = target.dim
-    guess = guess or Spectrum(positions[:0], positions[0, :0], 0.0, True)
+    guess = guess or Spectrum(positions[:0], positions[0, :0])
     with target.context.phase("Hessian"):
         products = [_data_hessian(target, position, base, guess) for position in positions]
         tests = guess.narrowed(normal(generator, HELD_OUT, dim))
@@ -79,7 +73,7 @@ def fit_metric(
         used = 0
         count = max(FIRST_BLOCK, len(guess.eigenvalues))
         at_noise = False
-        while (left := _norm(guess.narrowed(missed))) > allowed and not at_noise and len(root) < (rank or dim):
+        while _norm(guess.narrowed(missed)) > allowed and not at_noise and len(root) < (rank or dim):
             count = min(count, (rank or dim) + FIRST_BLOCK - used) if rank else count
             _require_room(min(used + count, dim), dim, positions.device)
             if whole := used + count >= dim:
@@ -94,10 +88,8 @@ def fit_metric(
             count = min(used, LARGEST_BLOCK)
             target.context.progress(note=f"rank {len(root):,}")
         del products
-        directions, values = _eigenpairs(root, TRIMMED * allowed)
-    dropped = float(values[rank:].norm()) if rank else 0.0
-    complete = (left <= allowed or at_noise) and dropped <= allowed
-    return Spectrum(directions[:rank], values[:rank], max(left, dropped), complete)
+        directions, values = _eigenpairs(root)
+    return Spectrum(directions[:rank], values[:rank])
 
 
 def _data_hessian(target: Target, position: Tensor, base: Factor, guess: Spectrum) -> Product:
@@ -130,10 +122,10 @@ def _next_rows(product: Product, probes: Tensor, root: Tensor) -> Tensor:
     return (vectors[:, kept] * values[kept].rsqrt()).T @ image
 
 
-def _eigenpairs(root: Tensor, trimmed: float) -> tuple[Tensor, Tensor]:
-    """Return the eigenpairs of root^T root, largest first, less the smallest ones up to a norm of ``trimmed``."""
+def _eigenpairs(root: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenpairs of root^T root, largest first, without the negligible ones."""
     values, vectors = torch.linalg.eigh(root @ root.T)
-    kept = (values.square().cumsum(0) > trimmed**2) & (values > ROUNDING**0.5 / 1e3 * values[-1:])
+    kept = (values.square().cumsum(0) > TRIMMED**2) & (values > ORTHOGONAL * values[-1:])
     values, vectors = values[kept].flip(0), vectors[:, kept].flip(1)
     return (vectors * values.rsqrt()).T @ root, values
 

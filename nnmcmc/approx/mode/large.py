@@ -7,7 +7,7 @@ from nnmcmc.approx.hessians.metric import Spectrum, fit_metric
 from nnmcmc.approx.optimisers.lbfgs import lbfgs
 from nnmcmc.problem.target import Target
 from nnmcmc.util.errors import InputError
-from nnmcmc.util.factors import Factor, LowRank, stretch
+from nnmcmc.util.factors import Factor, stretch
 
 # Both are empirical.
 FITS = 5  # The most times that the metric is fitted, each time nearer to the mode.
@@ -38,34 +38,34 @@ def mode_in_metric(
             damping = float(guess.eigenvalues[:1].sum()) * (fit == 0 and not target.is_gaussian)
             gained = 0.0
             while (damping := damping / RELAXATION) > 1:
-                peak, gain = damped_ascent(target, peak, base, guess, damping)
+                peak, gain = _ascent(target, peak, base, guess, damping)
                 gained += gain
-            peak, gain = damped_ascent(target, peak, base, guess)
+            peak, gain = _ascent(target, peak, base, guess)
         if gained + gain < target.dim / 2 or target.is_gaussian:  # A typical draw lies dim / 2 below the mode.
             break
     assert guess is not None
     return peak, guess
 
 
-def damped_ascent(
+def _ascent(
     target: Target, start: Tensor, base: Factor, metric: Spectrum, damping: float = 0.0
 ) -> tuple[Tensor, float]:
-    """Maximise the log density less ``damping`` times half the squared step, in the prior's whitened coordinates.
+    """Maximise log p - damping |u|^2 / 2, where u is the step in the prior's whitened coordinates.
 
     Returns:
         The ``(dim,)`` position, and the gain.
     """
     ratios = ((1 + damping) / (1 + damping + metric.eigenvalues)).sqrt()
-    factor = LowRank(base, metric.directions, ratios)
     unit = (1 + damping) ** -0.5
 
+    def narrowed(rows: Tensor) -> Tensor:
+        return unit * stretch(rows, metric.directions, ratios)
+
     def value_and_grad(step: Tensor) -> tuple[float, Tensor]:
-        offset = factor.colour(unit * step[None])
-        point, gradient = target.value_and_grad(start + offset)
-        white = base.whiten(offset)
-        pulled = base.pull(gradient) - damping * white
-        narrowed = stretch(pulled, metric.directions, ratios)
-        return float(point.log_density - damping * white.square().sum() / 2), unit * narrowed[0]
+        white = narrowed(step[None])
+        point, gradient = target.value_and_grad(start + base.colour(white))
+        value = point.log_density - damping * white.square().sum() / 2
+        return float(value), narrowed(base.pull(gradient) - damping * white)[0]
 
     step, values = lbfgs(value_and_grad, torch.zeros_like(start))
-    return start + factor.colour(unit * step[None])[0], max(values) - values[0] if values else 0.0
+    return start + base.colour(narrowed(step[None]))[0], max(values) - values[0] if values else 0.0

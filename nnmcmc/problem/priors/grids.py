@@ -196,6 +196,8 @@ class LogMaternPrior(TransformedDistribution):
         >>> prior = LogMaternPrior((30, 40), median=2000.0, log_sd=0.1, length=(50, 200), spacing=10)
     """
 
+    base_dist: MaternPrior
+
     def __init__(
         self,
         shape: tuple[int, int],

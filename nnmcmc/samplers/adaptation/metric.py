@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from nnmcmc.approx.gaussian import Gaussian
 from nnmcmc.approx.hessians.metric import Spectrum, fit_metric
 from nnmcmc.approx.mode.large import mode_in_metric
+from nnmcmc.approx.warp import straightened
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.adaptation.step_size import DualAveraging
 from nnmcmc.samplers.adaptation.warmup import Warmup
@@ -16,7 +17,6 @@ from nnmcmc.samplers.initialisation.start import Start, scatter
 from nnmcmc.samplers.mcmc.split import QUARTER_TURN, SplitHamiltonian
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.factors import LowRank
-from nnmcmc.util.randomness import normal
 from nnmcmc.util.serialisation import storable
 
 GAUSS_NEWTON = "gauss-newton"
@@ -25,7 +25,8 @@ WARMUP = 80  # Trajectories, by default,
 BEFORE_AVERAGING = 0.3  # of which this fraction use the metric at the mode.
 AVERAGED = 8  # Draws, at least, whose Hessians are averaged.
 ACCEPTANCE = 0.85  # Stiffness varies from place to place, and a chain sticks where the step is too long.
-FIRST_STEP = 0.3
+FIRST_STEP = 0.5
+DEPTH = 0.7  # A start may lie so far below the mode, for each parameter. Further off the ridge no step is stable.
 
 
 @storable("metric warm-up")
@@ -57,10 +58,8 @@ class MetricWarmup(Adaptation):
         return replace(chains, adaptation=stage)
 
 
-def start_in_metric(
-    target: Target, chains: int, generator: Generator, rank: int | None, search: bool
-) -> tuple[Start, Spectrum]:
-    """Fit the metric at the mode, and start the chains at draws of its Gaussian; or both at the posterior's start."""
+def start_in_metric(target: Target, chains: int, generator: Generator, rank: int | None, search: bool) -> Start:
+    """Fit the metric at the mode, and start the chains near draws of its Gaussian; or both at the posterior's start."""
     centre, base = target.prior.gaussian(generator)
     starts = centre[None] if target.start is None else target.prior.to_free(target.start)
     with target.context.phase("mode search"):
@@ -75,16 +74,17 @@ def start_in_metric(
     gaussian = Gaussian(peak, metric.covariance(base))
     with target.context.phase(WARM_UP):
         if search:
-            peaks = target.evaluate(peak[None]).log_density.expand(chains)
+            target = straightened(target, gaussian, generator)
             centres = peak.expand(chains, -1)
-            point = scatter(target, centres, peaks, lambda: gaussian.factor.colour(normal(generator, *centres.shape)))
+            peaks = target.evaluate(peak[None]).log_density.expand(chains)
+            point = scatter(target, centres, peaks, lambda: gaussian.draw(chains, generator) - peak, DEPTH)
         else:
             point = target.evaluate(starts[torch.arange(chains, device=starts.device) % len(starts)])
-    return Start(target, point, gaussian, gaussian, GAUSS_NEWTON), metric
+    return Start(target, point, gaussian, gaussian, GAUSS_NEWTON)
 
 
 def with_warmup(
-    start: Start, metric: Spectrum, step_size: float | None, steps: int | None, warmup: int | None, rank: int | None
+    start: Start, step_size: float | None, steps: int | None, warmup: int | None, rank: int | None
 ) -> Chains:
     """Put the kernel at its start, and plan its warm-up. A Gaussian posterior's metric needs no averaging."""
     kernel = SplitHamiltonian(step_size=step_size or FIRST_STEP, gaussian=start.guess, steps=steps)
@@ -92,7 +92,7 @@ def with_warmup(
     first = 0 if start.target.is_gaussian else round(BEFORE_AVERAGING * total)
     tuning = None if step_size else DualAveraging(FIRST_STEP, ACCEPTANCE, QUARTER_TURN)
     adaptation = MetricWarmup(Warmup(first, tuning), total - first, rank) if first else Warmup(total, tuning)
-    return replace(Chains.of(start, kernel, adaptation), facts=_facts(metric))
+    return Chains.of(start, kernel, adaptation)
 
 
 def with_averaged_metric(chains: Chains, generator: Generator) -> Chains:
@@ -106,16 +106,10 @@ def with_averaged_metric(chains: Chains, generator: Generator) -> Chains:
     positions = torch.stack(stage.positions)
     rows = min(len(positions), -(-AVERAGED // positions.shape[1]))
     chosen = positions.flip(0)[:: len(positions) // rows][:rows].flatten(0, 1)
-    guess = Spectrum(old.directions, old.deviations**-2 - 1, 0.0, True)
-    metric = fit_metric(chains.density, chosen, old.base, generator, stage.rank, guess)
-    factor = metric.covariance(old.base)
-    mean_gradient = torch.as_tensor(stage.gradient_sum)[None] / len(positions)
+    guess = Spectrum(old.directions, old.deviations**-2 - 1)
+    factor = fit_metric(chains.density, chosen, old.base, generator, stage.rank, guess).covariance(old.base)
+    mean_gradient = (torch.zeros_like(positions[0, :1]) + stage.gradient_sum) / len(positions)
     gaussian = Gaussian(positions.mean((0, 1)) + factor.covariance_times(mean_gradient)[0], factor)
     tuning = stage.warmup.step_size and stage.warmup.step_size.restarted()
     start = replace(chains.start, point=chains.state.point, guess=gaussian, preconditioner=gaussian)
-    averaged = Chains.of(start, chains.kernel.retuned(gaussian=gaussian), Warmup(stage.then, tuning))
-    return replace(averaged, facts=chains.facts | _facts(metric))
-
-
-def _facts(metric: Spectrum) -> dict[str, object]:
-    return {"metric": {"rank": len(metric.eigenvalues), "left_out": metric.left_out, "complete": metric.complete}}
+    return Chains.of(start, chains.kernel.retuned(gaussian=gaussian), Warmup(stage.then, tuning))

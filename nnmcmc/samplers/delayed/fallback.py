@@ -8,6 +8,7 @@ from torch import Generator
 from nnmcmc.samplers.base import Chains, Sampler
 from nnmcmc.samplers.mcmc.hmc import HMC, Hamiltonian
 from nnmcmc.samplers.mcmc.random_walk import AdaptiveMetropolis, RandomWalk
+from nnmcmc.samplers.mcmc.split import SplitHamiltonian
 from nnmcmc.util.errors import InputError
 
 # All are empirical.
@@ -18,7 +19,7 @@ GRADIENT_COST = 3.0  # In solves. A clock would make the draws depend on the mac
 
 def fallback_of(chains: Chains) -> Sampler | None:
     """Return the plain method that the chains have fallen back to, if they have."""
-    return {RandomWalk: AdaptiveMetropolis(), Hamiltonian: HMC()}.get(type(chains.kernel))
+    return {RandomWalk: AdaptiveMetropolis(), Hamiltonian: HMC(), SplitHamiltonian: HMC()}.get(type(chains.kernel))
 
 
 def fall_back(chains: Chains, acceptance: float, generator: Generator) -> Chains | None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Generator, nn
 
@@ -17,18 +17,22 @@ from nnmcmc.samplers.adaptation.mixture import refined
 from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import WARM_UP, Chains, Cost, Kernel, Review, Sampler, search_cost
 from nnmcmc.samplers.delayed.fallback import fall_back, fallback_of
+from nnmcmc.samplers.delayed.guided import GUIDE, Guided, guided
 from nnmcmc.samplers.delayed.kernel import DelayedAcceptance
 from nnmcmc.samplers.delayed.learner import Round
 from nnmcmc.samplers.delayed.learning import Learnt, examine, first_round, learn, learning_cost, posterior_weights
 from nnmcmc.samplers.delayed.safeguards import DefensiveMixture, WithDirectSteps
 from nnmcmc.samplers.initialisation.start import Start, start_at
+from nnmcmc.samplers.mcmc.hmc import HMC, is_gaussian_least_squares
 from nnmcmc.samplers.mcmc.multiple_try import tuned_to
 from nnmcmc.samplers.mcmc.random_walk import RandomWalk
+from nnmcmc.samplers.mcmc.split import SplitHamiltonian
 from nnmcmc.util.errors import require_count
 from nnmcmc.util.randomness import distinct
 
 # These are empirical.
 MINIMUM_POINTS = 10
+MANY = 100  # Parameters, up to which a surrogate can be learnt from solves alone.
 DIRECT_FRACTION = (0.005, 0.5)  # Of steps that ignore the surrogate: with a perfect one, and with a useless one.
 POOR = 0.3  # An acceptance below which a saved surrogate is given up, and a new one must beat the plain methods.
 STAYING = 0.1  # The correlation that the first stage may leave.
@@ -44,6 +48,9 @@ class NNMCMC(Sampler):
     min(1, p(m') s(m) / (p(m) s(m'))). A few steps, more if the surrogate is poor, are direct Metropolis ones instead.
     If it stays poor, the run goes on as ``hmc`` or ``adaptive-metropolis``, and says so.
 
+    A residual of over 100 parameters, with a gradient and a Gaussian prior, is sampled by split HMC instead. Its
+    trajectories follow the coarse model, corrected to first order and by a network, and the fine one tests their ends.
+
     Args:
         training_points: solves added to the training set in each round, of the coarse model if there is one. By
             default 16 for each coefficient of a quadratic on a coarse model, and a growing number on the fine one.
@@ -56,6 +63,7 @@ class NNMCMC(Sampler):
 
     name = "nnmcmc"
     cap = 10_000
+    may_guide: ClassVar[bool] = True
     training_points: int | None = None
     regressor: Any = None
     filter: Any = None
@@ -67,11 +75,25 @@ class NNMCMC(Sampler):
         check_filter(self.filter, self.regressor)
 
     def init(self, target: Target, chains: int, generator: Generator) -> Chains:
+        if self._guides(target, generator):
+            return HMC().init(target, chains, generator)
         if adopted := adopt(self.filter, self.name, target):
             if (started := _with_trained(*adopted, chains, generator)).facts["acceptance"] >= POOR:
                 return started
             discard(self.filter, f"had only {started.facts['acceptance']:.0%} of its proposals accepted", target)
         return self.start_from(find_modes(target, generator), chains, generator)
+
+    def _guides(self, target: Target, generator: Generator) -> bool:
+        """Say whether the run is one of split HMC. Each setting asks for a surrogate that is learnt from solves."""
+        given = any(value is not None for value in (self.training_points, self.regressor, self.filter))
+        if given or not self.may_guide or target.dim <= MANY or not is_gaussian_least_squares(target):
+            return False
+        centre = target.prior.gaussian(generator)[0][None]
+        with target.context.phase("mode search"):
+            return not target.lacks_gradient(centre if target.start is None else target.prior.to_free(target.start[:1]))
+
+    def for_training(self) -> Sampler:
+        return _Learning(training_points=self.training_points, regressor=self.regressor, filter=self.filter)
 
     def start_from(self, found: ModeSearch, chains: int, generator: Generator) -> Chains:
         """Learn a surrogate around the modes, and start the chains on it, or on a plain method if that does better."""
@@ -83,7 +105,10 @@ class NNMCMC(Sampler):
 
     def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
         if method := fallback_of(chains):
-            return method.after_adaptation(chains, generator)
+            following = method.after_adaptation(chains, generator)
+            if following.adaptation is None and isinstance(following.kernel, SplitHamiltonian):
+                return guided(following, POOR, generator)
+            return following
         if not isinstance(chains.adaptation, Round):
             return replace(chains, adaptation=None)
         assert chains.surrogate is not None
@@ -101,13 +126,19 @@ class NNMCMC(Sampler):
     def tuned(self, chains: Chains) -> dict[str, Any]:
         if method := fallback_of(chains):
             return {"fallback": method.name} | method.tuned(chains)
+        if isinstance(chains.kernel, Guided):
+            return {"filter": "coarse and network" if chains.kernel.guide.network else "coarse"} | HMC().tuned(chains)
         first_stage = chains.kernel.inner.inner
         learnt = chains.facts.get("filter") or ("residual" if hasattr(chains.surrogate, "remainder") else "misfit")
         walk = {"walk_steps": 2 * first_stage.walk_steps, "map": bool(getattr(first_stage, "transport", None))}
         return {"filter": learnt, "candidates": first_stage.candidates} | walk | chains.facts.get("learning", {})
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
-        return method.review(chains, counts) if (method := fallback_of(chains)) else Review()
+        method = HMC() if isinstance(chains.kernel, Guided) else fallback_of(chains)
+        review = method.review(chains, counts) if method else Review()
+        if GUIDE in chains.facts:
+            return review._replace(facts=(review.facts or {}) | {"surrogate_error": chains.facts[GUIDE]})
+        return review
 
     def draws_per_sample(self, dim: int) -> float:
         return 1.5  # Empirical.
@@ -115,6 +146,13 @@ class NNMCMC(Sampler):
     def cost(self, dim: int, chains: int, coarse: bool, draws: int) -> Cost:
         training = learning_cost(dim, coarse, self.training_points)
         return search_cost(dim, coarse).plus(training).plus(Cost(solves=chains * draws))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Learning(NNMCMC):
+    """``nnmcmc`` with a surrogate that can be saved, whatever the number of parameters."""
+
+    may_guide = False
 
 
 def surrogate_kernel(start: Start, first_stage: Kernel, density: DefensiveMixture, direct: float) -> DelayedAcceptance:

@@ -68,9 +68,11 @@ def start_around(found: ModeSearch, chains: int, generator: Generator) -> Start:
     return start_at(found, point, modes[0])
 
 
-def scatter(target: Target, centres: Tensor, peaks: Tensor, offsets: Callable[[], Tensor]) -> Point:
+def scatter(
+    target: Target, centres: Tensor, peaks: Tensor, offsets: Callable[[], Tensor], depth: float = DEPTH
+) -> Point:
     """Find a point near each centre, whose log density is in ``peaks``, that is not far less likely than it."""
-    lowest = peaks - DEPTH * (target.dim + DEPTH)
+    lowest = peaks - depth * (target.dim + DEPTH)
     todo = torch.ones(len(centres), dtype=torch.bool, device=centres.device)
     point = None
     with target.context.phase("warm-up"):

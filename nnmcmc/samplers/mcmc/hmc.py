@@ -7,6 +7,8 @@ from typing import Any
 from torch import Generator, Tensor
 
 from nnmcmc.approx.hessians.products import has_gauss_newton
+from nnmcmc.approx.laplace import ENOUGH
+from nnmcmc.problem.priors.warped import WarpedPrior
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.adaptation.metric import (
     GAUSS_NEWTON,
@@ -21,7 +23,7 @@ from nnmcmc.samplers.initialisation.start import Start
 from nnmcmc.samplers.mcmc.hamiltonian import FAILED_ACCEPTANCE, LENGTH_JITTER, MEAN_STEPS, STEP_JITTER, HMCInfo, jitter
 from nnmcmc.samplers.mcmc.leapfrog import DIVERGENCE, HALVINGS, Leapfrog, Phase
 from nnmcmc.samplers.mcmc.metropolis_hastings import MetropolisHastings
-from nnmcmc.samplers.mcmc.split import TURNS, SplitHamiltonian
+from nnmcmc.samplers.mcmc.split import MOST_STEPS, SplitHamiltonian
 from nnmcmc.samplers.preconditioned import GradientState, Preconditioned, largest_curvature
 from nnmcmc.util.errors import require_count
 from nnmcmc.util.factors import typical_eigenvalue
@@ -145,8 +147,8 @@ class HMC(LeapfrogSampler):
             return super().init(target, chains, generator)
         if self.search:
             warn_of_one_start(target, "In the Gauss-Newton metric")
-        start, metric = start_in_metric(target, chains, generator, self.rank, self.search)
-        started = with_warmup(start, metric, self.step_size, self.leapfrog_steps, self.warmup, self.rank)
+        start = start_in_metric(target, chains, generator, self.rank, self.search)
+        started = with_warmup(start, self.step_size, self.leapfrog_steps, self.warmup, self.rank)
         self.check_gradient(started, generator)
         return started
 
@@ -164,8 +166,12 @@ class HMC(LeapfrogSampler):
         return Hamiltonian(step_size=1.0, factor=factor, length=quarter_period, leapfrog_steps=self.leapfrog_steps)
 
     def tuned(self, chains: Chains) -> dict[str, Any]:
-        rank = {"rank": chains.facts["metric"]["rank"]} if "metric" in chains.facts else {}
-        return super().tuned(chains) | {"leapfrog_steps": chains.kernel.mean_steps} | rank
+        tuned = super().tuned(chains) | {"leapfrog_steps": chains.kernel.mean_steps}
+        if not isinstance(chains.kernel, SplitHamiltonian):
+            return tuned
+        prior = chains.density.prior
+        power = prior.warp.power if isinstance(prior, WarpedPrior) else 0.0
+        return tuned | {"rank": len(_widths(chains)), "power": power}
 
     def review(self, chains: Chains, counts: dict[str, int]) -> Review:
         review = super().review(chains, counts)
@@ -174,14 +180,16 @@ class HMC(LeapfrogSampler):
                 doubt_in_tails=f"{unstable:.0%} of hmc's trajectories were unstable, and their length suits only the "
                 "bulk, so the chains may have missed much of that tail. Use nuts, whose trajectories lengthen there."
             )
-        if not (metric := chains.facts.get("metric", {})).get("complete", True):
-            short = f"A rank of {metric['rank']:,} is too low for the metric, which slows the chains. Leave rank out."
-            return review._replace(warnings=(short,))
-        if self.leapfrog_steps or chains.kernel.mean_steps * (len(TURNS) if metric else 1) < MEAN_STEPS[1] - 1e-9:
+        if split := isinstance(chains.kernel, SplitHamiltonian):
+            widths = _widths(chains)
+            if len(widths) == self.rank and widths[-1] ** -2 > 1 + ENOUGH:
+                short = f"A rank of {self.rank:,} is too low for the metric, which slows the chains. Leave rank out."
+                return review._replace(warnings=(short,))
+        if self.leapfrog_steps or chains.kernel.mean_steps < (MOST_STEPS if split else MEAN_STEPS[1]):
             return review
         slow = (
-            f"hmc's steps are so short that it takes {MEAN_STEPS[1]} a draw. The preconditioner does not fit the "
-            f"posterior: {'' if metric else 'raise its rank or, '}in place of a bounded prior, try a Gaussian one."
+            f"hmc's steps are so short that it takes {MEAN_STEPS[1]} gradients a draw. The preconditioner does not fit "
+            f"the posterior: {'' if split else 'raise its rank or, '}in place of a bounded prior, try a Gaussian one."
         )
         return review._replace(warnings=(slow,))
 
@@ -195,3 +203,8 @@ class HMC(LeapfrogSampler):
 def is_gaussian_least_squares(target: Target) -> bool:
     """Say whether a posterior is a residual's under a Gaussian prior, and too large for the search from many starts."""
     return target.dim > most_searched(target) and has_gauss_newton(target) and bool(target.prior.free_gaussian())
+
+
+def _widths(chains: Chains) -> Tensor:
+    """Return the standard deviations of split HMC's Gaussian along its directions, as fractions of the prior's."""
+    return chains.kernel.gaussian.factor.deviations

@@ -31,6 +31,7 @@ from nnmcmc.util.serialisation import storable
 # the three-stage scheme of Blanes, Casas and Sanz-Serna (2014), which was made to keep HMC's error in energy small.
 KICKS = (0.11888010966548, 0.38111989033452, 0.38111989033452, 0.11888010966548)
 TURNS = (0.29619504261126, 0.40760991477748, 0.29619504261126)
+MOST_STEPS = MEAN_STEPS[1] / len(TURNS)
 QUARTER_TURN = math.pi / 2  # It takes a draw of the Gaussian to an independent one.
 
 
@@ -55,7 +56,7 @@ class SplitHamiltonian(MetropolisHastings):
 
     @property
     def mean_steps(self) -> float:
-        return self.steps or min(max(self.length / self.step_size, 1), MEAN_STEPS[1] / len(TURNS))
+        return self.steps or min(max(self.length / self.step_size, 1), MOST_STEPS)
 
     def init(self, point: Point, density: Target) -> SplitState:
         return self.ended(self.at(point.position, density), density)
@@ -107,13 +108,17 @@ class SplitHamiltonian(MetropolisHastings):
             velocity = cosine * velocity - sine * offset
             if stage == len(TURNS) - 1:
                 velocity = velocity + KICKS[-1] * size * state.acceleration
-            potential = -state.point.log_density
-            wall = wall | (~diverging & ~potential.isfinite())
-            diverging = diverging | (~wall & (potential > energy + DIVERGENCE))
+            blown_up, blocked = self.failures(state, energy)
+            diverging, wall = diverging | (blown_up & ~wall), wall | (blocked & ~diverging)
             if (failed := wall | diverging).all():
                 break
             velocity = velocity.masked_fill(failed[:, None], math.nan)
         return state, velocity, diverging, wall
+
+    def failures(self, state: SplitState, energy: Tensor) -> tuple[Tensor, Tensor]:
+        """Say which chains have diverged at a state, given the energy that they set out with, and which met a wall."""
+        wall = ~state.point.log_density.isfinite()
+        return ~wall & (-state.point.log_density > energy + DIVERGENCE), wall
 
     def tuning_rate(self, info: HMCInfo) -> Tensor:
         return info.acceptance_rate.where(~info.reached_wall, FAILED_ACCEPTANCE)

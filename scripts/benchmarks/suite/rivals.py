@@ -74,17 +74,25 @@ class Model:
 
 @torch.no_grad()
 def run(
-    posterior: Posterior, rival: str, setting: str, seed: int, limit: float, python: Path, best: tuple[float, float]
+    posterior: Posterior,
+    rival: str,
+    setting: str,
+    seed: int,
+    limit: float,
+    python: Path,
+    best: tuple[float, float],
+    model: Model | None = None,
 ) -> Outcome:
     """Sample until the rival's ESS is ``ESS``. The seconds are those of both processes.
 
     Args:
         best: the fewest solves and the fewest seconds of any rival so far. A run that has passed both is given up.
+        model: what answers the rival, if not the usual one.
     """
     if rival not in _children:
         command = [python, HERE / "workers" / "suite_rivals.py", rival]
         _children[rival] = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    child, model = _children[rival], Model(posterior)
+    child, model = _children[rival], model or Model(posterior)
     start = None if posterior.start is None else posterior.space.to_free(posterior.start)[0].numpy()
     answer: Any = limit, {"dim": posterior.dim, "seed": seed, "ess": ESS, "start": start} | SETTINGS[rival][setting]
     began, seconds, reason = time.process_time(), 0.0, ""

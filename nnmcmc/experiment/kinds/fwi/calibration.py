@@ -14,10 +14,9 @@ from torch import Generator, Tensor
 
 from nnmcmc.approx.evidence import Scales, infer_scales
 from nnmcmc.approx.gaussian import Gaussian
-from nnmcmc.approx.mode.large import mode_in_metric
 from nnmcmc.experiment.kinds.fwi.prior import inferred
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
-from nnmcmc.experiment.parts.data import Observed
+from nnmcmc.experiment.parts.data import Observed, rms
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.target import Target
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
@@ -58,19 +57,17 @@ def calibrate(
     """Find the mode from ``(dim,)`` velocities, and what else is to be learnt there."""
     errors: list[ModellingError] = []
 
-    def allow_for_error(target: Target, laplace: Gaussian) -> Target:
+    def allow_for_error(target: Target, laplace: Gaussian) -> tuple[Target, float]:
+        before = errors[-1].mean if errors else 0.0
         errors.append(_modelling_error(experiment, target, laplace, generator))
-        return replace(target, models=(target.fine.variant(errors[-1].likelihood(experiment, data)),))
+        likelihood = errors[-1].likelihood(experiment, data)
+        change = rms((errors[-1].mean - before) * likelihood.scale)
+        return replace(target, models=(target.fine.variant(likelihood),)), change
 
-    position, scales = target.prior.to_free(start[None])[0], None
-    if any(free := inferred(experiment.settings.prior)):
-        scales, mode = infer_scales(target, position, generator, free, experiment.finer and allow_for_error)
-    else:
-        base = target.prior.gaussian(generator)[1]
-        mode, metric = mode_in_metric(target, position, base, generator)
-        if experiment.finer:
-            allow_for_error(target, Gaussian(mode, metric.covariance(base)))
-    return Calibration(target.prior.to_parameters(mode[None])[0], scales, errors[-1] if errors else None)
+    free, revise = inferred(experiment.settings.prior), allow_for_error if experiment.finer else None
+    scales, mode = infer_scales(target, target.prior.to_free(start[None])[0], generator, free, revise)
+    velocities = target.prior.to_parameters(mode[None])[0]
+    return Calibration(velocities, scales if any(free) else None, errors[-1] if errors else None)
 
 
 def _modelling_error(experiment: Experiment, target: Target, laplace: Gaussian, generator: Generator) -> ModellingError:
@@ -80,7 +77,7 @@ def _modelling_error(experiment: Experiment, target: Target, laplace: Gaussian, 
     with target.context.phase("modelling error"):
         for model in target.prior.to_parameters(laplace.draw(DRAWS, generator)).split(1):
             began = time.perf_counter()
-            difference = finer.forward(finer.parameters(own.to_grid(model))) - own(model)
+            difference = finer(model) - own(model)
             target.context.count("fine", 2, time.perf_counter() - began)
             differences += [difference[0]] * bool(difference.isfinite().all())
     if len(differences) < DRAWS / 2:

@@ -1,6 +1,7 @@
 """What ``nnmcmc check`` says of a full-waveform experiment, and whether it fits in memory."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -8,12 +9,18 @@ from nnmcmc.approx.hessians.spectrum import RANKS, peak_bytes
 from nnmcmc.approx.optimisers.lbfgs import ITERATIONS
 from nnmcmc.approx.optimisers.map_search import checked_bands
 from nnmcmc.experiment import forecast
+from nnmcmc.experiment.kinds.fwi.calibration import needs_calibration
 from nnmcmc.experiment.kinds.fwi.forward import Forward
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.samplers.adaptation.metric import AVERAGED
+from nnmcmc.samplers.auto import Auto
 from nnmcmc.samplers.base import Cost
-from nnmcmc.samplers.initialisation.preconditioning import DENSE, LAPLACE, RANK
+from nnmcmc.samplers.delayed.nnmcmc import NNMCMC
+from nnmcmc.samplers.initialisation.preconditioning import DENSE, FEW, LAPLACE, RANK
+from nnmcmc.samplers.mcmc.hmc import HMC
+from nnmcmc.samplers.mcmc.split import TURNS
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.particles.stein import HESSIAN
 from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
@@ -22,12 +29,44 @@ from nnmcmc.seismic.survey import BANDWIDTH
 from nnmcmc.util.memory import BUDGET, require
 
 EVALUATIONS = 1.1  # In an iteration of L-BFGS.
+# These are empirical, from the built-in experiments.
+DIRECTIONS = 30  # That the data inform, in a square of the shortest wavelength.
+CALIBRATION = 3  # Mode searches and Hessians, for a prior's scales or the modelling error.
+SPLIT_DRAWS = 6  # Of split HMC, for an effective sample of the slowest cells.
+CELLS_A_STEP = 2000  # A trajectory takes a step for every so many.
+
+
+class _Split(HMC):
+    """Split HMC's work on a grid of velocities, for the forecast alone."""
+
+    def draws_per_sample(self, dim: int) -> float:
+        return SPLIT_DRAWS
+
+    def evaluations_per_step(self, dim: int) -> float:
+        return len(TURNS) * (self.leapfrog_steps or max(1, dim / CELLS_A_STEP))
+
+
+def _splits(experiment: Experiment) -> bool:
+    """Say whether the run will be one of split HMC."""
+    sampler = HMC() if isinstance(experiment.sampler, NNMCMC | Auto) else experiment.sampler
+    dim = experiment.forward.dim
+    return isinstance(sampler, HMC) and sampler.splits(dim, dim > FEW and experiment.settings.prior.kind != "uniform")
+
+
+def _resolved(experiment: Experiment) -> int:
+    """Estimate how many directions the data inform, from the section's area in squares of the shortest wavelength."""
+    survey, grid = experiment.survey, experiment.grid
+    highest = max(survey.frequencies) if survey.frequencies else BANDWIDTH * (survey.frequency or 0)
+    area = float(((highest * grid.spacing / grid.free(grid.start)) ** 2).sum())
+    return min(experiment.forward.dim, math.ceil(DIRECTIONS * area))
 
 
 def _rank(experiment: Experiment) -> int:
     """Return the rank of the preconditioner that the run fits; 0 if it fits none."""
     table = experiment.settings.sampler
     dim = experiment.forward.dim
+    if _splits(experiment):
+        return min(table.rank or dim, _resolved(experiment))
     if table.kernel:
         return min(dim, table.rank or (RANK if dim > DENSE else dim)) * (table.kernel == HESSIAN)
     if table.preconditioner in ("none", "prior"):
@@ -70,7 +109,6 @@ def describe(experiment: Experiment) -> dict[str, str]:
     settings = experiment.settings
     grid = experiment.grid
     forward = experiment.forward
-    prior = settings.prior
     if isinstance(forward, HelmholtzGrid):
         lowest, highest = float(forward.frequencies.min()), float(forward.frequencies.max())
         record = f"{len(forward.frequencies)} frequencies from {lowest:g} to {highest:g} Hz"
@@ -82,15 +120,16 @@ def describe(experiment: Experiment) -> dict[str, str]:
         stability = f"the time step is made for up to {plan.max_velocity:g} m/s"
     slowest = grid.start.min()
     nz, nx = grid.shape
-    bounds = f"{grid.low.min():g} to {grid.high.max():g} m/s"
+    others = {"data's grid": settings.data.spacing, "coarse grid": settings.coarse.spacing}
     return {
         "model": experiment.source.name,
         "grid": f"{nz} x {nx} nodes at {grid.spacing:g} m; {forward.dim:,} are unknown",
+        **{name: f"{spacing:g} m" for name, spacing in others.items() if spacing},
         "survey": "{} sources, {} receivers, ".format(*forward.data_shape) + record,
         "noise": f"{100 * settings.data.noise:g}% of the data's {settings.data.noise_of.replace('rms', 'RMS')}",
         "solver": f"{settings.solver.kind}; {stability}",
         "resolution": f"{slowest / highest / grid.spacing:.1f} points a wavelength at {highest:g} Hz",
-        "prior": f"uniform, {bounds}" if prior.kind == "uniform" else f"gaussian, {prior.sd:g} m/s about the start",
+        "prior": _prior_in_words(experiment),
         **{
             f"stage {number}": f"{stage.frequency:g} Hz at {stage.grid.spacing:g} m; {stage.forward.dim:,} unknown"
             for number, stage in enumerate(experiment.stages, 1)
@@ -99,6 +138,16 @@ def describe(experiment: Experiment) -> dict[str, str]:
         "estimated time": _run_time(experiment),
         "estimated memory": f"{memory(experiment) / 1e9:.1f} GB",
     }
+
+
+def _prior_in_words(experiment: Experiment) -> str:
+    table, grid = experiment.settings.prior, experiment.grid
+    if table.kind == "uniform":
+        return f"uniform, {grid.low.min():g} to {grid.high.max():g} m/s"
+    if table.kind == "gaussian":
+        return f"gaussian, {table.sd:g} m/s about the start"
+    scales = ", ".join(f"{key} {getattr(table, key) or 'inferred'}" for key in ("log_sd", "length", "smoothness"))
+    return f"matern, of log velocity about the start: {scales}"
 
 
 def _run_time(experiment: Experiment) -> str:
@@ -114,10 +163,11 @@ def _run_time(experiment: Experiment) -> str:
         step = _solve_seconds(forward, experiment.grid, batch, sampler.needs_gradient)
     bands = 1.0 + len(settings.map.bands)
     fitting = min(2 * rank, forward.dim) * gradient
+    hessians = CALIBRATION * needs_calibration(experiment) + (1 + AVERAGED) * _splits(experiment)
     if isinstance(forward, HelmholtzGrid):
         counts = [forward.band(*band)[0].data_shape[2] for band in checked_bands(settings.map.bands)]
         bands = 1 + sum(counts) / len(forward.frequencies)
-        if table.preconditioner == LAPLACE:
+        if table.preconditioner == LAPLACE or _splits(experiment):
             fitting = 4 * gradient + _algebra_seconds(experiment, rank)
     staged = sum(
         stage.sampler.cost(stage.forward.dim, table.chains, False, 0).gradients
@@ -128,8 +178,11 @@ def _run_time(experiment: Experiment) -> str:
         "MAP": EVALUATIONS * settings.map.iterations * bands * gradient,
         "stages": staged,
         "mode search": bool(table.search) * ITERATIONS * 1.5 * gradient,
-        "Hessian": fitting,
+        "Hessian": fitting * (max(hessians / 2, 1) if _splits(experiment) else 1),
     }
+    before["mode search"] += CALIBRATION * needs_calibration(experiment) * ITERATIONS * gradient
+    if _splits(experiment):  # How many gradients a draw takes depends on the size of the grid.
+        experiment = replace(experiment, sampler=_Split(leapfrog_steps=table.leapfrog_steps))
     return forecast.run_time(experiment, forward.dim, Cost(solves=step, gradients=step), before)
 
 

@@ -68,7 +68,7 @@ def moments(maps: Dataset) -> Figure:
 def resolution(maps: Dataset) -> Figure:
     ratio = _rock(maps, maps["sd"] / maps["prior_sd"].where(maps["prior_sd"] > 0))
     shown = {"standard deviation / the prior's": (ratio, {"cmap": "viridis", "vmin": 0, "vmax": 1})}
-    if (size := np.minimum(maps["ess"], maps["ess_tail"])).notnull().any():
+    if (size := maps["ess"].clip(max=maps["ess_tail"])).notnull().any():
         shown["lesser of bulk and tail ESS"] = size, {"cmap": "cividis", "vmin": 0, "vmax": float(size.max())}
     return _draw_all(maps, shown)[0]
 
@@ -78,7 +78,7 @@ def correlations(maps: Dataset, setup: Dataset, rows: list[dict[str, Any]]) -> F
     shown = {row["name"]: (maps["correlation"].isel(point=i), style) for i, row in enumerate(rows[:MOST_POINTS])}
     figure, panels = _draw_all(maps, shown)
     for axes, x, depth in zip(panels.flat[: len(shown)], *_chosen_points(maps, setup), strict=False):
-        axes.plot(x, depth, "ko", markersize=7, markerfacecolor="none", markeredgewidth=0.7)
+        axes.plot(x, depth, "ko", markersize=16, markerfacecolor="none", markeredgewidth=0.7)
     return figure
 
 

@@ -1,19 +1,16 @@
 """A full-waveform experiment's forward model: a solver, for one parameterisation and one survey."""
 
-from dataclasses import dataclass
 from typing import Any
 from warnings import catch_warnings, simplefilter
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from nnmcmc.experiment.kinds.fwi.parameterisation import Mesh, Parameterisation
+from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.settings import Solver
 from nnmcmc.experiment.kinds.fwi.survey import Survey
 from nnmcmc.seismic.acoustic_grid import AcousticGrid
-from nnmcmc.seismic.helmholtz_grid import BORDER, HelmholtzGrid
-from nnmcmc.util.errors import InputError
+from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 
 Forward = AcousticGrid | HelmholtzGrid
 
@@ -36,27 +33,3 @@ def build_forward(
             forward = AcousticGrid(velocity, grid.spacing, solver=solver.kind, order=solver.order, **options)
     warnings += [str(warning.message) for warning in caught if warning.category is UserWarning]
     return forward
-
-
-@dataclass(frozen=True)
-class Finer:
-    """The same survey on a finer ``mesh`` than ``grid``, the inversion's."""
-
-    grid: Parameterisation
-    mesh: Mesh
-    forward: Forward
-
-    def parameters(self, grids: Tensor) -> Tensor:
-        """Interpolate the inversion's ``(n, nz, nx)`` velocities to this model's ``(n, dim)`` parameters."""
-        moved = self.grid.moved(grids.cpu().numpy(), self.mesh)
-        return grids.new_tensor(moved[:, self.mesh.water :].reshape(len(moved), -1))
-
-
-def build_finer(solver: Solver, grid: Parameterisation, mesh: Mesh, survey: Survey, own: Forward) -> Finer:
-    """Make the model of a finer mesh, whose data must be those of the inversion's ``own`` model."""
-    if solver.kind == "helmholtz" and not solver.border:  # Its default is in cells.
-        solver = solver.model_copy(update={"border": BORDER * grid.spacing})
-    forward = build_forward(solver, grid.on_spacing(mesh), survey, own._velocity.device, [])
-    if forward.data_shape != own.data_shape:
-        raise InputError("With data.spacing, both grids must record at the same times. Set survey.sample_interval.")
-    return Finer(grid, mesh, forward)

@@ -106,13 +106,10 @@ class Parameterisation(Mesh):
 
     def on_spacing(self, mesh: Mesh) -> "Parameterisation":
         """Return the same section, start and bounds on another mesh."""
-        start = with_water(self.moved(self.start, mesh), mesh, self.sea)
+        start = VelocityModel(self.start, np.full(2, self.spacing)).resampled(mesh.shape, mesh.spacing)
+        start = with_water(start, mesh, self.sea)
         low, high = (np.interp(mesh.nodes(0), self.nodes(0), side[:, 0])[:, None] for side in (self.low, self.high))
         return Parameterisation(**vars(mesh), sea=self.sea, start=start, low=low, high=high)
-
-    def moved(self, grids: np.ndarray, mesh: Mesh) -> np.ndarray:
-        """Resample ``(..., nz, nx)`` velocities onto another mesh of the section, by their slowness."""
-        return 1 / on_nodes(1 / grids, np.full(2, self.spacing), mesh.shape, mesh.spacing)
 
     def regridded(self, grids: np.ndarray, spacing: float) -> np.ndarray:
         """Turn ``(n, nz, nx)`` velocities on nodes of any spacing into ``(n, dim)`` parameters within the bounds."""

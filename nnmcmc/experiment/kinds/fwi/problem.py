@@ -78,7 +78,8 @@ def posterior_of(
 ) -> Posterior:
     prior = build_prior(experiment.settings.prior, grid, experiment.device, scales)
     names = cell_names(grid.nodes(0)[grid.water :], grid.nodes(1))
-    return Posterior(prior, likelihood, names=names, start=starts)
+    coarse = experiment.coarse and GaussianLikelihood(experiment.coarse, likelihood.data, likelihood.sigma)
+    return Posterior(prior, likelihood, coarse, names=names, start=starts)
 
 
 def _first_fits(experiment: Experiment, data: Observed, starts: Tensor | None, context: RunContext) -> Fits:

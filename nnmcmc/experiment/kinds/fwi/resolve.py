@@ -8,13 +8,15 @@ import numpy as np
 from nnmcmc.approx.optimisers.map_search import checked_bands
 from nnmcmc.experiment import base
 from nnmcmc.experiment.earlier_run import Earlier
-from nnmcmc.experiment.kinds.fwi.forward import Finer, Forward, build_finer, build_forward
+from nnmcmc.experiment.kinds.fwi.forward import Forward, build_forward
+from nnmcmc.experiment.kinds.fwi.levels import COARSER, Level, build_level
 from nnmcmc.experiment.kinds.fwi.parameterisation import Mesh, Parameterisation
 from nnmcmc.experiment.kinds.fwi.settings import Settings
 from nnmcmc.experiment.kinds.fwi.stages import Stage, build_stages
 from nnmcmc.experiment.kinds.fwi.survey import Survey, build_survey
-from nnmcmc.experiment.kinds.fwi.synthetic import Simulation, finer_mesh, from_true_model
+from nnmcmc.experiment.kinds.fwi.synthetic import Simulation, from_true_model
 from nnmcmc.problem.priors.grids import ROCK
+from nnmcmc.samplers.delayed.nnmcmc import NNMCMC
 from nnmcmc.samplers.minibatch import Minibatched
 from nnmcmc.samplers.particles.svgd import SVGD
 from nnmcmc.util.errors import InputError
@@ -32,7 +34,7 @@ SIZES = (
 class Experiment(base.Experiment):
     """A parameterisation, a survey, a forward model for the two, and the source of the observed data.
 
-    ``finer`` is the model that makes the data, if that is not ``forward``.
+    ``finer`` is the model that makes the data, if that is not ``forward``, and ``coarse`` the cheap one.
     ``earlier_draws`` are those of ``start.run``, as ``(n, dim)`` parameters of this grid.
     """
 
@@ -43,7 +45,8 @@ class Experiment(base.Experiment):
     source: Simulation
     stages: list[Stage]
     earlier_draws: np.ndarray | None
-    finer: Finer | None
+    finer: Level | None
+    coarse: Level | None
 
     @property
     def points(self) -> list[int]:
@@ -61,8 +64,6 @@ def complete(common: base.Experiment) -> Experiment:
     survey = build_survey(settings, grid, common.warnings)
     try:
         forward = build_forward(settings.solver, grid, survey, common.device, common.warnings)
-        mesh = finer_mesh(settings, grid)
-        finer = mesh and build_finer(settings.solver, grid, mesh, survey, forward)
     except InputError as error:
         if "survey." not in str(error):  # The solvers know no keys.
             error.add_note(SIZES)
@@ -82,6 +83,9 @@ def complete(common: base.Experiment) -> Experiment:
         settings.prior.smoothness = settings.prior.smoothness or ROCK
         if not settings.map.model_fields_set:  # The search for the prior's scales finds the mode.
             settings.map.iterations = 0
+        if isinstance(sampler, NNMCMC):
+            settings.coarse.spacing = settings.coarse.spacing or COARSER * grid.spacing
+    finer, coarse = (build_level(settings, key, grid, survey, forward) for key in ("data", "coarse"))
     draws = _on_grid(common.earlier, grid) if common.earlier else None
     stages = build_stages(common, settings, grid, survey)
     _complete_report(settings, grid)
@@ -89,8 +93,17 @@ def complete(common: base.Experiment) -> Experiment:
     if table.thin is None and (steps := table.draws or table.max_draws):
         table.thin = min(math.ceil(4 * steps * table.chains * forward.dim / STORED), math.ceil(steps / KEPT))
     shared = vars(replace(common, earlier=None))  # Its draws are those of another grid.
-    parts = {"grid": grid, "survey": survey, "forward": forward, "source": source, "stages": stages}
-    return Experiment(**shared, **parts, earlier_draws=draws, finer=finer)
+    return Experiment(
+        **shared,
+        grid=grid,
+        survey=survey,
+        forward=forward,
+        source=source,
+        stages=stages,
+        earlier_draws=draws,
+        finer=finer,
+        coarse=coarse,
+    )
 
 
 def _on_grid(earlier: Earlier, grid: Parameterisation) -> np.ndarray:

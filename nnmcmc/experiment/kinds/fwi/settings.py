@@ -72,6 +72,10 @@ class Solver(SettingsTable):
     free_surface: Switch = False
 
 
+class Coarse(SettingsTable):
+    spacing: MaybePositive = None
+
+
 class Data(SettingsTable):
     noise: float = Field(default=0.05, ge=1e-4, le=100, description="a fraction of the data's size, from 1e-4 to 100")
     noise_of: Literal["rms", "peak"] = Field(default="rms", description="rms or peak")
@@ -138,6 +142,7 @@ class Settings(settings.Settings):
     start: Start = Field(default_factory=Start)
     survey: Survey = Field(default_factory=Survey)
     solver: Solver = Field(default_factory=Solver)
+    coarse: Coarse = Field(default_factory=Coarse)
     data: Data = Field(default_factory=Data)
     likelihood: Likelihood = Field(default_factory=Likelihood)
     prior: Prior = Field(default_factory=Prior)

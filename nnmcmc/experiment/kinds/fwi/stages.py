@@ -38,8 +38,8 @@ def build_stages(common: base.Experiment, settings: Settings, grid: Parameterisa
             f"Stages move particles, and {sampler.name} has none. Use svgd or stochastic-svgd; or set "
             "stages.frequency = [], and use map.bands or start.run."
         )
-    if settings.prior.kind == "matern" or settings.data.spacing:
-        raise InputError('Stages cannot be used with data.spacing, or with prior.kind = "matern". Use map.bands.')
+    if settings.prior.kind == "matern" or settings.data.spacing or settings.coarse.spacing:
+        raise InputError("Stages cannot be used with a matern prior, data.spacing or coarse.spacing. Use map.bands.")
     for key, values in given.items():
         if len(values) != len(frequencies):
             raise InputError(f"stages.{key} has {len(values)} values, and stages.frequency {len(frequencies)}.")

@@ -8,6 +8,7 @@ import torch
 
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.kinds.fwi.forward import Forward
+from nnmcmc.experiment.kinds.fwi.levels import mesh_of
 from nnmcmc.experiment.kinds.fwi.parameterisation import (
     Mesh,
     Parameterisation,
@@ -23,8 +24,6 @@ from nnmcmc.experiment.parts.grids import read_grid
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 from nnmcmc.run.context import RunContext
 from nnmcmc.util.errors import InputError
-
-FINER = 1.25  # The least ratio of the solver's spacing to that of the data.
 
 
 @dataclass(frozen=True)
@@ -74,25 +73,9 @@ def from_true_model(
             f"The time step is made for prior.high, {grid.max_velocity:g} m/s, and the true model is faster. Raise it."
         )
     finer_truth = None
-    if finer := finer_mesh(settings, mesh):
+    if finer := mesh_of(settings, mesh, "data"):
         finer_truth = finer.free(model.resampled(finer.shape, finer.spacing))
     return grid, Simulation(name, mesh.free(truth), settings.data, device, finer_truth)
-
-
-def finer_mesh(settings: Settings, mesh: Mesh) -> Mesh | None:
-    """Return the mesh of ``data.spacing``, which reaches as far as the solver's; None if the data use that one."""
-    spacing = settings.data.spacing
-    if spacing is None or spacing == mesh.spacing:
-        return None
-    if spacing > mesh.spacing / FINER:
-        raise InputError(
-            f"data.spacing = {spacing:g} m must be at most {mesh.spacing / FINER:g} m, to be clearly finer than "
-            f"solver.spacing = {mesh.spacing:g} m. Leave it out to make the data on the solver's grid."
-        )
-    try:
-        return build_mesh(settings, mesh.spacing * (np.array(mesh.shape) - 1.0), spacing)
-    except InputError as error:
-        raise InputError(str(error).replace("solver.spacing", "data.spacing")) from None
 
 
 def _read(settings: Settings, warnings: list[str]) -> tuple[str, VelocityModel]:

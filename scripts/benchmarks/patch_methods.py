@@ -1,0 +1,163 @@
+"""Other methods on the posterior of ``marmousi-patch``, beside default ``hmc``: rivals, and the papers' methods."""
+
+import math
+import time
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import nnmcmc
+from benchmarks.harness import Benchmark, rate
+from benchmarks.posteriors_2d import PATCH
+from benchmarks.suite import rivals
+from nnmcmc.experiment.kinds import problem_of
+from nnmcmc.experiment.loading import load
+from nnmcmc.experiment.resolve import resolve
+from nnmcmc.plotting import tables
+from nnmcmc.run.context import RunContext
+
+PATIENCE = 12  # How many times the seconds of hmc a setting of nutpie is given.
+COARSE_SPACINGS = (100, 75)
+PROPOSALS = 300
+
+
+@cache
+def _posterior(*settings: str) -> nnmcmc.Posterior:
+    """The experiment's posterior, with its prior already fitted and its mode as the start."""
+    return problem_of(resolve(load(PATCH, list(settings))), RunContext()).posterior
+
+
+def _run(posterior: nnmcmc.Posterior, method: Any, seed: int = 0, **options: Any) -> nnmcmc.Result:
+    result = nnmcmc.sample(posterior, method, seed=seed, progress=False, **options)
+    print(f"{tables.verdict(result.summary)}\n    {tables.spending(result.summary)}", flush=True)
+    return result
+
+
+@cache
+def _exact() -> nnmcmc.Result:
+    return _run(_posterior(), "hmc")
+
+
+def patch_nutpie(benchmark: Benchmark) -> None:
+    """nutpie gets the prior's whitened coordinates, and the mode to start from. Seconds are the processor's."""
+    posterior = _posterior()
+    began = time.process_time()
+    ours = _exact().summary | {"seconds": time.process_time() - began}
+    centre, factor = posterior.space.free_gaussian()
+    whitened = nnmcmc.Posterior(
+        torch.distributions.Normal(torch.zeros_like(centre), 1.0),
+        lambda white: posterior.likelihood((centre + factor.colour(white)).exp()),
+        start=factor.whiten(posterior.start.log() - centre),
+    )
+    python = benchmark.python_with("nutpie", *rivals.REQUIREMENTS["nutpie"])
+    best = 0.0
+    for setting in ("low-rank", "low-rank-cautious"):
+        model = _Cells(whitened, lambda white: centre + factor.colour(white))
+        limit = PATIENCE * ours["seconds"]
+        outcome = rivals.run(whitened, "nutpie", setting, 0, limit, python, (math.inf, math.inf), model)
+        print(f"nutpie, {setting}: ESS {model.ess:.0f} of {model.draws} draws, {outcome.seconds:.0f} s, ", end="")
+        print(f"{outcome.solves // 2:,} gradients. {' '.join(outcome.notes)}", flush=True)
+        # It is first measured at 400 draws. Before that, it is credited with an ESS of 400.
+        best = max(best, (model.ess if model.draws else rivals.ESS) / outcome.seconds)
+    ratio = rate([ours], "seconds") / best
+    benchmark.target("hmc gives 10 x the ESS a second of nutpie's low-rank NUTS", f"{ratio:.1f}", ratio >= 10)
+
+
+class _Cells(rivals.Model):
+    """Measures a rival's ESS in the cells, and not in its own coordinates, and keeps the latest."""
+
+    ess, draws = 0.0, 0
+
+    def __init__(self, posterior: nnmcmc.Posterior, to_cells: Any) -> None:
+        super().__init__(posterior)
+        self._to_cells = to_cells
+
+    def chain(self, positions: np.ndarray) -> np.ndarray:
+        return self._to_cells(torch.from_numpy(positions)).numpy()[None]
+
+    def minimum_ess(self, positions: np.ndarray) -> float:
+        self.ess, self.draws = super().minimum_ess(positions), len(positions)
+        return self.ess
+
+
+def patch_coarse(benchmark: Benchmark) -> None:
+    """``nnmcmc`` goes on as ``hmc`` where its guide does not pay. That is part of what is measured."""
+    best = 0.0
+    for spacing in COARSE_SPACINGS:
+        summary = _run(_posterior(f"coarse.spacing={spacing}"), "nnmcmc").summary
+        print(f"    at {spacing} m: {summary['tuned']}; errors {summary['surrogate_error']}")
+        best = max(best, rate([summary], "seconds"))
+    ratio = best / rate([_exact().summary], "seconds")
+    benchmark.target("the coarse-driven nnmcmc gives 1.5 x the ESS a second of hmc", f"{ratio:.2f}", ratio >= 1.5)
+
+
+def patch_papers(benchmark: Benchmark) -> None:
+    """Each method's means and standard deviations against those of ``hmc``, whose second seed shows the noise."""
+    posterior, exact = _posterior(), _exact().draws.flatten(0, 1).double()
+    mean, sd = exact.mean(0), exact.std(0)
+
+    def score(name: str, their_mean: Tensor, their_sd: Tensor, seconds: float, solves: float = math.nan) -> None:
+        errors, ratios = (their_mean - mean) / sd, their_sd / sd
+        low, median, high = ratios.quantile(ratios.new_tensor([0.05, 0.5, 0.95])).tolist()
+        print(
+            f"  | {name} | {errors.square().mean().sqrt():.2f} | {errors.abs().max():.1f} | {median:.2f} | "
+            f"{low:.2f} to {high:.2f} | {solves:,.0f} | {seconds:.0f} |",
+            flush=True,
+        )
+
+    began = time.perf_counter()
+    laplace = nnmcmc.fit_laplace(posterior, seed=0, progress=False)
+    score("Laplace", laplace.mean, laplace.stddev, time.perf_counter() - began)
+    from_prior = nnmcmc.Posterior(posterior.prior, posterior.likelihood)
+    for name, problem, method, options in (
+        ("hmc, another seed", posterior, "hmc", {}),
+        ("adam-langevin", posterior, nnmcmc.AdamLangevin(preconditioner="none", search=False), {"draws": 2000}),
+        ("subsampled-mh", posterior, nnmcmc.SubsampledMH(batch=2, warmup=0), {"chains": 1, "draws": 1000}),
+        ("laplace-mh", posterior, nnmcmc.LaplaceMH(warmup=0), {"chains": 1, "draws": 1000}),
+        ("svgd", from_prior, nnmcmc.SVGD(iterations=200), {"chains": 50}),
+    ):
+        result = _run(problem, method, 1, **options)
+        draws, summary = result.draws.flatten(0, 1).double(), result.summary
+        score(name, draws.mean(0), draws.std(0), summary["seconds"], summary["fine_solves"])
+
+
+def compass_acceptance(benchmark: Benchmark) -> None:
+    """The Laplace proposals of ``compass-laplace``, scored on every shot once, under several rules of acceptance."""
+    experiment = resolve(load("compass-laplace"))
+    posterior, table = problem_of(experiment, RunContext()).posterior, experiment.settings.sampler
+    laplace = nnmcmc.fit_laplace(posterior, rank=table.rank, search=False, seed=0, progress=False)
+    torch.manual_seed(0)
+    shots = torch.arange(len(posterior.likelihood.data))
+    draws = laplace.sample((PROPOSALS,))
+    with torch.no_grad():
+        by_shot = torch.cat([posterior.likelihood.by_rows(part.float(), shots) for part in draws.split(2)]).numpy()
+    rest = (posterior.space.log_prob(draws) - laplace.log_prob(draws)).numpy()
+    random = np.random.default_rng(0)
+
+    def log_weight(index: int, subset: np.ndarray) -> float:
+        return rest[index] - len(shots) * by_shot[index, subset].mean() / 2
+
+    def acceptance(count: int, rescore: bool, shared: bool = False) -> float:
+        """The mean number of 1,000 proposals that is accepted. They are taken from those solved, at random."""
+        accepted = 0
+        for _ in range(repeats := 20):
+            current, weight = 0, -math.inf
+            for proposal in random.integers(PROPOSALS, size=1000):
+                subset, other = (random.choice(len(shots), count, replace=False) for _ in range(2))
+                weight = log_weight(current, subset if shared else other) if rescore else weight
+                if math.log(random.random()) < (new := log_weight(proposal, subset)) - weight:
+                    current, weight, accepted = proposal, new, accepted + 1
+        return accepted / repeats
+
+    print(f"On all shots, the log weights have a standard deviation of {np.std(rest - by_shot.sum(1) / 2):.0f}.")
+    print("Accepted of 1,000, where the paper has 384:")
+    for name, rule in (
+        ("all shots", (len(shots), False)),
+        ("a fresh subset; the chain keeps its score", (table.batch, False)),
+        ("a fresh subset, which scores both models", (table.batch, True, True)),
+        ("a fresh subset for each of the two models", (table.batch, True)),
+    ):
+        print(f"    {name}: {acceptance(*rule):.0f}")
