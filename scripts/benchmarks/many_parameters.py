@@ -1,5 +1,6 @@
-"""Default ``hmc`` through the Python API on thousands of parameters: a model of autograd alone, and real data."""
+"""Default ``hmc`` through the Python API on thousands of parameters, and the roughness of its prior for rock."""
 
+import lasio
 import numpy as np
 import scipy.sparse
 import torch
@@ -13,6 +14,18 @@ from nnmcmc.plotting import tables
 
 CELL = 0.3  # Degrees.
 FALSE_ALARM = 0.01
+
+
+def roughness(benchmark: Benchmark) -> None:
+    """The Matern smoothness of sonic logs: half the slope of the variogram of log slowness, from 5 to 100 m."""
+    for path in sorted((benchmark.data / "wells").glob("*.las")):
+        log = lasio.read(path)
+        sonic = log["DT" if "DT" in log.curvesdict else "DTCO"]
+        values = np.log(np.where(sonic > 0, sonic, np.nan))
+        step = abs(np.median(np.diff(log.depth_m)))
+        lags = np.unique((np.geomspace(5, 100, 10) / step).round().astype(int))
+        variogram = [np.nanmean((values[lag:] - values[:-lag]) ** 2) for lag in lags]
+        print(f"{path.name}: {np.polyfit(np.log(lags), np.log(variogram), 1)[0] / 2:.2f}")
 
 
 def other_model(benchmark: Benchmark) -> None:
