@@ -15,7 +15,7 @@ class AdjointModel:
 
     It needs no autograd, and its methods may return NumPy arrays. ``hmc`` and ``fit_laplace`` then take exact products
     with the Gauss-Newton Hessian, in place of differences. For those, both methods are called many times at one point,
-    so they may keep what they have factorised there.
+    so they may keep what they have factorised there. Without ``jvp``, differences are taken.
 
     Example:
         >>> class Squares(AdjointModel):

@@ -59,6 +59,9 @@ class Auto(Sampler):
         }
         return replace(started, facts=started.facts | {self.name: choice})
 
+    def splits(self, dim: int, gaussian_least_squares: bool) -> bool:
+        return dim > DENSE or (dim > MANY and gaussian_least_squares)
+
     def in_use(self, chains: Chains) -> Sampler:
         return CHOICES[chains.facts[self.name]["method"]]
 
@@ -90,7 +93,7 @@ def choose_method(traits: Traits) -> tuple[str, str]:
     speed = f"{seconds:.2g} s a solve" if math.isfinite(seconds) else "a model that failed wherever it was timed"
     facts = f"with {dim:,} parameter{'s' * (dim > 1)}, {'a' if gradient else 'no'} gradient and {speed}"
     tempering = SMC().cost(dim, 0, False, 0).solves * seconds
-    if gradient and (dim > DENSE or (dim > MANY and traits.gaussian_least_squares and not traits.is_gaussian)):
+    if gradient and Auto().splits(dim, traits.gaussian_least_squares and not traits.is_gaussian):
         return HMC.name, f"{facts}, steps in the Gauss-Newton metric stay long however many the parameters are."
     if traits.is_gaussian and dim > FEW:
         return PCN.name, "the posterior is Gaussian, so its proposals are exact draws."

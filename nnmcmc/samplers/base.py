@@ -232,6 +232,10 @@ class Sampler:
         """Return the draws of each chain when the user gives none; None runs until convergence."""
         return None
 
+    def splits(self, dim: int, gaussian_least_squares: bool) -> bool:
+        """Say whether it would run as split HMC, given a gradient. The flag is ``is_gaussian_least_squares``."""
+        return False
+
     def draws_per_sample(self, dim: int) -> float:
         """Forecast the draws that make one effective sample of a nearly Gaussian posterior."""
         return 5 * dim  # A well-shaped random walk's, empirical.

@@ -75,7 +75,7 @@ class Preconditioned(Sampler):
             ``"auto"`` to choose by size, ``"prior"``, ``"none"``, what ``fit_laplace`` returns, or a ``(dim,)`` or
             ``(dim, dim)`` covariance in free coordinates.
         rank: of a low-rank preconditioner; by default 100. That of ``"laplace"`` grows up to 800.
-        warmup: steps of each chain that are not kept; by default 200.
+        warmup: steps of each chain that are not kept; by default 200. ``HMC`` says where it differs in these two.
         search: whether to start around the mode. If not, the chains begin at the posterior's ``start``.
     """
 

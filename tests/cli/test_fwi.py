@@ -107,7 +107,18 @@ def test_the_likelihood_allows_for_the_coarser_grid(small):
     assert (prior.length, prior.log_sd[[0, -1]].tolist()) == ((100, 100), pytest.approx([0.03, 0.05]))
 
 
-def test_nnmcmc_gets_a_coarse_grid(small):
+def test_a_start_file_is_cut_as_the_model_is(small):
+    settings = (
+        "model.span=[200, 700]",
+        "model.bottom=300",
+        f"start.file={small.parent / 'model.npy'}",
+        "start.smoothing=",
+    )
+    np.testing.assert_allclose(resolve(load(str(small), settings)).grid.start, velocity()[:13, 8:29])
+
+
+def test_nnmcmc_gets_a_coarse_grid_where_one_can_be_solved(small):
+    assert resolve(load(str(small), [*EXACT, "sampler.method=nnmcmc", "survey.frequencies=[16]"])).coarse is None
     experiment = resolve(load(str(small), [*EXACT, "sampler.method=nnmcmc", "survey.frequencies=[4]"]))
     start = experiment.forward.to_parameters(experiment.grid.start)[None]
     assert experiment.settings.coarse.spacing == 50

@@ -153,6 +153,31 @@ def test_settings_of_the_plain_method_keep_it():
         nnmcmc.NUTS(preconditioner="gauss-newton")
 
 
+def test_a_large_residual_gets_the_whole_hessian():
+    """No model reaches the data, so all the curvature is what Gauss-Newton leaves out."""
+    zeros = torch.zeros(DIM, dtype=torch.float64)
+    posterior = nnmcmc.Posterior(Normal(zeros, 1.0), nnmcmc.GaussianLikelihood(torch.square, zeros - 0.2, 0.01))
+    assert run(posterior, "hmc", draws=2).summary["tuned"]["step_size"] > 0.7
+
+
+def test_given_steps_turn_no_further_than_to_an_independent_draw():
+    tuned = run(gaussian().posterior, replace(SPLIT, leapfrog_steps=4), draws=2).summary["tuned"]
+    assert 4 * tuned["step_size"] == pytest.approx(math.pi / 2, rel=0.02)
+
+
+def test_the_rank_stops_at_the_limit_on_memory(monkeypatch):
+    monkeypatch.setattr("nnmcmc.approx.hessians.metric.MEMORY", 1)
+    zeros = torch.zeros(600, dtype=torch.float64)
+    posterior = nnmcmc.Posterior(Normal(zeros, 1.0), nnmcmc.GaussianLikelihood(lambda m: m, zeros, 0.5))
+    summary = run(posterior, nnmcmc.HMC(warmup=0), draws=2).summary
+    assert any("rank of 256 is too low" in warning for warning in summary["warnings"])
+
+
+def test_train_still_learns_a_surrogate_that_can_be_saved():
+    assert nnmcmc.NNMCMC().splits(DIM, True)
+    assert not nnmcmc.NNMCMC().for_training().splits(DIM, True)
+
+
 def test_a_rank_that_is_too_low_is_named():
     summary = run(many().posterior, replace(SPLIT, rank=3, warmup=4, leapfrog_steps=1), draws=2).summary
     assert summary["tuned"]["rank"] == 3
@@ -255,11 +280,15 @@ def test_nothing_strays_from_the_device():
         assert run(posterior, "nnmcmc", draws=2).draws.isfinite().all()
 
 
-def test_an_adjoint_model_of_the_wrong_shape_is_named():
+def test_an_adjoint_model_may_lack_jvp_but_not_have_a_wrong_shape():
     class Wrong(Bent):
         def jvp(self, parameters, vectors):
             return np.zeros(3)
 
+    class OnlyAdjoint(Bent):
+        jvp = nnmcmc.AdjointModel.jvp
+
+    assert run(many(OnlyAdjoint()).posterior, nnmcmc.HMC(warmup=0), draws=2).summary["tuned"]["rank"] >= SEEN
     with pytest.raises(nnmcmc.InputError, match=r"Wrong.jvp returned shape \(3,\)"):
         run(many(Wrong()).posterior, "hmc")
     named = nnmcmc.Posterior({"m": Uniform(torch.zeros(DIM), 1.0)}, nnmcmc.GaussianLikelihood(Bent(), DATA, SIGMA))

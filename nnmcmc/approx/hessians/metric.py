@@ -28,7 +28,9 @@ HELD_OUT = 8  # Vectors that measure what is left out.
 ROUNDING = 1e-13  # Of a block's largest eigenvalue.
 ORTHOGONAL = 1e-11  # Below this fraction of the largest, rounding would leave an eigenvector far from orthogonal.
 TRIMMED = 0.5  # The norm of the smallest eigenvalues, which are dropped at the end.
-COPIES = 4  # About how many times the directions are held while they are found.
+COPIES = 4  # About how many times the directions are held while they are found,
+MEMORY = 3e9  # and the bytes that they may take unless a rank is given.
+DOMINANT = 2.0  # What Gauss-Newton leaves out matters if it is this many times what the Hessian varies by.
 
 
 class Spectrum(NamedTuple):
@@ -53,18 +55,21 @@ def fit_metric(
     generator: Generator,
     rank: int | None = None,
     guess: Spectrum | None = None,
+    whole: bool = False,
 ) -> Spectrum:
     """Find the mean of the data's Hessians at ``(n, dim)`` positions. ``base`` is the prior's covariance.
 
     Args:
-        rank: the most directions to keep.
+        rank: the most directions to keep; by default ``most_rank``.
+        whole: whether to take the whole Hessian, by differences, even where there is a Gauss-Newton one.
         guess: the metric somewhere near. The work is then done in its whitened coordinates, where the errors of
             products by differences are small beside every eigenvalue that matters. Several positions need one.
     """
     dim = target.dim
+    rank = rank or most_rank(dim)
     guess = guess or Spectrum(positions[:0], positions[0, :0])
     with target.context.phase("Hessian"):
-        products = [_data_hessian(target, position, base, guess) for position in positions]
+        products = [_data_hessian(target, position, base, guess, whole) for position in positions]
         tests = guess.narrowed(normal(generator, HELD_OUT, dim))
         images = torch.stack([product(tests) for product in products])
         allowed = max(LEFT_OUT, VARIATION * _norm(guess.narrowed(images - images.mean(0))))
@@ -73,17 +78,17 @@ def fit_metric(
         used = 0
         count = max(FIRST_BLOCK, len(guess.eigenvalues))
         at_noise = False
-        while _norm(guess.narrowed(missed)) > allowed and not at_noise and len(root) < (rank or dim):
-            count = min(count, (rank or dim) + FIRST_BLOCK - used) if rank else count
+        while _norm(guess.narrowed(missed)) > allowed and not at_noise and len(root) < rank:
+            count = min(count, rank + FIRST_BLOCK - used)
             _require_room(min(used + count, dim), dim, positions.device)
-            if whole := used + count >= dim:
+            if complete := used + count >= dim:
                 root, missed, probes = root[:0], images.mean(0), torch.eye(dim, dtype=root.dtype, device=root.device)
             else:
                 probes = normal(generator, count, dim)
             found = _next_rows(_mean_of(products), guess.narrowed(probes), root)
             missed = missed - tests @ found.T @ found
             root = torch.cat([root, found])
-            at_noise = whole or len(found) < count
+            at_noise = complete or len(found) < count
             used += count
             count = min(used, LARGEST_BLOCK)
             target.context.progress(note=f"rank {len(root):,}")
@@ -92,13 +97,29 @@ def fit_metric(
     return Spectrum(directions[:rank], values[:rank])
 
 
-def _data_hessian(target: Target, position: Tensor, base: Factor, guess: Spectrum) -> Product:
+def most_rank(dim: int) -> int:
+    """Return the rank that a metric may grow to by default. It does not depend on the machine, so nor do the draws."""
+    return min(dim, max(FIRST_BLOCK, int(MEMORY / (torch.float64.itemsize * COPIES * dim))))
+
+
+def misses_curvature(target: Target, positions: Tensor, base: Factor, metric: Spectrum, generator: Generator) -> bool:
+    """Say whether the Gauss-Newton Hessian is far from the whole one at all positions alike, as at a large residual."""
+    with target.context.phase("Hessian"):
+        tests = metric.narrowed(normal(generator, HELD_OUT, target.dim))
+        whole, part = (
+            metric.narrowed(torch.stack([_data_hessian(target, at, base, metric, each)(tests) for at in positions]))
+            for each in (True, False)
+        )
+    return _norm((whole - part).mean(0)) > DOMINANT * max(LEFT_OUT, _norm(whole - whole.mean(0)))
+
+
+def _data_hessian(target: Target, position: Tensor, base: Factor, guess: Spectrum, whole: bool) -> Product:
     """Return products with the Gauss-Newton Hessian or, without a residual, the whole curvature less the prior's."""
-    if has_gauss_newton(target):
+    if has_gauss_newton(target) and not whole:
         return gauss_newton_at(target, position, base)
     gradient = base.pull(target.gradients(position[None]))[0]
-    whole = curvature_at(target, position, gradient, base, guess.covariance(base))
-    return lambda vectors: whole(vectors) - vectors
+    curvature = curvature_at(target, position, gradient, base, guess.covariance(base))
+    return lambda vectors: curvature(vectors) - vectors
 
 
 def _mean_of(products: list[Product]) -> Callable[[Tensor], Tensor]:
@@ -137,4 +158,9 @@ def _norm(images: Tensor) -> float:
 
 def _require_room(rank: int, dim: int, device: torch.device) -> None:
     what = f"A metric of rank {rank:,} over {dim:,} parameters"
-    require(torch.float64.itemsize * COPIES * rank * dim, what, "Set a lower rank.", device)
+    require(
+        torch.float64.itemsize * COPIES * rank * dim,
+        what,
+        'Use hmc with preconditioner "gauss-newton", and a lower rank.',
+        device,
+    )

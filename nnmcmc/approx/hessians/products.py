@@ -35,14 +35,14 @@ def gauss_newton_at(target: Target, position: Tensor, base: Factor) -> Product:
     parameters = prior.to_parameters(position[None])
     residual = target.fine.residual(parameters)
     if not (misfit := likelihood.misfit_of(residual)).isfinite():
-        raise InputError("The model returns NaN where the Laplace approximation is to be fitted. Give another start.")
+        raise InputError("The model returns NaN where its Hessian is to be taken. Give another start.")
     weight = likelihood.weight(float(misfit), target.dim)
     with torch.enable_grad():
         leaf = position.clone().requires_grad_()
         (stretch,) = torch.autograd.grad(prior.transform(leaf).sum(), leaf)
     began = time.perf_counter()
     model = likelihood.forward
-    if isinstance(model, AdjointModel):
+    if isinstance(model, AdjointModel) and type(model).jvp is not AdjointModel.jvp:
         through = _through_adjoint(target, model, parameters[0])
         return lambda vectors: base.pull(through(base.colour(vectors) * stretch).mul_(weight * stretch))
     own = model._normal_matrix(parameters[0], likelihood.scale) if isinstance(model, Separable) else None

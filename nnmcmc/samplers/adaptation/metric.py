@@ -6,13 +6,14 @@ import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.gaussian import Gaussian
-from nnmcmc.approx.hessians.metric import Spectrum, fit_metric
+from nnmcmc.approx.hessians.metric import Spectrum, fit_metric, misses_curvature
 from nnmcmc.approx.mode.large import mode_in_metric
 from nnmcmc.approx.warp import straightened
 from nnmcmc.problem.target import Target
 from nnmcmc.samplers.adaptation.step_size import DualAveraging
 from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import WARM_UP, Adaptation, Chains, Info
+from nnmcmc.samplers.initialisation.preconditioning import warn_if_on_bounds
 from nnmcmc.samplers.initialisation.start import Start, scatter
 from nnmcmc.samplers.mcmc.split import QUARTER_TURN, SplitHamiltonian
 from nnmcmc.util.errors import InputError
@@ -26,6 +27,7 @@ BEFORE_AVERAGING = 0.3  # of which this fraction use the metric at the mode.
 AVERAGED = 8  # Draws, at least, whose Hessians are averaged.
 ACCEPTANCE = 0.85  # Stiffness varies from place to place, and a chain sticks where the step is too long.
 FIRST_STEP = 0.5
+SHORT = 0.3  # A step below which the whole Hessian, though far dearer, may be worth its gradients.
 DEPTH = 0.7  # A start may lie so far below the mode, for each parameter. Further off the ridge no step is stable.
 
 
@@ -70,6 +72,7 @@ def start_in_metric(target: Target, chains: int, generator: Generator, rank: int
     if search:
         peak, metric = mode_in_metric(target, starts[0], base, generator, rank)
     else:
+        warn_if_on_bounds(target, starts[0])
         peak, metric = starts[0], fit_metric(target, starts[:1], base, generator, rank)
     gaussian = Gaussian(peak, metric.covariance(base))
     with target.context.phase(WARM_UP):
@@ -87,10 +90,11 @@ def with_warmup(
     start: Start, step_size: float | None, steps: int | None, warmup: int | None, rank: int | None
 ) -> Chains:
     """Put the kernel at its start, and plan its warm-up. A Gaussian posterior's metric needs no averaging."""
-    kernel = SplitHamiltonian(step_size=step_size or FIRST_STEP, gaussian=start.guess, steps=steps)
+    longest = QUARTER_TURN / (steps or 1)  # A trajectory that turned further would come back.
+    kernel = SplitHamiltonian(step_size=step_size or min(FIRST_STEP, longest), gaussian=start.guess, steps=steps)
     total = WARMUP if warmup is None else warmup
     first = 0 if start.target.is_gaussian else round(BEFORE_AVERAGING * total)
-    tuning = None if step_size else DualAveraging(FIRST_STEP, ACCEPTANCE, QUARTER_TURN)
+    tuning = None if step_size else DualAveraging(kernel.step_size, ACCEPTANCE, longest)
     adaptation = MetricWarmup(Warmup(first, tuning), total - first, rank) if first else Warmup(total, tuning)
     return Chains.of(start, kernel, adaptation)
 
@@ -107,7 +111,9 @@ def with_averaged_metric(chains: Chains, generator: Generator) -> Chains:
     rows = min(len(positions), -(-AVERAGED // positions.shape[1]))
     chosen = positions.flip(0)[:: len(positions) // rows][:rows].flatten(0, 1)
     guess = Spectrum(old.directions, old.deviations**-2 - 1)
-    factor = fit_metric(chains.density, chosen, old.base, generator, stage.rank, guess).covariance(old.base)
+    slow = chains.kernel.step_size * (chains.kernel.steps or 1) < SHORT
+    whole = slow and misses_curvature(chains.density, chosen, old.base, guess, generator)
+    factor = fit_metric(chains.density, chosen, old.base, generator, stage.rank, guess, whole).covariance(old.base)
     mean_gradient = (torch.zeros_like(positions[0, :1]) + stage.gradient_sum) / len(positions)
     gaussian = Gaussian(positions.mean((0, 1)) + factor.covariance_times(mean_gradient)[0], factor)
     tuning = stage.warmup.step_size and stage.warmup.step_size.restarted()

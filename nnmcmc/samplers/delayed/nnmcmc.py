@@ -1,5 +1,6 @@
 """The default method: nearly independent proposals from a trained surrogate, one fine solve each."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -83,17 +84,22 @@ class NNMCMC(Sampler):
             discard(self.filter, f"had only {started.facts['acceptance']:.0%} of its proposals accepted", target)
         return self.start_from(find_modes(target, generator), chains, generator)
 
-    def _guides(self, target: Target, generator: Generator) -> bool:
-        """Say whether the run is one of split HMC. Each setting asks for a surrogate that is learnt from solves."""
+    def splits(self, dim: int, gaussian_least_squares: bool) -> bool:
+        """Say whether it would run as split HMC. Each of its settings asks for a surrogate that is learnt instead."""
         given = any(value is not None for value in (self.training_points, self.regressor, self.filter))
-        if given or not self.may_guide or target.dim <= MANY or not is_gaussian_least_squares(target):
+        return self.may_guide and not given and dim > MANY and gaussian_least_squares
+
+    def _guides(self, target: Target, generator: Generator) -> bool:
+        if not self.splits(target.dim, is_gaussian_least_squares(target)):
             return False
         centre = target.prior.gaussian(generator)[0][None]
         with target.context.phase("mode search"):
             return not target.lacks_gradient(centre if target.start is None else target.prior.to_free(target.start[:1]))
 
     def for_training(self) -> Sampler:
-        return _Learning(training_points=self.training_points, regressor=self.regressor, filter=self.filter)
+        learning = copy.copy(self)
+        object.__setattr__(learning, "may_guide", False)  # It is frozen, and may be of a user's own class.
+        return learning
 
     def start_from(self, found: ModeSearch, chains: int, generator: Generator) -> Chains:
         """Learn a surrogate around the modes, and start the chains on it, or on a plain method if that does better."""
@@ -146,13 +152,6 @@ class NNMCMC(Sampler):
     def cost(self, dim: int, chains: int, coarse: bool, draws: int) -> Cost:
         training = learning_cost(dim, coarse, self.training_points)
         return search_cost(dim, coarse).plus(training).plus(Cost(solves=chains * draws))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Learning(NNMCMC):
-    """``nnmcmc`` with a surrogate that can be saved, whatever the number of parameters."""
-
-    may_guide = False
 
 
 def surrogate_kernel(start: Start, first_stage: Kernel, density: DefensiveMixture, direct: float) -> DelayedAcceptance:

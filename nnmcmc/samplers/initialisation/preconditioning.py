@@ -40,6 +40,15 @@ def check_kind(kind: Any, others: tuple[str, ...] = ()) -> None:
         require_choice("preconditioner", kind, KINDS + others)
 
 
+def warn_if_on_bounds(target: Target, start: Tensor) -> None:
+    """Warn if a ``(dim,)`` position at which a Gaussian is to be fitted, with no search, lies on the prior's bounds."""
+    if count := int((start.abs() > ON_A_BOUND).sum()) if target.prior.bounds() else 0:
+        target.context.warn(
+            f"The start lies on a bound in {count:,} parameter{'s' * (count > 1)}. A Gaussian that is fitted there is "
+            "far too narrow in them. Set search to true."
+        )
+
+
 def warn_of_one_start(target: Target, why: str) -> None:
     """Warn that the search cannot find a second mode, unless there can be none. ``why`` begins the sentence."""
     if not target.is_gaussian:
@@ -134,12 +143,8 @@ class Preconditioning:
     ) -> tuple[Gaussian, LaplaceApproximation | None]:
         """Maximise from one start, if that is asked for, and fit the curvature there, if ``kind`` needs it."""
         peak, shape, laplace = guess.centre, guess.factor, None
-        on_bounds = int((peak.abs() > ON_A_BOUND).sum()) if target.prior.bounds() else 0
-        if on_bounds and kind in FITTED and not self.search:
-            target.context.warn(
-                f"The start lies on a bound in {on_bounds:,} parameter{'s' * (on_bounds > 1)}. A Gaussian that is "
-                "fitted there is far too narrow in them. Set search to true."
-            )
+        if kind in FITTED and not self.search:
+            warn_if_on_bounds(target, peak)
         with target.context.phase("mode search"):
             for _ in range(FITS):
                 peak = maximise(target, peak, shape)[0] if self.search else peak

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Generator, Tensor
 
+from nnmcmc.approx.hessians.metric import most_rank
 from nnmcmc.approx.hessians.products import has_gauss_newton
 from nnmcmc.approx.laplace import ENOUGH
 from nnmcmc.problem.priors.warped import WarpedPrior
@@ -116,7 +117,7 @@ class HMC(LeapfrogSampler):
 
     With the preconditioner ``"gauss-newton"`` it is split HMC in that metric, which serves thousands of parameters.
     ``"auto"`` chooses it for many parameters, unless ``step_size``, ``leapfrog_steps`` or ``rank`` is given. A step
-    then takes three gradients, and ``rank`` limits the metric's, which otherwise grows as far as it needs to.
+    then takes three gradients, and ``rank`` limits the metric's, which otherwise grows as it needs to, within 3 GB.
 
     Args:
         leapfrog_steps: in a trajectory. By default they vary around a quarter of the period of the posterior's wide
@@ -137,7 +138,6 @@ class HMC(LeapfrogSampler):
             require_count("leapfrog_steps", self.leapfrog_steps)
 
     def splits(self, dim: int, gaussian_least_squares: bool) -> bool:
-        """Say whether it runs as split HMC. The flag is that of ``is_gaussian_least_squares``."""
         if not isinstance(self.preconditioner, str) or self.preconditioner != "auto":
             return isinstance(self.preconditioner, str) and self.preconditioner == GAUSS_NEWTON
         return not (self.step_size or self.leapfrog_steps or self.rank) and (dim > DENSE or gaussian_least_squares)
@@ -182,8 +182,12 @@ class HMC(LeapfrogSampler):
             )
         if split := isinstance(chains.kernel, SplitHamiltonian):
             widths = _widths(chains)
-            if len(widths) == self.rank and widths[-1] ** -2 > 1 + ENOUGH:
-                short = f"A rank of {self.rank:,} is too low for the metric, which slows the chains. Leave rank out."
+            rank, dim = len(widths), chains.density.dim
+            if dim > rank == (self.rank or most_rank(dim)) and widths[-1] ** -2 > 1 + ENOUGH:
+                short = (
+                    f"A rank of {rank:,} is too low for the metric, which slows the chains. If there is memory for it, "
+                    'give hmc the preconditioner "gauss-newton" and a higher rank.'
+                )
                 return review._replace(warnings=(short,))
         if self.leapfrog_steps or chains.kernel.mean_steps < (MOST_STEPS if split else MEAN_STEPS[1]):
             return review

@@ -116,7 +116,10 @@ class SplitHamiltonian(MetropolisHastings):
         return state, velocity, diverging, wall
 
     def failures(self, state: SplitState, energy: Tensor) -> tuple[Tensor, Tensor]:
-        """Say which chains have diverged at a state, given the energy that they set out with, and which met a wall."""
+        """Say which chains have diverged at a state, given the energy that they set out with, and which met a wall.
+
+        The way back sets out with a slightly different energy, which matters only to a run that is reported to diverge.
+        """
         wall = ~state.point.log_density.isfinite()
         return ~wall & (-state.point.log_density > energy + DIVERGENCE), wall
 

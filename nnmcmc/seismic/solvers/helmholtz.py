@@ -245,7 +245,7 @@ class _FrontalSolve(torch.autograd.Function):
                     heard[index] = one[0].numpy()
                 ctx.kept[index] = kept if keep else None
 
-        step = min(frontal.together, math.ceil(len(diagonal) / torch.get_num_threads()))
+        step = min(frontal.together, math.ceil(len(diagonal) / torch.get_num_threads())) or 1
         in_threads(work, [range(len(diagonal))[start : start + step] for start in range(0, len(diagonal), step)])
         return -recorded
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from nnmcmc.approx.hessians.metric import most_rank
 from nnmcmc.approx.hessians.spectrum import RANKS, peak_bytes
 from nnmcmc.approx.optimisers.lbfgs import ITERATIONS
 from nnmcmc.approx.optimisers.map_search import checked_bands
@@ -15,9 +16,7 @@ from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.samplers.adaptation.metric import AVERAGED
-from nnmcmc.samplers.auto import Auto
 from nnmcmc.samplers.base import Cost
-from nnmcmc.samplers.delayed.nnmcmc import NNMCMC
 from nnmcmc.samplers.initialisation.preconditioning import DENSE, FEW, LAPLACE, RANK
 from nnmcmc.samplers.mcmc.hmc import HMC
 from nnmcmc.samplers.mcmc.split import TURNS
@@ -32,8 +31,8 @@ EVALUATIONS = 1.1  # In an iteration of L-BFGS.
 # These are empirical, from the built-in experiments.
 DIRECTIONS = 30  # That the data inform, in a square of the shortest wavelength.
 CALIBRATION = 3  # Mode searches and Hessians, for a prior's scales or the modelling error.
-SPLIT_DRAWS = 6  # Of split HMC, for an effective sample of the slowest cells.
-CELLS_A_STEP = 2000  # A trajectory takes a step for every so many.
+SPLIT_DRAWS = 5  # Of split HMC, for an effective sample of the slowest cells.
+CELLS_A_STEP = 4000  # A trajectory takes a step for every so many.
 
 
 class _Split(HMC):
@@ -48,9 +47,8 @@ class _Split(HMC):
 
 def _splits(experiment: Experiment) -> bool:
     """Say whether the run will be one of split HMC."""
-    sampler = HMC() if isinstance(experiment.sampler, NNMCMC | Auto) else experiment.sampler
     dim = experiment.forward.dim
-    return isinstance(sampler, HMC) and sampler.splits(dim, dim > FEW and experiment.settings.prior.kind != "uniform")
+    return experiment.sampler.splits(dim, dim > FEW and experiment.settings.prior.kind != "uniform")
 
 
 def _resolved(experiment: Experiment) -> int:
@@ -66,7 +64,7 @@ def _rank(experiment: Experiment) -> int:
     table = experiment.settings.sampler
     dim = experiment.forward.dim
     if _splits(experiment):
-        return min(table.rank or dim, _resolved(experiment))
+        return min(table.rank or most_rank(dim), _resolved(experiment))
     if table.kernel:
         return min(dim, table.rank or (RANK if dim > DENSE else dim)) * (table.kernel == HESSIAN)
     if table.preconditioner in ("none", "prior"):

@@ -37,7 +37,7 @@ class VelocityModel:
         depths, xs = (step * np.arange(count) for step, count in zip(self.steps, self.velocity.shape, strict=True))
         first, last = span or (0, xs[-1])
         slack = 1e-6 * self.steps.min()
-        if not -slack <= first < last <= xs[-1] + slack:
+        if span and not -slack <= first < last <= xs[-1] + slack:
             raise InputError(f"model.span must rise, and lie within the model's 0 to {xs[-1]:g} m; not {span}.")
         if bottom and bottom > depths[-1] + slack:
             raise InputError(f"model.bottom = {bottom:g} m is below the model, which ends at {depths[-1]:g} m.")

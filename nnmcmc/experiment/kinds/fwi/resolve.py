@@ -83,9 +83,13 @@ def complete(common: base.Experiment) -> Experiment:
         settings.prior.smoothness = settings.prior.smoothness or ROCK
         if not settings.map.model_fields_set:  # The search for the prior's scales finds the mode.
             settings.map.iterations = 0
-        if isinstance(sampler, NNMCMC):
-            settings.coarse.spacing = settings.coarse.spacing or COARSER * grid.spacing
     finer, coarse = (build_level(settings, key, grid, survey, forward) for key in ("data", "coarse"))
+    if not coarse and settings.prior.kind == "matern" and isinstance(sampler, NNMCMC):
+        settings.coarse.spacing = COARSER * grid.spacing
+        try:
+            coarse = build_level(settings, "coarse", grid, survey, forward)
+        except InputError:  # It was not asked for, and the sampler says that it has none.
+            settings.coarse.spacing = None
     draws = _on_grid(common.earlier, grid) if common.earlier else None
     stages = build_stages(common, settings, grid, survey)
     _complete_report(settings, grid)

@@ -59,13 +59,13 @@ def from_true_model(
     settings: Settings, device: torch.device, warnings: list[str]
 ) -> tuple[Parameterisation, Simulation]:
     """Parameterise the true model's section, and keep the model itself apart. It gives the size and the water."""
-    name, model = _read(settings, warnings)
-    model = model.window(settings.model.span, settings.model.bottom)
+    name, whole = _read(settings, warnings)
+    model = whole.window(settings.model.span, settings.model.bottom)
     settings.solver.spacing = settings.solver.spacing or float(model.steps.min())
     mesh = build_mesh(settings, model.size, settings.solver.spacing)
     sea = model.above(settings.model.water or 0.0)
     truth = with_water(model.resampled(mesh.shape, mesh.spacing), mesh, sea)
-    grid = parameterise(settings.prior, mesh, sea, _start(settings, mesh, model, truth, warnings), warnings)
+    grid = parameterise(settings.prior, mesh, sea, _start(settings, mesh, whole, truth, warnings), warnings)
     if settings.prior.kind == "uniform" and (outside := grid.outside(truth)):
         warnings.append(f"The true model is {outside}, which cannot be recovered.")
     if settings.solver.kind != "helmholtz" and truth.max() > grid.max_velocity * (1 + 1e-6):
@@ -111,8 +111,12 @@ def _start(
                 f"start.file has shape {velocity.shape}. It must have the true model's, {given}, or the solver's, "
                 f"{mesh.shape}."
             )
-        steps = np.full(2, mesh.spacing) if velocity.shape == mesh.shape else model.steps
-        start = VelocityModel(velocity, steps).resampled(mesh.shape, mesh.spacing)
+        if velocity.shape == mesh.shape:
+            own = VelocityModel(velocity, np.full(2, mesh.spacing))
+        else:
+            span = settings.model.span if velocity.shape == given else None
+            own = VelocityModel(velocity, model.steps).window(span, settings.model.bottom)
+        start = own.resampled(mesh.shape, mesh.spacing)
     elif not (table.smoothing or table.lateral):
         return None
     if table.smoothing:
