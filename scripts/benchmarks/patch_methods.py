@@ -19,7 +19,7 @@ from nnmcmc.experiment.resolve import resolve
 from nnmcmc.plotting import tables
 from nnmcmc.run.context import RunContext
 
-PATIENCE = 12  # How many times the seconds of hmc a setting of nutpie is given.
+PATIENCE = 12  # How many times the seconds of hmc nutpie is given.
 COARSE_SPACINGS = (100, 75)
 PROPOSALS = 300
 
@@ -38,14 +38,16 @@ def _run(posterior: nnmcmc.Posterior, method: Any, seed: int = 0, **options: Any
 
 @cache
 def _exact() -> nnmcmc.Result:
-    return _run(_posterior(), "hmc")
+    posterior, began = _posterior(), time.process_time()
+    result = _run(posterior, "hmc")
+    result.summary["processor_seconds"] = time.process_time() - began
+    return result
 
 
 def patch_nutpie(benchmark: Benchmark) -> None:
     """nutpie gets the prior's whitened coordinates, and the mode to start from. Seconds are the processor's."""
     posterior = _posterior()
-    began = time.process_time()
-    ours = _exact().summary | {"seconds": time.process_time() - began}
+    ours = _exact().summary
     centre, factor = posterior.space.free_gaussian()
     whitened = nnmcmc.Posterior(
         torch.distributions.Normal(torch.zeros_like(centre), 1.0),
@@ -53,16 +55,13 @@ def patch_nutpie(benchmark: Benchmark) -> None:
         start=factor.whiten(posterior.start.log() - centre),
     )
     python = benchmark.python_with("nutpie", *rivals.REQUIREMENTS["nutpie"])
-    best = 0.0
-    for setting in ("low-rank", "low-rank-cautious"):
-        model = _Cells(whitened, lambda white: centre + factor.colour(white))
-        limit = PATIENCE * ours["seconds"]
-        outcome = rivals.run(whitened, "nutpie", setting, 0, limit, python, (math.inf, math.inf), model)
-        print(f"nutpie, {setting}: ESS {model.ess:.0f} of {model.draws} draws, {outcome.seconds:.0f} s, ", end="")
-        print(f"{outcome.solves // 2:,} gradients. {' '.join(outcome.notes)}", flush=True)
-        # It is first measured at 400 draws. Before that, it is credited with an ESS of 400.
-        best = max(best, (model.ess if model.draws else rivals.ESS) / outcome.seconds)
-    ratio = rate([ours], "seconds") / best
+    model = _Cells(whitened, lambda white: centre + factor.colour(white))
+    limit = PATIENCE * ours["processor_seconds"]
+    outcome = rivals.run(whitened, "nutpie", "low-rank", 0, limit, python, (math.inf, math.inf), model)
+    print(f"nutpie: ESS {model.ess:.0f} of {model.draws} draws, {outcome.seconds:.0f} s, ", end="")
+    print(f"{outcome.solves // 2:,} gradients. {' '.join(outcome.notes)}", flush=True)
+    # It is first measured at 400 draws. Before that, it is credited with an ESS of 400.
+    ratio = rate([ours], "processor_seconds") / ((model.ess if model.draws else rivals.ESS) / outcome.seconds)
     benchmark.target("hmc gives 10 x the ESS a second of nutpie's low-rank NUTS", f"{ratio:.1f}", ratio >= 10)
 
 

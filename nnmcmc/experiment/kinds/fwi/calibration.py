@@ -51,6 +51,17 @@ def needs_calibration(experiment: Experiment) -> bool:
     return experiment.finer is not None or experiment.settings.prior.kind == "matern"
 
 
+def with_start_error(experiment: Experiment, target: Target, data: Observed) -> Target:
+    """Take the modelling error of the start from the data, so that the first searches do not try to fit it."""
+    if experiment.finer is None:
+        return target
+    assert target.start is not None
+    with target.context.phase("modelling error"):
+        mean = _difference(experiment, target, target.start[:1])
+    likelihood = ModellingError(mean, mean.new_zeros(())).likelihood(experiment, data)
+    return replace(target, models=(target.fine.variant(likelihood),))
+
+
 def calibrate(
     experiment: Experiment, target: Target, data: Observed, start: Tensor, generator: Generator
 ) -> Calibration:
@@ -71,21 +82,27 @@ def calibrate(
 
 
 def _modelling_error(experiment: Experiment, target: Target, laplace: Gaussian, generator: Generator) -> ModellingError:
-    own, finer = experiment.forward, experiment.finer
-    assert finer is not None
     differences = []
     with target.context.phase("modelling error"):
         for model in target.prior.to_parameters(laplace.draw(DRAWS, generator)).split(1):
-            began = time.perf_counter()
-            difference = finer(model) - own(model)
-            target.context.count("fine", 2, time.perf_counter() - began)
-            differences += [difference[0]] * bool(difference.isfinite().all())
+            difference = _difference(experiment, target, model)
+            differences += [difference] * bool(difference.isfinite().all())
     if len(differences) < DRAWS / 2:
         raise InputError(
             "The modelling error cannot be measured, since most plausible models are too slow for the solver's grid. "
-            "Narrow the prior, or lower solver.spacing."
+            "If the start is poor, the fit may have skipped cycles: add lower frequencies. Otherwise narrow the prior, "
+            "or lower solver.spacing."
         )
     stacked = torch.stack(differences)
     variance = stacked.var(0) * (1 + 1 / len(stacked))  # The mean has an error too.
-    pooled = variance.mean((0, 1, 3))[:, None] if isinstance(own, HelmholtzGrid) else variance.mean()
+    pooled = variance.mean((0, 1, 3))[:, None] if isinstance(experiment.forward, HelmholtzGrid) else variance.mean()
     return ModellingError(stacked.mean(0), pooled)
+
+
+def _difference(experiment: Experiment, target: Target, model: Tensor) -> Tensor:
+    """Return the finer grid's data less the inversion's, for one ``(1, dim)`` model."""
+    assert experiment.finer is not None
+    began = time.perf_counter()
+    difference = experiment.finer(model) - experiment.forward(model)
+    target.context.count("fine", 2, time.perf_counter() - began)
+    return difference[0]

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from nnmcmc.approx.evidence import Scales
 from nnmcmc.approx.optimisers.map_search import MapEstimate, fit_map
 from nnmcmc.experiment import base
-from nnmcmc.experiment.kinds.fwi.calibration import Calibration, calibrate, needs_calibration
+from nnmcmc.experiment.kinds.fwi.calibration import Calibration, calibrate, needs_calibration, with_start_error
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.prior import build_prior
 from nnmcmc.experiment.kinds.fwi.record import Fits, groups_of
@@ -121,6 +121,7 @@ def _calibrated(
     experiment: Experiment, target: Target, data: Observed, generator: Generator
 ) -> tuple[MapEstimate, Calibration]:
     """Calibrate from the end of the MAP search, if there is one. The mode that this finds is then the MAP model."""
+    target = with_start_error(experiment, target, data)
     assert target.start is not None
     best = MapEstimate(target.start[0], target.start[0], [], True)
     if experiment.settings.map.iterations:
