@@ -102,6 +102,8 @@ def test_travel_times_stay_on_it(device, tmp_path, monkeypatch):
     (tmp_path / "run").rename(tmp_path / "first")
     (tmp_path / "picks.csv").write_text("tvd_m,owt_ms\n" + "".join(f"{z},{z**0.9}\n" for z in range(100, 1300, 100)))
     run_on(device, "checkshot", "data.file=picks.csv", "survey.offset=50", *brief_keys)
+    (tmp_path / "run").rename(tmp_path / "second")
+    run_on(device, "checkshot", "data.file=picks.csv", "survey.offset=50", "model.layering=uniform", *brief_keys)
 
 
 @needs_cuda

@@ -180,7 +180,7 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     kind: Annotated[
         str | None,
-        typer.Option("--as", metavar="KIND", help="seismic, log, checkshot, picks, positions, model or wavelet."),
+        typer.Option("--as", metavar="KIND", help="seismic, log, checkshot, picks, positions, path, model or wavelet."),
     ] = None,
     assignments: Assignments = None,
 ) -> None:

@@ -84,6 +84,7 @@ def show_summary(summary: dict[str, Any], kind: "Kind") -> None:
         for row in rows:
             table.add_row(*(Text(_printable(cell)) for cell in row))
         console.print(table)
-    print(_printable("\n".join([*kind.findings(summary), tables.verdict(summary), tables.spending(summary)])))
+    verdicts = tables.verdict(summary), tables.fit_verdict(summary), tables.spending(summary)
+    print(_printable("\n".join(filter(None, [*kind.findings(summary), *verdicts]))))
     sys.stdout.flush()
     warn(summary["warnings"])

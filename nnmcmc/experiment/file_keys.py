@@ -104,6 +104,9 @@ class PickKeys(TableKeys):
 class CheckShotKeys(PickKeys):
     two_way: Flag = None
     depth_column: Text = None
+    depth_kind: Literal["measured", "vertical", "subsea"] | None = Field(
+        default=None, description="measured, vertical or subsea"
+    )
     time_column: Text = None
     well: _Wells = None
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import CheckShotKeys, GridKeys, LogKeys, WaveformKeys, WaveletKeys, reading
 from nnmcmc.experiment.loading import checked
-from nnmcmc.io import checkshots, geometry, picks, positions, sonic, velocity_model, waveforms, wavelet
+from nnmcmc.io import checkshots, geometry, picks, positions, sonic, velocity_model, waveforms, wavelet, well_path
 from nnmcmc.io.recognition import recognise
 from nnmcmc.io.table import TableReading
 from nnmcmc.io.text import size_of
@@ -112,6 +112,14 @@ def _positions(path: Path, keys: Keys, warnings: list[str]) -> Facts:
     return {"traces": len(traces)} | _places(found)
 
 
+def _path(path: Path, keys: Keys, warnings: list[str]) -> Facts:
+    values, angles = well_path.read_well_path(path, keys.data.length_unit, warnings)
+    names = well_path.ANGLES if angles else well_path.POINTS
+    return {"stations": values.shape[1]} | {
+        name.replace(" ", "_"): _range(column) for name, column in zip(names, values, strict=True)
+    }
+
+
 def _seismic(path: Path, keys: Keys, warnings: list[str]) -> Facts:
     found = waveforms.open_waveforms(path, reading(waveforms.WaveformReading, keys.data), warnings)
     low = np.inf
@@ -163,6 +171,7 @@ READERS: dict[str, Callable[[Path, Keys, list[str]], Facts]] = {
     "checkshot": _check_shots,
     "picks": _picks,
     "positions": _positions,
+    "path": _path,
     "model": _model,
     "section": _section,
     "wavelet": _wavelet,

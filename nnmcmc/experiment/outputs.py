@@ -6,6 +6,7 @@ of 0.1.0 or one whose checkpoint was deleted, the run's files are known by their
 
 import base64
 import csv
+import filecmp
 import hashlib
 import json
 import os
@@ -64,7 +65,11 @@ class Outputs:
             yield partial
             self._note([self._entry(path, partial)])
         self._ours.add(path)
-        if path != self.folder / name:
+        if path != (usual := self.folder / name) and usual.is_file() and filecmp.cmp(usual, path, shallow=False):
+            self._note([self._entry(usual, path)])  # It is the run's own after all.
+            self._ours ^= {path, usual}
+            path.unlink()
+        elif path != usual:
             self.warnings.append(f"{name} is not as the run wrote it, so it is left alone. The run's is {path.name}.")
 
     def remove(self, pattern: str) -> None:

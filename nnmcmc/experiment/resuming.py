@@ -32,11 +32,13 @@ def noted_settings(journal: Journal) -> Settings:
 
 
 def carry_over(settings: Settings, journal: Journal) -> None:
-    """Keep the seed and the thinning that were chosen when the run began, unless others are asked for."""
+    """Keep the seed, the thinning and the model that were chosen when the run began, unless others are asked for."""
     if journal.resumed:
         before = noted_settings(journal)
         settings.seed = before.seed if settings.seed is None else settings.seed
         settings.sampler.thin = settings.sampler.thin or before.sampler.thin or 1
+        if type(before) is type(settings):
+            settings._keep_model_of(before)
 
 
 def note(experiment: Experiment, journal: Journal, what: Path) -> None:

@@ -4,7 +4,7 @@ None stands for a value that follows from the others; ``resolve`` fills it in.
 """
 
 from functools import reduce
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -173,6 +173,9 @@ class Settings(SettingsTable):
             short = key.removesuffix(".file").rpartition(".")[2]
             files[key] = key if short in (*files.values(), "problem") else short
         return files
+
+    def _keep_model_of(self, begun: Self) -> None:
+        """Ask for the model of a run that is being resumed, where the default has since become another."""
 
     def _value(self, key: str) -> Any:
         """Return the value of a dotted key, or None if its table is left out."""

@@ -62,7 +62,7 @@ def lines_of(text: str) -> list[str]:
     """Split text into a line for each row. Joined lines leave empty ones behind, so that all keep their numbers."""
     lines = text.replace("\N{NO-BREAK SPACE}", " ").split("\n")
     if all(line.startswith("#") or not line.strip() for line in lines):  # Then the mark sets nothing apart.
-        lines = [re.sub(r"^#\t?", "", line) for line in lines]
+        lines = [re.sub(r"^#\t?|(?<=[)\]])#\s*$", "", line) for line in lines]
     if '"' in text:
         _join_quoted(lines)
     marks = [line.strip().upper() for line in lines[:HEADER_WITHIN]]

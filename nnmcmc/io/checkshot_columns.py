@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmcmc.io.headings import Heading, count_matched, matching, named
+from nnmcmc.io.headings import Heading, count_matched, heading_of, matching, named
 from nnmcmc.io.pick_errors import ERROR, error_pattern
 from nnmcmc.io.table import Table
 from nnmcmc.io.titles import ONE_WAY, TWO_WAY
@@ -18,20 +18,17 @@ _SEA = "(ss|msl|subsea|sl|(mean)?sealevel)"
 _MEASURED = f"((depth)?md|measureddepth|ahd|alongholedepth){_FROM}(kb|rkb|rt|df)?"
 _PLAIN_DEPTH = f"(receiver|rec|geophone|tool)?(depth|dept|z|elevation|elev){_FROM}(kb|rkb|rt|df|gl|msl|srd|datum)?"
 _SUBSEA = f"{_TVD}{_FROM}{_SEA}|sstvd|subseadepth|depthss"
+_BELOW_DATUM = f"{_TVD}{_FROM}(srd|sd|datum)"
+_BELOW_WELLHEAD = f"{_TVD}{_FROM}(kb|rkb|rt|df|gl)?"
+_OTHER_VERTICAL = f"(?!source|src|shot).*{_TVD}.*"
 _TIME = "(time|traveltime|transittime|t|tt)"
 _VERTICAL_TIME = ".*(vert|corr).*(time|owt|twt).*|(time|owt|twt|t|tt|traveltime)(vert.*|corr.*|v)"
 _FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed|raw){_TIME}?(pick)?|fbp"
 _PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
-_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|(?<!tra)vel))"
+_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|(?<!tra)vel|(lo|low|hi|high)$))"
 # In each list, the first that the table has is used.
-DEPTHS = (
-    f"{_TVD}{_FROM}(srd|sd|datum)",
-    _SUBSEA,
-    f"{_TVD}{_FROM}(kb|rkb|rt|df|gl)?",
-    f"(?!source|src|shot).*{_TVD}.*",
-    _PLAIN_DEPTH,
-    _MEASURED,
-)
+DEPTHS = (_BELOW_DATUM, _SUBSEA, _BELOW_WELLHEAD, _OTHER_VERTICAL, _PLAIN_DEPTH, _MEASURED)
+KINDS = {"subsea": _SUBSEA, "vertical": _BELOW_WELLHEAD, "datum": _OTHER_VERTICAL, "measured": _MEASURED}
 TIMES = (
     f"{_NOT_A_TIME}(?!.*({TWO_WAY}|uncorr))({_VERTICAL_TIME})",
     f"{_NOT_A_TIME}.*({ONE_WAY}).*",
@@ -45,15 +42,21 @@ EXAMPLE = "tvd_m,owt_ms or depth_ft,twt_s"
 
 
 class Columns(NamedTuple):
-    """The places of a table's columns. The lists hold the candidates for a column that may be absent."""
+    """The places of a table's columns. The lists hold the candidates for a column that may be absent.
+
+    ``vertical`` is whether the times are said to be corrected to the vertical, and ``observed`` whether nothing says
+    that they are tied to a datum. ``depth_kind`` is one of ``KINDS``, or "plain".
+    """
 
     depth: int
     time: int
     measured: list[int]
     offsets: list[int]
     errors: list[int]
+    below_wellhead: list[int]
     vertical: bool
-    subsea: bool
+    observed: bool
+    depth_kind: str
 
 
 def score(headings: list[Heading]) -> int:
@@ -75,16 +78,36 @@ def find_columns(table: Table, depth_name: str | None, time_name: str | None) ->
     offsets = [] if vertical else _offset_column(table, time, derived)
     errors = matching(headings, _ERRORS)
     errors = [at for at in errors if way_of(headings[at]) == way_of(headings[time])] or errors
-    return Columns(depth, time, along[:1], offsets, errors, vertical, bool(re.fullmatch(_SUBSEA, names[0])))
+    kind = next((kind for kind, pattern in KINDS.items() if re.fullmatch(pattern, names[0])), "plain")
+    rig = [at for at in matching(table.headings, KINDS["vertical"]) if at != depth]
+    return Columns(depth, time, along[:1], offsets, errors, rig[:1], vertical, not (vertical or derived), kind)
 
 
-def note_datum(table: Table, column: int) -> None:
-    name = table.headings[column].name
+def refuse_mixed_labels(table: Table) -> None:
+    """Refuse a table with a column that calls some of its depths measured and others vertical or subsea."""
+    for at, heading in enumerate(table.headings):
+        first: dict[str, int] = {}
+        for label, row in {cells[at]: row for row, cells in reversed(list(enumerate(table.rows)))}.items():
+            name = heading_of(label).name if label[:1].isalpha() else ""
+            first |= {kind: row for kind, pattern in KINDS.items() if name == kind or re.fullmatch(pattern, name)}
+        if len(first) > 1:
+            places = " and ".join(f"{table.rows[row][at]} at line {table.lines[row]}" for row in sorted(first.values()))
+            raise InputError(
+                f"{table.path} has depths of mixed kinds: its column {heading.text} says {places}. Convert them to one "
+                "kind, or give each kind a column of its own."
+            )
+
+
+def note_datum(table: Table, column: int, kind: str, has_path: bool, has_wellhead: bool) -> None:
     file = table.path.name
-    if re.fullmatch(_MEASURED, name):
-        table.warning(f"{file} has only measured depths. They are taken as vertical, and from the source's datum.")
-    elif re.search("(kb|rt|df)$", name):
-        table.warning(f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's.")
+    if kind == "measured" and not has_path:
+        datum = "" if has_wellhead else ", and from the source's datum"
+        table.warning(f"{file} has only measured depths. They are taken as vertical{datum}. See survey.path.")
+    elif not has_wellhead and (kind == "measured" or re.search("(kb|rt|df)$", table.headings[column].name)):
+        table.warning(
+            f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's, or survey.wellhead "
+            "to the floor's height above it."
+        )
 
 
 def way_of(heading: Heading) -> int | None:

@@ -1,13 +1,14 @@
 """Check shots and VSP first breaks: a table of depths in a well, and the times that reach them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from nnmcmc.io import sonic
-from nnmcmc.io.checkshot_columns import find_columns, note_datum, score, way_of
+from nnmcmc.io.checkshot_columns import Columns, find_columns, note_datum, refuse_mixed_labels, score, way_of
 from nnmcmc.io.headings import Heading, named
 from nnmcmc.io.las import is_las, parse_las
 from nnmcmc.io.pick_errors import times_and_errors
@@ -21,6 +22,7 @@ from nnmcmc.util.errors import InputError
 
 WHAT = "table of check shots"
 SHORTEST = 10.0  # m. A survey that spans less may be one of kilometres, with its thousands read as decimals.
+SLACK = 2.0  # m, that rounding may put between two depths.
 WILD = 0.12  # A pick's average slowness is this far off its neighbours'.
 
 
@@ -30,72 +32,116 @@ class CheckShotReading(PickReading):
 
     two_way: bool | None = None
     depth_column: str | None = None
+    depth_kind: str | None = None
     time_column: str | None = None
     well: str | Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
-class CheckShots:
-    """Picks from shallow to deep, in m and s. ``times`` and ``errors`` are one-way; ``lines`` are in the file.
+class Rows:
+    """Rows of a table, in m and s, with NaN for what is missing. ``times`` and ``errors`` are one-way.
 
-    ``measured`` is the depth along the hole, where the file has that beside a vertical one. ``vertical`` is whether
-    its header says that the times are corrected for the source's offset, and ``subsea`` whether it measures
-    the depths from sea level.
+    Attributes:
+        lines: in the file.
+        measured, below_wellhead: further depths, along the hole and straight down, if the table has them too.
     """
 
     depths: np.ndarray
     times: np.ndarray
     lines: np.ndarray
+    measured: np.ndarray | None = None
+    below_wellhead: np.ndarray | None = None
+    offsets: np.ndarray | None = None
+    errors: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckShots(Rows):
+    """The picks that can be fitted, from shallow to deep.
+
+    Attributes:
+        every: all the rows of the well, in the file's order.
+        places: where the picks are among those.
+        used: whether each of those is a pick, or an exact repeat of one.
+        vertical, observed, depth_kind: what the header says, as in ``Columns``.
+    """
+
+    every: Rows
+    places: np.ndarray
+    used: np.ndarray
     columns: tuple[str, str]
     vertical: bool
-    subsea: bool
-    measured: np.ndarray | None
-    offsets: np.ndarray | None
-    errors: np.ndarray | None
+    observed: bool
+    depth_kind: str
 
     @property
     def levels(self) -> np.ndarray:
         return np.unique(self.depths)
 
 
-def read_check_shots(path: Path, reading: CheckShotReading, warnings: list[str]) -> CheckShots:
-    """Read check shots from a table, or from the curves of a time-depth LAS file."""
+def read_check_shots(
+    path: Path, reading: CheckShotReading, warnings: list[str], has_path: bool = False, has_wellhead: bool = False
+) -> CheckShots:
+    """Read check shots from a table, or from the curves of a time-depth LAS file.
+
+    The flags say whether the experiment gives the well's path and the wellhead's height, which spares warnings.
+    """
     table = _table(path, reading, warnings)
     columns = find_columns(table, reading.depth_column, reading.time_column)
-    walks_away = any(len({row[at] for row in table.rows}) > 1 for at in columns.offsets)  # Its times then do differ.
-    table = one_well(table.valid_rows(), columns.depth, None if walks_away else columns.time, reading.well, "data.well")
+    table, valid = _rows_of_well(table, columns, reading)
+    refuse_mixed_labels(table)
     depth, time = table.headings[columns.depth], table.headings[columns.time]
     lengths = {"depths": [columns.depth], "measured": columns.measured, "offsets": columns.offsets}
     found = {role: table.only(places, role) for role, places in lengths.items() if places}
     values = dict(
         zip(found, table.in_si(list(found.values()), METRES, reading.length_unit, "data.length_unit"), strict=True)
     )
+    for at in columns.below_wellhead:
+        with suppress(InputError):  # It serves only to place a path or a log.
+            pair = replace(table, warnings=[]).in_si([columns.depth, at], METRES, reading.length_unit, "")
+            values["below_wellhead"] = np.abs(pair[1])
     error = table.only(columns.errors, "errors") if columns.errors and reading.error is None else None
     times, errors = times_and_errors(table, columns.time, error, reading.time_unit)
-    note_datum(table, columns.depth)
-    way = _way(table, columns.time, reading.two_way, values["depths"], times)
+    kind = reading.depth_kind or columns.depth_kind
+    note_datum(table, columns.depth, kind, has_path, has_wellhead)
+    way = _way(table, columns.time, reading.two_way, values["depths"], np.where(valid, times, np.nan))
     values["times"] = times / way
     if error is not None and errors is not None:
         heading = table.headings[error]
         values["errors"] = errors / (way if heading.unit == PERCENT else way_of(heading) or way)
-    _turn_downward(values)
+    _turn_downward(values, valid)
     table.note_left_out()
-    kept = _usable_rows(table, values, warnings)
-    values = {role: column[kept] for role, column in values.items()}
+    used, kept = _usable_rows(table, values, valid, warnings)
+    values["lines"] = np.array(table.lines)
     shots = CheckShots(
-        values["depths"],
-        values["times"],
-        np.array(table.lines)[kept],
-        (depth.text, time.text),
-        columns.vertical,
-        columns.subsea,
-        *(values.get(role) for role in ("measured", "offsets", "errors")),
+        **{role: column[kept] for role, column in values.items()},
+        every=Rows(**values),
+        places=kept,
+        used=used,
+        columns=(depth.text, time.text),
+        vertical=columns.vertical,
+        observed=columns.observed,
+        depth_kind=kind,
     )
     if table.is_guessed and np.ptp(shots.depths) < SHORTEST:
         raise table.misread(f"the levels of {path} span only {np.ptp(shots.depths):.3g} m")
     _check_speed(path, shots)
+    _check_descent(path, shots)
     _note_wild_picks(path, shots, warnings)
     return shots
+
+
+def _rows_of_well(table: Table, columns: Columns, reading: CheckShotReading) -> tuple[Table, np.ndarray]:
+    """Return the rows of the one well, and whether each is valid. Only the valid ones can show a second well."""
+    walks_away = any(len({row[at] for row in table.rows}) > 1 for at in columns.offsets)  # Its times then do differ.
+    well = one_well(table.valid_rows(), columns.depth, None if walks_away else columns.time, reading.well, "data.well")
+    if all(valid := table.validity()):
+        return well, np.ones(len(well.rows), bool)
+    numbers = [columns.depth, columns.time, *columns.measured, *columns.offsets, *columns.errors]
+    table = table.with_numbers_only(np.logical_not(valid), numbers)
+    if reading.well is not None:
+        table = one_well(table, columns.depth, None, reading.well, "data.well")
+    return table, np.array(replace(table, warnings=[]).validity())
 
 
 def _table(path: Path, reading: CheckShotReading, warnings: list[str]) -> Table:
@@ -137,27 +183,31 @@ def _way(table: Table, column: int, two_way: bool | None, depths: np.ndarray, ti
     return way
 
 
-def _turn_downward(values: dict[str, np.ndarray]) -> None:
+def _turn_downward(values: dict[str, np.ndarray], valid: np.ndarray) -> None:
     """Change the sign of times that are all negative, and of depths that fall as time rises."""
-    if not (values["times"] > 0).any():
+    if not (values["times"][valid] > 0).any():
         values["times"] = -values["times"]
     for role in values.keys() & {"depths", "measured"}:
-        depths, times = (
-            column[np.isfinite(values[role] + values["times"])] for column in (values[role], values["times"])
-        )
+        known = valid & np.isfinite(values[role] + values["times"])
+        depths, times = values[role][known], values["times"][known]
         if len(depths) and (np.median(depths) < 0 or depths.min() < 0 < depths.max()):
             late = times > np.median(times)
             if not late.any() or np.median(depths[late]) < np.median(depths[~late]):
                 values[role] = 0.0 - values[role]
 
 
-def _usable_rows(table: Table, values: dict[str, np.ndarray], warnings: list[str]) -> np.ndarray:
-    """Choose the rows, in order of depth. An exact repeat is one pick, and a time of zero only marks the datum."""
+def _usable_rows(
+    table: Table, values: dict[str, np.ndarray], valid: np.ndarray, warnings: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each row is a pick, and the picks in order of depth.
+
+    An exact repeat is one pick, and a time of zero only marks the datum.
+    """
     path = table.path
     depths = values["depths"]
     times = values["times"]
-    picked = (times > 0) & np.isfinite(depths)
-    if (lost := ~picked & (times != 0)).any():
+    picked = valid & (times > 0) & np.isfinite(depths)
+    if (lost := valid & ~picked & (times != 0)).any():
         first = table.lines[int(lost.argmax())]
         warnings.append(f"{lost.sum()} rows of {path.name} lack a depth or a time, from line {first}; left out.")
     if "measured" in values and np.isnan(values["measured"][picked]).all():
@@ -169,7 +219,20 @@ def _usable_rows(table: Table, values: dict[str, np.ndarray], warnings: list[str
     kept = np.flatnonzero(picked)[np.unique(rows, axis=0, return_index=True)[1]]
     if len(np.unique(depths[kept])) < 2:
         raise InputError(f"{path} has times at fewer than two depths. Check shots need a row for each level.")
-    return kept
+    return picked, kept
+
+
+def _check_descent(path: Path, shots: CheckShots) -> None:
+    """Refuse vertical depths that grow faster than the measured ones, as where a column changes its datum."""
+    if shots.measured is None or shots.depth_kind == "measured":
+        return
+    order = np.argsort(shots.measured)[: np.isfinite(shots.measured).sum()]
+    along, down = np.diff(shots.measured[order]), np.diff(shots.depths[order])
+    for step in np.flatnonzero((along > 0) & (down > 1.01 * along + SLACK))[:1]:
+        raise InputError(
+            f"{path}, line {shots.lines[order[step + 1]]}: {shots.columns[0]} grows by {down[step]:.1f} m along "
+            f"{along[step]:.1f} m of hole, so the depths are of mixed kinds or units. Give each column one kind."
+        )
 
 
 def _note_wild_picks(path: Path, shots: CheckShots, warnings: list[str]) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet
+from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet, well_path
 from nnmcmc.io.cells import Sheet, chosen_sheets, lines_of, read_sheets
 from nnmcmc.io.headings import Score, find_header, heading_of, plain_header
 from nnmcmc.io.las import Item, is_las, parse_las
@@ -23,6 +23,7 @@ TABLES = {
     "positions": (positions.score, 3),
     "checkshot": (checkshot_columns.score, 2),
     "log": (sonic.score, 2),
+    "path": (well_path.score, 3),
     "wavelet": (wavelet.score, 2),
 }
 SIGNATURES = {b"PK\x03\x04": "a zip archive, or a workbook other than .xlsx", b"\x1f\x8b\x08": "compressed with gzip"}

@@ -49,7 +49,8 @@ class SonicLog:
     slowness: np.ndarray
     curve: str
     measured: np.ndarray | None = None
-    vertical: bool = False  # Whether the file calls its depth vertical.
+    vertical: bool = False  # Whether the file calls its depth vertical,
+    subsea: bool = False  # and whether it measures that from sea level.
 
 
 class _Curve(NamedTuple):
@@ -100,7 +101,8 @@ def read_sonic(path: Path, reading: LogReading, warnings: list[str]) -> SonicLog
 
     slowness = _despiked(path, depth, by_depth(slowness), warnings) if reading.despike else by_depth(slowness)
     along = None if measured is None else by_depth(measured)
-    return SonicLog(depth, slowness, sonic.name, along, along is not None or index.name.startswith("TVD"))
+    is_vertical = along is not None or index.name.startswith("TVD")
+    return SonicLog(depth, slowness, sonic.name, along, is_vertical, along is None and index.name == "TVDSS")
 
 
 def time_ratio(table: Table, depths: np.ndarray, times: np.ndarray) -> float | None:

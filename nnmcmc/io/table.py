@@ -160,8 +160,12 @@ class Table:
 
     def valid_rows(self) -> "Table":
         """Return the table without the rows that a column named valid marks with 0, false or no."""
+        return self if all(kept := self.validity()) else self.where(kept)
+
+    def validity(self) -> list[bool]:
+        """Return whether each row is valid, and warn of those that are not."""
         if not (found := matching(self.headings, "(is|pick)?valid(pick|flag)?")):
-            return self
+            return [True] * len(self.rows)
         column = self.only(found, "validity")
         kept = []
         for row, line in zip(self.rows, self.lines, strict=True):
@@ -174,7 +178,15 @@ class Table:
         if not all(kept):
             first = self.lines[kept.index(False)]
             self.warning(f"{kept.count(False)} rows of {self.path.name} are not valid, from line {first}; left out.")
-        return self.where(kept)
+        return kept
+
+    def with_numbers_only(self, rows: Sequence[bool] | np.ndarray, columns: Sequence[int]) -> "Table":
+        """Return the table in which, in some rows and columns, a cell that is no number is missing."""
+        cells = [list(row) for row in self.rows]
+        for row in np.flatnonzero(rows).tolist():
+            for at in columns:
+                cells[row][at] *= is_number(_without_unit(cells[row][at], self.headings[at].unit))
+        return replace(self, body=replace(self.body, rows=cells))
 
     def note_left_out(self) -> None:
         if lines := self.body.left_out:

@@ -37,6 +37,7 @@ def draw_report(
         summary=summary,
         findings=findings,
         verdict=tables.verdict(summary),
+        fit_verdict=tables.fit_verdict(summary),
         spending=tables.spending(summary),
         tables=filter(None, (table, tables.comparison(summary))),
         data_name=setup.attrs.get("data_name"),

@@ -50,6 +50,12 @@ def verdict(summary: dict[str, Any]) -> str:
     )
 
 
+def fit_verdict(summary: dict[str, Any]) -> str:
+    """Return a sentence if the check of the fit failed, and else nothing. A warning gives the reasons."""
+    is_explained = summary.get("fit", {}).get("explained", True)
+    return "" if is_explained else "The model does NOT explain the data, so its intervals cannot be trusted."
+
+
 def spending(summary: dict[str, Any]) -> str:
     ess = minimum_ess(summary) or 0.0
     if not _mixes(summary):

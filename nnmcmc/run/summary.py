@@ -14,7 +14,6 @@ from nnmcmc.run import diagnostics, verdict
 from nnmcmc.run.driver import Driver
 from nnmcmc.run.propriety import improper_draws
 from nnmcmc.run.result import FORMAT_VERSION, Result
-from nnmcmc.run.storage import Moments
 from nnmcmc.util.context import Context
 
 FEW_DRAWS = 4 * diagnostics.MINIMUM_ESS  # Below this many, thinning may be what keeps a run from converging. Empirical.
@@ -50,11 +49,11 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
         faults += verdict.unvisited_modes(chains.start, draws, sampler.mixes)
-        rows = _parameter_rows(names, values, moments, mixed)
+        rows = _parameter_rows(names, values, moments.mean.cpu().numpy(), moments.variance.sqrt().cpu().numpy(), mixed)
         for index in np.flatnonzero(driver.columns.fixed):
             rows[index] |= dict.fromkeys(("ess", "ess_tail", "rhat"))
         warnings = list(driver.warnings)
-        warnings += verdict.poor_fit(chains.start)
+        warnings += (misfits := verdict.poor_fit(chains.start))
         doubt = review.doubt_in_tails
         (faults if doubt else warnings).extend(verdict.heavy_tails(values, names, mixed, doubt))
         warnings += _other_warnings(driver, values, mixed)
@@ -84,6 +83,8 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         "accepted_fine_solves": int(driver.moves[1].sum()),
         **driver.context.costs(),
     }
+    if misfits:
+        summary["fit"] = {"explained": False}
     if weights := evidence.weights:
         summary |= {"pareto_k": _number(weights.shape), "unseen_mass": weights.unseen_mass}
     if (start := chains.start).searches:
@@ -105,13 +106,21 @@ def saved_filter(driver: Driver) -> SavedFilter | None:
     return SavedFilter.of(driver.chains.surrogate, driver.sampler.in_use(driver.chains).name, found)
 
 
+def derived_rows(summary: dict[str, Any], names: list[str], values: np.ndarray) -> list[dict[str, Any]]:
+    """Return rows for ``(chains, draws, dim)`` values that follow from a run's draws, and count their ESS too."""
+    mixed = diagnostics.Mixing.unknown(len(names)) if summary["ess_min"] is None else diagnostics.mixing(values)
+    for key, ours in (("ess_min", mixed.ess), ("ess_tail_min", mixed.ess_tail)):
+        summary[key] = summary[key] and _number(np.nanmin([summary[key], *ours]))
+    return _parameter_rows(names, values, values.mean((0, 1)), values.std((0, 1)), mixed)
+
+
 def _parameter_rows(
-    names: list[str], values: np.ndarray, moments: Moments, mixed: diagnostics.Mixing
+    names: list[str], values: np.ndarray, mean: np.ndarray, sd: np.ndarray, mixed: diagnostics.Mixing
 ) -> list[dict[str, Any]]:
     intervals = diagnostics.intervals(values)
     columns = {
-        "mean": moments.mean.cpu().numpy(),
-        "sd": moments.variance.sqrt().cpu().numpy(),
+        "mean": mean,
+        "sd": sd,
         "median": diagnostics.by_columns(lambda part: np.median(part, axis=(0, 1)), values),
         "hpd_low": intervals[:, 0],
         "hpd_high": intervals[:, 1],

@@ -36,8 +36,9 @@ class LayeredRays:
         self.vertical = not offset.any()
         self._legs = None
         if head_waves and not self.vertical:
-            legs = sum(crossed(end[:, None], tops[None]) for end in (upper, lower))
-            self._legs = torch.tensor(legs, device=device)  # (rays, refractors, layers)
+            # What lies below the source and below the receiver. A head wave crosses the part above its refractor.
+            legs = sum(crossed(end, np.maximum(end, tops[-1])) for end in (upper, lower))
+            self._legs = torch.tensor(legs, device=device)  # (rays, layers)
             self._below = torch.tensor(tops[None] >= lower[:, None] - 1e-6, device=device)
 
     def __call__(self, velocities: Tensor) -> Tensor:
@@ -69,10 +70,10 @@ class LayeredRays:
         assert self._legs is not None
         sine = slowness[:, :, None] / slowness[:, None]  # (n, refractors, layers)
         cosine = (1 - sine**2).clamp(min=1e-24).sqrt()  # A faster layer on the way gives an endless leg.
-        along = self.offset[:, None] - torch.einsum("rkl,nkl->nrk", self._legs, sine / cosine)
-        times = torch.einsum("rkl,nkl->nrk", self._legs, slowness[:, None] / cosine) + along * slowness[:, None]
+        secant = (1 / cosine).tril(-1)
+        along = self.offset[:, None] - self._legs @ (sine * secant).mT
+        times = self._legs @ (slowness[:, None] * secant).mT + along * slowness[:, None]
         earliest, best = times.where(self._below & (along > 0), torch.inf).min(2)
-        models, rays = (torch.arange(count, device=best.device) for count in best.shape)
-        path = self._legs[rays, best] / cosine[models[:, None], best]
+        path = self._legs * secant[torch.arange(len(best), device=best.device)[:, None], best]
         path = path.scatter_add(2, best[..., None], along.gather(2, best[..., None]))
         return path.where((earliest < (direct * slowness[:, None]).sum(2))[..., None], direct)

@@ -72,12 +72,12 @@ def best_splits(values: np.ndarray, count: int, minimum: int) -> np.ndarray:
     return np.array(splits[:0:-1])
 
 
-def best_chords(depths: np.ndarray, times: np.ndarray, count: int) -> np.ndarray:
+def best_chords(depths: np.ndarray, times: np.ndarray, count: int, tried: int = 200) -> np.ndarray:
     """Find the tops of ``count`` layers, among the rising ``depths``, whose chords follow ``times`` most closely.
 
-    Where there are enough depths, every layer but the first has one inside it.
+    Where there are enough depths, every layer but the first has one inside it. About ``tried`` of them are tried.
     """
-    kept = np.unique(np.r_[0, np.linspace(1, len(depths) - 1, max(200, 3 * count)).round()].astype(int))
+    kept = np.unique(np.r_[0, np.linspace(1, len(depths) - 1, max(tried, 3 * count)).round()].astype(int))
     depths = depths[kept]
     times = times[kept]
     size = len(kept)

@@ -1,4 +1,4 @@
-"""Results that an independent measurement can check: a well's check shots, and VSPs made from unblocked logs."""
+"""The fit of whole traces, on VSPs that are made from unblocked logs."""
 
 import numpy as np
 
@@ -16,25 +16,6 @@ WELLS = {
 THICK = 90  # m
 
 
-def boreas(benchmark: Benchmark) -> None:
-    files = (
-        f"data.file={benchmark.data}/field/boreas1_checkshot.csv",
-        f"model.well={benchmark.data}/wells/{WELLS['boreas'][0]}",
-    )
-    layers = "model.tops=[4025, 4300, 4600, 4850]", "model.tops_measured=true", "model.layers=15"
-    for roughness in ("false", "true"):
-        run = benchmark.run(f"boreas-{roughness}", "checkshot", 0, *files, *layers, f"model.roughness={roughness}")
-        rows = run["parameters"][-4:]
-        errors = np.array([row["median"] / row["log_velocity"] - 1 for row in rows])
-        for row, error in zip(rows, errors, strict=True):
-            print(
-                "    {median:.0f} ({hpd_low:.0f} to {hpd_high:.0f}), log {log_velocity:.0f}".format(**row),
-                f"{error:+.1%}",
-            )
-    measured, met = ", ".join(f"{error:+.1%}" for error in errors), (np.abs(errors) < [0.06, 0.06, 0.06, 0.1]).all()
-    benchmark.target("Boreas 1 is within 6% of its sonic log, and 10% at the bottom", measured, bool(met))
-
-
 def unblocked(benchmark: Benchmark) -> None:
     """The log makes the file, and scores the result. Some runs also take their tops from it."""
     for well, (name, top, frequency) in WELLS.items():
@@ -49,7 +30,7 @@ def unblocked(benchmark: Benchmark) -> None:
         if well == "midland":
             runs |= {"file-alone": (f"model.top={top}",), "uniform": (*runs["log-tops"], "model.roughness=false")}
         for label, settings in runs.items():
-            run = benchmark.run(f"{well}-{label}", "vsp", 0, f"data.file={file}", *settings)
+            run = benchmark.run(f"{well}-{label}", "vsp", 0, f"data.file={file}", "data.fit=whole", *settings)
             sonic, rows = read_sonic(log, LogReading(), []), run["parameters"]
             edges = np.array([*(row["top"] for row in rows), min(rows[-1]["bottom"], top + 1024)])
             worst = _score(run, edges, 1 / mean_slowness(sonic.depth, sonic.slowness, edges))

@@ -55,26 +55,37 @@ class Experiment(base.Experiment):
     def constant_data(
         self, result: Result, variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]
     ) -> Groups:
-        """Return the group ``constant_data``, which lets the report be drawn without the input files or a solver."""
-        import xarray
-
-        rows = result.summary["parameters"]
-        edges = self.edges.tolist()
-        for row, top, bottom in zip(rows if len(rows) < len(edges) else (), edges, edges[1:], strict=False):
-            row |= {"top": top, "bottom": bottom}
-        variables = variables | {"layer_top": ("parameter" if len(rows) < len(edges) else "layer", self.edges[:-1])}
+        """Return the group ``constant_data``, with the prior and the start."""
         by_layer = {"start": self.start, "prior_low": self.low, "prior_high": self.high}
         variables = variables | {name: ("parameter", values) for name, values in by_layer.items()}
-        coordinates = coordinates | {"parameter": self.names}
-        attributes = attributes | {"bottom": edges[-1]}
-        if self.log is not None:
-            variables["log_velocity"] = ("log_depth", self.log.velocity)
-            coordinates["log_depth"] = self.log.depth
-            attributes["log_name"] = self.log.name
-            for row, velocity in zip(rows, self.log.blocked(self.edges).tolist(), strict=False):
-                if "truth" not in row and math.isfinite(velocity):
-                    row["log_velocity"] = velocity
-        return {"constant_data": xarray.Dataset(variables, coordinates, attributes)}
+        return constant_data(result.summary["parameters"], self.edges, self.log, variables, coordinates, attributes)
+
+
+def constant_data(
+    rows: list[dict[str, Any]],
+    edges: np.ndarray,
+    log: LogProfile | None,
+    variables: dict[str, Any],
+    coordinates: dict[str, Any],
+    attributes: dict[str, Any],
+) -> Groups:
+    """Return the group that lets the report be drawn without the input files. Add the layers' depths to ``rows``."""
+    import xarray
+
+    depths = edges.tolist()
+    for row, top, bottom in zip(rows if len(rows) < len(depths) else (), depths, depths[1:], strict=False):
+        row |= {"top": top, "bottom": bottom}
+    variables = variables | {"layer_top": ("parameter" if len(rows) < len(depths) else "layer", edges[:-1])}
+    coordinates = coordinates | {"parameter": [row["name"] for row in rows]}
+    attributes = attributes | {"bottom": depths[-1]}
+    if log is not None:
+        variables["log_velocity"] = ("log_depth", log.velocity)
+        coordinates["log_depth"] = log.depth
+        attributes["log_name"] = log.name
+        for row, velocity in zip(rows, log.blocked(edges).tolist(), strict=False):
+            if "truth" not in row and math.isfinite(velocity):
+                row["log_velocity"] = velocity
+    return {"constant_data": xarray.Dataset(variables, coordinates, attributes)}
 
 
 def layer_name(layer: int) -> str:

@@ -31,7 +31,7 @@ def layer_densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Plot:
 
 
 def field_plots(summary: Summary, groups: Groups, data_fit: list[Plot]) -> Iterator[Plot]:
-    """Yield the figures of layers that were fitted to field data. ``data_fit`` is left out until there is a fit."""
+    """Yield the figures of layers that were fitted to field data. Those of ``data_fit`` follow the profile."""
     from nnmcmc.plotting import field_figures
 
     setup = groups["constant_data"]
@@ -41,10 +41,13 @@ def field_plots(summary: Summary, groups: Groups, data_fit: list[Plot]) -> Itera
         "A layer's velocity is its thickness over the time through it. The intervals take the tops as known.",
         lambda: field_figures.profile(setup, summary["parameters"]),
     )
-    yield from data_fit if "fitted" in setup else ()
+    yield from data_fit
+    yield contents.surrogate_fit(summary, groups)
+    if "sizes" in groups:  # They are what was sampled. The layers are drawn afresh for each of their draws.
+        yield contents.traces(summary, groups["sizes"]["parameters"].to_numpy(), summary["sizes"], "")
+        return
     draws, rows = contents.first_parameters(summary, groups)
     yield layer_densities(draws, rows)
-    yield contents.surrogate_fit(summary, groups)
     yield contents.traces(summary, draws, rows, VELOCITY)
 
 

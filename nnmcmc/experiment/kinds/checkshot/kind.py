@@ -4,43 +4,63 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nnmcmc.experiment import base
 from nnmcmc.experiment.forecast import LIBRARIES
 from nnmcmc.experiment.kind import Kind
-from nnmcmc.experiment.kinds.checkshot.problem import build_problem
-from nnmcmc.experiment.kinds.checkshot.resolve import Experiment, complete
+from nnmcmc.experiment.kinds.checkshot import inferred, uniform
+from nnmcmc.experiment.kinds.checkshot.resolve import InferredExperiment, UniformExperiment, complete
 from nnmcmc.experiment.kinds.checkshot.settings import Settings
 from nnmcmc.experiment.parts import reports
+from nnmcmc.experiment.parts.wells.findings import well_findings, well_plots
+from nnmcmc.experiment.parts.wells.tables import DRAWS, well_exports
 from nnmcmc.plotting.contents import Groups, Plot, Summary
+from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.pick_errors import MODES
+from nnmcmc.seismic.wells.terms import CELLS
 from nnmcmc.util.context import BATCH
 from nnmcmc.util.memory import require
+
+Experiment = InferredExperiment | UniformExperiment
 
 
 class CheckShot(Kind):
     settings = Settings
     starts_from = ("vsp",)
     resolve = staticmethod(complete)
-    build = staticmethod(build_problem)
     table = staticmethod(reports.layer_table)
-    exports = staticmethod(reports.layer_exports)
+    exports = staticmethod(well_exports)
+
+    def build(self, experiment: Experiment, context: RunContext) -> base.Problem:
+        if isinstance(experiment, InferredExperiment):
+            return inferred.build_problem(experiment, context)
+        return uniform.build_problem(experiment, context)
 
     def check(self, experiment: Experiment) -> None:
-        advice = "Lower model.layers or sampler.chains, or use fewer picks."
+        advice = "Use fewer picks, or lower model.layers or sampler.chains."
         require(_memory(experiment), "The run", advice, experiment.device)
 
     def describe(self, experiment: Experiment) -> dict[str, str]:
-        shots = experiment.shots
-        errors = experiment.errors
-        start = experiment.start
-        offset = experiment.offsets.max()
+        picks = experiment.picks
+        levels = picks.arrivals.levels
+        offset = picks.offsets.max()
+        if isinstance(experiment, InferredExperiment):
+            model = {"model": "a profile of thin cells, whose roughness is inferred"}
+            tops = [] if experiment.tops is None else [picks.arrivals.source_depth[0], *experiment.tops]
+            model["time zero"] = str(experiment.settings.data.time_zero)
+        else:
+            start = experiment.start
+            model = {"model": f"{len(start)} layers, {start.min():.0f} to {start.max():.0f} m/s at the start"}
+            model |= experiment.described()
+            tops = experiment.edges[:-1].tolist()
         return {
-            "data": f"{len(shots.times):,} picks at {len(shots.levels):,} levels, from {shots.depths[0]:g} to "
-            f"{shots.depths[-1]:g} m; columns {' and '.join(shots.columns)}",
-            "rays": f"bent, with offsets up to {offset:g} m" if offset else "vertical",
-            "pick error": "to be inferred" if errors is None else f"{1e3 * np.median(errors):.3g} ms, one-way",
-            "model": f"{len(start)} layers, {start.min():.0f} to {start.max():.0f} m/s at the start",
-            "tops": ", ".join(f"{top:.6g}" for top in experiment.edges[:-1]),
-            **experiment.described(),
+            "data": f"{len(picks.depths):,} picks at {len(levels):,} levels, from {levels[0]:g} to {levels[-1]:g} m "
+            f"below {picks.geometry.frame.datum}; columns {' and '.join(picks.shots.columns)}",
+            "rays": f"bent, with offsets up to {offset:.4g} m" if offset else "vertical",
+            "pick error": "to be inferred"
+            if picks.errors is None
+            else f"{1e3 * np.median(picks.errors):.3g} ms, one-way",
+            **model,
+            "tops": ", ".join(f"{top:.6g}" for top in tops) or "to be inferred",
             "method": experiment.method,
             "estimated memory": f"{_memory(experiment) / 1e9:.1f} GB",
         }
@@ -49,10 +69,14 @@ class CheckShot(Kind):
         if not (picks := summary.get("picks")):
             return []
         rough = f"; roughness within the layers adds {1e3 * picks['roughness']:.2g} ms" * bool(picks["roughness"])
-        return [
+        sentences = [
             f"The median model misses {picks['count']:,} picks by {1e3 * picks['rms_residual']:.2g} ms (RMS). Their "
             f"error is {'inferred' if picks['error_inferred'] else 'given'} as {1e3 * picks['error']:.2g} ms{rough}."
         ]
+        if zero := picks.get("time_zero"):
+            median, low, high = (f"{1e3 * zero[key]:+.1f}" for key in ("median", "low", "high"))
+            sentences.append(f"Time zero is at {median} ms of the picks' clock ({low} to {high}).")
+        return sentences + well_findings(summary)
 
     def figures(self, summary: Summary, groups: Groups) -> Iterator[Plot]:
         from nnmcmc.plotting import field_figures
@@ -61,14 +85,18 @@ class CheckShot(Kind):
             "The picks against the median model. Lines mark the tops. Roughness is what the rock's variation within "
             "the layers adds to the times."
         )
-        fit = "pick_fit", "Data fit", caption, lambda: field_figures.pick_fit(groups["constant_data"])
-        return reports.field_plots(summary, groups, [fit])
+        setup = groups["constant_data"]
+        fit = "pick_fit", "Data fit", caption, lambda: field_figures.pick_fit(setup)
+        return reports.field_plots(summary, groups, [*well_plots(groups), *[fit] * ("roughness" in setup)])
 
 
 def _memory(experiment: Experiment) -> float:
-    """Estimate the peak bytes: the terms of the layers' roughness, and a batch's rays."""
-    rays = max(BATCH, experiment.settings.sampler.chains) * experiment.offsets.any()
-    return 0.7 * LIBRARIES + 8 * len(experiment.offsets) * len(experiment.start) * (4 * MODES + 12 * rays)
+    """Estimate the peak bytes: the draws of the times, and the model's terms or a batch's rays."""
+    count = len(experiment.picks.arrivals.time)
+    if isinstance(experiment, InferredExperiment):
+        return 0.7 * LIBRARIES + 8 * count * (5 * DRAWS + 30 * CELLS)
+    rays = max(BATCH, experiment.settings.sampler.chains) * experiment.picks.offsets.any()
+    return 0.7 * LIBRARIES + 8 * count * (5 * DRAWS + len(experiment.start) * (4 * MODES + 12 * rays))
 
 
 KIND = CheckShot()

@@ -8,9 +8,13 @@ import numpy as np
 
 from nnmcmc.experiment import base
 from nnmcmc.experiment.file_keys import reading
+from nnmcmc.experiment.kinds.checkshot.geometry import locate
+from nnmcmc.experiment.kinds.checkshot.picks import Picks
 from nnmcmc.experiment.kinds.checkshot.settings import Model, Settings
 from nnmcmc.experiment.parts import layers
 from nnmcmc.experiment.parts.logs import LogProfile
+from nnmcmc.experiment.parts.wells.depths import SEA
+from nnmcmc.experiment.parts.wells.problem import asks_for_layers
 from nnmcmc.io.checkshot_columns import EXAMPLE
 from nnmcmc.io.checkshots import CheckShotReading, CheckShots, read_check_shots
 from nnmcmc.io.sonic import LogReading, SonicLog, read_sonic
@@ -27,56 +31,93 @@ MOST_DEFAULT = 30
 
 
 @dataclass(frozen=True)
-class Experiment(layers.Experiment):
-    """A check-shot experiment. ``errors`` is None where they are to be inferred."""
+class InferredExperiment(base.Experiment):
+    """Check shots of rock that varies at every depth. ``tops`` are any that are known, below the source."""
 
     settings: Settings
-    shots: CheckShots
-    offsets: np.ndarray
-    errors: np.ndarray | None
+    picks: Picks
+    tops: np.ndarray | None
+    log: LogProfile | None
+
+
+@dataclass(frozen=True)
+class UniformExperiment(layers.Experiment):
+    """Check shots of uniform layers."""
+
+    settings: Settings
+    picks: Picks
 
     def rays(self) -> LayeredRays:
-        sources = np.full(len(self.offsets), self.edges[0])
-        return LayeredRays(self.edges[:-1], sources, self.shots.depths, self.offsets, device=self.device)
+        picks = self.picks
+        sources = np.full(len(picks.depths), self.edges[0])
+        return LayeredRays(self.edges[:-1], sources, picks.depths, picks.offsets, device=self.device)
 
 
-def complete(common: base.Experiment) -> Experiment:
+def complete(common: base.Experiment) -> InferredExperiment | UniformExperiment:
     settings = common.settings
     warnings = common.warnings
     assert isinstance(settings, Settings)
-    data = settings.data
     model = settings.model
-    source = settings.survey.source_depth
+    picks = _picks(settings, warnings)
+    log = _log(model, picks, warnings) if model.well else None
+    keys = asks_for_layers(settings)
+    if model.layering == "inferred" and keys:
+        raise InputError(f'{keys[0]} is for uniform layers. Remove it, or set model.layering = "uniform".')
+    if model.layering == "uniform" or keys:
+        return _uniform(common, settings, picks, log)
+    model.layering = "inferred"
+    is_tied = not (picks.shots.observed or picks.offsets.any())
+    settings.data.time_zero = settings.data.time_zero or ("recorded" if is_tied else "auto")
+    tops = None if model.tops is None and model.layers is None else _tops(model, picks, warnings)[1:]
+    _check_count(picks, 1 if tops is None else len(tops) + 1)
+    return InferredExperiment(**vars(common), picks=picks, tops=tops, log=log)
+
+
+def _picks(settings: Settings, warnings: list[str]) -> Picks:
+    data = settings.data
+    survey = settings.survey
+    source = survey.source_depth
     if not data.file:
         raise InputError(f"Check shots need a table of picks. Set data.file to one with a header such as {EXAMPLE}.")
-    shots = read_check_shots(Path(data.file), reading(CheckShotReading, data), warnings)
-    if shots.depths[0] <= source:
+    given = bool(survey.path), survey.wellhead is not None
+    shots = read_check_shots(Path(data.file), reading(CheckShotReading, data), warnings, *given)
+    geometry = locate(settings, shots, warnings)
+    depths = geometry.depths[shots.places]
+    if depths.min() <= source:
         raise InputError(
-            f"{data.file}, line {shots.lines[0]}: the receiver, at {shots.depths[0]:g} m, is not below the source, at "
-            f"{source:g} m. Set survey.source_depth on the table's datum: negative above it."
+            f"{data.file}, line {shots.lines[depths.argmin()]}: the receiver, at {depths.min():g} m, is not below the "
+            f"source, at {source:g} m. Set survey.source_depth on the table's datum: negative above it."
         )
-    if shots.subsea and shots.measured is not None and "source_depth" not in settings.survey.model_fields_set:
-        _note_land(shots.measured[0] - shots.depths[0], warnings)
-    offsets = _offsets(settings, shots, warnings)
-    errors = _errors(settings, shots)
-    distances = np.hypot(offsets, shots.depths - source)
-    tops = _tops(model, shots, source, shots.times * (shots.depths - source) / distances, errors is None, warnings)
-    if errors is None and len(offsets) < len(tops) + SPARE:
+    if geometry.frame.datum == SEA and "source_depth" not in survey.model_fields_set:
+        _note_land(-geometry.frame.of_measured(np.zeros(1))[0], warnings)
+    return Picks.of(data.file, shots, geometry, source, _errors(settings, shots))
+
+
+def _check_count(picks: Picks, count: int) -> None:
+    if picks.errors is None and len(picks.depths) < count + SPARE:
         raise InputError(
-            f"{len(offsets)} picks are too few to infer their error beside {len(tops)} layers. Set data.error, in "
+            f"{len(picks.depths)} picks are too few to infer their error beside {count} layers. Set data.error, in "
             "seconds, or use fewer layers."
         )
+
+
+def _uniform(common: base.Experiment, settings: Settings, picks: Picks, log: LogProfile | None) -> UniformExperiment:
+    if settings.data.time_zero == "unknown":
+        raise InputError("Uniform layers take time zero as recorded. Remove data.time_zero, and any keys of [prior].")
+    source = settings.survey.source_depth
+    times = picks.shots.times
+    offsets = picks.offsets
+    tops = _tops(settings.model, picks, common.warnings)
+    _check_count(picks, len(tops))
     numbers = len(offsets) * len(tops) * (len(tops) * bool(offsets.any()) + 200)
     require(16 * numbers, f"{len(offsets):,} picks in {len(tops)} layers", "Use fewer layers.")
-    rays = LayeredRays(tops, np.full(len(offsets), source), shots.depths, offsets)
-    error = 1e-3 * shots.times.max() if errors is None else float(np.median(errors))
-    guess, _ = fit_times(rays, shots.times, error, float(np.median(distances / shots.times)))
+    rays = LayeredRays(tops, np.full(len(offsets), source), picks.depths, offsets)
+    error = 1e-3 * times.max() if picks.errors is None else float(np.median(picks.errors))
+    guess, _ = fit_times(rays, times, error, float(np.median(np.hypot(offsets, picks.depths - source) / times)))
     prior = layers.complete_prior(settings.prior, len(tops), guess.min() / 2, 2 * guess.max(), guess)
-    edges = np.append(tops, shots.depths[-1])
-    if model.tops is None:
-        model.layers = len(tops)
-    log = _log(model, shots, edges, warnings) if model.well else None
-    return Experiment(**vars(common), **prior, edges=edges, log=log, shots=shots, offsets=offsets, errors=errors)
+    if settings.model.tops is None:
+        settings.model.layers = len(tops)
+    return UniformExperiment(**vars(common), **prior, edges=np.append(tops, picks.depths.max()), log=log, picks=picks)
 
 
 def _note_land(height: float, warnings: list[str]) -> None:
@@ -85,20 +126,6 @@ def _note_land(height: float, warnings: list[str]) -> None:
             f"The well's head is about {height:.0f} m above sea level, where the times are taken to start. If they "
             "start at the ground, set survey.source_depth to minus its elevation."
         )
-
-
-def _offsets(settings: Settings, shots: CheckShots, warnings: list[str]) -> np.ndarray:
-    given = settings.survey.offset
-    if given is None and shots.offsets is not None:
-        return np.abs(shots.offsets)
-    if given and shots.offsets is not None:
-        warnings.append("survey.offset replaces the table's own offsets.")
-    if given and shots.vertical:
-        raise InputError(
-            f"survey.offset is {given:g} m, but {shots.columns[1]} is already a vertical time. Remove the key, or name "
-            "the observed time in data.time_column."
-        )
-    return np.full(len(shots.times), given or 0.0)
 
 
 def _errors(settings: Settings, shots: CheckShots) -> np.ndarray | None:
@@ -118,12 +145,13 @@ def _errors(settings: Settings, shots: CheckShots) -> np.ndarray | None:
     return shots.errors
 
 
-def _tops(
-    model: Model, shots: CheckShots, source: float, vertical: np.ndarray, inferred: bool, warnings: list[str]
-) -> np.ndarray:
+def _tops(model: Model, picks: Picks, warnings: list[str]) -> np.ndarray:
     """Choose the tops, from the source's depth down. Any that ``model.tops`` leaves open lie above its first."""
-    given = np.empty(0) if model.tops is None else _given_tops(model, shots, source, warnings)
-    levels, which = np.unique(shots.depths, return_inverse=True)
+    source = picks.arrivals.source_depth[0]
+    given = np.empty(0) if model.tops is None else _given_tops(model, picks, warnings)
+    vertical = picks.shots.times * (picks.depths - source) / np.hypot(picks.offsets, picks.depths - source)
+    inferred = picks.errors is None
+    levels, which = np.unique(picks.depths, return_inverse=True)
     depths, times = np.r_[source, levels], np.r_[0.0, np.bincount(which, vertical) / np.bincount(which)]
     default = min(round(math.sqrt(len(levels))), MOST_DEFAULT, max(len(vertical) - SPARE * inferred, 1))
     count = model.layers or (default if model.tops is None else len(given) + 1)
@@ -147,37 +175,45 @@ def _tops(
     return tops
 
 
-def _given_tops(model: Model, shots: CheckShots, source: float, warnings: list[str]) -> np.ndarray:
+def _given_tops(model: Model, picks: Picks, warnings: list[str]) -> np.ndarray:
     """Return the tops of ``model.tops`` that are below the source, as vertical depths."""
     tops = np.array(model.tops)
+    frame = picks.geometry.frame
+    bottom = picks.depths.max()
     if (np.diff(tops) <= 0).any():
         raise InputError(f"model.tops must increase, and {model.tops} does not. List them from shallow to deep.")
     if model.tops_measured:
-        if shots.measured is None:
-            raise InputError("model.tops_measured needs a table with both measured and vertical depths, such as md_m.")
-        tops = _vertical(shots, tops)
-    if deep := (tops >= shots.depths[-1]).sum():
+        if frame.hole is None:
+            raise InputError(
+                "model.tops_measured needs survey.path, or a table with measured depths, md_m, beside vertical ones."
+            )
+        tops = frame.of_measured(tops)
+    if deep := (tops >= bottom).sum():
         warnings.append(
-            f"{deep} of model.tops are not above the deepest pick, at {shots.depths[-1]:g} m of {shots.columns[0]}; "
-            "left out."
+            f"{deep} of model.tops are not above the deepest pick, at {bottom:g} m of {picks.depth_name}; left out."
         )
-    return tops[(tops > source) & (tops < shots.depths[-1])]
+    return tops[(tops > picks.arrivals.source_depth[0]) & (tops < bottom)]
 
 
-def _vertical(shots: CheckShots, measured: np.ndarray) -> np.ndarray:
-    """Turn measured depths into vertical ones by the table's pairs. Beyond them, the hole is taken as vertical."""
-    assert shots.measured is not None
-    along, rows = np.unique(shots.measured[known := np.isfinite(shots.measured)], return_index=True)
-    return measured - np.interp(measured, along, along - shots.depths[known][rows])
-
-
-def _log(model: Model, shots: CheckShots, edges: np.ndarray, warnings: list[str]) -> LogProfile:
+def _log(model: Model, picks: Picks, warnings: list[str]) -> LogProfile:
+    """Read the sonic log, and put it at the run's depths."""
     path = Path(str(model.well))
+    frame = picks.geometry.frame
     log = read_sonic(path, reading(LogReading, model), warnings)
-    if shots.measured is not None and (log.measured is not None or not log.vertical):
-        depth = _vertical(shots, log.depth if log.measured is None else log.measured)
-        log = SonicLog(np.maximum.accumulate(depth), log.slowness, log.curve)
-    profile = LogProfile.of(path.name, log, edges[0], edges[-1] - edges[0])
+    if frame.hole is not None and (log.measured is not None or not log.vertical):
+        depth = frame.of_measured(log.depth if log.measured is None else log.measured)
+    elif log.subsea:
+        depth = log.depth
+    elif frame.wellhead is None and frame.datum == SEA and frame.hole is None:
+        raise InputError(
+            f"The depths are of mixed kinds: those of {path.name} are from the wellhead, and {picks.depth_name} is "
+            "below sea level. Set survey.wellhead, its height above the sea, and for a deviated well survey.path."
+        )
+    else:
+        depth = log.depth - (frame.wellhead or 0.0)
+    source = picks.arrivals.source_depth[0]
+    log = SonicLog(np.maximum.accumulate(depth), log.slowness, log.curve)
+    profile = LogProfile.of(path.name, log, source, picks.depths.max() - source)
     if profile.gaps.all():
         warnings.append(f"{path.name} has no sonic at the depths of the picks.")
     return profile

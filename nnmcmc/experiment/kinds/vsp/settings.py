@@ -1,6 +1,6 @@
 """The keys of a VSP experiment."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -74,6 +74,7 @@ class Coarse(SettingsTable):
 class Data(WaveformKeys):
     noise: float | None = Field(default=None, ge=0, le=1e9, description="a number of at least zero, and at most 1e9")
     seed: Seed = 0
+    fit: Literal["direct", "whole"] | None = Field(default=None, description="direct or whole")
     band: _Band = None
     window: Pair | None = Field(default=None, description="a list of two times in seconds, such as [0, 0.8]")
     mute: Pair | None = Field(default=None, description="a list of the seconds kept before and after the arrival")
@@ -130,6 +131,10 @@ class Settings(settings.Settings):
     prior: Prior = Field(default_factory=Prior)
     compare: Compare | None = None
     simulate: Simulate | None = None
+
+    def _keep_model_of(self, begun: Self) -> None:
+        if begun.data.file and begun.prior.start is not None and self.prior == Prior() and self.data.fit is None:
+            self.prior = begun.prior
 
     def recorded_keys(self) -> list[str]:
         """List the keys that are set, and that only recorded data use."""

@@ -14,12 +14,15 @@ from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.fitting import fit
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
 from nnmcmc.experiment.parts.data import simulate
+from nnmcmc.experiment.parts.wells import tables
+from nnmcmc.experiment.parts.wells.depths import Frame
 from nnmcmc.plotting.contents import Groups
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.result import Result
 from nnmcmc.seismic.noise import mean_power
 
 STORED_KIND = "recorded"  # What posterior.nc calls a vsp with a file.
+DATUM = ("depth 0 of the traces", "depth 0 of the log")  # Without and with a model.top.
 COHERENT = 3.0  # The redundancy above which a run warns.
 
 
@@ -79,6 +82,7 @@ class Problem(base.Problem):
             cells = comparison.in_cells(medians(result, experiment.device)[None])[0]
             variables["cell_velocity"] = "cell_top", cells.cpu().numpy()
         if noise.redundancy > COHERENT:
+            result.summary["fit"] = {"explained": False}
             result.summary["warnings"].append(
                 f"The noise is alike from trace to trace, so {noise.redundancy:.0f} traces count as one, and the "
                 "intervals are wider for it. It is often something that the model leaves out, and may bias it. Look at "
@@ -91,7 +95,13 @@ class Problem(base.Problem):
             "solvers": experiment.solvers,
             "shown_source_x": record.geometry.source_x[shown[0]],
         }
-        return experiment.constant_data(result, variables, coordinates, attributes)
+        bounds = experiment.edges
+        edges, slowness = tables.layers_in_cells(
+            bounds, tables.some_draws(result.draws.double().cpu().numpy()), bounds[-1]
+        )
+        frame = Frame(DATUM[bool(bounds[0])])
+        table = tables.time_depth_group(edges, slowness, bounds, frame, experiment.log, result.summary)
+        return {"time_depth": table} | experiment.constant_data(result, variables, coordinates, attributes)
 
     def _amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
         return np.sqrt(mean_power(coefficients, self.comparison.experiment.windows.fill))

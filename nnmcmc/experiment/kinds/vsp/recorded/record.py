@@ -13,6 +13,7 @@ from nnmcmc.experiment.kinds.vsp.settings import Settings
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
 from nnmcmc.io.waveforms import WaveformReading, Waveforms, open_waveforms
+from nnmcmc.seismic.hum import find_hum, without_hum
 from nnmcmc.seismic.processing import Band, find_band, resample
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.memory import require
@@ -53,7 +54,7 @@ class Record:
         return self[~traces]
 
 
-def read_record(settings: Settings, warnings: list[str]) -> Record:
+def read_record(settings: Settings, warnings: list[str], without_mains: bool = False) -> Record:
     data = settings.data
     path = Path(str(settings.data.file))
     found = open_waveforms(path, reading(WaveformReading, data), warnings)
@@ -88,6 +89,9 @@ def read_record(settings: Settings, warnings: list[str]) -> Record:
         alike = lengths == length
         samples[alike, :length] -= np.median(samples[alike, :length], axis=1, keepdims=True)
     samples /= np.abs(samples).max()
+    if without_mains and (lines := find_hum(samples, found.interval)):
+        samples = without_hum(samples, found.interval, lines)
+        warnings.append(f"Hum at {', '.join(f'{line:.0f}' for line in lines)} Hz is taken out of {path.name}.")
     shown = _in_window(data.window, found.interval, delays, samples.shape[1])
     band = find_band(samples[:, shown], found.interval, _given_band(data.band, found.interval))
     data.band = [band.low, band.high]
