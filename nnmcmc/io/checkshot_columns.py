@@ -25,7 +25,7 @@ _TIME = "(time|traveltime|transittime|t|tt)"
 _VERTICAL_TIME = ".*(vert|corr).*(time|owt|twt).*|(time|owt|twt|t|tt|traveltime)(vert.*|corr.*|v)"
 _FIRST_BREAK = f"(firstbreak|fb|firstarrival|arrival|onset|observed|raw){_TIME}?(pick)?|fbp"
 _PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
-_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|(?<!tra)vel|(lo|low|hi|high)$))"
+_NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|(?<!tra)vel|(owt|twt)(lo|hi)))"
 # In each list, the first that the table has is used.
 DEPTHS = (_BELOW_DATUM, _SUBSEA, _BELOW_WELLHEAD, _OTHER_VERTICAL, _PLAIN_DEPTH, _MEASURED)
 KINDS = {"subsea": _SUBSEA, "vertical": _BELOW_WELLHEAD, "datum": _OTHER_VERTICAL, "measured": _MEASURED}
