@@ -15,7 +15,7 @@ from nnmcmc.seismic.wells.profile import LEAST, PICK_ERROR, Arrivals, Profile
 from nnmcmc.seismic.wells.terms import CONTRAST, Term, Terms, hats, steps
 
 # All are empirical.
-ITERATIONS = 15
+ITERATIONS = 10
 ANNEALING = (0.1, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005)  # The errors in the first steps, over the range of the times.
 LONGEST_STEP = 0.5  # In log slowness,
 SETTLED = 0.01  # and the step at which the fit ends.
@@ -62,14 +62,14 @@ def fit_profile(arrivals: Arrivals, edges: np.ndarray, terms: Terms, floating: b
     return Fit(profile, misfit)
 
 
-def refit(fit: Fit, terms: Terms) -> Fit:
-    """Fit other terms, with the same outliers and errors."""
+def refit(fit: Fit, terms: Terms, iterations: int = ITERATIONS) -> Fit:
+    """Fit other terms, with the same outliers and errors. With no iterations, the rays stay as they are too."""
     typical = dict(zip(fit.profile.terms.priors, fit.profile.typical, strict=True))
     start = [typical[name] if name == PICK_ERROR else median for name, (median, _) in terms.priors.items()]
-    profile = replace(fit.profile, terms=terms, typical=np.array(start))
-    for _ in range(ITERATIONS):
-        profile, misfit = _with_best_sizes(profile)
+    profile, misfit = _with_best_sizes(_changed(fit.profile, ("sensitivity",), terms=terms, typical=np.array(start)))
+    for _ in range(iterations):
         profile, step = _stepped(profile)
+        profile, misfit = _with_best_sizes(profile)
         if step < SETTLED:
             break
     return Fit(profile, misfit)

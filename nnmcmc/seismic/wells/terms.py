@@ -83,6 +83,15 @@ def varying_rock(edges: np.ndarray, tops: np.ndarray, first: float, last: float)
     return Terms(tuple(terms), priors)
 
 
+def sharp_interfaces(edges: np.ndarray, levels: np.ndarray, tops: np.ndarray) -> Terms:
+    """Return the term of interfaces, each of which lies somewhere within two levels of one of the ``tops``."""
+    near = np.searchsorted(levels, tops)
+    spans = zip(levels[(near - 2).clip(min=0)], levels[(near + 2).clip(max=len(levels) - 1)], strict=True)
+    places = [edges[(edges >= first) & (edges <= last)] for first, last in spans]
+    factor = np.hstack([CONTRAST * steps(edges, one) / math.sqrt(max(len(one), 1)) for one in places])
+    return Terms((Term("interfaces", factor, "rock"),))
+
+
 def steps(edges: np.ndarray, tops: np.ndarray) -> np.ndarray:
     """Return ``(cells, tops)``: 1 in the cells below each top."""
     return (edges[:-1, None] >= tops).astype(float)

@@ -11,7 +11,7 @@ FASTEST = 12_000.0  # m/s. A drawn slowness is Gaussian, and counts as no less t
 # The rest are empirical.
 MOST_LAYERS = 30
 FEWEST_LAYERS = 3  # Below the first level.
-DISTINCT = 2.0  # Standard deviations by which a layer differs from the next.
+DISTINCT = 3.0  # Standard deviations by which a layer differs from the next.
 RESOLVED = 0.02  # The median standard deviation of the layers' velocities, over them.
 ROWS = 600  # A table has at least so many, at a step that is a power of ten.
 

@@ -77,6 +77,15 @@ def test_bent_rays_and_a_late_time_zero():
     assert (found.std(0) < 0.02 * wanted).all()
 
 
+def test_sharp_layers_under_an_offset_source_are_found_and_time_zero_is_left_alone():
+    slowness = 1 / np.select([EDGES[1:] <= 400, EDGES[1:] <= 800], [1800, 2800], 2200)
+    profile, draws = fitted(picked(slowness, np.random.default_rng(4), 300.0), offset=300.0, time_zero="auto")
+    bounds = time_depth.resolved_layers(profile.edges, draws.slowness, DEPTHS)
+    assert np.abs(bounds[:, None] - [400, 800]).min(0).max() <= 20
+    total = time_depth.vertical_times(profile.edges, draws.slowness)[:, -1]
+    assert abs(total.mean() - 4 * slowness.sum()) < 4 * total.std() < 0.02
+
+
 @pytest.mark.parametrize(
     ("spoil", "error", "words"),
     [

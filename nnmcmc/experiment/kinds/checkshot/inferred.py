@@ -12,6 +12,7 @@ from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.wells.picks import TIME_ZERO, fit_picks
 from nnmcmc.seismic.wells.profile import Draws
 
+FLAT = 3  # Pick errors, from which the mean error of fixing the rays gets a warning. Empirical.
 LATE = 10  # Pick errors, from which a time zero that was inferred gets a warning.
 
 
@@ -28,6 +29,12 @@ class Problem(ProfileProblem):
             lines = picks.worst_lines(outliers, picks.shots.times - draws.times[:, : facts["count"]].mean(0))
             summary["warnings"].append(
                 f"{outliers.sum()} picks are outliers, and do not count; the worst first: line {lines}."
+            )
+        if (bending := float(np.sqrt(np.mean(np.square(profile.bias))))) > FLAT * facts["error"]:
+            summary["warnings"].append(
+                f"The rays are so flat that their paths are uncertain, by {1e3 * bending:.2g} ms. The model is linear "
+                "about one set of paths, so its intervals are approximate. Give model.tops, or leave out the picks "
+                "that are shallower than their offset."
             )
         for term, effects in zip(profile.terms.each, draws.effects, strict=True):
             if term.name == TIME_ZERO:
