@@ -15,7 +15,7 @@ from nnmcmc.seismic.layers import mean_slowness
 
 BLOCKS, FOLDS = 20, 4
 BOREAS_TOPS = [500, 1000, 2000, 2400, 2800, 3100, 3400, 3700, 3900, 4025, 4300, 4600, 4850]  # Measured depths.
-# The model of the errors was developed on other windows of Midland and F02-1, and on neither of the other wells.
+# The model of the errors was developed on other windows of Midland and F02-1.
 SURVEYS = {
     "midland": Survey("midland_university_6-17.las", 1000, 1200, 25, (40, 40), (100,), False, True),
     "nlog": Survey("nlog_L07-01.las", 2000, 1000, 30, (50, 100), (40, 200), True, False),
@@ -117,7 +117,7 @@ def bayesbay(benchmark: Benchmark) -> None:
 def viscoacoustic(benchmark: Benchmark) -> None:
     """Each run is given the file alone."""
     rows = []
-    for seed, (name, survey) in enumerate(SURVEYS.items(), 100):
+    for seed, (name, survey) in enumerate(SURVEYS.items(), 200):
         write_vsp(benchmark.data, survey, file := benchmark.folder / f"{name}.sgy", seed)
         run = benchmark.run(f"vsp-{name}", "vsp", 0, f"data.file={file}")
         keys = "top", "bottom", "mean", "sd", "hpd_low", "hpd_high"

@@ -1,7 +1,7 @@
 """``nnmcmc`` for many parameters: split HMC whose trajectories follow the corrected coarse model.
 
 A trajectory is reversible and keeps volume whatever gradient it follows. So one fine solve at its end, in the
-Metropolis test, keeps the chain exact (Rasmussen, 2003).
+Metropolis test, keeps the chain exact.
 """
 
 import math

@@ -14,7 +14,7 @@ REFLECTIONS = (0.005, 0.5)  # Of a period: the shift of a direct wave by the ref
 ALIKE = (0.125, 1.0)  # and the wavelengths in depth and in offset over which that is alike.
 # Standard deviations of the relative difference between a seismic velocity and a sonic log's, from attenuation and from
 # thin beds: that of the whole well, and that which changes over a few wavelengths.
-DISPERSION = (0.014, 0.007)
+DISPERSION = (0.016, 0.007)
 DISPERSION_LENGTH = 2.0
 
 

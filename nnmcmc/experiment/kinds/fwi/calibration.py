@@ -1,7 +1,7 @@
 """What a full-waveform run learns before it samples: its prior's scales, and its solver's modelling error.
 
 The error is that of the inversion's grid against the finer one of ``data.spacing``. As in the approximation error
-method (Kaipio and Somersalo, 2007), both grids solve some plausible models. The mean of their difference is taken from
+method, both grids solve some plausible models. The mean of their difference is taken from
 the data, and its variance is added to the noise's. The models are draws of the Laplace approximation.
 """
 
