@@ -175,7 +175,13 @@ class Settings(SettingsTable):
         return files
 
     def _keep_model_of(self, begun: Self) -> None:
-        """Ask for the model of a run that is being resumed, where the default has since become another."""
+        """Ask for the model of a run that is being resumed, where the default has since become another.
+
+        A prior that the run derived marks a posterior of layer velocities.
+        """
+        if "derived" not in self.provenance:
+            derived = begun.provenance.get("derived", {})
+            self.provenance["derived"] = {key: value for key, value in derived.items() if key.startswith("prior.")}
 
     def _value(self, key: str) -> Any:
         """Return the value of a dotted key, or None if its table is left out."""

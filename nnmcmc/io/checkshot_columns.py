@@ -28,7 +28,12 @@ _PLAIN_TIME = f"{_TIME}|times|pick|picktime|pickedtime"
 _NOT_A_TIME = f"(?!.*({ERROR}|interval|delta|diff|drift|sonic|correction|(?<!tra)vel|(owt|twt)(lo|hi)))"
 # In each list, the first that the table has is used.
 DEPTHS = (_BELOW_DATUM, _SUBSEA, _BELOW_WELLHEAD, _OTHER_VERTICAL, _PLAIN_DEPTH, _MEASURED)
-KINDS = {"subsea": _SUBSEA, "vertical": _BELOW_WELLHEAD, "datum": _OTHER_VERTICAL, "measured": _MEASURED}
+KINDS = {
+    "subsea": f"{_SUBSEA}|(?!source|src|shot).*(depth|dept|z|elevation|elev){_FROM}msl",
+    "vertical": f"{_TVD}{_FROM}(kb|rkb|rt|df)?",
+    "datum": f"{_OTHER_VERTICAL}|.*(elevation|elev).*|.*(depth|dept|z){_FROM}(gl|srd|datum)",
+    "measured": _MEASURED,
+}
 TIMES = (
     f"{_NOT_A_TIME}(?!.*({TWO_WAY}|uncorr))({_VERTICAL_TIME})",
     f"{_NOT_A_TIME}.*({ONE_WAY}).*",
@@ -89,7 +94,8 @@ def refuse_mixed_labels(table: Table) -> None:
         first: dict[str, int] = {}
         for label, row in {cells[at]: row for row, cells in reversed(list(enumerate(table.rows)))}.items():
             name = heading_of(label).name if label[:1].isalpha() else ""
-            first |= {kind: row for kind, pattern in KINDS.items() if name == kind or re.fullmatch(pattern, name)}
+            kinds = [kind for kind, pattern in KINDS.items() if name == kind or re.fullmatch(pattern, name)]
+            first |= {kind: row for kind in kinds[:1] if kind != "datum"}
         if len(first) > 1:
             places = " and ".join(f"{table.rows[row][at]} at line {table.lines[row]}" for row in sorted(first.values()))
             raise InputError(
@@ -105,8 +111,8 @@ def note_datum(table: Table, column: int, kind: str, has_path: bool, has_wellhea
         table.warning(f"{file} has only measured depths. They are taken as vertical{datum}. See survey.path.")
     elif not has_wellhead and (kind == "measured" or re.search("(kb|rt|df)$", table.headings[column].name)):
         table.warning(
-            f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's, or survey.wellhead "
-            "to the floor's height above it."
+            f"The depths of {file} are from the rig floor. Set survey.source_depth to the source's or, if the times "
+            "start at sea level, survey.wellhead to the floor's height above that."
         )
 
 

@@ -39,7 +39,7 @@ GROWTH = (0.03, 0.1, 0.2)
 
 
 class Request(NamedTuple):
-    """What ``sample`` is asked for, beside the posterior."""
+    """What ``sample`` is asked for, beside the posterior. Convergence is first checked at ``least`` draws in all."""
 
     sampler: Sampler
     chains: int
@@ -47,6 +47,7 @@ class Request(NamedTuple):
     draws: int | None = None
     max_draws: int | None = None
     thin: int = 1
+    least: int = diagnostics.MINIMUM_ESS
 
 
 class Driver:
@@ -76,7 +77,7 @@ class Driver:
         self.store = Store(self._to_parameters, request.chains, posterior.dim, request.thin, file)
         self.steps = 0
         self.moves = [torch.zeros(request.chains, dtype=torch.int64, device=self.generator.device) for _ in range(2)]
-        self.check_at = request.thin * max(FIRST_CHECK, math.ceil(diagnostics.MINIMUM_ESS / request.chains))
+        self.check_at = request.thin * max(FIRST_CHECK, math.ceil(request.least / request.chains))
         self.converged_at: int | None = None
         self.mixed: diagnostics.Mixing | None = None
         self.capped = False

@@ -118,12 +118,39 @@ def test_every_row_is_predicted_whatever_it_holds_and_the_tables_are_written_onc
     assert not list(Path("run").glob("*-2.*"))
 
 
-def test_a_run_of_uniform_layers_keeps_its_model_when_it_is_repeated_or_resumed():
+def test_a_run_of_uniform_layers_keeps_its_model_when_it_is_repeated():
     write("picks.csv", "tvd_m,owt_s", DOWN, DOWN / 2500 + np.random.default_rng(0).normal(0, 3e-4, len(DOWN)))
     run("checkshot", "data.file=picks.csv", "model.layers=2", "model.roughness=false")
     assert "layering" not in Path("run/experiment.toml").read_text()  # As a file of release 0.1.0 is.
     for changes in ([], ["model.roughness=true"]):
         assert len(resolve(load("run/experiment.toml", changes)).start) == 2
+
+
+def test_a_run_that_began_with_uniform_layers_resumes_by_a_command_that_does_not_ask_for_them():
+    write("picks.csv", "tvd_m,owt_s", DOWN, DOWN / 2500 + np.random.default_rng(0).normal(0, 3e-4, len(DOWN)))
+    run("checkshot", "data.file=picks.csv", "model.layers=2", "model.layering=uniform")
+    begun = load("run/experiment.toml", ["model.layering="])  # As release 0.1.0 noted it.
+    settings = load("checkshot", ["data.file=picks.csv", "model.layers=2"])
+    settings._keep_model_of(begun)
+    assert resolve(settings).settings.prior == begun.prior
+    assert "prior.start" in resolve(settings).settings.provenance["derived"]
+
+
+def test_a_profile_starts_a_run_of_its_layers_and_tops_are_snapped_to_the_levels():
+    feet = np.arange(200.0, 3000, 100)
+    write("picks.csv", "tvd_ft,owt_s", feet, feet**0.9 / 3000 + np.random.default_rng(0).normal(0, 3e-4, len(feet)))
+    run("checkshot", "data.file=picks.csv")
+    following = resolve(load("checkshot", ["data.file=picks.csv", "start.run=run"]))
+    assert following.edges[:-1].tolist() == [row["top"] for row in summary_of(Path("run"))["parameters"]]
+    snapped = resolve(load("checkshot", ["data.file=picks.csv", "model.tops=[670.56, 883.9199]"]))
+    assert snapped.tops.tolist() == [2200 * 0.3048]
+
+
+@pytest.mark.parametrize(("heading", "shift"), [("depth_msl_m", 0), ("tvdgl_m", 0), ("elevation_m", 0), ("tvd_m", 25)])
+def test_only_depths_from_the_wellhead_are_shifted_by_its_height(heading, shift):
+    write("picks.csv", f"{heading},owt_s", DOWN, DOWN / 2500)
+    found = resolve(load("checkshot", ["data.file=picks.csv", "survey.wellhead=25"]))
+    assert found.picks.depths == pytest.approx(DOWN - shift)
 
 
 @pytest.mark.rendered

@@ -2,7 +2,7 @@
 
 A box of nodes is cut in two by a line of nodes, again and again. A *front* is the dense matrix of one such line, or of
 a whole box that is too small to cut, together with the *rim* of nodes around the box. Eliminating the front's own nodes
-leaves a matrix on the rim, which is added to the parent's front, as in the multifrontal method. Nodes on the grid's edge are
+leaves a matrix on the rim, which is added to the parent's front. Nodes on the grid's edge are
 zero, and are left out. A node's *rank* is its place in the order of elimination.
 """
 

@@ -17,6 +17,7 @@ from nnmcmc.seismic.wells.terms import Terms
 
 PICK_ERROR = "pick error"
 FINEST = 1e-5  # An inferred error is at least this fraction of the last time.
+ROUNDING = 1e-3  # m.
 GARDNER = 0.25  # Density grows as this power of velocity.
 COHERENCE = 0.65  # Periods over which the envelope of a short wavelet's autocorrelation falls to 1 / e.
 LEAST = 0.1  # A drawn slowness counts as at least this fraction of the reference's, where a velocity is needed.
@@ -45,6 +46,13 @@ class Arrivals:
     @property
     def levels(self) -> np.ndarray:
         return np.unique(self.depth[self.used])
+
+    def snapped(self, tops: np.ndarray) -> np.ndarray:
+        """Return the tops between the source and the last level. One within rounding of a level is moved onto it."""
+        marks = np.r_[self.source_depth.min(), self.levels]
+        nearest = marks[np.abs(tops[:, None] - marks).argmin(1)]
+        tops = np.unique(np.where(np.abs(tops - nearest) < ROUNDING, nearest, tops))
+        return tops[(tops > marks[0]) & (tops < marks[-1])]
 
     def lengths(self, edges: np.ndarray, slowness: np.ndarray) -> np.ndarray:
         """Return each ray's path in each cell, as ``(arrivals, cells)``."""

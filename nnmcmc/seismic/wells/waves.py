@@ -18,8 +18,13 @@ DISPERSION = (0.016, 0.007)
 DISPERSION_LENGTH = 2.0
 
 
-def fit_waves(arrivals: Arrivals, shots: np.ndarray, period: float, sensor: str, tops: np.ndarray | None) -> Profile:
-    """Fit the times of direct waves. Each shot's are late by an unknown time, of the order of the ``period``."""
+def fit_waves(
+    arrivals: Arrivals, surface: float, shots: np.ndarray, period: float, sensor: str, tops: np.ndarray | None
+) -> Profile:
+    """Fit the times of direct waves. Each shot's are late by an unknown time, of the order of the ``period``.
+
+    ``surface`` is the depth of the ground. ``sensor`` is "pressure" or "vertical"; otherwise the evidence decides.
+    """
     levels = arrivals.levels
     known = np.empty(0) if tops is None else tops
     distances = np.hypot(arrivals.offset, arrivals.depth - arrivals.source_depth)
@@ -29,7 +34,7 @@ def fit_waves(arrivals: Arrivals, shots: np.ndarray, period: float, sensor: str,
     each = (shots[:, None] == np.unique(shots)).astype(float)
     # Near a source the phase is off by up to 1 / (k r). A ghost's delay falls with the cosine of the ray's angle.
     near = period / (2 * np.pi) ** 2 * wavelength / distances
-    ghost = period * np.minimum(arrivals.source_depth / wavelength, 0.25) * cosines
+    ghost = period * ((arrivals.source_depth - surface) / wavelength).clip(0, 0.25) * cosines
     sources = np.hstack([period * each, near[:, None] * each, ghost[:, None] * each])
     places = np.column_stack([arrivals.depth, arrivals.offset]) / (wavelength * np.array(ALIKE))
     centres = (edges[1:] + edges[:-1]) / 2

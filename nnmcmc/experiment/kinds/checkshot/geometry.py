@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nnmcmc.experiment.kinds.checkshot.settings import Settings
-from nnmcmc.experiment.parts.wells.depths import SEA, Frame
+from nnmcmc.experiment.parts.wells.depths import SEA, WELLHEAD, Frame
 from nnmcmc.io.checkshots import SLACK, CheckShots
 from nnmcmc.io.well_path import read_well_path
 from nnmcmc.seismic.wells.path import WellPath
@@ -36,11 +36,14 @@ def locate(settings: Settings, shots: CheckShots, warnings: list[str]) -> Geomet
     if kind == "plain" and path is not None and every.measured is None:
         warnings.append(f"{shots.columns[0]} is taken as measured depth, along the path. data.depth_kind settles it.")
         kind = "measured"
+    elif kind == "plain" and survey.wellhead is not None:
+        warnings.append(f"{shots.columns[0]} is taken as depth below the wellhead. data.depth_kind settles it.")
+        kind = "vertical"
     measured = every.depths if kind == "measured" else every.measured
-    if kind in ("measured", "vertical") or (kind == "plain" and survey.wellhead is not None):
+    if kind in ("measured", "vertical"):
         wellhead: float | None = survey.wellhead or 0.0
         depths = (path.vertical(every.depths) if path and kind == "measured" else every.depths) - (wellhead or 0.0)
-        datum = "the wellhead" if survey.wellhead is None else SEA
+        datum = WELLHEAD if survey.wellhead is None else SEA
     else:
         depths = every.depths
         wellhead = _wellhead(settings, shots, path)

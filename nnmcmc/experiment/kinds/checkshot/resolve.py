@@ -13,8 +13,8 @@ from nnmcmc.experiment.kinds.checkshot.picks import Picks
 from nnmcmc.experiment.kinds.checkshot.settings import Model, Settings
 from nnmcmc.experiment.parts import layers
 from nnmcmc.experiment.parts.logs import LogProfile
-from nnmcmc.experiment.parts.wells.depths import SEA
-from nnmcmc.experiment.parts.wells.problem import asks_for_layers
+from nnmcmc.experiment.parts.wells.depths import SEA, WELLHEAD
+from nnmcmc.experiment.parts.wells.problem import ProfileExperiment, asks_for_layers, inferred_tops
 from nnmcmc.io.checkshot_columns import EXAMPLE
 from nnmcmc.io.checkshots import CheckShotReading, CheckShots, read_check_shots
 from nnmcmc.io.sonic import LogReading, SonicLog, read_sonic
@@ -31,7 +31,7 @@ MOST_DEFAULT = 30
 
 
 @dataclass(frozen=True)
-class InferredExperiment(base.Experiment):
+class InferredExperiment(ProfileExperiment):
     """Check shots of rock that varies at every depth. ``tops`` are any that are known, below the source."""
 
     settings: Settings
@@ -59,16 +59,20 @@ def complete(common: base.Experiment) -> InferredExperiment | UniformExperiment:
     assert isinstance(settings, Settings)
     model = settings.model
     picks = _picks(settings, warnings)
-    log = _log(model, picks, warnings) if model.well else None
-    keys = asks_for_layers(settings)
+    keys = asks_for_layers(settings, model.layering is not None)
     if model.layering == "inferred" and keys:
         raise InputError(f'{keys[0]} is for uniform layers. Remove it, or set model.layering = "uniform".')
-    if model.layering == "uniform" or keys:
+    is_uniform = model.layering == "uniform" or bool(keys)
+    log = _log(model, picks, not is_uniform, warnings) if model.well else None  # Release 0.1.0 took any log.
+    if is_uniform:
+        if model.tops is None and model.layers is None:
+            model.tops = inferred_tops(common.earlier)
         return _uniform(common, settings, picks, log)
     model.layering = "inferred"
     is_tied = not (picks.shots.observed or picks.offsets.any())
     settings.data.time_zero = settings.data.time_zero or ("recorded" if is_tied else "auto")
-    tops = None if model.tops is None and model.layers is None else _tops(model, picks, warnings)[1:]
+    is_open = model.tops is None and model.layers is None
+    tops = None if is_open else picks.arrivals.snapped(_tops(model, picks, warnings))
     _check_count(picks, 1 if tops is None else len(tops) + 1)
     return InferredExperiment(**vars(common), picks=picks, tops=tops, log=log)
 
@@ -195,22 +199,23 @@ def _given_tops(model: Model, picks: Picks, warnings: list[str]) -> np.ndarray:
     return tops[(tops > picks.arrivals.source_depth[0]) & (tops < bottom)]
 
 
-def _log(model: Model, picks: Picks, warnings: list[str]) -> LogProfile:
-    """Read the sonic log, and put it at the run's depths."""
+def _log(model: Model, picks: Picks, strict: bool, warnings: list[str]) -> LogProfile:
+    """Read the sonic log, and put it at the run's depths. One that cannot be placed is refused if ``strict``."""
     path = Path(str(model.well))
     frame = picks.geometry.frame
     log = read_sonic(path, reading(LogReading, model), warnings)
     if frame.hole is not None and (log.measured is not None or not log.vertical):
         depth = frame.of_measured(log.depth if log.measured is None else log.measured)
-    elif log.subsea:
-        depth = log.depth
-    elif frame.wellhead is None and frame.datum == SEA and frame.hole is None:
-        raise InputError(
-            f"The depths are of mixed kinds: those of {path.name} are from the wellhead, and {picks.depth_name} is "
-            "below sea level. Set survey.wellhead, its height above the sea, and for a deviated well survey.path."
-        )
     else:
-        depth = log.depth - (frame.wellhead or 0.0)
+        depth = log.depth if log.subsea else log.depth - (frame.wellhead or 0.0)
+        if frame.datum == WELLHEAD if log.subsea else frame.datum == SEA and frame.wellhead is None:
+            sentence = (
+                f"The depths are of mixed kinds: those of {path.name} are below {SEA if log.subsea else WELLHEAD}, "
+                f"and {picks.depth_name} is below {frame.datum}. Set survey.wellhead, its height above the sea."
+            )
+            if strict:
+                raise InputError(sentence)
+            warnings.append(f"{sentence} Until then, the log is misplaced and its drift is wrong.")
     source = picks.arrivals.source_depth[0]
     log = SonicLog(np.maximum.accumulate(depth), log.slowness, log.curve)
     profile = LogProfile.of(path.name, log, source, picks.depths.max() - source)

@@ -45,6 +45,6 @@ class Settings(settings.Settings):
     prior: LayerPrior = Field(default_factory=LayerPrior)
 
     def _keep_model_of(self, begun: Self) -> None:
-        if begun.prior.start is not None and self.prior == LayerPrior() and self.model.layering is None:
-            self.prior = begun.prior
-            self.sampler.method = begun.sampler.method
+        super()._keep_model_of(begun)
+        if begun.prior.start is not None and (begun.sampler.method, self.sampler.method) == ("hmc", "nnmcmc"):
+            self.sampler.method = "hmc"  # The built-in experiment's, in release 0.1.0.

@@ -1,6 +1,6 @@
 """The keys of a VSP experiment."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -131,10 +131,6 @@ class Settings(settings.Settings):
     prior: Prior = Field(default_factory=Prior)
     compare: Compare | None = None
     simulate: Simulate | None = None
-
-    def _keep_model_of(self, begun: Self) -> None:
-        if begun.data.file and begun.prior.start is not None and self.prior == Prior() and self.data.fit is None:
-            self.prior = begun.prior
 
     def recorded_keys(self) -> list[str]:
         """List the keys that are set, and that only recorded data use."""

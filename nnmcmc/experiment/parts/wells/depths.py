@@ -7,6 +7,7 @@ import numpy as np
 from nnmcmc.seismic.wells.path import WellPath
 
 SEA = "sea level"
+WELLHEAD = "the wellhead"
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nnmcmc.approx.surrogate.saved import read_filter
 from nnmcmc.experiment import base
+from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.parts import layers
 from nnmcmc.experiment.parts.logs import LogProfile
 from nnmcmc.experiment.parts.wells import tables
@@ -21,6 +22,7 @@ from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.problem.likelihoods import BareLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.context import RunContext
+from nnmcmc.run.driver import Request
 from nnmcmc.run.result import Result
 from nnmcmc.run.summary import derived_rows
 from nnmcmc.seismic.wells.checks import check_fit
@@ -28,20 +30,29 @@ from nnmcmc.seismic.wells.profile import Draws, Profile
 from nnmcmc.seismic.wells.time_depth import interval_velocities, resolved_layers
 
 AT_ONCE = 500  # Profiles that are drawn in one batch.
+LEAST_DRAWS = 1200  # With fewer, the worst of 30 layers would often show an ESS under 400, by chance.
 
 
-def asks_for_layers(settings: Any) -> list[str]:
+def asks_for_layers(settings: Any, is_chosen: bool) -> list[str]:
     """List the keys that are set, and that only a posterior of layer velocities can use.
 
-    A stored run of such a posterior has its prior among them, even once that is to be derived again.
+    A stored run of such a posterior has its prior among them, even once that is to be derived again, unless the
+    model ``is_chosen`` by its own key.
     """
     derived = settings.provenance.get("derived")
     keys = [f"prior.{name}" for name in settings.prior.model_dump(exclude_none=True)]
-    keys += [key for key in derived if key.startswith("prior.")] if isinstance(derived, dict) else []
+    keys += [key for key in derived if key.startswith("prior.")] if isinstance(derived, dict) and not is_chosen else []
     if path := settings.sampler.filter:
         likelihood = read_filter(path, torch.device("cpu")).problem.get("the kind of likelihood")
         keys += ["sampler.filter"] * (likelihood != BareLikelihood.__name__)
     return keys + ["start.run"] * bool(settings.start.run) + ["model.roughness"] * (settings.model.roughness is False)
+
+
+def inferred_tops(earlier: Earlier | None) -> list[float] | None:
+    """Return the tops that an earlier run chose for its profile, so that its layers' velocities can start another."""
+    if earlier is None or "sizes" not in earlier.groups:
+        return None
+    return earlier.groups["constant_data"]["layer_top"].to_numpy().tolist()
 
 
 def posterior_of(profile: Profile, device: torch.device) -> Posterior:
@@ -60,6 +71,15 @@ def note_fit(summary: Summary, fit: dict[str, Any], data: str, advice: str) -> N
     summary["fit"] = fit | summary.get("fit", {})
     if fit["faults"]:
         summary["warnings"].append(f"The model does not explain the {data}: {'; '.join(fit['faults'])}. {advice}")
+
+
+@dataclass(frozen=True)
+class ProfileExperiment(base.Experiment):
+    """An experiment whose posterior is that of a profile."""
+
+    @property
+    def request(self) -> Request:
+        return super().request._replace(least=LEAST_DRAWS)
 
 
 @dataclass(frozen=True)

@@ -115,8 +115,8 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
         depths = top + geometry.receiver_depth, geometry.offset, top + geometry.source_depth
         errors = _joined(waves, "errors") / record.weights
         arrivals = Arrivals(*depths, _joined(waves, "times") - period, used, errors, head_waves=False)
-        tops = experiment.tops if experiment.tops is None else experiment.tops[experiment.tops < arrivals.levels[-1]]
-        profile = fit_waves(arrivals, record.shots, period, str(experiment.settings.data.sensor), tops)
+        tops = None if experiment.tops is None else arrivals.snapped(experiment.tops)
+        profile = fit_waves(arrivals, top, record.shots, period, str(experiment.settings.data.sensor), tops)
     posterior = posterior_of(profile, experiment.device)
     return Problem(posterior, experiment, profile, Frame(DATUM[bool(top)]), tops, experiment.log, waves)
 

@@ -11,7 +11,7 @@ from nnmcmc.experiment.kinds.vsp.recorded.start import THIN_LAYERS, along_the_su
 from nnmcmc.experiment.kinds.vsp.resolve import checked_settings
 from nnmcmc.experiment.kinds.vsp.settings import Likelihood, Settings
 from nnmcmc.experiment.parts.logs import LogProfile
-from nnmcmc.experiment.parts.wells.problem import asks_for_layers
+from nnmcmc.experiment.parts.wells.problem import ProfileExperiment, asks_for_layers, inferred_tops
 from nnmcmc.samplers import ClassicNNMCMC, Multilevel, TwoStage
 from nnmcmc.seismic.layered_rays import LayeredRays
 from nnmcmc.util.errors import InputError
@@ -26,7 +26,7 @@ MOST_TRACES = 1200
 
 
 @dataclass(frozen=True)
-class Experiment(base.Experiment):
+class Experiment(ProfileExperiment):
     """The ``record`` has the chosen traces, by shot and then by depth, of ``traces`` live ones.
 
     Attributes:
@@ -51,6 +51,9 @@ def complete(common: base.Experiment) -> Experiment | None:
     if fit == "direct" and keys:
         raise InputError(f'{keys[0]} is for a fit of the whole traces. Remove it, or set data.fit = "whole".')
     if fit == "whole" or keys:
+        model = given.model
+        if model.tops is None and model.layers is None and (tops := inferred_tops(common.earlier)):
+            model.tops = [0.0, *(top - (model.top or 0.0) for top in tops[1:])]
         return None
     settings = checked_settings(common).model_copy(deep=True)  # If there are too few traces, nothing has changed.
     warnings: list[str] = []
@@ -84,7 +87,11 @@ def _asks_for_whole_traces(common: base.Experiment, settings: Settings) -> list[
     changed = settings.solver.model_dump(exclude_defaults=True, exclude={"kind", "free_surface"})
     grids = [f"solver.{name}" for name in changed]
     grids += [f"coarse.{name}" for name in settings.coarse.model_dump(exclude_defaults=True)]
-    return asks_for_layers(settings) + grids + [key for key, is_set in asked.items() if is_set]
+    return (
+        asks_for_layers(settings, settings.data.fit is not None)
+        + grids
+        + [key for key, is_set in asked.items() if is_set]
+    )
 
 
 def _chosen(common: base.Experiment, settings: Settings, warnings: list[str]) -> Experiment | None:
