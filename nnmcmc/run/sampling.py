@@ -125,7 +125,7 @@ def run(
     posterior: Posterior, request: Request, context: RunContext, file: DrawFile | None = None, section: str = MAIN
 ) -> Result:
     """Sample within a job that is already running. Both ``sample`` and the command line come here."""
-    sampler, chains, _, draws, max_draws, thin = request
+    sampler, chains, _, draws, max_draws, thin, _ = request
     try:
         for name, count in (("draws", draws), ("max_draws", max_draws)):
             if count is not None:
