@@ -22,6 +22,7 @@ MOVED = {
     "estimates": "run.estimates",
     "experiment.checkshot": "experiment.kinds.checkshot",
     "experiment.checkshot.describe": "experiment.kinds.checkshot.kind",
+    "experiment.checkshot.problem": "experiment.kinds.checkshot.uniform",
     "experiment.custom": "experiment.kinds.custom",
     "experiment.custom.describe": "experiment.kinds.custom.kind",
     "experiment.custom.problem": "experiment.plain_problem",

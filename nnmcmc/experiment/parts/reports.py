@@ -15,6 +15,7 @@ from nnmcmc.plotting import contents, tables
 from nnmcmc.plotting.contents import Groups, Plot, Summary
 
 SAMPLES = 1000  # A layered model is sampled at least this finely, at a power of ten.
+FEW_LAYERS = 12  # The densities of more of a profile's layers, all nearly Gaussian, are not worth their drawing time.
 VELOCITY = "velocity, m/s"
 
 
@@ -42,13 +43,14 @@ def field_plots(summary: Summary, groups: Groups, data_fit: list[Plot]) -> Itera
         lambda: field_figures.profile(setup, summary["parameters"]),
     )
     yield from data_fit
+    draws, rows = contents.first_parameters(summary, groups)
+    if "sizes" not in groups or len(rows) <= FEW_LAYERS:
+        yield layer_densities(draws, rows)
     yield contents.surrogate_fit(summary, groups)
     if "sizes" in groups:  # They are what was sampled. The layers are drawn afresh for each of their draws.
         yield contents.traces(summary, groups["sizes"]["parameters"].to_numpy(), summary["sizes"], "")
-        return
-    draws, rows = contents.first_parameters(summary, groups)
-    yield layer_densities(draws, rows)
-    yield contents.traces(summary, draws, rows, VELOCITY)
+    else:
+        yield contents.traces(summary, draws, rows, VELOCITY)
 
 
 def layer_exports(summary: Summary, groups: Groups) -> Exports:
