@@ -131,7 +131,8 @@ def test_a_figure_that_fails_costs_no_other(monkeypatch):
     assert outcome.exit_code in (0, 3)
     for text in (outcome.stderr, html.unescape(Path("run/report.html").read_text())):
         assert 'The figure "Densities by layer" could not be drawn (ZeroDivisionError' in text
-    assert {path.stem for path in Path("run/figures").iterdir()} == {"profile", "pick_fit", "traces", "costs"}
+    drawn = {"profile", "time_depth", "pick_fit", "traces", "costs"}
+    assert {path.stem for path in Path("run/figures").iterdir()} == drawn
     assert Path("run/layers.csv").exists()
 
 
