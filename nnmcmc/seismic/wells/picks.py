@@ -26,6 +26,7 @@ DECISIVE = 2 * math.log(10)  # The same for sharp interfaces, which narrow the b
 # The rest are empirical. A pair is a median and a log standard deviation.
 ERROR = (1e-3, 1.25)  # The median is for a survey of one second, and grows with the root of that time.
 INTERFACES = (1, 2, 3, 4, 5, 6, 8, 11)  # The counts that are tried.
+SLIGHT = 2.0  # Usual pick errors: the standard deviation of a time zero that is near zero.
 LATE = 3.0  # Usual pick errors by which the picks must seem late, for a free time zero to be tried.
 SHARE = 0.5  # The error that neighbouring picks share, over their own. If it were free, it could stand in for beds.
 NEIGHBOURS = 4  # Levels that share it, as those of one setting of the tool do.
@@ -42,9 +43,10 @@ def fit_picks(
     guess = ERROR[0] * math.sqrt(times.max())
     noise = Terms(priors={} if error_known else {PICK_ERROR: (guess / np.median(arrivals.scales), ERROR[1])})
     rock = varying_rock(edges, known, levels[0], levels[-1]) + _shared_error(arrivals) + noise
-    delay = Terms((Term(TIME_ZERO, np.ones((len(arrivals.time), 1)), "times", (TIME_ZERO,)),))
-    small = delay + Terms(priors={TIME_ZERO: (float(np.median(arrivals.scales)) if error_known else guess, 1.0)})
-    large = delay + Terms(priors={TIME_ZERO: (float(np.quantile(times, 0.05)), 0.5)})
+    ones = np.ones((len(arrivals.time), 1))
+    # Under bent rays, an early clock and slow, smooth rock explain any times. So a small time zero has a fixed size.
+    small = Terms((Term(TIME_ZERO, SLIGHT * (np.median(arrivals.scales) if error_known else guess) * ones, "times"),))
+    large = Terms((Term(TIME_ZERO, ones, "times", (TIME_ZERO,)),), {TIME_ZERO: (float(np.quantile(times, 0.05)), 0.5)})
 
     def fitted(zero: Terms) -> Fit:
         fit = fit_profile(arrivals, edges, rock + zero, floating=zero is large)

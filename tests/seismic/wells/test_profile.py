@@ -77,6 +77,14 @@ def test_bent_rays_and_a_late_time_zero():
     assert (found.std(0) < 0.15 * wanted).all()  # With flat rays, time zero trades off against every velocity.
 
 
+def test_a_right_clock_is_not_traded_for_slow_rock_under_an_offset_source():
+    random = np.random.default_rng(5)
+    profile, draws = fitted(picked(rock(random), random, 500.0), offset=500.0, time_zero="auto")
+    assert TIME_ZERO not in profile.terms.priors
+    pairs = zip(profile.terms.each, draws.effects, strict=True)
+    assert max(np.abs(values @ term.factor.T).max() for term, values in pairs if term.name == TIME_ZERO) < 0.02
+
+
 def test_sharp_layers_under_an_offset_source_are_found_and_time_zero_is_left_alone():
     slowness = 1 / np.select([EDGES[1:] <= 400, EDGES[1:] <= 800], [1800, 2800], 2200)
     profile, draws = fitted(picked(slowness, np.random.default_rng(4), 300.0), offset=300.0, time_zero="auto")

@@ -38,7 +38,7 @@ class Problem(ProfileProblem):
             )
         for term, effects in zip(profile.terms.each, draws.effects, strict=True):
             if term.name == TIME_ZERO:
-                median, low, high = np.quantile(effects, [0.5, 0.05, 0.95]).tolist()
+                median, low, high = np.quantile(effects * term.factor[0], [0.5, 0.05, 0.95]).tolist()
                 facts["time_zero"] = {"median": median, "low": low, "high": high}
                 if abs(median) > LATE * facts["error"] and self.experiment.settings.data.time_zero == "auto":
                     summary["warnings"].append(
