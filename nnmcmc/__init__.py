@@ -49,6 +49,7 @@ if TYPE_CHECKING:
         TwoStage,
     )
     from nnmcmc.seismic.acoustic_grid import AcousticGrid
+    from nnmcmc.seismic.bent_rays import BentRays
     from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
     from nnmcmc.seismic.rays import StraightRays
     from nnmcmc.util.errors import InputError, ModelError
@@ -67,6 +68,7 @@ __all__ = [
     "AdamLangevin",
     "AdaptiveMetropolis",
     "AdjointModel",
+    "BentRays",
     "ClassicNNMCMC",
     "DepthBoundsPrior",
     "Flat",
@@ -110,6 +112,7 @@ __all__ = [
 _MODULES = {
     "AcousticGrid": "seismic.acoustic_grid",
     "AdjointModel": "problem.adjoint",
+    "BentRays": "seismic.bent_rays",
     "DepthBoundsPrior": "problem.priors.grids",
     "Flat": "problem.priors.flat",
     "GaussianLikelihood": "problem.likelihoods",

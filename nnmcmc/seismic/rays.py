@@ -128,20 +128,25 @@ class _Product(torch.autograd.Function):
         return _Product.apply(outer, *ctx.matrices), None, None
 
 
-def _ends(given: dict[str, Any], shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
-    """Return each source's and receiver's depth and x in cells, as ``(rays, 2, 2)``."""
+def positions(given: dict[str, Any]) -> dict[str, Tensor]:
+    """Return named positions, each a number or a list, as float64 ``(rays,)`` tensors on one device."""
     values = {name: torch.atleast_1d(numbers(name, value).detach().double()) for name, value in given.items()}
     lengths = {len(value) for value in values.values()}
     if any(value.ndim != 1 for value in values.values()) or len(lengths - {1}) > 1 or 0 in lengths:
         shapes = ", ".join(f"{name} {tuple(value.shape)}" for name, value in values.items())
         raise InputError(f"Each position must be a number, or a list with one for each ray. Their shapes are {shapes}.")
     device = next((value.device for value in values.values() if value.device.type != "cpu"), torch.device("cpu"))
+    return {name: value.to(device).expand(max(lengths)) for name, value in values.items()}
+
+
+def _ends(given: dict[str, Any], shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
+    """Return each source's and receiver's depth and x in cells, as ``(rays, 2, 2)``."""
     columns = []
-    for (name, value), count, size in zip(values.items(), 2 * shape, 2 * sizes, strict=True):
+    for (name, value), count, size in zip(positions(given).items(), 2 * shape, 2 * sizes, strict=True):
         for outside in value[~((value / size - count / 2).abs() <= count * (0.5 + 1e-7))][:1].tolist():
             raise InputError(f"{name} = {outside:g} m is outside the grid, which runs from 0 to {count * size:g} m.")
-        columns.append((value.to(device) / size).clamp(0, count))
-    return torch.stack(torch.broadcast_tensors(*columns), dim=1).view(-1, 2, 2)
+        columns.append((value / size).clamp(0, count))
+    return torch.stack(columns, dim=1).view(-1, 2, 2)
 
 
 def _lengths(ends: Tensor, shape: tuple[int, int], sizes: tuple[float, float]) -> Tensor:
