@@ -24,7 +24,9 @@ DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
 LAYERS = "layers.csv"
 TIME_DEPTH = "time_depth"  # As .csv and .las.
-PREDICTIONS = "predictions.csv"
+PREDICTIONS = "predictions"  # These three as .csv.
+GRID = "grid"
+HORIZONS = "horizons"
 CHECKPOINT = "checkpoint"
 SECTIONS = {  # The name of each .sgy file, and its title.
     "mean": "POSTERIOR MEAN VELOCITY, M/S",
@@ -35,8 +37,8 @@ SECTIONS = {  # The name of each .sgy file, and its title.
 _DRAWING = "draws.open"  # In the checkpoint's folder, while a run that had results before keeps new draws.
 # What a process that was killed was writing.
 _PARTIAL = re.compile(
-    rf"\.\d+\.(summary|posterior|experiment|filter|report|layers|time_depth|predictions|{'|'.join(SECTIONS)})(-\d+)?"
-    r"\.(json|nc|toml|safetensors|html|csv|las|sgy)"
+    rf"\.\d+\.(summary|posterior|experiment|filter|report|layers|time_depth|predictions|grid|horizons|"
+    rf"{'|'.join(SECTIONS)})(-\d+)?\.(json|nc|toml|safetensors|html|csv|las|sgy)"
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from nnmcmc.io import checkshot_columns, picks, positions, sonic, wavelet, well_path
 from nnmcmc.io.cells import Sheet, chosen_sheets, lines_of, read_sheets
+from nnmcmc.io.eas import is_eas
 from nnmcmc.io.headings import Score, find_header, heading_of, plain_header
 from nnmcmc.io.las import Item, is_las, parse_las
 from nnmcmc.io.numbers import is_npy, open_npy, read_matrix
@@ -53,7 +54,7 @@ def recognise(path: Path, reading: TableReading) -> str:
     if is_las(text):
         return _of_las(path)
     lines = lines_of(text)
-    return "picks" if is_sgt(lines) else _of_sheets(path, [Sheet(None, lines)], reading)
+    return "picks" if is_sgt(lines) or is_eas(lines) else _of_sheets(path, [Sheet(None, lines)], reading)
 
 
 def _of_las(path: Path) -> str:

@@ -9,10 +9,25 @@ import numpy as np
 from nnmcmc.io.headings import heading_of
 from nnmcmc.io.rows import Body
 from nnmcmc.io.table import Table
-from nnmcmc.util.errors import InputError
+from nnmcmc.util.errors import InputError, listed
 
+FEW = 0.1  # The largest fraction of the picks that is left out for a fault of their sensors. More are an error.
+NAMED = 10  # Lines, in a message.
 _POINTS = ","  # The format has decimal points, as a table does that commas separate.
 _COUNT = re.compile(r"\s*(\d{1,9})\s*(#.*)?")
+
+
+class Sgt(NamedTuple):
+    """A .sgt file's picks, with their sensors' positions.
+
+    Attributes:
+        sensor_lines: the ``(picks, 2)`` lines of each source and receiver; 0 for a sensor that the file does not have.
+        topography: any further points on the ground, as a table of x and elevation.
+    """
+
+    table: Table
+    sensor_lines: np.ndarray
+    topography: Table | None
 
 
 class _Block(NamedTuple):
@@ -33,13 +48,12 @@ def is_sgt(lines: list[str]) -> bool:
     return len(rows) == int(count[1]) + 2 > 3 and len(rows[0]) in (2, 3) and len(rows[-2]) == 1 and len(rows[-1]) > 2
 
 
-def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, warnings: list[str]) -> Table:
-    """Read a table of picks with their sensors' positions. The last coordinate that varies is the elevation."""
+def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, warnings: list[str]) -> Sgt:
+    """Read the picks with their sensors' positions. The last coordinate that varies is the elevation."""
     sensors, end = _block(path, lines, 0, "sensors", ("x", "y", "z"), warnings)
     picks, end = _block(path, lines, end, "picks", ("s", "g", "t", "err", "valid"), warnings)
-    if (after := _next_content(lines, end)) < len(lines) and not _COUNT.fullmatch(
-        lines[after]
-    ):  # Topography may follow.
+    after = _next_content(lines, end)
+    if not (further := _COUNT.fullmatch("".join(lines[after : after + 1]) or "0")):
         raise InputError(
             f"{path}, line {after + 1}: more picks than the {len(picks.rows)} that it counts. Mend the count."
         )
@@ -54,24 +68,40 @@ def read_sgt(path: Path, lines: list[str], length_unit: str, time_unit: str, war
     names = [f"{end} {role} ({unit})" for end in ("source", "receiver") for role in roles]
     others = [at for at, heading in enumerate(picks.headings) if heading.name in ("t", "err", "valid")]
     names += [f"{picks.headings[at].name} ({picks.headings[at].unit or time_unit})" for at in others]
+    ends = _sensors(picks, len(places))
+    places.append([""] * len(roles))
     rows = [
         [*places[source], *places[receiver], *(row[at] for at in others)]
-        for row, source, receiver in zip(picks.rows, *(_sensors(picks, end, len(places)) for end in "sg"), strict=True)
+        for row, (source, receiver) in zip(picks.rows, ends.tolist(), strict=True)
     ]
-    return Table(path, Body(list(map(heading_of, names)), rows, picks.lines, [0] * len(rows)), _POINTS, None, warnings)
+    table = Table(path, Body(list(map(heading_of, names)), rows, picks.lines, [0] * len(rows)), _POINTS, None, warnings)
+    topography = None
+    if int(further[1]):
+        points = _block(path, lines, after, "points of topography", tuple(axes), warnings).table
+        named = [heading.name for heading in points.headings]
+        columns = [named.index("x"), named.index(upward) if upward in named else len(named) - 1]
+        headings = [heading_of(f"{role} ({unit})") for role in ("x", "elevation")]
+        cells = [[row[at] for at in columns] for row in points.rows]
+        topography = Table(path, Body(headings, cells, points.lines, [0] * len(cells)), _POINTS, None, warnings)
+    return Sgt(table, np.array([*sensors.lines, 0])[ends], topography)
 
 
-def _sensors(picks: Table, end: str, count: int) -> list[int]:
-    """Return the sensor at one end of each pick, counted from 0."""
+def _sensors(picks: Table, count: int) -> np.ndarray:
+    """Return the ``(picks, 2)`` sources and receivers, counted from 0. A few may be -1, for one that does not exist."""
     names = [heading.name for heading in picks.headings]
-    if end not in names:
+    for end in sorted({"s", "g"} - set(names))[:1]:
         raise InputError(f"The picks of {picks.path} have no column {end}. Name their columns on a line: # s g t.")
-    numbers = picks.column(names.index(end))
-    for row in np.flatnonzero(~np.isin(numbers, np.arange(1, count + 1)))[:1]:
-        raise InputError(
-            f"{picks.path}, line {picks.lines[row]}: there is no sensor {numbers[row]:g}. They count from 1 to {count}."
-        )
-    return (numbers.astype(int) - 1).tolist()
+    numbers = np.column_stack([picks.column(names.index(end)) for end in "sg"])
+    exists = np.isin(numbers, np.arange(1, count + 1))
+    if len(stray := np.flatnonzero(~exists.all(1))):
+        number = numbers[~exists][0]
+        fault = f"line {picks.lines[stray[0]]}: there is no sensor {number:g}. They count from 1 to {count}."
+        from_zero = (numbers == 0).sum() > 1 and count not in numbers  # Then every pick would be misplaced.
+        if from_zero or len(stray) > FEW * len(numbers):
+            raise InputError(f"{picks.path}, {fault}")
+        lines = listed([picks.lines[row] for row in stray], NAMED)
+        picks.warning(f"{picks.path.name}, {fault} The picks with such a sensor are left out: line {lines}.")
+    return np.where(exists, numbers, 0).astype(int) - 1
 
 
 def _block(path: Path, lines: list[str], start: int, what: str, usual: tuple[str, ...], warnings: list[str]) -> _Block:

@@ -1,7 +1,5 @@
-"""Writing a well's results: columns of numbers as CSV, and a time-depth table as LAS 2.0."""
+"""Writing a time-depth table as LAS 2.0."""
 
-import csv
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -24,15 +22,6 @@ CURVES = {
     "drift": ("DRIFT", "Seismic time less sonic time"),
 }
 SIDES = {"low": ("_LO", ", 5% quantile"), "high": ("_HI", ", 95% quantile")}
-
-
-def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    """Write columns of numbers as CSV. NaN is an empty cell."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        for row in zip(*(values.tolist() for values in columns.values()), strict=True):
-            writer.writerow(f"{value:.9g}" if math.isfinite(value) else "" for value in row)
 
 
 def write_time_depth_las(path: Path, columns: Mapping[str, np.ndarray], datum: str, origin: float) -> None:

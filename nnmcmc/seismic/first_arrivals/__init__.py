@@ -1,1 +1,1 @@
-"""First-arrival tomography: the section under a line, the errors of its picks, and the fit that precedes sampling."""
+"""First-arrival tomography: the section under a line, the errors of its picks, and a first fit."""

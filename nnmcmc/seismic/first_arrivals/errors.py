@@ -41,7 +41,7 @@ class PickErrors:
 
 
 class WhitenedTimes(Separable):
-    """From velocities to the times of the picks that count, whitened by their errors. So the delays are integrated out."""
+    """From velocities to the times of the picks that count, whitened by their errors, delays included."""
 
     _rows_share_work = True
 

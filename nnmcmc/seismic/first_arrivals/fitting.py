@@ -59,9 +59,13 @@ def fit_trend(rays: BentRays, depths: np.ndarray, times: np.ndarray, distances: 
     start = [low, np.clip(high - low + 0.5, *SPEEDING), bounds[2].mean()]
 
     def jacobian(values: np.ndarray) -> np.ndarray:  # The solver's rounding is too coarse for scipy's steps.
-        return np.column_stack([residuals(values + step) - residuals(values - step) for step in 0.01 * np.eye(3)]) / 0.02
+        return (
+            np.column_stack([residuals(values + step) - residuals(values - step) for step in 0.01 * np.eye(3)]) / 0.02
+        )
 
-    best = least_squares(residuals, start, jacobian, tuple(bounds.T), loss="soft_l1", f_scale=0.1, max_nfev=30, ftol=1e-4)
+    best = least_squares(
+        residuals, start, jacobian, tuple(bounds.T), loss="soft_l1", f_scale=0.1, max_nfev=30, ftol=1e-4
+    )
     return trend(best.x), solves
 
 

@@ -94,7 +94,7 @@ def solve(slowness: Any, mesh: Any, group: Any, work: Any, tape: Any, arrivals: 
 
 @kernel
 def pull(outer: Any, mesh: Any, group: Any, work: Any, tape: Any, length: int, gradient: Any) -> None:
-    """Add the gradient of a group's arrivals, weighted by ``outer``. Each shot's own is left in the last of ``work``."""
+    """Add the gradient of a group's arrivals, weighted by ``outer``. Each shot's is left in ``work[2]``."""
     corners, shapes = mesh[:2]
     lowerings, starts, cells, lengths, rays, taps, weights = group
     adjoint, _, by_shot = work

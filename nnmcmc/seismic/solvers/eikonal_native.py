@@ -34,10 +34,16 @@ class Group(NamedTuple):
 class Solve:
     """The memory of one model's solve: its scratch, and a tape for each group."""
 
-    def __init__(self, mesh: tuple[np.ndarray, np.ndarray, np.ndarray, int], groups: list[Group], nodes: int, cells: int) -> None:
+    def __init__(
+        self, mesh: tuple[np.ndarray, np.ndarray, np.ndarray, int], groups: list[Group], nodes: int, cells: int
+    ) -> None:
         self._mesh = mesh
         self._groups = [tuple(group) for group in groups]
-        self._work = aligned(nodes * LANES), (np.empty(nodes, np.int32), np.empty(len(mesh[0]), np.int32)), aligned(cells * LANES)
+        self._work = (
+            aligned(nodes * LANES),
+            (np.empty(nodes, np.int32), np.empty(len(mesh[0]), np.int32)),
+            aligned(cells * LANES),
+        )
         self._tapes = [_tape(min(SWEEPS, mesh[3]) * len(mesh[2])) for _ in groups]
         self._lengths = [0] * len(groups)
 
@@ -55,7 +61,9 @@ class Solve:
 
     def by_shot(self, at: int, outer: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Add one group's gradient, and return its ``(cells, lanes)`` parts."""
-        eikonal_kernel.pull(outer, self._mesh, self._groups[at], self._work, self._tapes[at], self._lengths[at], gradient)
+        eikonal_kernel.pull(
+            outer, self._mesh, self._groups[at], self._work, self._tapes[at], self._lengths[at], gradient
+        )
         return self._work[2].reshape(-1, LANES)
 
 

@@ -94,7 +94,9 @@ class Plan:
         for down, right in _SIDES:
             other = padded[1 + down :, 1 + right :][: nodes.shape[0], : nodes.shape[1]]
             edge = (other - nodes)[:, :, None]
-            above = np.linalg.norm(other[:, :, None] - self.origins[shots], axis=-1) - distance - (outward * edge).sum(-1)
+            above = (
+                np.linalg.norm(other[:, :, None] - self.origins[shots], axis=-1) - distance - (outward * edge).sum(-1)
+            )
             lengths.append(above.clip(0, MOST_LOWERING * shortest[:, None] * np.linalg.norm(edge, axis=-1)))
         return np.stack(lengths, axis=2).reshape(-1, distance.shape[-1])
 

@@ -11,8 +11,9 @@ from nnmcmc.experiment.kinds.checkshot import inferred, uniform
 from nnmcmc.experiment.kinds.checkshot.resolve import InferredExperiment, UniformExperiment, complete
 from nnmcmc.experiment.kinds.checkshot.settings import Settings
 from nnmcmc.experiment.parts import reports
+from nnmcmc.experiment.parts.tables import DRAWS
 from nnmcmc.experiment.parts.wells.findings import well_findings, well_plots
-from nnmcmc.experiment.parts.wells.tables import DRAWS, well_exports
+from nnmcmc.experiment.parts.wells.tables import well_exports
 from nnmcmc.plotting.contents import Groups, Plot, Summary
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.pick_errors import MODES

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from nnmcmc.experiment.kinds.checkshot.geometry import Geometry
-from nnmcmc.experiment.parts.wells.problem import note_fit
-from nnmcmc.experiment.parts.wells.tables import predictions_group
+from nnmcmc.experiment.parts.tables import note_fit, predictions_group
 from nnmcmc.io.checkshots import CheckShots
 from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.seismic.wells.profile import Arrivals

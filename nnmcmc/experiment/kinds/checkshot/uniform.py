@@ -9,6 +9,7 @@ from torch import Tensor
 from nnmcmc.experiment import base
 from nnmcmc.experiment.base import medians
 from nnmcmc.experiment.kinds.checkshot.resolve import UniformExperiment
+from nnmcmc.experiment.parts.tables import some_draws
 from nnmcmc.experiment.parts.wells import tables
 from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood, UnknownNoise
@@ -37,7 +38,7 @@ class Problem(base.Problem):
         experiment = self.experiment
         picks = experiment.picks
         summary = result.summary
-        velocities = tables.some_draws(result.draws.double().cpu().numpy())
+        velocities = some_draws(result.draws.double().cpu().numpy())
         profile = self._linearised(np.median(velocities, axis=0))
         count = len(picks.shots.times)
         times = (np.exp(-profile.reference) / velocities) @ profile.sensitivity.T

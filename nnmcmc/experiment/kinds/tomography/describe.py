@@ -9,6 +9,7 @@ from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
 from nnmcmc.samplers.base import Cost
 from nnmcmc.samplers.initialisation.preconditioning import DENSE, RANK
+from nnmcmc.seismic.rays import StraightRays
 from nnmcmc.util.memory import require
 
 
@@ -36,7 +37,9 @@ def describe(experiment: Experiment) -> dict[str, str]:
     nz, nx = experiment.rays.shape
     prior = settings.prior
     apparent = picks.distances / picks.times
-    crossed = len(experiment.rays.matrix.col_indices().unique())
+    straight = experiment.rays_of(picks, False) if experiment.is_bent else experiment.rays
+    assert isinstance(straight, StraightRays)
+    crossed = len(straight.matrix.col_indices().unique())
     shape = f", length {prior.length} m, smoothness {prior.smoothness:g}" if prior.kind == "matern" else ""
     seconds = _seconds_per_gradient(experiment)
     return {
@@ -45,6 +48,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         "apparent velocity": f"{apparent.min():.4g} to {apparent.max():.4g} m/s",
         "grid": f"{nz} x {nx} cells of {experiment.cell[0]:.3g} x {experiment.cell[1]:.3g} m, from depth "
         f"{experiment.corner[0]:g} m and x {experiment.corner[1]:g} m; rays cross {crossed / (nz * nx):.0%} of them",
+        "rays": "bent" if experiment.is_bent else "straight",
         "prior": f"{prior.kind}, {prior.velocity:g} m/s, spread {prior.spread:.0%}{shape}",
         "method": experiment.method,
         "estimated time": forecast.run_time(experiment, nz * nx, Cost(solves=seconds, gradients=seconds)),

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from nnmcmc.experiment.folder import PREDICTIONS
 from nnmcmc.experiment.kind import Exports, Kind
 from nnmcmc.experiment.kinds.tomography.describe import check_memory, describe
 from nnmcmc.experiment.kinds.tomography.problem import build_problem
 from nnmcmc.experiment.kinds.tomography.resolve import Experiment, complete
 from nnmcmc.experiment.kinds.tomography.settings import Settings
 from nnmcmc.experiment.parts import reports
+from nnmcmc.experiment.parts.tables import table_exports
 from nnmcmc.io.picks import write_picks
 from nnmcmc.plotting import contents, tables
 from nnmcmc.plotting.contents import Groups, Plot, Summary
@@ -46,7 +48,7 @@ class Tomography(Kind):
         unit, scale = tables.slowness_unit(float(maps["mean"].median()))
         caption = "The velocity is one over the posterior's mean slowness."
         yield "velocity", "Velocity and its uncertainty", caption, lambda: grid_figures.velocity(maps, setup)
-        caption = "From all draws, before thinning. The exact posterior is Gaussian, so its skewness is zero."
+        caption = "From all draws, before thinning. With straight rays the exact posterior has no skewness."
         yield "moments", "Moments of the slowness", caption, lambda: grid_figures.moments(maps)
         yield reports.point_marginals(summary, groups, f"slowness, {unit}", scale)
         if "fitted" in setup:
@@ -60,7 +62,8 @@ class Tomography(Kind):
     def exports(self, summary: Summary, groups: Groups) -> Exports:
         mean, sd = (groups["maps"][name].to_numpy() for name in ("mean", "sd"))
         velocity = np.divide(1, mean, np.zeros_like(mean), where=mean > 0)
-        return reports.grid_exports(groups, {"mean": velocity, "sd": sd * velocity**2})
+        sections = reports.grid_exports(groups, {"mean": velocity, "sd": sd * velocity**2})
+        return {**sections, **table_exports(groups, PREDICTIONS)}
 
     def simulate(self, settings: Settings, resolve: Callable[[Settings], Experiment], file: Path) -> str:
         settings.data.file = None

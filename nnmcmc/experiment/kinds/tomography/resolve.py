@@ -11,7 +11,8 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.file_keys import reading
 from nnmcmc.experiment.kinds.tomography.settings import Settings
 from nnmcmc.experiment.parts.grids import averaged, read_grid
-from nnmcmc.io.picks import PickReading, Picks, read_picks
+from nnmcmc.io.picks import PickFile, PickReading, Picks, read_pick_file
+from nnmcmc.seismic.bent_rays import BentRays
 from nnmcmc.seismic.rays import StraightRays
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.memory import require
@@ -29,14 +30,28 @@ POINTS = ((0.5, 0.3), (0.5, 0.4), (0.2, 0.8))  # For the report, as fractions of
 
 @dataclass(frozen=True)
 class Experiment(base.Experiment):
-    """A tomography experiment. Pairs are a depth and an x; ``corner`` is the top left, and ``truth`` is in s/m."""
+    """A tomography experiment. Pairs are a depth and an x; ``corner`` is the top left, and ``truth`` is in s/m.
+
+    Attributes:
+        rows: every row of the file, or every simulated pick. Those that are ``used`` are the ``picks``.
+    """
 
     settings: Settings
     picks: Picks
+    rows: Picks
+    used: np.ndarray
     corner: np.ndarray
     cell: np.ndarray
-    rays: StraightRays
+    rays: StraightRays | BentRays
     truth: np.ndarray | None
+
+    @property
+    def is_bent(self) -> bool:
+        return isinstance(self.rays, BentRays)
+
+    def rays_of(self, picks: Picks, bent: bool) -> StraightRays | BentRays:
+        """Return the model of other picks, or of the other kind of ray, on the same cells."""
+        return _rays(picks, bent, self.corner, self.rays.shape, self.cell, self.device)
 
     def centres(self, axis: int) -> np.ndarray:
         return self.corner[axis] + self.cell[axis] * (np.arange(self.rays.shape[axis]) + 0.5)
@@ -56,14 +71,14 @@ def complete(common: base.Experiment) -> Experiment:
     model = settings.model
     data = settings.data
     grid = _true_grid(settings, warnings) if model.file and not data.file else None
-    picks, corner, size = _field_survey(settings, warnings) if data.file else _simulated_survey(settings)
+    file = _read(settings, warnings) if data.file else None
+    picks, corner, size = _field_survey(settings, file.picks) if file else _simulated_survey(settings)
     model.cell = model.cell or float(f"{math.sqrt(size.prod() / CELLS):.2g}")
     counts = np.maximum(1, np.round(size / model.cell))
     require(1e3 * counts.prod() + 32 * (counts**2).sum(), f"A grid of {counts.prod():.3g} cells", "Raise model.cell.")
     shape = (int(counts[0]), int(counts[1]))
     cell = size / counts
-    ends = torch.tensor(np.hstack([picks.sources - corner, picks.receivers - corner]), device=common.device).T
-    rays = StraightRays(shape, cell, source_depth=ends[0], source_x=ends[1], receiver_depth=ends[2], receiver_x=ends[3])
+    rays = _rays(picks, model.rays == "bent", corner, shape, cell, common.device)
     truth = None
     if not data.file:
         fractions = np.meshgrid(*((np.arange(count) + 0.5) / count for count in shape), indexing="ij")
@@ -78,28 +93,45 @@ def complete(common: base.Experiment) -> Experiment:
     if table.thin is None and (steps := table.draws or table.max_draws):
         table.thin = math.ceil(8 * steps * table.chains * rays.dim / STORED) if steps > 1000 else 1
         table.thin = min(table.thin, math.ceil(steps / 1000))
-    return Experiment(**vars(common), picks=picks, corner=corner, cell=cell, rays=rays, truth=truth)
+    rows, used = (file.rows, file.used) if file else (picks, np.ones(len(picks.times), bool))
+    grid_keys = {"corner": corner, "cell": cell}
+    return Experiment(**vars(common), picks=picks, rows=rows, used=used, **grid_keys, rays=rays, truth=truth)
 
 
-def _field_survey(settings: Settings, warnings: list[str]) -> tuple[Picks, np.ndarray, np.ndarray]:
-    """Read the picks, and return them with the corner and the size of the box round their ends."""
+def _rays(
+    picks: Picks, bent: bool, corner: np.ndarray, shape: tuple[int, int], cell: np.ndarray, device: torch.device
+) -> StraightRays | BentRays:
+    ends = torch.tensor(np.hstack([picks.sources - corner, picks.receivers - corner]), device=device).T
+    model = BentRays if bent else StraightRays
+    return model(shape, cell, source_depth=ends[0], source_x=ends[1], receiver_depth=ends[2], receiver_x=ends[3])
+
+
+def _read(settings: Settings, warnings: list[str]) -> PickFile:
     data = settings.data
     for table, keys in (("model", ("width", "thickness", "file")), ("survey", ("sources", "receivers"))):
         for key in keys:
             if getattr(getattr(settings, table), key) is not None:
                 warnings.append(f"{table}.{key} is ignored, since data.file gives the geometry.")
-    picks = read_picks(Path(str(data.file)), reading(PickReading, data), warnings)
+    file = read_pick_file(Path(str(data.file)), reading(PickReading, data), warnings)
+    picks = file.picks
     if picks.wild.any():
         warnings.append(
             f"Some picks' apparent velocity is far from the rest: {picks.name(np.flatnonzero(picks.wild))}. One wrong "
             "pick can spoil the whole model, so check them."
         )
+    return file
+
+
+def _field_survey(settings: Settings, picks: Picks) -> tuple[Picks, np.ndarray, np.ndarray]:
+    """Return the picks with the corner and the size of the box round their ends."""
+    data = settings.data
     places = np.vstack([picks.sources, picks.receivers])
     size = np.ptp(places, axis=0)
     if size.min() <= 1e-3 * size.max():
         raise InputError(
             f"The sources and receivers in {data.file} all lie at one {'depth' if size[0] < size[1] else 'x'}, so "
-            "straight rays between them cross no area. Tomography needs them on two or more sides of a section."
+            "straight rays between them cross no area. Tomography needs them on two or more sides of a section. For a "
+            "line on the ground, use the experiment refraction."
         )
     return picks, places.min(0), size
 
@@ -160,7 +192,9 @@ def _complete_prior(settings: Settings, picks: Picks, size: np.ndarray, warnings
     prior.velocity = prior.velocity or float(f"{fitted:.3g}")
     # The Laplacian prior pins the edges, which is where the boreholes of a real survey are.
     shaped = prior.length is not None or prior.smoothness is not None
-    prior.kind = prior.kind or ("matern" if settings.data.file or shaped else "laplacian")
+    prior.kind = prior.kind or (
+        "matern" if settings.data.file or shaped or settings.model.rays == "bent" else "laplacian"
+    )
     if prior.kind == "matern":
         prior.length = prior.length or float(f"{math.sqrt(size.prod()) / 4:.2g}")
         prior.smoothness = prior.smoothness or 1.5

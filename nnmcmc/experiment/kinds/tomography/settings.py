@@ -13,6 +13,7 @@ class Model(GridKeys):
     width: MaybePositive = None
     thickness: MaybePositive = None
     cell: MaybePositive = None
+    rays: Literal["straight", "bent"] | None = Field(default=None, description="straight or bent")
 
 
 class Survey(SettingsTable):

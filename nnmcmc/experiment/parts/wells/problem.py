@@ -16,6 +16,7 @@ from nnmcmc.experiment import base
 from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.parts import layers
 from nnmcmc.experiment.parts.logs import LogProfile
+from nnmcmc.experiment.parts.tables import some_draws
 from nnmcmc.experiment.parts.wells import tables
 from nnmcmc.experiment.parts.wells.depths import Frame
 from nnmcmc.plotting.contents import Groups, Summary
@@ -66,13 +67,6 @@ def posterior_of(profile: Profile, device: torch.device) -> Posterior:
     )
 
 
-def note_fit(summary: Summary, fit: dict[str, Any], data: str, advice: str) -> None:
-    """Put the check of the fit into the summary, with a warning if it failed."""
-    summary["fit"] = fit | summary.get("fit", {})
-    if fit["faults"]:
-        summary["warnings"].append(f"The model does not explain the {data}: {'; '.join(fit['faults'])}. {advice}")
-
-
 @dataclass(frozen=True)
 class ProfileExperiment(base.Experiment):
     """An experiment whose posterior is that of a profile."""
@@ -116,7 +110,7 @@ class ProfileProblem(base.Problem):
         sampled = result._groups()["posterior"]
         sizes = np.exp(result.draws.double().cpu().numpy())
         random = np.random.default_rng(summary["seed"])
-        draws = profile.draw(tables.some_draws(sizes), random)
+        draws = profile.draw(some_draws(sizes), random)
         bounds = self._bounds()
         every = sizes.reshape(-1, sizes.shape[-1])
         parts = [profile.draw(part, random).slowness for part in np.array_split(every, 1 + len(every) // AT_ONCE)]

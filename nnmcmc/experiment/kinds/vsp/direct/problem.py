@@ -7,9 +7,9 @@ import numpy as np
 
 from nnmcmc.experiment.kinds.vsp.direct.resolve import FEWEST, Experiment
 from nnmcmc.experiment.kinds.vsp.recorded.problem import DATUM, STORED_KIND
+from nnmcmc.experiment.parts.tables import note_fit, predictions_group
 from nnmcmc.experiment.parts.wells.depths import Frame
-from nnmcmc.experiment.parts.wells.problem import ProfileProblem, note_fit, posterior_of
-from nnmcmc.experiment.parts.wells.tables import predictions_group
+from nnmcmc.experiment.parts.wells.problem import ProfileProblem, posterior_of
 from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.wells.direct_wave import DirectWaves, measure

@@ -14,6 +14,7 @@ from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.fitting import fit
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
 from nnmcmc.experiment.parts.data import simulate
+from nnmcmc.experiment.parts.tables import some_draws
 from nnmcmc.experiment.parts.wells import tables
 from nnmcmc.experiment.parts.wells.depths import Frame
 from nnmcmc.plotting.contents import Groups
@@ -96,9 +97,7 @@ class Problem(base.Problem):
             "shown_source_x": record.geometry.source_x[shown[0]],
         }
         bounds = experiment.edges
-        edges, slowness = tables.layers_in_cells(
-            bounds, tables.some_draws(result.draws.double().cpu().numpy()), bounds[-1]
-        )
+        edges, slowness = tables.layers_in_cells(bounds, some_draws(result.draws.double().cpu().numpy()), bounds[-1])
         frame = Frame(DATUM[bool(bounds[0])])
         table = tables.time_depth_group(edges, slowness, bounds, frame, experiment.log, result.summary)
         return {"time_depth": table} | experiment.constant_data(result, variables, coordinates, attributes)
