@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from xarray import Dataset
 
-FADING = (0.55, 0.85)  # The fractions of the prior's standard deviation between which a cell fades out,
+FADING = (0.5, 0.8)  # The fractions of the prior's standard deviation between which a cell fades out,
 FAINTEST = 0.12  # to this opacity.
 
 

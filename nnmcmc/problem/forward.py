@@ -57,6 +57,13 @@ class Separable:
         """
         return None
 
+    def _pullback(self, parameters: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]] | None:
+        """Return the data, and the map from weights on them to their gradient; None to leave that to autograd.
+
+        It is for a model so quick that autograd would add much to its time.
+        """
+        return None
+
     def _step_scales(self) -> Tensor | None:
         """Return about how far each parameter must move to change the data alike: ``(dim,)``, at most 1."""
         return None

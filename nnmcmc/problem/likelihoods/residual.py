@@ -93,6 +93,9 @@ class ResidualLikelihood(Likelihood):
         return other
 
     def misfit_and_gradient(self, parameters: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if rows is None and isinstance(self.forward, Separable) and (found := self.forward._pullback(parameters)):
+            residual = (found[0] - self.data).mul_(self.scale)
+            return self.misfit_of(residual), found[1](residual.add_(residual).mul_(self.scale))
         if rows is not None or not self.linear:
             return super().misfit_and_gradient(parameters, rows)
         assert isinstance(self.forward, Linear)

@@ -64,6 +64,16 @@ class WhitenedTimes(Separable):
         white = self.whiten(self.rays(parameters.reciprocal()))
         return white if rows is None else white[:, rows]
 
+    def _pullback(self, parameters: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        slowness = parameters.detach().double().reciprocal()
+        times, pull = self.rays._linearise(slowness)
+
+        def whole(weights: Tensor) -> Tensor:
+            scaled = torch.addmm(weights, weights @ self._shared.T, self._shared, alpha=-1).mul_(self._scale)
+            return pull(torch.zeros_like(times).index_copy_(1, self._rows, scaled)).mul_(slowness.square()).neg_()
+
+        return self.whiten(times), whole
+
     def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:
         transposed = self.whiten(self.rays.lengths(1 / parameters).T) * scale / parameters[:, None] ** 2
         return lambda vectors: vectors @ transposed @ transposed.T, self.rays._jacobian_solves

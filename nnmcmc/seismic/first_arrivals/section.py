@@ -11,7 +11,7 @@ from nnmcmc.seismic.bent_rays import BentRays
 # All are empirical.
 COLUMNS = (36, 96)  # The geophones' spacing is halved or doubled until there are about so many columns.
 ROWS = 14
-DEPTH = 1 / 3  # Of the longest offset. First arrivals seldom come from deeper.
+DEPTH = 0.4  # Of the longest offset. First arrivals seldom come from deeper.
 TOP_ROW = 0.4  # Its height, over its width.
 
 
