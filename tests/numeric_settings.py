@@ -3,6 +3,7 @@
 import numpy as np
 from segy_bytes import segy
 from small_fwi import experiment_in
+from small_line import COARSE, sgt
 from small_vsp import SMALL
 
 
@@ -40,11 +41,13 @@ def bases(folder):
         'kind = "custom"\nmodel = { file = "model.py", function = "f" }\ndata = { file = "data.csv", column = 1 }\n'
         "likelihood = { sigma = 1 }\nprior = { size = 2, low = -5, high = 5 }\n"
     )
+    (folder / "line.sgt").write_text(sgt())
     return {
         "vsp": ("midland", SMALL),
         "recorded": ("vsp", [f"data.file={folder / 'shot.sgy'}", "model.layers=2"]),
         "checkshot": ("checkshot", [f"data.file={folder / 'shots.csv'}"]),
         "tomography": ("tomography", ["model.cell=600"]),
+        "refraction": ("refraction", [f"data.file={folder / 'line.sgt'}", *COARSE]),
         "fwi": (str(experiment_in(folder)), []),
         "custom": (str(folder / "mine.toml"), []),
     }

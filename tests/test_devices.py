@@ -5,6 +5,7 @@ import torch
 from brief_runs import assert_same, brief, posterior_of
 from command_line import nnmcmc as command
 from small_fwi import experiment_in
+from small_line import COARSE, sgt
 from small_vsp import SMALL
 from targets import CHAINS, LIMIT, gaussian, largest_error
 from torch.overrides import TorchFunctionMode
@@ -104,6 +105,9 @@ def test_travel_times_stay_on_it(device, tmp_path, monkeypatch):
     run_on(device, "checkshot", "data.file=picks.csv", "survey.offset=50", *brief_keys)
     (tmp_path / "run").rename(tmp_path / "second")
     run_on(device, "checkshot", "data.file=picks.csv", "survey.offset=50", "model.layering=uniform", *brief_keys)
+    (tmp_path / "run").rename(tmp_path / "third")
+    (tmp_path / "line.sgt").write_text(sgt())
+    run_on(device, "refraction", "data.file=line.sgt", *COARSE, *brief_keys)
 
 
 @needs_cuda

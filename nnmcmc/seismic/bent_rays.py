@@ -1,5 +1,6 @@
 """First-arrival travel times along bent rays, by the eikonal equation, under any topography."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -70,6 +71,7 @@ class BentRays(Separable):
         self.data_shape = (len(ends[0]),)
         shots = min(len(np.unique(end, axis=0)) for end in ends)
         require(BYTES * self.dim * max(shots, 16), f"A survey of {shots:,} shots", "Use fewer shots or cells.")
+        self._ends = ends
         self._plan = Plan(mesh, *ends)
         self._solvers: dict[torch.device, Any] = {}
 
@@ -92,6 +94,24 @@ class BentRays(Separable):
             raise InputError(f"slowness must be {self.dim} numbers above zero, one for each cell.")
         require(8.0 * self.dim * self.data_shape[0], "The rays' lengths", "Use fewer rays or cells.")
         return self._solver(torch.device("cpu")).jacobian(slowness.cpu()).to(slowness.device)
+
+    def coarser(self, factor: int = 2) -> Separable:
+        """Return a cheap level: the same rays through blocks of ``factor`` x ``factor`` cells, of their mean slowness.
+
+        It takes this model's parameters, and is for a likelihood's ``coarse``.
+        """
+        require_count("factor", factor)
+        fine = self._plan.mesh
+        rows, columns = (np.r_[np.arange(0, count, factor), count] for count in self.shape)
+        mesh = Mesh(fine.x[columns], fine.levels[rows], fine.surface[columns])
+        blocks = copy.copy(self)
+        blocks.shape, blocks.dim = mesh.shape, math.prod(mesh.shape)
+        blocks._ends = []
+        for depth, x in (end.T for end in self._ends):  # Each keeps its depth below the ground.
+            shift = np.interp(x, mesh.x, mesh.surface) - np.interp(x, fine.x, fine.surface)
+            blocks._ends.append(np.column_stack([depth + shift, x]))
+        blocks._plan = Plan(mesh, *blocks._ends)
+        return _Blocked(blocks, _means(fine.levels, rows), _means(fine.x, columns))
 
     def _linearise(self, slowness: Tensor, gradient: bool = True) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """Return the times of float64 slownesses, and the map from weights on them to their gradient."""
@@ -121,6 +141,29 @@ class BentRays(Separable):
 
                 self._solvers[device] = TorchEikonal(self._plan, device)
         return self._solvers[device]
+
+
+class _Blocked(Separable):
+    """Rays through blocks of cells. ``down`` and ``across`` take the blocks' means along each axis."""
+
+    _rows_share_work = True
+
+    def __init__(self, rays: BentRays, down: Tensor, across: Tensor) -> None:
+        self._rays = rays
+        self._down = down
+        self._across = across
+        self.data_shape = rays.data_shape
+
+    def __call__(self, parameters: Tensor, rays: Any = None) -> Tensor:
+        cells = parameters.double().unflatten(1, (self._down.shape[1], self._across.shape[1]))
+        return self._rays((self._down.to(cells) @ cells @ self._across.to(cells).T).flatten(1), rays)
+
+
+def _means(edges: np.ndarray, kept: np.ndarray) -> Tensor:
+    """Return the ``(blocks, cells)`` weights of the mean over each interval between the edges that are ``kept``."""
+    cells = np.arange(len(edges) - 1)
+    weights = np.diff(edges) * ((kept[:-1, None] <= cells) & (cells < kept[1:, None]))
+    return torch.tensor(weights / weights.sum(1, keepdims=True), device="cpu")
 
 
 class _Times(torch.autograd.Function):

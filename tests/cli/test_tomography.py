@@ -101,3 +101,24 @@ def test_bad_settings(setting, message):
     outcome = nnmcmc("check", "tomography", settings=[setting])
     assert outcome.exit_code == 2
     assert message in outcome.stderr
+
+
+def test_a_strong_contrast_needs_bent_rays(tmp_path):
+    """Between two holes, the velocity trebles with depth. The times are the closed form's."""
+    depths = np.array([(a, b) for a in range(0, 41, 5) for b in range(0, 41, 5)])
+    distances = np.hypot(40, np.diff(depths)[:, 0])
+    times = np.arccosh(1 + (50 * distances) ** 2 / 2 / (1000 + 50 * depths).prod(1)) / 50
+    valid = np.arange(81) % 10 != 3
+    rows = [f"0,{a},40,{b},{time:.6f},{flag:d}" for (a, b), time, flag in zip(depths, times, valid, strict=True)]
+    (tmp_path / "picks.csv").write_text("\n".join(["sx_m,sz_m,rx_m,rz_m,t_s,valid", *rows]))
+    settings = [f"data.file={tmp_path}/picks.csv", "data.error=3e-4", "model.cell=4", "prior.spread=0.3"]
+    assert "Straight rays are not good enough" in " ".join(run(tmp_path / "straight", *settings)[0]["warnings"])
+
+    settings += ["model.rays=bent", "sampler.draws=30"]
+    nnmcmc("run", "tomography", "--out", tmp_path / "bent", "--seed", 0, settings=settings)
+    maps = xarray.load_dataset(tmp_path / "bent" / "posterior.nc", group="maps")
+    assert (np.abs(maps["mean"] - 1 / (1000 + 50 * maps["depth"])) < 2 * maps["sd"]).mean() > 0.8
+    assert np.median(maps["sd"] / maps["mean"]) < 0.15  # The prior's is 0.3.
+    found = np.genfromtxt(tmp_path / "bent" / "predictions.csv", delimiter=",", names=True)
+    assert (found["used"] == valid).all()
+    assert ((found["low_s"] < times) & (times < found["high_s"])).all()

@@ -98,3 +98,18 @@ def test_rows_that_begin_as_comments_and_depths_that_may_point_up_are_reported(r
 def test_what_is_ambiguous_or_broken_is_refused(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+def test_a_geo_eas_file_is_read_by_its_names(read):
+    names = HEADER.strip().split(",")
+    text = "\n".join(["Borehole 1 to 3", "6", *names, ROWS.replace(",", " ")])
+    np.testing.assert_allclose(read(text), read(CLEAN))
+    with pytest.raises(InputError, match="line 11: 2 values"):
+        read(text + "1 2\n")
+
+
+def test_the_public_eas_file_is_radar_in_nanoseconds(public_data):
+    (file,) = (public_data / "field").glob("*.eas")
+    picks = read_picks(file, PickReading(), warnings := [])
+    assert np.median(picks.distances / picks.times) == pytest.approx(0.14e9, rel=0.1)
+    assert "SIPPI's radar picks" in warnings[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -61,8 +62,15 @@ class WhitenedTimes(Separable):
         return torch.addmm(scaled, scaled @ self._shared.T, self._shared, alpha=-1)
 
     def __call__(self, parameters: Tensor, rows: Tensor | None = None, /) -> Tensor:
-        white = self.whiten(self.rays(parameters.reciprocal()))
+        white = self._through(self.rays, parameters)
         return white if rows is None else white[:, rows]
+
+    def coarser(self) -> Callable[[Tensor], Tensor]:
+        """Return the same on cells of twice the size."""
+        return partial(self._through, self.rays.coarser())
+
+    def _through(self, rays: Separable, velocities: Tensor) -> Tensor:
+        return self.whiten(rays(velocities.reciprocal()))
 
     def _pullback(self, parameters: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         slowness = parameters.detach().double().reciprocal()

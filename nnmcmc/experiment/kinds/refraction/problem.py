@@ -173,13 +173,12 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     model = WhitenedTimes(experiment.rays, errors, device)
     data = model.whiten(times[None])[0]
     factor = torch.distributions.LogNormal(data.new_zeros(()), data.new_tensor(ERROR_SPREAD))
-    likelihood = GaussianLikelihood(model, data, 1.0 if experiment.settings.data.error else factor)
+    sigma = 1.0 if experiment.settings.data.error else factor
+    levels = [GaussianLikelihood(level, data, sigma) for level in (model, model.coarser())]
     section = experiment.section
     names = cell_names(np.array([float(f"{depth:.3g}") for depth in section.depths]), section.x.round(6))
     start = torch.tensor(log_velocity, device=device).exp()
-    return Problem(
-        Posterior(prior_of(experiment, trend), likelihood, names=names, start=start), experiment, trend, errors
-    )
+    return Problem(Posterior(prior_of(experiment, trend), *levels, names=names, start=start), experiment, trend, errors)
 
 
 def prior_of(experiment: Experiment, trend: np.ndarray) -> LogMaternPrior:
