@@ -19,6 +19,7 @@ from nnmcmc.util.memory import require
 
 MOST_RAYS = 5_000_000  # Of a simulated survey.
 CELLS = 900  # About how many the default cell size gives.
+MARGIN = 0.15  # Of a file's width: the room for bent rays. They sag so far where the velocity doubles in 0.75 widths.
 # The defaults of a simulated survey.
 SIZE = 3000.0  # m
 SOURCES = 15
@@ -133,7 +134,12 @@ def _field_survey(settings: Settings, picks: Picks) -> tuple[Picks, np.ndarray, 
             "straight rays between them cross no area. Tomography needs them on two or more sides of a section. For a "
             "line on the ground, use the experiment refraction."
         )
-    return picks, places.min(0), size
+    corner = places.min(0)
+    if settings.model.rays == "bent":  # They may dive below the sensors, or rise as far as the ground at depth 0.
+        above = np.clip(corner[0], 0, MARGIN * size[1])
+        corner[0] -= above
+        size[0] += above + MARGIN * size[1]
+    return picks, corner, size
 
 
 def _true_grid(settings: Settings, warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,238 @@
+"""Bent rays: the solver beside two others, field and synthetic refraction lines, and Zhang and Curtis's circle."""
+
+import itertools
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+import xarray
+from scipy.ndimage import gaussian_filter
+
+import nnmcmc
+from benchmarks.harness import Benchmark, Worker, in_turn, timer
+from nnmcmc.io.picks import PickReading, read_pick_file
+from nnmcmc.run import diagnostics
+
+LINES = "koenigsee.sgt", "schilthorn.data", "refrapy_2.sgt"
+BOREHOLES = {10: 2.1, 26: 2.2}  # Schilthorn's: x, and the depth of the boundary (Wagner and others, 2019).
+FOLDS = 5
+PYGIMLI = [(3, False), (10, False), (30, False), (100, False), (10, True)]  # Smoothness's weight; a robust misfit.
+# The synthetic line, in m, and its raster of slownesses.
+LENGTH, DEPTH = 96.0, 48.0
+GEOPHONES, SHOTS = np.arange(1.0, 96, 2), np.linspace(2, 94, 16)
+OFFSETS = np.abs(SHOTS[:, None] - GEOPHONES)
+PIXEL = 1 / 32
+Z, X = np.meshgrid(*(np.arange(PIXEL / 2, size, PIXEL) for size in (DEPTH, LENGTH)), indexing="ij", sparse=True)
+CELLS = 4, 3, 2, 1.5, 1, 0.75, 0.5, 0.375, 0.25
+SETTINGS = {"ours": (1, None), "fteikpy": (1, 2), "skfmm": (0.75, 1.5, 3)}
+TOLERANCES = 0.01, 0.005  # The RMS error, over the RMS time.
+NOISE = 5e-4
+
+
+def _rivals(benchmark: Benchmark) -> Worker:
+    python = benchmark.python_with("eikonal", "fteikpy==2.4.0", "scikit-fmm==2025.6.23")
+    line = {"shots": SHOTS.tolist(), "geophones": GEOPHONES.tolist()}
+    return Worker("eikonal_rivals.py", python, {"NUMBA_NUM_THREADS": "1"}, **line)
+
+
+def _load(rivals: Worker, folder: Path, slowness: np.ndarray, cell: float) -> np.ndarray:
+    """Give the rivals the raster's means over cells, and about their corners. Return the former."""
+    side = round(cell / PIXEL)
+    cells, nodes = (
+        raster.reshape(len(raster) // side, side, -1, side).mean((1, 3))
+        for raster in (slowness, np.pad(slowness, side // 2, "symmetric"))
+    )
+    np.savez(file := folder / "slowness.npz", cells=cells, nodes=nodes)
+    rivals.ask("load", file=file, cell=cell)
+    return cells
+
+
+def _finest(rivals: Worker, folder: Path, slowness: np.ndarray) -> np.ndarray:
+    """fteikpy's times on cells of 1/16 m."""
+    _load(rivals, folder, slowness, 2 * PIXEL)
+    return rivals.array("fteikpy", setting=3)
+
+
+def _ours(cells: np.ndarray, cell: float, sweeps: int | None) -> Callable[[], np.ndarray]:
+    ends = {"source_x": SHOTS.repeat(len(GEOPHONES)), "receiver_x": np.tile(GEOPHONES, len(SHOTS))}
+    rays = nnmcmc.BentRays(cells.shape, cell, **ends, source_depth=0, receiver_depth=0, sweeps=sweeps)
+    slowness = torch.tensor(cells).view(1, -1)
+    return lambda: rays(slowness).numpy().reshape(OFFSETS.shape)
+
+
+def eikonal(benchmark: Benchmark) -> None:
+    """Each solver gets the cell and the setting that reach an accuracy soonest, on one thread."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    rivals = _rivals(benchmark)
+    z = Z[: round(24 / PIXEL)] + 0 * X
+    field = gaussian_filter(np.random.default_rng(0).normal(size=z.shape), (1.5 / PIXEL, 5 / PIXEL))
+    head = np.minimum(OFFSETS / 600, OFFSETS / 2000 + 2 * 5.3125 * np.sqrt(600**-2 - 2000**-2))
+    models = {
+        "gradient": (1 / (1000 + 20 * z), np.arcsinh(20 * OFFSETS / 2000) / 10),
+        "head wave": (np.where(z < 5.3125, 1 / 600, 1 / 2000), head),
+        "rough": (np.exp(0.2 * field / field.std()) / (2500 - 1900 * np.exp(-z / 8)), None),
+    }
+    for model, (slowness, exact) in models.items():
+        exact = _finest(rivals, benchmark.folder, slowness) if exact is None else exact
+        found: dict[str, list[tuple[float, float, float, float | None]]] = {name: [] for name in SETTINGS}
+        for cell in CELLS:
+            cells = _load(rivals, benchmark.folder, slowness, cell)
+            times, timers = {}, {}
+            for name, setting in ((solver, one) for solver in SETTINGS for one in SETTINGS[solver]):
+                solve = _ours(cells, cell, setting) if name == "ours" else None
+                times[name, setting] = solve() if solve else rivals.array(name, setting=setting)
+                timers[name, setting] = _best_of(timer(solve) if solve else rivals.timer(name, setting=setting))
+            for (name, setting), seconds in in_turn(timers, 3).items():
+                error = np.linalg.norm(times[name, setting] - exact) / np.linalg.norm(exact)
+                found[name].append((seconds, error, cell, setting))
+        for tolerance in TOLERANCES:
+            best = {name: min((one for one in found[name] if one[1] < tolerance), default=None) for name in found}
+            for name, one in best.items():
+                print(f"    {name}:", one and f"{1e3 * one[0]:.3g} ms, {one[1]:.2%}, cell {one[2]}, setting {one[3]}")
+            seconds = {name: one[0] if one else np.inf for name, one in best.items()}
+            ratio = min(seconds["fteikpy"], seconds["skfmm"]) / seconds["ours"]
+            benchmark.target(f"10 x the faster rival, {model}, within {tolerance:.1%}", f"{ratio:.1f}", ratio >= 10)
+    rivals.close()
+    torch.set_num_threads(threads)
+
+
+def _best_of(timed: Callable[[], float]) -> Callable[[], float]:
+    """A sampler calls a solver again and again, so its memory is warm."""
+    return lambda: min(timed() for _ in range(3))
+
+
+def _table(benchmark: Benchmark, name: str, file: str) -> np.ndarray:
+    return np.genfromtxt(benchmark.folder / name / f"{file}.csv", delimiter=",", names=True)
+
+
+def lines(benchmark: Benchmark) -> None:
+    """The public lines with nothing set, for three seeds."""
+    for line, seed in itertools.product(LINES, range(3)):
+        run = benchmark.run(f"{line}-{seed}", "refraction", seed, f"data.file={benchmark.data}/refraction/{line}")
+        picks, minutes = run["picks"], run["wall_seconds"] / 60
+        print(f"    error {1e3 * picks['error']:.2g} ms, {len(picks['outliers'])} outliers, {run['fit']}")
+        benchmark.target(f"{line} converges in 10 minutes", f"{minutes:.1f}", run["converged"] and minutes < 10)
+    horizon = _table(benchmark, "schilthorn.data-0", "horizons")
+    for x, depth in BOREHOLES.items():
+        found = (np.interp(x, horizon["x_m"], horizon[f"depth{end}_m"]) for end in ("", "_low", "_high"))
+        print(
+            f"    Schilthorn's borehole at {x} m: {depth} m. {horizon['velocity_m_s'][0]:g} m/s is reached at ", end=""
+        )
+        print("{:.1f} m ({:.1f} to {:.1f})".format(*found))
+
+
+def _write_sgt(file: Path, sensors: np.ndarray, pairs: np.ndarray, times: np.ndarray, valid: np.ndarray) -> str:
+    with file.open("w") as out:
+        np.savetxt(out, sensors, "%.8g", header=f"{len(sensors)}\n#x y", comments="")
+        rows = np.column_stack([pairs + 1, times, valid])
+        np.savetxt(out, rows, "%.8g", header=f"{len(times)}\n#s g t valid", comments="")
+    return f"data.file={file}"
+
+
+def lines_held_out(benchmark: Benchmark) -> None:
+    """Each of five runs leaves out a random fifth of the picks. pyGIMLi gets the setting that predicts them best."""
+    python = benchmark.python_with("pygimli", "pygimli==1.6.1")
+    for line in LINES:
+        picks = read_pick_file(benchmark.data / "refraction" / line, PickReading(), [], on_ground=True).picks
+        ends = np.stack([picks.sources, picks.receivers], axis=1)[..., ::-1] * [1, -1]
+        sensors, pairs = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
+        pairs = pairs.reshape(-1, 2)
+        folds = np.random.default_rng(0).permutation(len(pairs)) % FOLDS
+        rival = Worker("lines_pygimli.py", python, sensors=sensors.tolist(), pairs=pairs.tolist(), times=[*picks.times])
+        ours, theirs = np.empty((3, len(pairs))), np.empty((len(PYGIMLI), len(pairs)))
+        for fold in range(FOLDS):
+            out, name = folds == fold, f"{line}-fold-{fold}"
+            setting = _write_sgt(benchmark.folder / f"{name}.sgt", sensors, pairs, picks.times, ~out)
+            error = benchmark.run(name, "refraction", fold, setting)["picks"]["error"]
+            rows = _table(benchmark, name, "predictions")[out]
+            ours[:, out] = rows["low_s"], rows["predicted_s"], rows["high_s"]
+            for row, (weight, robust) in zip(theirs, PYGIMLI, strict=True):
+                row[out] = rival.array("predict", fitted=(~out).tolist(), error=error, weight=weight, robust=robust)[
+                    out
+                ]
+        rival.close()
+        held = np.mean((ours[0] <= picks.times) & (picks.times <= ours[2]))
+        measured = f"{held:.1%}; it is {1e3 * np.median(ours[2] - ours[0]):.2g} ms wide"
+        benchmark.target(f"the band holds 80 to 97% of {line}'s held-out picks", measured, 0.8 <= held <= 0.97)
+        own, *others = 1e3 * np.sqrt(np.mean((np.vstack([ours[1], theirs]) - picks.times) ** 2, axis=1))
+        measured = f"{own:.3f} ms against {', '.join(f'{other:.3f}' for other in others)}"
+        benchmark.target("their RMS error is no worse than pyGIMLi's", measured, own <= min(others))
+
+
+def lines_synthetic(benchmark: Benchmark) -> None:
+    """The times are fteikpy's. A cell's truth is its mean slowness."""
+    rivals = _rivals(benchmark)
+    bedrock = np.where(X < 50, 7, 12.5)
+    slow = (Z > 2.7) & (Z < 5.2) & (np.abs(X - 45) < 25)
+    models = {
+        "step": np.where(bedrock > Z, 600 + 40 * Z, 2800),
+        "slow-layer": np.where(slow, 500, np.minimum(900 + 90 * Z, 3000)),
+        "step-and-slow-layer": np.where(slow, 500, np.where(bedrock > Z, 900 + 30 * Z, 2600 + 15 * Z)),
+    }
+    sensors = np.column_stack([np.r_[SHOTS, GEOPHONES], np.zeros(len(SHOTS) + len(GEOPHONES))])
+    pairs = np.indices(OFFSETS.shape).reshape(2, -1).T + np.array([0, len(SHOTS)])
+    for seed, (name, velocity) in enumerate(models.items()):
+        times = _finest(rivals, benchmark.folder, 1 / velocity).ravel()
+        times = times + np.random.default_rng(seed).normal(0, NOISE, len(times))
+        setting = _write_sgt(benchmark.folder / f"{name}.sgt", sensors, pairs, times, times > 0)
+        run = benchmark.run(name, "refraction", seed, setting)
+        edges = xarray.load_dataset(benchmark.folder / name / "posterior.nc", group="constant_data")
+        spans = edges["level_depth"].to_numpy(), edges["edge_x"].to_numpy()
+        down, across = (
+            (span[:-1, None] <= at.ravel()) & (at.ravel() < span[1:, None])
+            for span, at in zip(spans, (Z, X), strict=True)
+        )
+        sums = down @ (1 / velocity) @ across.T
+        grid, inside = _table(benchmark, name, "grid")[sums.ravel() > 0], sums > 0
+        truth = np.outer(down.sum(1), across.sum(1))[inside] / sums[inside]
+        held, seen = (grid["low_m_s"] < truth) & (truth < grid["high_m_s"]), grid["sd_over_prior"] < 0.5
+        width = np.median(((grid["high_m_s"] - grid["low_m_s"]) / grid["median_m_s"] / 2)[seen])
+        measured = f"{held.mean():.1%}; {held[seen].mean():.1%} of the {seen.mean():.0%} unfaded, to {width:.0%}"
+        print(f"    the pick error is inferred as {1e3 * run['picks']['error']:.2g} ms")
+        benchmark.target(f"the intervals hold 80% of {name}", measured, run["converged"] and held.mean() >= 0.8)
+    rivals.close()
+
+
+def circle_posterior() -> nnmcmc.Posterior:
+    """Zhang and Curtis's problem, in km and s. The times are the closed form's, which go round the disc.
+
+    Each cell is solved as 2 x 2, and the two directions of a ray are averaged, so that the model has the grid's
+    symmetries.
+    """
+    angles = 2 * np.pi * np.arange(16) / 16
+    first, second = np.triu_indices(16, 1)
+    apart = np.arccos(np.cos(angles[first] - angles[second]))
+    lengths = np.where(apart < 2 * np.pi / 3, 8 * np.sin(apart / 2), 2 * np.sqrt(12) + 2 * (apart - 2 * np.pi / 3))
+    x, z = 5.25 + 4 * np.cos(angles), 5.25 + 4 * np.sin(angles)
+    shots, stations = np.r_[first, second], np.r_[second, first]
+    ends = {"source_x": x[shots], "source_depth": z[shots], "receiver_x": x[stations], "receiver_depth": z[stations]}
+    rays = nnmcmc.BentRays((42, 42), 0.25, **ends)
+
+    def times(velocity: torch.Tensor) -> torch.Tensor:
+        slowness = (1 / velocity).view(-1, 21, 1, 21, 1).expand(-1, 21, 2, 21, 2)
+        return rays(slowness.flatten(1)).view(-1, 2, 120).mean(1)
+
+    prior = torch.distributions.Uniform(torch.full((441,), 0.5, dtype=torch.float64), 3.0)
+    return nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(times, torch.tensor(lengths / 2), sigma=0.05))
+
+
+def circle(benchmark: Benchmark) -> None:
+    began = time.perf_counter()
+    result = nnmcmc.sample(circle_posterior(), "hmc", seed=0)
+    summary = result.summary
+    measured = f"ESS {summary['ess_min']:.0f}, {summary['fine_solves']:,} solves, {time.perf_counter() - began:.0f} s"
+    benchmark.target("the circle converges", measured, summary["converged"])
+    draws = result.draws.numpy()
+    errors = draws.std((0, 1)) / np.sqrt(diagnostics.mixing(draws).lesser_ess)
+    images = [
+        np.array([np.rot90(side, turns) for side in (grid, grid.T) for turns in range(4)])
+        for grid in (draws.mean((0, 1)).reshape(21, 21), errors.reshape(21, 21))
+    ]
+    scores = np.abs(images[0][1:] - images[0][0]) / np.hypot(images[1][1:], images[1][0])
+    measured = f"means differ from their images by {np.sqrt(np.mean(scores**2)):.2f} errors, at most {scores.max():.1f}"
+    benchmark.target("it has the grid's eight symmetries", measured, scores.max() < 4.5)
+    for name, values in (("means", draws.mean((0, 1))), ("standard deviations", draws.std((0, 1)))):
+        print(f"    {name} from the centre outwards:", values.reshape(21, 21)[10, 10:].round(2))
