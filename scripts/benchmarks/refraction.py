@@ -32,7 +32,7 @@ NOISE = 5e-4
 
 
 def _rivals(benchmark: Benchmark) -> Worker:
-    python = benchmark.python_with("eikonal", "fteikpy==2.4.0", "scikit-fmm==2025.6.23")
+    python = benchmark.python_with("eikonal", "fteikpy==2.4.0", "scikit-fmm==2025.6.23", "scipy")
     line = {"shots": SHOTS.tolist(), "geophones": GEOPHONES.tolist()}
     return Worker("eikonal_rivals.py", python, {"NUMBA_NUM_THREADS": "1"}, **line)
 
@@ -88,6 +88,8 @@ def eikonal(benchmark: Benchmark) -> None:
             for (name, setting), seconds in in_turn(timers, 3).items():
                 error = np.linalg.norm(times[name, setting] - exact) / np.linalg.norm(exact)
                 found[name].append((seconds, error, cell, setting))
+        quickest = {name: min(one[0] for one in found[name] if one[2] == 1) for name in found}
+        print(f"{model}: on cells of 1 m,", *(f"{name} {1e3 * seconds:.3g} ms" for name, seconds in quickest.items()))
         for tolerance in TOLERANCES:
             best = {name: min((one for one in found[name] if one[1] < tolerance), default=None) for name in found}
             for name, one in best.items():
@@ -115,13 +117,12 @@ def lines(benchmark: Benchmark) -> None:
         picks, minutes = run["picks"], run["wall_seconds"] / 60
         print(f"    error {1e3 * picks['error']:.2g} ms, {len(picks['outliers'])} outliers, {run['fit']}")
         benchmark.target(f"{line} converges in 10 minutes", f"{minutes:.1f}", run["converged"] and minutes < 10)
-    horizon = _table(benchmark, "schilthorn.data-0", "horizons")
+    maps = xarray.load_dataset(benchmark.folder / "schilthorn.data-0" / "posterior.nc", group="maps")
     for x, depth in BOREHOLES.items():
-        found = (np.interp(x, horizon["x_m"], horizon[f"depth{end}_m"]) for end in ("", "_low", "_high"))
-        print(
-            f"    Schilthorn's borehole at {x} m: {depth} m. {horizon['velocity_m_s'][0]:g} m/s is reached at ", end=""
-        )
-        print("{:.1f} m ({:.1f} to {:.1f})".format(*found))
+        print(f"    At Schilthorn's borehole at {x} m, whose boundary is {depth} m down:")
+        for at in (0.5, depth - 1, depth, depth + 1, 6):
+            found = (float(maps[name].interp(x=x, depth=at)) for name in ("median", "hpd_low", "hpd_high"))
+            print("        {:.1f} m: {:.0f} m/s ({:.0f} to {:.0f})".format(at, *found))
 
 
 def _write_sgt(file: Path, sensors: np.ndarray, pairs: np.ndarray, times: np.ndarray, valid: np.ndarray) -> str:
@@ -163,7 +164,7 @@ def lines_held_out(benchmark: Benchmark) -> None:
 
 
 def lines_synthetic(benchmark: Benchmark) -> None:
-    """The times are fteikpy's. A cell's truth is its mean slowness."""
+    """The times are fteikpy's. A cell's truth is its mean slowness. The prior was chosen on the first two lines."""
     rivals = _rivals(benchmark)
     bedrock = np.where(X < 50, 7, 12.5)
     slow = (Z > 2.7) & (Z < 5.2) & (np.abs(X - 45) < 25)
@@ -171,6 +172,9 @@ def lines_synthetic(benchmark: Benchmark) -> None:
         "step": np.where(bedrock > Z, 600 + 40 * Z, 2800),
         "slow-layer": np.where(slow, 500, np.minimum(900 + 90 * Z, 3000)),
         "step-and-slow-layer": np.where(slow, 500, np.where(bedrock > Z, 900 + 30 * Z, 2600 + 15 * Z)),
+        "dipping-step-and-slow-layer": np.where(
+            9 + X / 30 + 4 * (X < 35) > Z, np.where((Z > 4) & (Z < 7), 750, 1100 + 25 * Z), 3200
+        ),
     }
     sensors = np.column_stack([np.r_[SHOTS, GEOPHONES], np.zeros(len(SHOTS) + len(GEOPHONES))])
     pairs = np.indices(OFFSETS.shape).reshape(2, -1).T + np.array([0, len(SHOTS)])

@@ -18,7 +18,7 @@ from nnmcmc.plotting.contents import Groups, Plot, Summary
 from nnmcmc.util.memory import require
 
 # Both are empirical.
-GRADIENTS = 150_000  # That the chains take to converge.
+GRADIENTS = 120_000  # That the chains take to converge.
 AROUND = 2.0  # The time of a step of hmc, over that of its solves.
 
 

@@ -23,7 +23,7 @@ class Model(SettingsTable):
 class Prior(SettingsTable):
     log_sd: float = Field(default=0.45, ge=1e-3, le=2, description="a number from 0.001 to 2")
     length: Lengths = None
-    smoothness: float = Field(default=1.0, ge=0.1, le=100, description="a number from 0.1 to 100")
+    smoothness: float = Field(default=0.25, ge=0.1, le=100, description="a number from 0.1 to 100")
 
 
 class Report(SettingsTable):
