@@ -19,7 +19,7 @@ def section(maps: Dataset, setup: Dataset, rows: Dataset) -> Figure:
     elevations = setup["ground"].to_numpy() - setup["level_depth"].to_numpy()[:, None]
     x = np.broadcast_to(setup["edge_x"], elevations.shape)
     median = maps["median"].to_numpy()
-    opacity = np.interp(maps["sd_over_prior"], FADING, [1, FAINTEST])[..., None]
+    opacity = np.interp(maps["sd_over_prior"].to_numpy()[..., None], FADING, [1, FAINTEST])
     scale = ScalarMappable(LogNorm(median.min(), max(median.max(), 1.01 * median.min())), "turbo")
     top.pcolormesh(x, elevations, 1 - opacity * (1 - scale.to_rgba(median)[..., :3]))
     bar = figure.colorbar(scale, ax=top, label="median velocity, m/s", pad=0.01)

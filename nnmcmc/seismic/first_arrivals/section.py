@@ -55,7 +55,7 @@ class Section:
     def rays(self, sources: np.ndarray, receivers: np.ndarray, sweeps: int | None = None) -> BentRays:
         """Return the solver for ``(rays, 2)`` ends, each a depth below the ground and an x."""
         surface = self.ground.max() - self.ground
-        ends = {}
+        ends: dict[str, np.ndarray] = {}
         for end, (below, x) in (("source", sources.T), ("receiver", receivers.T)):
             ends |= {f"{end}_x": x - self.left, f"{end}_depth": np.interp(x, self.edges, surface) + below}
         return BentRays(self.shape, self.width, **ends, surface=surface, heights=self.heights, sweeps=sweeps)

@@ -105,7 +105,7 @@ def _above_ground(path: Path, file: PickFile, ends: np.ndarray, warnings: list[s
             raise InputError(f"{path}, {fault} {count} picks have such a sensor. Mend line {listed(lines, NAMED)}.")
         others = f" Mend line {listed(lines, NAMED)}." * (len(lines) > 1)
         warnings.append(f"{path.name}, {fault} The {count} picks that have such a sensor are left out.{others}")
-    return above.any(1)
+    return above[:, 0] | above[:, 1]
 
 
 def _check(path: Path, line: Line, file: PickFile, warnings: list[str]) -> None:

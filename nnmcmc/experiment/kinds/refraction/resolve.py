@@ -1,6 +1,6 @@
 """A refraction experiment's line and cells, and the defaults that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +35,8 @@ class Experiment(base.Experiment):
         """The flat indices of the report's cells."""
         x, depth = np.array(self.settings.report.points).T
         places = np.searchsorted(self.section.levels, depth) - 1, np.searchsorted(self.section.edges, x) - 1
-        return list(dict.fromkeys(np.ravel_multi_index(places, self.section.shape, mode="clip").tolist()))
+        cells = np.ravel_multi_index(places, self.section.shape, mode="clip")
+        return list(dict.fromkeys(np.ravel(cells).tolist()))
 
 
 def complete(common: base.Experiment) -> Experiment:
@@ -57,8 +58,8 @@ def complete(common: base.Experiment) -> Experiment:
     rays = section.rays(rows.sources, rows.receivers, SWEEPS)
     earlier = common.earlier
     if earlier and earlier.draws.shape[1] == rays.dim + 1:  # The last is the pick error's factor.
-        earlier = earlier._replace(draws=earlier.draws[:, :-1])
-    return Experiment(**vars(common) | {"earlier": earlier}, line=line, section=section, rays=rays)
+        common = replace(common, earlier=earlier._replace(draws=earlier.draws[:, :-1]))
+    return Experiment(**vars(common), line=line, section=section, rays=rays)
 
 
 def _check_size(settings: Settings, line: Line, length: float) -> None:
