@@ -203,8 +203,7 @@ def lines_synthetic(benchmark: Benchmark) -> None:
 def circle_posterior() -> nnmcmc.Posterior:
     """Zhang and Curtis's problem, in km and s. The times are the closed form's, which go round the disc.
 
-    Each cell is solved as 2 x 2, and the two directions of a ray are averaged, so that the model has the grid's
-    symmetries.
+    The two directions of a ray are averaged, so that the model has the grid's symmetries.
     """
     angles = 2 * np.pi * np.arange(16) / 16
     first, second = np.triu_indices(16, 1)
@@ -213,11 +212,10 @@ def circle_posterior() -> nnmcmc.Posterior:
     x, z = 5.25 + 4 * np.cos(angles), 5.25 + 4 * np.sin(angles)
     shots, stations = np.r_[first, second], np.r_[second, first]
     ends = {"source_x": x[shots], "source_depth": z[shots], "receiver_x": x[stations], "receiver_depth": z[stations]}
-    rays = nnmcmc.BentRays((42, 42), 0.25, **ends)
+    rays = nnmcmc.BentRays((21, 21), 0.5, **ends)
 
     def times(velocity: torch.Tensor) -> torch.Tensor:
-        slowness = (1 / velocity).view(-1, 21, 1, 21, 1).expand(-1, 21, 2, 21, 2)
-        return rays(slowness.flatten(1)).view(-1, 2, 120).mean(1)
+        return rays(1 / velocity).view(-1, 2, 120).mean(1)
 
     prior = torch.distributions.Uniform(torch.full((441,), 0.5, dtype=torch.float64), 3.0)
     return nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(times, torch.tensor(lengths / 2), sigma=0.05))

@@ -23,7 +23,8 @@ from nnmcmc.samplers.auto import Traits, choose_method
         (60, 1e-3, True, False, "nuts"),
         (60, 1e-3, True, True, "nuts"),
         (60, 0.1, True, True, "multilevel"),
-        (5000, 1.0, True, False, "nuts"),
+        (1000, 1.0, True, False, "nuts"),
+        (5000, 1.0, True, False, "hmc"),
         (5000, 1e-6, False, False, "pcn"),
     ],
 )

@@ -267,7 +267,7 @@ def test_a_stopped_run_goes_on_to_the_same_draws(method, stop, tmp_path, monkeyp
         return real(self, generator)
 
     monkeypatch.setattr(Chains, "step", step)
-    options = {"draws": 6, "checkpoint": tmp_path, "checkpoint_every": 0.01}
+    options = {"draws": 6, "checkpoint": tmp_path, "checkpoint_every": 0}
     with pytest.raises(KeyboardInterrupt):
         run(posterior, method, **options)
     assert torch.equal(run(posterior, method, **options).draws, whole.draws)

@@ -153,8 +153,8 @@ def test_a_perfect_fit_has_no_slope_and_the_survey_can_then_be_copied():
 
 
 def test_a_dense_method_refuses_a_grid_too_large_for_it():
-    prior = torch.distributions.Normal(torch.zeros(2_000_000), 1.0)
-    with pytest.raises(InputError, match=r"2,000,000 parameters needs about [\d,.]+ GB"):
+    prior = torch.distributions.Normal(torch.zeros(200_000), 1.0)
+    with pytest.raises(InputError, match=r"200,000 parameters needs about [\d,.]+ GB"):
         nnmcmc.sample(nnmcmc.Posterior(prior, lambda m: m[:, 0]), "metropolis")
 
 

@@ -79,7 +79,8 @@ def test_a_finished_run_opens_whole_and_is_extended(release, tmp_path):
     assert draws_of(run).shape[1] == 30
     np.testing.assert_allclose(draws_of(run)[:, :20], draws_of(release / "finished"), rtol=1e-12)
     assert set(summary_of(release / "finished")) <= set(summary_of(run))
-    assert {path.relative_to(run) for path in run.rglob("*") if "checkpoint" not in path.parts[-2:]} == names
+    now = {path.relative_to(run) for path in run.rglob("*") if "checkpoint" not in path.parts[-2:]}
+    assert now == names | {Path("predictions.csv")}
 
 
 def test_a_stopped_run_ends_as_it_would_have(release, tmp_path):
