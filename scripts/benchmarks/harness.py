@@ -42,7 +42,7 @@ class Benchmark:
         with (self.folder / f"{name}.log").open("w") as log:
             began = time.perf_counter()
             child = subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=log, stderr=log, cwd=source)
-            status, peak = _finish(child)
+            status, peak = finish(child)
         if status not in (0, 3):
             sys.exit(f"{name} failed; see {log.name}.")
         return time.perf_counter() - began, peak
@@ -129,7 +129,7 @@ def rate(runs: list[Summary], cost: str) -> float:
     return sum(min(run["ess_min"], run["ess_tail_min"]) for run in runs) / sum(run[cost] for run in runs)
 
 
-def _finish(child: subprocess.Popen) -> tuple[int, int]:
+def finish(child: subprocess.Popen) -> tuple[int, int]:
     """The exit status, and the peak memory in bytes."""
     _, status, usage = os.wait4(child.pid, 0)
     return os.waitstatus_to_exitcode(status), usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)

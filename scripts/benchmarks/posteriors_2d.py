@@ -10,7 +10,7 @@ import numpy as np
 import torch
 import xarray
 
-from benchmarks.harness import Benchmark, Summary
+from benchmarks.harness import Benchmark, Summary, finish
 from nnmcmc.approx.evidence import Scales
 from nnmcmc.experiment.kinds.fwi.kind import KIND
 from nnmcmc.experiment.kinds.fwi.prior import build_prior
@@ -62,13 +62,15 @@ def patch_coverage(benchmark: Benchmark) -> None:
 
 
 def marmousi_exact(benchmark: Benchmark) -> None:
-    """The run is killed once, and resumed. Its time is that of both processes."""
+    """The run is killed once, and resumed. Its time and memory are those of both processes."""
     folder = benchmark.folder / "marmousi-exact"
     arguments = "run", "marmousi", "--seed=0", f"--out={folder}", "--resume"
     with subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=subprocess.DEVNULL) as child:
         time.sleep(KILL_AFTER)
         child.send_signal(signal.SIGKILL)
+        _, first_peak = finish(child)
     seconds, peak = benchmark.command("marmousi-exact", *arguments)
+    peak = max(peak, first_peak)
     run = json.loads((folder / "summary.json").read_text()) | {"wall_seconds": KILL_AFTER + seconds, "peak_bytes": peak}
     _judge_convergence(benchmark, run, "marmousi-exact")
     benchmark.within(run, minutes=150, gigabytes=4)
