@@ -200,16 +200,10 @@ def lines_synthetic(benchmark: Benchmark) -> None:
     rivals.close()
 
 
-def _uniform(scores: torch.Tensor) -> torch.Tensor:
-    """From standard normal values to velocities that are uniform from 0.5 to 3."""
-    return 0.5 + 2.5 * torch.special.ndtr(scores)
-
-
 def circle_posterior() -> nnmcmc.Posterior:
     """Zhang and Curtis's problem, in km and s. The times are the closed form's, which go round the disc.
 
-    The two directions of a ray are averaged, so that the model has the grid's symmetries. The parameters are the
-    normal scores of the velocities, so that split HMC can integrate their prior exactly.
+    The two directions of a ray are averaged, so that the model has the grid's symmetries.
     """
     angles = 2 * np.pi * np.arange(16) / 16
     first, second = np.triu_indices(16, 1)
@@ -220,20 +214,21 @@ def circle_posterior() -> nnmcmc.Posterior:
     ends = {"source_x": x[shots], "source_depth": z[shots], "receiver_x": x[stations], "receiver_depth": z[stations]}
     rays = nnmcmc.BentRays((21, 21), 0.5, **ends)
 
-    def times(scores: torch.Tensor) -> torch.Tensor:
-        return rays(1 / _uniform(scores)).view(-1, 2, 120).mean(1)
+    def times(velocity: torch.Tensor) -> torch.Tensor:
+        return rays(1 / velocity).view(-1, 2, 120).mean(1)
 
-    prior = torch.distributions.Normal(torch.zeros(441, dtype=torch.float64), 1.0)
+    prior = torch.distributions.Uniform(torch.full((441,), 0.5, dtype=torch.float64), 3.0)
     return nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(times, torch.tensor(lengths / 2), sigma=0.05))
 
 
 def circle(benchmark: Benchmark) -> None:
+    """The rays change from draw to draw, so no one Hessian suits them, and the prior is the better metric."""
     began = time.perf_counter()
-    result = nnmcmc.sample(circle_posterior(), "hmc", seed=0)
+    result = nnmcmc.sample(circle_posterior(), nnmcmc.HMC(preconditioner="prior", leapfrog_steps=100), seed=0)
     summary = result.summary
     measured = f"ESS {summary['ess_min']:.0f}, {summary['fine_solves']:,} solves, {time.perf_counter() - began:.0f} s"
     benchmark.target("the circle converges", measured, summary["converged"])
-    draws = _uniform(result.draws).numpy()
+    draws = result.draws.numpy()
     errors = draws.std((0, 1)) / np.sqrt(diagnostics.mixing(draws).lesser_ess)
     images = [
         np.array([np.rot90(side, turns) for side in (grid, grid.T) for turns in range(4)])
