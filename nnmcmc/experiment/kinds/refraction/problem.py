@@ -145,7 +145,7 @@ class Problem(base.Problem):
     def _horizons(self, log_velocity: np.ndarray, ground: np.ndarray) -> Any:
         """Tabulate the depth at which each of the report's velocities is first reached, along the line."""
         section = self.experiment.section
-        usual = float(f"{np.sqrt(self.trend[0] * self.trend[-1]):.2g}")
+        usual = float(f"{(self.trend[0] + self.trend[-1]) / 2:.2g}")
         tables = []
         for velocity in np.atleast_1d(self.experiment.settings.report.velocity or usual):
             depths = depths_to(log_velocity, section.depths, np.log(velocity))
