@@ -79,7 +79,6 @@ def test_a_light_mode_in_ten_dimensions_is_neither_lost_nor_taken_for_the_whole(
     assert float(shares.mean()) == pytest.approx(0.01, abs=(LIMIT + 1) * error)  # Only 15 degrees of freedom.
 
 
-@pytest.mark.usefixtures("brief_training")
 @pytest.mark.parametrize("method", ["smc", "nnmcmc"])
 def test_a_model_that_works_only_in_a_tiny_corner_beside_its_start(method):
     def log_likelihood(m):
