@@ -1,5 +1,7 @@
 import os
 import subprocess
+import time
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -53,6 +55,17 @@ def test_retries_are_bounded():
     assert len(calls) == 8
 
 
+def ends_soon(pid):
+    """A killed process runs on until it is next scheduled, and an orphan may stay a zombie."""
+    deadline = time.monotonic() + 20
+    with suppress(psutil.NoSuchProcess):
+        while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+    return True
+
+
 def test_a_hang_or_a_crash_ends_only_the_functions_process(tmp_path):
     def simulate(vector):
         if vector[0] > 1:
@@ -67,7 +80,7 @@ def test_a_hang_or_a_crash_ends_only_the_functions_process(tmp_path):
         model(POINTS)
     assert raised.value.parameters.equal(POINTS[1:].double())
     child = int((tmp_path / "child").read_text())
-    assert not psutil.pid_exists(child) or psutil.Process(child).status() == psutil.STATUS_ZOMBIE
+    assert ends_soon(child)
     with pytest.raises(nnmcmc.ModelError, match="crashed"):
         model(POINTS + 5)
     assert model(POINTS[:1]).equal(POINTS[:1].double())
