@@ -42,7 +42,7 @@ def shape_at(target: Target, guess: Mode, autograd: bool, move: bool = True) -> 
     A fit takes dim + 1 gradients, or else dim (dim + 3) / 2 solves, which are as many as a quadratic has unknowns.
 
     In a corner of the region where the model works, a slanting axis leaves that region at both ends, however wide the
-    posterior is. The shape is then fitted further inside.
+    posterior is. The shape is then fitted further inside, for about 100 more solves a parameter.
     """
     mode, walled = _fit(target, guess, autograd, move)
     if not walled:
