@@ -6,6 +6,7 @@ leaves a matrix on the rim, which is added to the parent's front. Nodes on the g
 zero, and are left out. A node's *rank* is its place in the order of elimination.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,7 @@ class _Box(NamedTuple):
     slot: int  # Fronts of one slot are never needed at once.
 
 
+@lru_cache(4)  # Solvers that differ only in their frequencies or their losses share a plan.
 def plan_fronts(shape: tuple[int, int]) -> tuple[Fronts, np.ndarray]:
     """Plan a grid's fronts. Also return, for each of their ``entries``, 9 times its node plus its neighbour's index."""
     boxes: list[_Box] = []
