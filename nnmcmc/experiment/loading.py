@@ -43,6 +43,8 @@ def locate(experiment: str) -> Path:
 def load(experiment: str, assignments: Sequence[str] = ()) -> Settings:
     """Read a file or a built-in name, and apply ``key=value`` assignments. Paths come back absolute."""
     path = locate(experiment)
+    if path == built_in().get(experiment) and any(re.match(r"\s*data\.file\s*=\s*\S", text) for text in assignments):
+        path = built_in().get(f"{experiment}-recorded", path)  # The defaults for simulated data do not suit recorded.
     tables = read_toml(path)
     check_extent(tables)
     schema = kind_named(tables.get("kind", DEFAULT_KIND)).settings

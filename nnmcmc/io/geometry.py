@@ -1,40 +1,45 @@
 """Where each trace was shot and recorded, and how trace headers state it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from nnmcmc.io.elevations import Levels, find_depths
 from nnmcmc.io.trace_header import COORDINATES, HEIGHTS, LEVELS, Header, HeaderReader, apply_scalar
-from nnmcmc.io.units import FASTEST
+from nnmcmc.io.units import FASTEST, LIGHT, RADAR
 
 FAR = 100e3  # m. No source is this far from its receiver.
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """One entry a trace, in m. x is along the line, and ``offset`` is the horizontal distance on the map."""
+    """One entry a trace, in m. x is along the line, and ``offset`` is the horizontal distance on the map.
+
+    ``easting`` is the source's x on the map, where the line was projected.
+    """
 
     source_x: np.ndarray
     source_depth: np.ndarray
     receiver_x: np.ndarray
     receiver_depth: np.ndarray
     offset: np.ndarray
+    easting: np.ndarray | None = None
 
     @staticmethod
     def on_map(sources: np.ndarray, receivers: np.ndarray, source_depth: np.ndarray, depth: np.ndarray) -> "Geometry":
         """Project ``(traces, 2)`` map coordinates. If y varies, x runs along the best line, from its western end."""
         offset = np.hypot(*(sources - receivers).T)
         points = np.vstack([sources, receivers])
-        along = points[:, 0]
+        along, easting = points[:, 0], None
         if np.ptp(points[:, 1]) > 0:
+            easting = sources[:, 0]
             points = points - points.mean(0)
             direction = np.linalg.eigh(points.T @ points)[1][:, -1]
             along = points @ (direction * np.sign(direction[0] if abs(direction[0]) > 1e-6 else direction[1]))
             along = (along - along.min()).round(6)
-        return Geometry(along[: len(offset)], source_depth, along[len(offset) :], depth, offset)
+        return Geometry(along[: len(offset)], source_depth, along[len(offset) :], depth, offset, easting)
 
     @staticmethod
     def of_well(sources: Sequence[float], source_depth: float, well_x: float, depths: Sequence[float]) -> "Geometry":
@@ -43,7 +48,7 @@ class Geometry:
         return Geometry(x, np.full(len(x), source_depth), np.full(len(x), well_x), depth, np.abs(x - well_x))
 
     def __getitem__(self, traces: np.ndarray) -> "Geometry":
-        return Geometry(*(getattr(self, field.name)[traces] for field in fields(self)))
+        return replace(self, **{name: values[traces] for name, values in vars(self).items() if values is not None})
 
     @property
     def distance(self) -> np.ndarray:
@@ -51,7 +56,8 @@ class Geometry:
 
     def fault(self, path: Path, end: np.ndarray) -> str | None:
         """Say why the geometry cannot be right. ``end`` is the time of each trace's last sample, or NaN."""
-        if np.mean(self.distance > np.fmin(FASTEST * end.clip(min=0), FAR)) > 0.5:
+        fastest = np.where(end < RADAR, LIGHT, FASTEST)
+        if np.mean(self.distance > np.fmin(fastest * end.clip(min=0), FAR)) > 0.5:
             return (
                 f"The geometry of {path.name} cannot be right: most receivers are too far from their source, about "
                 f"{np.median(self.distance):,.0f} m, for any wave to reach them within the record. Check "

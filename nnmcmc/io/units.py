@@ -6,6 +6,8 @@ SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
 PERCENT = "%"
 SLOWEST, FASTEST = 300.0, 9000.0  # m/s: air, and beyond any rock that a well reaches.
+LIGHT = 299_792_458.0  # m/s.
+RADAR = 1e-5  # s. A record that ends so soon may be of radar.
 
 _SPELLINGS = {  # The escapes are Cyrillic letters, some of which look like Latin ones.
     "s": "s sec secs second seconds \u0441 \u0441\u0435\u043a 秒",

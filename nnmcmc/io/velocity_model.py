@@ -86,7 +86,7 @@ def read_velocity_model(path: Path, reading: ModelReading, warnings: list[str]) 
     values = np.array(values, dtype=float)
     if description.startswith((".npy", "HDF5", "text")):
         values = _arranged(path, values, reading, warnings)
-    velocity, unit = _in_si(path, values, unit)
+    velocity, unit = in_metres_a_second(path, values, unit)
     given = reading.spacing or (grid and grid[:2])
     spacing = None if not given else (given[0], given[1]) if isinstance(given, Sequence) else (given, given)
     return VelocityModel(velocity, description, unit, spacing, grid[2] if grid else 0.0)
@@ -214,7 +214,7 @@ def _spacing(dataset: Any) -> tuple[float, float, float] | None:
     return (min(steps), min(steps), 0.0) if len(steps) == 1 and 0 < min(steps) < 1e6 else None
 
 
-def _in_si(path: Path, values: np.ndarray, given: str | None) -> tuple[np.ndarray, str]:
+def in_metres_a_second(path: Path, values: np.ndarray, given: str | None) -> tuple[np.ndarray, str]:
     """Convert velocities to m/s. Rocks in m/s and in km/s have ranges that do not meet, so those need no key."""
     for row, column in np.argwhere(~((values > 0) & (values < 1e30)))[:1]:
         raise InputError(f"{path} holds {values[row, column]:g} at row {row + 1}, column {column + 1}: no velocity.")

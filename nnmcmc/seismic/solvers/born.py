@@ -6,6 +6,7 @@ a product needs no solve. There are only about two independent fields for each w
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,32 @@ from nnmcmc.seismic.solvers.helmholtz import Helmholtz
 
 KEPT = 1e-7  # Combinations of stations whose fields have less than this fraction of the largest power are dropped.
 TILE = 768  # Nodes along a side of one piece of the Hessian.
+
+
+class Derivatives(NamedTuple):
+    """What the velocities decide at each frequency, and how that follows each cell's velocity.
+
+    Attributes:
+        diagonal: ``(frequencies, nodes)``, that of the stencil.
+        of_diagonal, of_gain: ``(frequencies, cells)`` derivatives of the diagonal, and of a station's log gain.
+        sending, hearing: the gains of the sources, and of the receivers.
+    """
+
+    diagonal: Tensor
+    of_diagonal: Tensor
+    of_gain: Tensor
+    sending: Tensor
+    hearing: Tensor
+
+    @staticmethod
+    def at(solver: Helmholtz, velocity: Tensor) -> "Derivatives":
+        """Find them at ``(nz, nx)`` velocities."""
+        wavenumber = solver.wavenumbers(velocity[None])[0]
+        by_velocity = -wavenumber / velocity.flatten()
+        of_diagonal = (_derivative(nine_point.diagonal, wavenumber) * by_velocity).float()
+        of_gain = (_derivative(lambda k: nine_point.gain(k).log(), wavenumber) * by_velocity).float()
+        diagonal = nine_point.diagonal(wavenumber)[:, solver.cells]
+        return Derivatives(diagonal, of_diagonal, of_gain, *solver.gains(wavenumber))
 
 
 class Born:
@@ -33,18 +60,10 @@ class Born:
         unknown = owners.flatten()[cells] >= 0
         self._owners = owners.flatten()[cells][unknown]
         self._dim = dim
-        wavenumber = solver.wavenumbers(velocity[None])[0]
-        diagonal = nine_point.diagonal(wavenumber)[:, solver.cells]
-        by_velocity = -wavenumber / velocity.flatten()
-        derivatives = [
-            _derivative(nine_point.diagonal, wavenumber),
-            _derivative(lambda k: nine_point.gain(k).log(), wavenumber),
-        ]
-        of_diagonal, of_gain = ((derivative * by_velocity).float() for derivative in derivatives)
-        sending, hearing = solver.gains(wavenumber)
+        diagonal, of_diagonal, of_gain, sending, hearing = Derivatives.at(solver, velocity)
 
         def fields(some: slice) -> list[tuple[Tensor, Tensor]]:
-            return [at(index) for index in range(len(wavenumber))[some]]
+            return [at(index) for index in range(len(diagonal))[some]]
 
         def at(index: int) -> tuple[Tensor, Tensor]:
             frequency = solver.chosen[index, None]
@@ -62,7 +81,7 @@ class Born:
             sent, heard = _balanced(sent[unknown] * weights[index], heard[unknown])
             return _fewer_columns(sent), _fewer_columns(heard)
 
-        self._fields = [pair for pairs in solver.in_jobs(len(wavenumber), fields) for pair in pairs]
+        self._fields = [pair for pairs in solver.in_jobs(len(diagonal), fields) for pair in pairs]
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Multiply ``(k, dim)`` vectors by the matrix."""

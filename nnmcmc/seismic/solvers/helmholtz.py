@@ -74,6 +74,7 @@ class Helmholtz:
         shape: ``(nz, nx)`` without the border.
         border: the minimum width of the absorbing layer, in cells. It grows to fill a grid that can be dissected.
         max_velocity: that for which the layer is made. It is no limit.
+        losses: complex ``(frequencies, cells)`` factors on the stencil's diagonal, which attenuate the waves.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Helmholtz:
         border: int,
         max_velocity: float,
         free_surface: bool = False,
+        losses: Tensor | None = None,
     ) -> None:
         device = frequencies.device
         self.grid = Dissection((shape[0] - 1 + border * (2 - free_surface), shape[1] - 1 + 2 * border), device)
@@ -98,6 +100,8 @@ class Helmholtz:
         self.cells = (rows[:, None] * shape[1] + columns).flatten()  # The model's edges extend into the border.
         self.stretchings = down, across = [nine_point.stretching(*axis, self.turns / max_velocity) for axis in axes]
         self.areas = (down[:, ::2, None] * across[:, None, ::2]).flatten(1) * complex(1, -LOSS)
+        if losses is not None:
+            self.areas = self.areas * losses[:, self.cells]
         self._parts = _Parts(self)
         self.chosen = torch.arange(len(frequencies), device=device)
         # Once a large block has been freed, glibc keeps smaller ones for reuse. That saves a third of a solve.

@@ -1,1 +1,1 @@
-"""Experiments of the kind ``fwi``: a grid of velocities from simulated waveforms or spectra."""
+"""Experiments of the kind ``fwi``: a grid of velocities from simulated or recorded shots."""

@@ -47,7 +47,7 @@ def models(maps: Dataset, setup: Dataset) -> Figure:
     shown = {f"{title}, m/s": (maps[name], style) for name, title in titles.items() if name in maps}
     figure, panels = _draw_all(maps, shown)
     for what, marks in (("receiver", {"marker": ".", "color": "0.6"}), ("source", {"marker": "x", "color": "r"})):
-        x, depth = setup[f"{what}_x"], setup.attrs[f"{what}_depth"]
+        x, depth = setup[f"{what}_x"], setup.get(f"{what}_depth", setup.attrs.get(f"{what}_depth"))
         panels[0, 1].plot(x, depth + 0 * x, linestyle="", markersize=3, label=f"{len(x)} {what}s", **marks)
     panels[0, 0].plot(*_chosen_points(maps, setup), "k+", markersize=8, label="chosen points")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
@@ -116,7 +116,7 @@ def columns(maps: Dataset, setup: Dataset) -> Figure:
         axes.plot(column[centre], depth, "k", linewidth=1, label=centre.replace("map", "MAP"))
         if "truth" in maps:
             axes.plot(column["truth"], depth, "C3", linewidth=1.2, label="true")
-        axes.set(title=f"x = {float(column['x']):g} m", xlabel="velocity, m/s", ylim=(depth[-1], 0))
+        axes.set(title=f"x = {float(column['x']):g} m", xlabel="velocity, m/s", ylim=(depth[-1], depth[0]))
     panels[0].set_ylabel("depth, m")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure

@@ -3,7 +3,6 @@
 from typing import Any
 from warnings import catch_warnings, simplefilter
 
-import numpy as np
 import torch
 
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
@@ -20,8 +19,9 @@ def build_forward(
 ) -> Forward:
     """Make the model from ``(n, dim)`` parameters to the survey's data. The default order is written to ``solver``."""
     options: dict[str, Any] = {key: value for key, value in vars(survey).items() if value is not None}
-    options |= {"border": solver.border, "free_surface": solver.free_surface, "max_velocity": grid.max_velocity}
-    options["fixed"] = np.broadcast_to(np.arange(grid.shape[0])[:, None] < grid.water, grid.shape).copy()
+    options |= {"border": solver.border, "free_surface": bool(solver.free_surface)}
+    options["max_velocity"] = grid.max_velocity
+    options["fixed"] = grid.known
     velocity = torch.tensor(grid.start, device=device)
     with catch_warnings(record=True) as caught:
         simplefilter("always", UserWarning)

@@ -2,27 +2,57 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 
+from nnmcmc.experiment import base
 from nnmcmc.experiment.folder import SECTIONS
 from nnmcmc.experiment.kind import Exports, Kind
+from nnmcmc.experiment.kinds.fwi import describe, problem, resolve
 from nnmcmc.experiment.kinds.fwi.best_fit import write_map
-from nnmcmc.experiment.kinds.fwi.describe import check_memory, describe
-from nnmcmc.experiment.kinds.fwi.problem import build_problem
+from nnmcmc.experiment.kinds.fwi.cost import require_memory
 from nnmcmc.experiment.kinds.fwi.record import against_start, change
-from nnmcmc.experiment.kinds.fwi.resolve import complete
+from nnmcmc.experiment.kinds.fwi.recorded import describe as describe_recorded
+from nnmcmc.experiment.kinds.fwi.recorded import problem as recorded_problem
+from nnmcmc.experiment.kinds.fwi.recorded import resolve as recorded
 from nnmcmc.experiment.kinds.fwi.settings import Settings
+from nnmcmc.experiment.kinds.fwi.simulation import write_simulated
 from nnmcmc.experiment.parts import reports
 from nnmcmc.plotting import contents, tables
 from nnmcmc.plotting.contents import Groups, Plot, Summary
+from nnmcmc.run.context import RunContext
+
+Either = resolve.Experiment | recorded.Experiment
 
 
 class FullWaveform(Kind):
     settings = Settings
-    resolve = staticmethod(complete)
-    check = staticmethod(check_memory)
-    build = staticmethod(build_problem)
-    describe = staticmethod(describe)
-    _write_map = staticmethod(write_map)
+    starts_from = ("tomography", "refraction")
+    simulates = (".sgy", ".segy")
+    simulate = staticmethod(write_simulated)
+
+    def resolve(self, experiment: base.Experiment, /) -> Either:
+        return (recorded.complete if experiment.settings._value("data.file") else resolve.complete)(experiment)
+
+    def check(self, experiment: Either) -> None:
+        if isinstance(experiment, recorded.Experiment):
+            require_memory(experiment, describe_recorded.memory(experiment))
+        else:
+            require_memory(experiment, describe.memory(experiment))
+
+    def describe(self, experiment: Either) -> dict[str, str]:
+        if isinstance(experiment, recorded.Experiment):
+            return describe_recorded.describe(experiment)
+        return describe.describe(experiment)
+
+    def build(self, experiment: Either, context: RunContext) -> problem.Problem | recorded_problem.Problem:
+        if isinstance(experiment, recorded.Experiment):
+            return recorded_problem.build_problem(experiment, context)
+        return problem.build_problem(experiment, context)
+
+    def _write_map(self, experiment: Either, out: Path, overwrite: bool, resume: bool, context: RunContext) -> str:
+        whole = replace(experiment, stages=[]) if isinstance(experiment, resolve.Experiment) else experiment
+        return write_map(experiment, lambda: self.build(whole, context).fits, out, overwrite, resume, context)
 
     def table(self, summary: Summary) -> tables.Table:
         return tables.parameters(summary, "Velocity at the chosen points, m/s", "cell")
@@ -30,7 +60,7 @@ class FullWaveform(Kind):
     def findings(self, summary: Summary) -> list[str]:
         scores = summary["fwi"]
         misfit = scores["misfit"]
-        sentences = _assumptions(scores)
+        sentences = (describe_recorded.findings(summary["shots"]) if "shots" in summary else []) + _assumptions(scores)
         if "prior_draws" in misfit and "draws" in misfit:
             fall = 1 - misfit["draws"] / misfit["prior_draws"]
             sentences.append(
@@ -40,13 +70,13 @@ class FullWaveform(Kind):
         for name, cut in scores["upper_error_cut"].items():
             if name in misfit:
                 sentences.append(against_start(name.replace("map", "MAP"), misfit[name], misfit["start"], cut))
-        for name, fraction in scores["coverage"].items():
+        for name, deviations in scores["sd_by_depth"].items():
             subject = "Laplace approximation gives" if name == "laplace" else "draws give"
-            by_depth = ", ".join(f"{sd:.3g}" for sd in scores["sd_by_depth"][name])
-            sentences.append(
-                f"The {subject} standard deviations of {by_depth} m/s from top to bottom, and 90% intervals that hold "
-                f"the truth in {fraction:.0%} of the cells."
-            )
+            by_depth = ", ".join(f"{sd:.3g}" for sd in deviations)
+            sentence = f"The {subject} standard deviations of {by_depth} m/s from top to bottom"
+            if name in scores["coverage"]:
+                sentence += f", and 90% intervals that hold the truth in {scores['coverage'][name]:.0%} of the cells"
+            sentences.append(f"{sentence}.")
         if ratios := scores.get("sd_over_prior_by_depth"):
             listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
             sentences.append(f"From top to bottom, the draws' standard deviations are {listed} of the prior's.")
@@ -86,7 +116,9 @@ class FullWaveform(Kind):
             caption = "Each depth's histogram of the draws, and those at the chosen points."
             yield "line", "Marginals down a line", caption, lambda: figures.line(draws, rows, maps, setup)
         yield reports.point_marginals(summary, groups, reports.VELOCITY, 1)
-        if "fitted" in setup and "time" in setup:
+        if "shots" in summary:
+            yield from _shot_figures(summary["shots"], groups)
+        elif "fitted" in setup and "time" in setup:
             caption = "One source's gather. A mean of several modes may fit worse than any draw."
             yield "gathers", "Data fit", caption, lambda: figures.gathers(setup)
         elif "fitted" in setup:
@@ -107,6 +139,18 @@ class FullWaveform(Kind):
     def exports(self, summary: Summary, groups: Groups) -> Exports:
         maps = groups["maps"]
         return reports.grid_exports(groups, {name: maps[name].to_numpy() for name in SECTIONS if name in maps})
+
+
+def _shot_figures(shots: Summary, groups: Groups) -> Iterator[Plot]:
+    from nnmcmc.experiment.kinds.fwi.recorded import figures
+
+    setup = groups["constant_data"]
+    caption = "The data's spectrum, and the errors that were inferred at each fitted frequency."
+    yield "band", "The band and the errors", caption, lambda: figures.band(setup, shots)
+    caption = "The real part of one shot's spectra. Each model has its own best wavelet."
+    yield "spectra", "Data fit", caption, lambda: figures.spectra(setup)
+    caption = "White is a good fit, and speckle is noise. Smooth dark bands mean that a model skips cycles."
+    yield "phases", "Phases of all traces", caption, lambda: figures.phases(setup)
 
 
 def _assumptions(scores: Summary) -> list[str]:

@@ -11,8 +11,10 @@ from nnmcmc.experiment.kinds.fwi.parameterisation import Mesh, Parameterisation,
 from nnmcmc.experiment.kinds.fwi.settings import Settings
 from nnmcmc.experiment.kinds.fwi.survey import Survey
 from nnmcmc.experiment.parts.grids import on_nodes
+from nnmcmc.problem.likelihoods import Function
 from nnmcmc.seismic.grid import MIN_BORDER
 from nnmcmc.seismic.helmholtz_grid import BORDER
+from nnmcmc.seismic.velocity_grid import VelocityGrid
 from nnmcmc.util.errors import InputError
 
 RATIO = 1.25  # The least that two levels' spacings differ by.
@@ -24,16 +26,18 @@ class Level:
     """A forward model of the inversion's parameters, whose ``forward`` solves on another mesh.
 
     Slowness is interpolated onto that mesh, or averaged, by the matrices ``down`` and ``across``. Autograd follows it.
+    ``solve`` is a model that wraps ``forward``, and is called in its place.
     """
 
-    own: Forward
-    forward: Forward
+    own: VelocityGrid
+    forward: VelocityGrid
     down: Tensor
     across: Tensor
+    solve: Function | None = None
 
     def __call__(self, parameters: Tensor) -> Tensor:
         slowness = self.down @ self.own.to_grid(parameters).double().reciprocal() @ self.across
-        return self.forward(self.forward.to_parameters(slowness.reciprocal()))
+        return (self.solve or self.forward)(self.forward.to_parameters(slowness.reciprocal()))
 
 
 def mesh_of(settings: Settings, mesh: Mesh, key: str) -> Mesh | None:
@@ -48,7 +52,7 @@ def mesh_of(settings: Settings, mesh: Mesh, key: str) -> Mesh | None:
             f"{mesh.spacing:g} m. Or leave it out."
         )
     try:
-        return build_mesh(settings, mesh.spacing * (np.array(mesh.shape) - 1.0), spacing)
+        return build_mesh(settings, mesh.spacing * (np.array(mesh.shape) - 1.0), spacing, mesh.origin)
     except InputError as error:
         raise InputError(str(error).replace("solver.spacing", f"{key}.spacing")) from None
 
@@ -67,6 +71,12 @@ def build_level(settings: Settings, key: str, grid: Parameterisation, survey: Su
         raise InputError(f"With {key}.spacing = {mesh.spacing:g} m: {error}") from None
     if forward.data_shape != own.data_shape:
         raise InputError(f"With {key}.spacing, both grids must record at the same times. Set survey.sample_interval.")
+    return level_of(own, forward, grid, mesh)
+
+
+def level_of(own: VelocityGrid, forward: VelocityGrid, grid: Mesh, mesh: Mesh) -> Level:
+    """Make the level of a ``forward`` model on ``mesh``, for the inversion's ``own`` on ``grid``."""
+    device = own._velocity.device
     down, across = (
         on_nodes(np.eye(count), np.array([grid.spacing, mesh.spacing]), (other, count), mesh.spacing)
         for count, other in zip(grid.shape, mesh.shape, strict=True)

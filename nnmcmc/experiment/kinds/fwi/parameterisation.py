@@ -1,7 +1,7 @@
 """How a full-waveform experiment's parameters are a grid of velocities: its nodes, its water, its start and bounds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -55,16 +55,23 @@ class Mesh:
     """The solver's nodes. The first ``water`` rows are known, and each other node is a parameter.
 
     ``size`` is the depth and the width that were asked for, in metres. The nodes may reach a little further.
+    ``origin`` is the depth and the x of the first.
     """
 
     size: np.ndarray
     spacing: float
     shape: tuple[int, int]
     water: int
+    origin: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True)
+
+    @property
+    def known(self) -> np.ndarray:
+        """Whether each of the ``(nz, nx)`` nodes is in the water."""
+        return np.broadcast_to(np.arange(self.shape[0])[:, None] < self.water, self.shape).copy()
 
     def nodes(self, axis: int) -> np.ndarray:
         """Return the depths (axis 0) or the x (axis 1) of the nodes."""
-        return self.spacing * np.arange(self.shape[axis])
+        return self.origin[axis] + self.spacing * np.arange(self.shape[axis])
 
     def free(self, grid: np.ndarray) -> np.ndarray:
         """Return a grid's unknown cells, row by row."""
@@ -72,12 +79,13 @@ class Mesh:
 
     def require_inside(self, key: str, places: list[float] | np.ndarray, axis: int, advice: str = "") -> None:
         """Refuse depths (axis 0) or x (axis 1) outside the nodes."""
-        last = self.nodes(axis)[-1]
+        first, last = self.nodes(axis)[[0, -1]]
         for place in places:
-            if not 0 <= place <= last * (1 + 1e-9):
+            if not first <= place <= last + 1e-9 * (last - first):
                 name = ("depth", "x")[axis]
                 raise InputError(
-                    f"{key} has {name} = {place:g} m, outside the model, which runs from 0 to {last:g} m.{advice}"
+                    f"{key} has {name} = {place:g} m, outside the model, which runs from {first:g} to {last:g} m."
+                    + advice
                 )
 
 
@@ -127,7 +135,7 @@ class Parameterisation(Mesh):
         return grids.clip(self.low + margin, self.high - margin)[:, self.water :].reshape(len(grids), -1)
 
 
-def build_mesh(settings: Settings, size: np.ndarray, spacing: float) -> Mesh:
+def build_mesh(settings: Settings, size: np.ndarray, spacing: float, origin: tuple[float, float] = (0.0, 0.0)) -> Mesh:
     """Lay nodes over a section of this depth and width."""
     nz, nx = (math.ceil(length / spacing - 1e-6) + 1 for length in size)
     if min(nz, nx) < MIN_NODES:
@@ -137,9 +145,9 @@ def build_mesh(settings: Settings, size: np.ndarray, spacing: float) -> Mesh:
         )
     require(2e3 * nz * nx, f"A grid of {nz * nx:.3g} cells", "Raise solver.spacing.")
     floor = (settings.model.water or 0.0) * (1 - 1e-9)
-    if (water := int((spacing * np.arange(nz) < floor).sum())) >= nz - 1:
+    if (water := int((origin[0] + spacing * np.arange(nz) < floor).sum()) * bool(floor)) >= nz - 1:
         raise InputError(f"model.water = {floor:g} m leaves no rock. It is the sea floor's depth, in metres.")
-    return Mesh(size, spacing, (nz, nx), water)
+    return Mesh(size, spacing, (nz, nx), water, origin=origin)
 
 
 def with_water(grid: np.ndarray, mesh: Mesh, sea: VelocityModel) -> np.ndarray:

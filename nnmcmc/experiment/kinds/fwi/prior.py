@@ -32,3 +32,12 @@ def build_prior(table: Prior, grid: Parameterisation, device: torch.device, scal
 def inferred(table: Prior) -> tuple[bool, ...]:
     """Say which of a prior's ``Scales`` the settings leave to the data."""
     return tuple(table.kind == "matern" and not given for given in [table.log_sd] * 2 + [table.length] * 2)
+
+
+def prior_in_words(table: Prior, grid: Parameterisation) -> str:
+    if table.kind == "uniform":
+        return f"uniform, {grid.low.min():g} to {grid.high.max():g} m/s"
+    if table.kind == "gaussian":
+        return f"gaussian, {table.sd:g} m/s about the start"
+    scales = ", ".join(f"{key} {getattr(table, key) or 'inferred'}" for key in ("log_sd", "length", "smoothness"))
+    return f"matern, of log velocity about the start: {scales}"

@@ -10,6 +10,7 @@ from nnmcmc.approx.evidence import Scales
 from nnmcmc.approx.optimisers.map_search import MapEstimate, fit_map
 from nnmcmc.experiment import base
 from nnmcmc.experiment.kinds.fwi.calibration import Calibration, calibrate, needs_calibration, with_start_error
+from nnmcmc.experiment.kinds.fwi.inversion import Inversion
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.prior import build_prior
 from nnmcmc.experiment.kinds.fwi.record import Fits, groups_of
@@ -26,6 +27,7 @@ from nnmcmc.run.estimates import working_on
 from nnmcmc.run.result import Result
 from nnmcmc.run.sampling import run
 from nnmcmc.samplers.particles.svgd import SVGD
+from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 
 PRIOR_DRAWS = 8  # Whose mean misfit the particles' is compared with.
 
@@ -41,7 +43,22 @@ class Problem(base.Problem):
         return torch.stack([simulate(self.experiment.forward, model, context) for model in models])
 
     def groups(self, result: Result, fitted: Tensor | None) -> Groups:
-        return groups_of(self.experiment, self.fits, self.posterior.prior, result, fitted)
+        """Add the survey and the middle shot's data. Spectra have a last axis of real and imaginary parts."""
+        groups = groups_of(self.experiment, self.fits, self.posterior.prior, result, fitted)
+        survey, forward = self.experiment.survey, self.experiment.forward
+        data = self.fits.likelihood.data
+        shown = len(data) // 2
+        if isinstance(forward, HelmholtzGrid):
+            axes, along = ["receiver", "frequency", "part"], forward.frequencies
+        else:
+            axes, along = ["receiver", "time"], forward.times
+        gathers = {"observed": data} | ({} if fitted is None else {"fitted": fitted[0], "drawn": fitted[1]})
+        setup = groups["constant_data"]
+        setup.update({"source_x": ("source", survey.source_x), "receiver_x": ("receiver", survey.receiver_x)})
+        setup.update({name: (axes, values[shown].cpu().numpy()) for name, values in gathers.items()})
+        setup.update({"shot": shown, axes[1]: (axes[1], along.cpu().numpy())})
+        setup.attrs |= {"source_depth": survey.source_depth, "receiver_depth": survey.receiver_depth}
+        return groups
 
 
 def build_problem(experiment: Experiment, context: RunContext) -> Problem:
@@ -64,7 +81,7 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
     return Problem(posterior_of(experiment, experiment.grid, fits.likelihood, starts, scales), experiment, fits)
 
 
-def cells(experiment: Experiment, velocities: np.ndarray) -> Tensor:
+def cells(experiment: Inversion, velocities: np.ndarray) -> Tensor:
     """Turn a grid into parameters."""
     return _tensor(experiment, experiment.grid.free(velocities))
 
@@ -104,14 +121,14 @@ def _first_fits(experiment: Experiment, data: Observed, starts: Tensor | None, c
                 model = model.variant(fits.likelihood)
             fits = fits._replace(calibration=calibration, start_misfit=float(model.misfit(start[None])))
         elif table.iterations:
-            best = context.journal.once(lambda: _best_fit(experiment, target, generator), experiment.device)
+            best = context.journal.once(lambda: best_fit(experiment, target, generator), experiment.device)
         else:
             return fits
         shots = torch.arange(len(likelihood.data), device=experiment.device)
         return fits._replace(best=best, by_shot=model.by_rows(best.parameters[None], shots)[0].cpu().numpy())
 
 
-def _best_fit(experiment: Experiment, target: Target, generator: Generator) -> MapEstimate:
+def best_fit(experiment: Inversion, target: Target, generator: Generator) -> MapEstimate:
     table = experiment.settings.map
     bounds = cells(experiment, experiment.grid.low), cells(experiment, experiment.grid.high)
     return fit_map(target, table.bands, table.iterations, bounds, generator)
@@ -125,7 +142,7 @@ def _calibrated(
     assert target.start is not None
     best = MapEstimate(target.start[0], target.start[0], [], True)
     if experiment.settings.map.iterations:
-        best = _best_fit(experiment, target, generator)
+        best = best_fit(experiment, target, generator)
     calibration = calibrate(experiment, target, data, best.start, generator)
     return replace(best, parameters=calibration.mode, start=calibration.mode, converged=True), calibration
 
@@ -162,5 +179,5 @@ def _through_stages(
     return _tensor(experiment, particles), fits._replace(stages=tuple(reports), staged=particles.mean(0))
 
 
-def _tensor(experiment: Experiment, values: np.ndarray) -> Tensor:
+def _tensor(experiment: Inversion, values: np.ndarray) -> Tensor:
     return torch.tensor(values, dtype=torch.float32, device=experiment.device)

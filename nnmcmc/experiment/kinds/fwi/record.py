@@ -9,9 +9,9 @@ from torch.distributions import Distribution
 
 from nnmcmc.approx.optimisers.map_search import MapEstimate
 from nnmcmc.experiment.kinds.fwi.calibration import Calibration
+from nnmcmc.experiment.kinds.fwi.inversion import Inversion
 from nnmcmc.experiment.kinds.fwi.parameterisation import Parameterisation
 from nnmcmc.experiment.kinds.fwi.prior import inferred
-from nnmcmc.experiment.kinds.fwi.resolve import Experiment
 from nnmcmc.experiment.parts.data import Observed, Synthetic, rms
 from nnmcmc.experiment.parts.grids import maps_of
 from nnmcmc.plotting.contents import Groups
@@ -20,7 +20,6 @@ from nnmcmc.problem.priors.grids import LogMaternPrior
 from nnmcmc.run.diagnostics import by_columns
 from nnmcmc.run.result import Result
 from nnmcmc.samplers.minibatch import Minibatched
-from nnmcmc.seismic.helmholtz_grid import HelmholtzGrid
 
 SUBSETS = 100
 BANDS = 4  # Of depth, in which the standard deviation is averaged.
@@ -56,8 +55,8 @@ class Fits(NamedTuple):
         )
 
 
-def groups_of(experiment: Experiment, fits: Fits, prior: Distribution, result: Result, fitted: Tensor | None) -> Groups:
-    """Return the maps and the constants. Of the summary's parameters, only the report's points are kept."""
+def groups_of(experiment: Inversion, fits: Fits, prior: Distribution, result: Result, fitted: Tensor | None) -> Groups:
+    """Return the maps, and the constants but for the survey's. Of the summary's parameters, only the report's points are kept."""
     import xarray
 
     grid = experiment.grid
@@ -98,7 +97,7 @@ def groups_of(experiment: Experiment, fits: Fits, prior: Distribution, result: R
     scores |= _calibration_scores(experiment, fits, prior)
     if experiment.settings.sampler.batch and experiment.sampler.mixes and not experiment.sampler.exact:
         scores["misfit"].pop("draws", None)  # Those are the scores of subsets.
-    constants = _constants(experiment, fits, fitted)
+    constants = _constants(experiment, fits)
     if isinstance(experiment.sampler, Minibatched) and fits.by_shot is not None:
         batch = experiment.sampler.batch_of(len(fits.by_shot))
         constants["subset_log_density"], scores["subsets"] = _subsets(experiment, fits, prior, batch)
@@ -114,7 +113,6 @@ def groups_of(experiment: Experiment, fits: Fits, prior: Distribution, result: R
     on_grid["correlation"] = ("point", "depth", "x"), _correlations(grid, result, experiment.points)  # type: ignore[assignment]
     coordinates = {"depth": grid.nodes(0), "x": grid.nodes(1)}
     attributes = {"likelihood": "gaussian", "data_name": fits.data.name}
-    attributes |= {key: getattr(experiment.survey, key) for key in ("source_depth", "receiver_depth")}
     layout = {"units": "m/s", "cell": np.full(2, grid.spacing), "water_rows": grid.water}
     return {
         "maps": xarray.Dataset(on_grid, coordinates, layout),
@@ -134,11 +132,12 @@ def change(cut: float) -> str:
     return f"{abs(cut):.1%} {'lower' if cut >= 0 else 'HIGHER'}"
 
 
-def against_start(model: str, misfit: float, start: float, cut: float) -> str:
+def against_start(model: str, misfit: float, start: float, cut: float | None) -> str:
     """Say how much better than the start a model is. Misfits are mean squares, over the noise's."""
+    error = "" if cut is None else f", and its error in the upper half {change(cut)}"
     return (
-        f"Against the start, the {model} model's misfit is {change(1 - misfit / start)}, and its error in the upper "
-        f"half {change(cut)}. Its RMS residual is {math.sqrt(misfit):.3f} times the noise."
+        f"Against the start, the {model} model's misfit is {change(1 - misfit / start)}{error}. Its RMS residual is "
+        f"{math.sqrt(misfit):.3f} times the noise."
     )
 
 
@@ -164,7 +163,7 @@ def _correlations(grid: Parameterisation, result: Result, points: list[int]) -> 
     return np.stack([_with_water(grid, "correlation", values) for values in found.T])
 
 
-def _calibration_scores(experiment: Experiment, fits: Fits, prior: Distribution) -> dict[str, Any]:
+def _calibration_scores(experiment: Inversion, fits: Fits, prior: Distribution) -> dict[str, Any]:
     """Collect a Matern prior's scales, and the sizes of the modelling error as fractions of the noise."""
     scores: dict[str, Any] = {}
     if isinstance(prior, LogMaternPrior):
@@ -210,7 +209,7 @@ def _model_scores(grid: Parameterisation, maps: dict[str, np.ndarray]) -> dict[s
 
 
 def _subsets(
-    experiment: Experiment, fits: Fits, prior: Distribution, batch: int
+    experiment: Inversion, fits: Fits, prior: Distribution, batch: int
 ) -> tuple[tuple[str, np.ndarray], dict[str, Any]]:
     """Evaluate the MAP model's log density on random subsets of the shots, against that on all."""
     assert fits.best is not None and fits.by_shot is not None  # noqa: PT018
@@ -232,24 +231,10 @@ def _subsets(
     }
 
 
-def _constants(experiment: Experiment, fits: Fits, fitted: Tensor | None) -> dict[str, Any]:
-    """Collect the survey and the middle shot's data. Spectra have a last axis of real and imaginary parts."""
-    settings = experiment.settings
-    forward = experiment.forward
-    shown = len(fits.likelihood.data) // 2
-    constants: dict[str, Any] = {
-        "source_x": ("source", experiment.survey.source_x),
-        "receiver_x": ("receiver", experiment.survey.receiver_x),
-    }
-    constants |= {"cell": ("point", experiment.points), "column_x": ("column", settings.report.columns), "shot": shown}
-    if isinstance(forward, HelmholtzGrid):
-        axes = ("receiver", "frequency", "part")
-        along = forward.frequencies
-    else:
-        axes, along = ("receiver", "time"), forward.times  # type: ignore[assignment]
-    gathers = {"observed": fits.likelihood.data} | ({} if fitted is None else {"fitted": fitted[0], "drawn": fitted[1]})
-    constants |= {name: (axes, data[shown].cpu().numpy()) for name, data in gathers.items()}
-    constants[axes[1]] = axes[1], along.cpu().numpy()
+def _constants(experiment: Inversion, fits: Fits) -> dict[str, Any]:
+    """Collect the report's places, and the history of the MAP search."""
+    columns = experiment.settings.report.columns
+    constants: dict[str, Any] = {"cell": ("point", experiment.points), "column_x": ("column", columns)}
     if fits.best and fits.best.misfits:
         stages = fits.best.misfits
         constants["map_misfit"] = "evaluation", np.concatenate(stages)

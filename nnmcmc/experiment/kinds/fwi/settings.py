@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from nnmcmc.experiment import settings
-from nnmcmc.experiment.file_keys import GridKeys
+from nnmcmc.experiment.file_keys import GridKeys, WaveformKeys
 from nnmcmc.experiment.settings import (
     Above0,
     Chains,
@@ -18,7 +18,6 @@ from nnmcmc.experiment.settings import (
     Seed,
     SettingsTable,
     Steps,
-    Switch,
     Text,
 )
 
@@ -32,6 +31,17 @@ _Counts = Annotated[list[Steps] | None, Field(description="a list of whole numbe
 _LogSd = Annotated[float, Field(ge=1e-4, le=1)]
 _Length = Annotated[float, Field(ge=1e-6, le=1e9)]
 _Depth = Annotated[float | None, Field(ge=0, le=1e9, description="a depth of at least 0, in metres")]
+_Mute = Annotated[
+    Annotated[list[Pair], Field(min_length=1, max_length=1000)] | None,
+    Field(description="a list of up to 1,000 [distance, time] pairs, in metres and seconds"),
+]
+# The keys that only recorded shots have a use for.
+RECORDED_KEYS = (
+    *(f"data.{key}" for key in WaveformKeys.model_fields if key != "file"),
+    *(f"data.{key}" for key in ("offsets", "mute", "end_mute", "damping", "correction", "held_out")),
+    "model.q",
+    "start.origin",
+)
 
 
 class Model(GridKeys):
@@ -39,12 +49,14 @@ class Model(GridKeys):
     water: _Depth = None
     span: _Span = None
     bottom: MaybePositive = None
+    q: float | None = Field(default=None, ge=2, le=1e9, description="a quality factor from 2 to 1e9")
 
 
 class Start(settings.Start):
     smoothing: MaybePositive = None
     lateral: Flag = None
     file: Text = None
+    origin: Pair | None = Field(default=None, description="a list of an x and a depth, in metres")
 
 
 class Survey(SettingsTable):
@@ -69,18 +81,27 @@ class Solver(SettingsTable):
     spacing: MaybePositive = None
     order: Literal[4, 8] | None = Field(default=None, description="4 or 8")
     border: MaybePositive = None
-    free_surface: Switch = False
+    free_surface: Flag = None
 
 
 class Coarse(SettingsTable):
     spacing: MaybePositive = None
 
 
-class Data(SettingsTable):
+class Data(WaveformKeys):
     noise: float = Field(default=0.05, ge=1e-4, le=100, description="a fraction of the data's size, from 1e-4 to 100")
     noise_of: Literal["rms", "peak"] = Field(default="rms", description="rms or peak")
     seed: Seed = 0
     spacing: MaybePositive = None
+    sample_interval: float | None = Field(default=None, ge=1e-12, le=1e9, description="a time from 1e-12 to 1e9 s")
+    offsets: Pair | None = Field(default=None, description="a list of the least and the greatest distance, in metres")
+    mute: _Mute = None
+    end_mute: _Mute = None
+    damping: float | None = Field(default=None, ge=0, le=1e12, description="a rate from 0 to 1e12, in 1/s")
+    correction: Literal["none", "distance", "time"] | None = Field(default=None, description="none, distance or time")
+    held_out: list[Annotated[int, Field(ge=-(2**63), lt=2**63)]] | None = Field(
+        default=None, description="a list of shot numbers, such as [3, 7]"
+    )
 
 
 class Likelihood(SettingsTable):
@@ -131,12 +152,9 @@ class Sampler(settings.Sampler):
 
 
 class Settings(settings.Settings):
-    FILES = ("model.file", "start.file")
+    FILES = ("model.file", "start.file", "data.file", "data.positions")
     FREE = ("report",)
     _ALTERNATIVES: ClassVar = (("model.name", "model.file"),)
-    _HINTS: ClassVar = {
-        "data.file": "An fwi experiment simulates its data, and has no data.file. For your own, see docs/fwi.md."
-    }
 
     model: Model = Field(default_factory=Model)
     start: Start = Field(default_factory=Start)
@@ -152,9 +170,22 @@ class Settings(settings.Settings):
     sampler: Sampler = Field(default_factory=Sampler)
 
     @model_validator(mode="after")
-    def _default_search(self) -> Self:
-        """Default ``sampler.search``. ``[map]`` replaces it, but finds no mode of logits or of logarithms."""
+    def _defaults(self) -> Self:
+        """Fill in the defaults that follow from other keys, without marking them as set."""
+        if self.data.file:
+            _default(self.prior, "kind", "gaussian" if self.prior.sd else "matern")
+            _default(self.sampler, "method", "hmc")
+            _default(self.sampler, "chains", 4)
+        elif self.solver.free_surface is None:
+            _default(self.solver, "free_surface", False)
+        # The table [map] replaces the sampler's search, but finds no mode of logits or of logarithms.
         if self.sampler.search is None:
             self.sampler.search = self.prior.kind != "gaussian" and self.sampler.preconditioner not in ("none", "prior")
             self.sampler.model_fields_set.discard("search")
         return self
+
+
+def _default(table: SettingsTable, key: str, value: object) -> None:
+    if key not in table.model_fields_set:
+        setattr(table, key, value)
+        table.model_fields_set.discard(key)

@@ -17,7 +17,7 @@ from nnmcmc.experiment.kinds.fwi.parameterisation import (
     parameterise,
     with_water,
 )
-from nnmcmc.experiment.kinds.fwi.settings import Data, Settings
+from nnmcmc.experiment.kinds.fwi.settings import Data, Settings, Start
 from nnmcmc.experiment.parts import datasets
 from nnmcmc.experiment.parts.data import Synthetic, rms, simulate, white_noise
 from nnmcmc.experiment.parts.grids import read_grid
@@ -98,8 +98,6 @@ def _start(
     settings: Settings, mesh: Mesh, model: VelocityModel, truth: np.ndarray, warnings: list[str]
 ) -> np.ndarray | None:
     """Return a file's model, or else the truth, smoothed and averaged along x as asked. None if nothing is asked."""
-    from scipy.ndimage import gaussian_filter
-
     table = settings.start
     start = truth
     if table.file:
@@ -119,6 +117,13 @@ def _start(
         start = own.resampled(mesh.shape, mesh.spacing)
     elif not (table.smoothing or table.lateral):
         return None
+    return smoothed(table, start, mesh.spacing)
+
+
+def smoothed(table: Start, start: np.ndarray, spacing: float) -> np.ndarray:
+    """Smooth a grid, and average it along x, as the table asks."""
+    from scipy.ndimage import gaussian_filter
+
     if table.smoothing:
-        start = gaussian_filter(start, min(table.smoothing / mesh.spacing, max(mesh.shape)), mode="nearest")
-    return np.broadcast_to(start.mean(1, keepdims=True), mesh.shape) if table.lateral else start
+        start = gaussian_filter(start, min(table.smoothing / spacing, max(start.shape)), mode="nearest")
+    return np.broadcast_to(start.mean(1, keepdims=True), start.shape) if table.lateral else start

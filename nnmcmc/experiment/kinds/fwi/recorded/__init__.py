@@ -1,0 +1,1 @@
+"""Full-waveform inversion of recorded shots, from ``data.file``."""

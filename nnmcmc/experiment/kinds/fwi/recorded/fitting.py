@@ -1,0 +1,118 @@
+"""What a run on recorded shots learns before it samples: the mode, the physics, the errors and the prior's scales.
+
+Frequencies are added one at a time, from the lowest, so that each is within half a cycle of the model that meets it.
+The errors are fitted anew at each stage. They are largest where the model is worst, so the search leans on the rest.
+"""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from nnmcmc.approx.evidence import Scales, infer_scales
+from nnmcmc.approx.gaussian import Gaussian
+from nnmcmc.approx.optimisers.lbfgs import maximise
+from nnmcmc.experiment.kinds.fwi.recorded.physics import Physics, best_physics, errors_of, solved
+from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
+from nnmcmc.problem.target import Target
+from nnmcmc.seismic.shots.errors import ErrorModel
+from nnmcmc.seismic.shots.wavelets import FittedShots, ShotLikelihood
+from nnmcmc.util.serialisation import storable
+
+# All are empirical.
+SEARCHES = 2  # Of a stage, each with errors of its own.
+DRAWS = 16  # Of the linearised posterior, for the errors' correlation,
+STEP = 0.05  # whose data are differenced over this fraction of their distance from the mode.
+
+
+@storable("shot fit")
+class ShotFit(NamedTuple):
+    """All that the likelihood is made from, with the ``(dim,)`` velocities of the ``mode``.
+
+    Attributes:
+        weights: ``(shots, channels, frequencies)``, as for ``FittedShots``.
+        inflation: each frequency's factor on the variance, which is in the weights already.
+    """
+
+    mode: Tensor
+    physics: Physics
+    weights: Tensor
+    inflation: Tensor
+    scales: Scales | None = None
+
+    def likelihood(self, experiment: Experiment) -> ShotLikelihood:
+        data = experiment.fitted.corrected(self.physics.correction)[0]
+        return ShotLikelihood(FittedShots(self.physics.green(experiment, self.mode), data, self.weights))
+
+
+def fit_shots(experiment: Experiment, target: Target, free: tuple[bool, ...], generator: Generator) -> ShotFit:
+    """Fit the shots from the target's start, under its Matern prior, of whose scales those that are ``free`` are inferred."""
+    assert target.start is not None
+    form = experiment.error_model(experiment.fitted.spread)
+    with target.context.phase("frequency stages"):
+        fit = _through_stages(experiment, form, target, target.start[0], generator)
+
+    def revise(target: Target, laplace: Gaussian) -> tuple[Target, float]:
+        nonlocal fit
+        before = fit
+        with target.context.phase("errors"):
+            fit = _revised(experiment, form, target, laplace, before, generator)
+        ratios = _ratios(fit.weights, before.weights)
+        return _with(target, fit.likelihood(experiment)), float(ratios.log().square().mean().sqrt())
+
+    start = target.prior.to_free(fit.mode[None])[0]
+    scales, _ = infer_scales(_with(target, fit.likelihood(experiment)), start, generator, free, revise)
+    return fit._replace(scales=scales if any(free) else None)
+
+
+def _with(target: Target, likelihood: ShotLikelihood) -> Target:
+    return replace(target, models=(target.fine.variant(likelihood),))
+
+
+def _ratios(weights: Tensor, others: Tensor) -> Tensor:
+    """Return the typical ratio of two sets of weights' squares, at each frequency."""
+    live = weights[..., 0] > 0
+    return (weights[live] / others[live]).square().median(0).values
+
+
+def _through_stages(
+    experiment: Experiment, form: ErrorModel, target: Target, model: Tensor, generator: Generator
+) -> ShotFit:
+    frequencies = experiment.frequencies
+    context = target.context
+    base = target.prior.gaussian(generator)[1]
+    for count, frequency in enumerate(frequencies, 1):
+        context.progress((count - 1) / len(frequencies), note=f"to {frequency:g} Hz")
+        if count % 2:
+            physics = best_physics(experiment, form, model, False, context)
+        green = physics.green(experiment, model).band(0, frequency)[0]
+        data = experiment.fitted.corrected(physics.correction)[0][..., :count]
+        for _ in range(SEARCHES):
+            weights = errors_of(experiment, form, solved(green, model, context), physics.correction).weights
+            stage = _with(target, ShotLikelihood(FittedShots(green, data, weights)))
+            position = maximise(stage, target.prior.to_free(model[None])[0], base)[0]
+            model = target.prior.to_parameters(position[None])[0]
+    weights = errors_of(experiment, form, solved(green, model, context), physics.correction).weights
+    return ShotFit(model, physics, weights, weights.new_ones(len(frequencies)))
+
+
+def _revised(
+    experiment: Experiment, form: ErrorModel, target: Target, laplace: Gaussian, before: ShotFit, generator: Generator
+) -> ShotFit:
+    """Choose the physics and fit the errors at the mode of the posterior that ``before`` gave."""
+    context = target.context
+    mode = target.prior.to_parameters(laplace.centre[None])[0]
+    physics = best_physics(experiment, form, mode, True, context)
+    green = physics.green(experiment, mode)
+    errors = errors_of(experiment, form, solved(green, mode, context), physics.correction)
+    model = FittedShots(green, experiment.fitted.corrected(physics.correction)[0], errors.weights)
+    moves = STEP * (laplace.draw(DRAWS, generator) - laplace.centre)
+    began = time.perf_counter()
+    models = target.prior.to_parameters(torch.cat([laplace.centre[None], laplace.centre + moves]))
+    predicted = torch.view_as_complex(torch.cat([model(one[None]) for one in models]))
+    context.count("fine", len(models), time.perf_counter() - began)
+    changes = ((predicted[1:] - predicted[0]) / STEP).nan_to_num(0)
+    inflation = form.inflation(model.data - predicted[0], changes, _ratios(errors.weights, before.weights))
+    return ShotFit(mode, physics, errors.weights / inflation.sqrt(), inflation)

@@ -1,0 +1,99 @@
+"""Choosing the physics that the keys leave open: the surface, the attenuation, and the correction from 3-D to 2-D."""
+
+import time
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
+from nnmcmc.seismic.shots.errors import ErrorModel, Errors
+from nnmcmc.seismic.shots.green import GreensFunctions, Medium
+from nnmcmc.seismic.shots.transform import CORRECTIONS
+from nnmcmc.util.context import Context
+from nnmcmc.util.errors import InputError
+from nnmcmc.util.serialisation import storable
+
+# Both are empirical.
+LOSSES = (0.0, 0.01, 0.03, 0.08, 0.2, 0.5)  # The values of 1 / Q that are tried first,
+REFINEMENTS = 6  # and how many more are tried near the best.
+
+
+@storable("shot physics")
+class Physics(NamedTuple):
+    """``loss`` is 1 / Q, and ``correction`` one of ``CORRECTIONS``."""
+
+    free_surface: bool
+    loss: float
+    correction: str
+
+    def green(self, experiment: Experiment, reference: Tensor, held_out: bool = False) -> GreensFunctions:
+        """Make the model of the fitted shots, or of the others, about ``(dim,)`` velocities."""
+        shots = (held_out and experiment.held_out) or experiment.fitted
+        return experiment.green(shots.spread, self.medium(experiment), reference)
+
+    def medium(self, experiment: Experiment) -> Medium:
+        return Medium(self.free_surface, self.loss, experiment.settings.data.damping or 0.0)
+
+
+def solved(green: GreensFunctions, model: Tensor, context: Context) -> Tensor:
+    """Solve for the Green's functions of ``(dim,)`` velocities, and count that."""
+    began = time.perf_counter()
+    spectra = green.spectra(model[None])[0]
+    context.count("fine", 1, time.perf_counter() - began)
+    if not spectra.isfinite().all():
+        raise InputError(
+            "The fit has reached velocities too slow for the grid, so it has probably skipped cycles. Give a better "
+            "start, or lower survey.frequencies or solver.spacing."
+        )
+    return spectra
+
+
+def errors_of(experiment: Experiment, form: ErrorModel, green: Tensor, correction: str, phases: bool = True) -> Errors:
+    """Fit the errors of the fitted shots, at as many of the lower frequencies as ``green`` has."""
+    data, gain = experiment.fitted.corrected(correction)
+    return form.fit(green, data[..., : green.shape[2]], gain, phases)
+
+
+def best_physics(experiment: Experiment, form: ErrorModel, model: Tensor, phases: bool, context: Context) -> Physics:
+    """Return the physics under which ``(dim,)`` velocities make the data most likely.
+
+    Without ``phases`` only amplitudes count. A wave that is out of phase would otherwise be fitted by attenuating it.
+    """
+    settings = experiment.settings
+    surfaces = [settings.solver.free_surface]
+    if surfaces == [None]:
+        surfaces = [False] if experiment.grid.origin[0] else [False, True]
+    corrections = [settings.data.correction] if settings.data.correction else CORRECTIONS
+    losses = [1 / settings.model.q] if settings.model.q else LOSSES
+
+    @cache
+    def green(surface: bool, loss: float) -> Tensor:
+        return solved(Physics(surface, loss, "none").green(experiment, model), model, context)
+
+    def score(physics: Physics) -> float:
+        spectra = green(physics.free_surface, physics.loss)
+        return errors_of(experiment, form, spectra, physics.correction, phases).score
+
+    def best_loss(surface: bool, correction: str) -> tuple[float, Physics]:
+        def of(loss: float) -> float:
+            return score(Physics(surface, float(loss), correction))
+
+        tried = [(of(losses[0]), losses[0])]
+        for loss in losses[1:]:
+            tried.append((of(loss), loss))
+            if tried[-1] > tried[-2]:
+                break
+        if len(tried) > 1:
+            at = int(np.argmin([value for value, _ in tried]))
+            bounds = tried[max(at - 1, 0)][1], tried[min(at + 1, len(tried) - 1)][1]
+            found = minimize_scalar(of, bounds=bounds, options={"maxiter": REFINEMENTS})
+            tried.append((found.fun, float(found.x)))
+        value, loss = min(tried)
+        return value, Physics(surface, loss, correction)
+
+    if len(surfaces) * len(corrections) * len(losses) == 1:
+        return Physics(bool(surfaces[0]), losses[0], corrections[0])
+    return min(best_loss(bool(surface), correction) for surface in surfaces for correction in corrections)[1]

@@ -1,0 +1,81 @@
+"""The likelihood of shots whose wavelets are unknown.
+
+At one frequency, a shot's data are its Green's functions g times one complex number, the wavelet's. That number is
+integrated out under Jeffreys' prior, which is flat in it and proportional to the squared norm of g. What remains is the
+misfit of the least-squares wavelet, as in variable projection (Aravkin and van Leeuwen, 2012).
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from nnmcmc.problem.forward import Banded
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.seismic.shots.green import GreensFunctions
+from nnmcmc.seismic.shots.hessian import ShotHessian
+
+TINY = 1e-30
+
+
+def best_wavelets(green: Tensor, data: Tensor) -> Tensor:
+    """Return the factors that best fit weighted ``(..., channels, frequencies)`` Green's functions to the data."""
+    power = (green.real.square() + green.imag.square()).sum(-2, keepdim=True)
+    return (green.conj() * data).sum(-2, keepdim=True) / (power + TINY)
+
+
+class FittedShots(Banded):
+    """Maps velocities to the shots' spectra with their best wavelets, each datum divided by its error.
+
+    Args:
+        data: complex ``(shots, channels, frequencies)``.
+        weights: of the same shape: one over the standard deviation of each part, and zero where there is no trace.
+    """
+
+    _rows_share_work = True
+
+    def __init__(self, green: GreensFunctions, data: Tensor, weights: Tensor) -> None:
+        self.green = green
+        self.data_shape = green.data_shape
+        self.data = (data * weights).to(torch.complex64)
+        self.weights = (weights / weights.amax(1, keepdim=True).clamp(min=TINY)).float()  # The wavelet has the scale.
+
+    def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
+        taken = slice(None) if shots is None else shots
+        green = self.green.spectra(parameters, shots) * self.weights[taken]
+        return torch.view_as_real((green * best_wavelets(green, self.data[taken])).contiguous())
+
+    def band(self, low: float, high: float) -> tuple[Self, Callable[[Tensor], Tensor]]:
+        within = self.green.within(low, high)
+        other = copy.copy(self)
+        other.green, chosen = self.green.band(low, high)
+        other.data_shape = other.green.data_shape
+        other.data = self.data[..., within]
+        other.weights = self.weights[..., within]
+        return other, chosen
+
+    def rows_at_once(self, gradient: bool) -> int:
+        return self.green.rows_at_once(gradient)
+
+    def _step_scales(self) -> Tensor:
+        return self.green._step_scales()
+
+    def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[ShotHessian, float]:
+        hessian = ShotHessian(self.green, parameters, self.data, self.weights)
+        return hessian, hessian.solves
+
+
+class ShotLikelihood(GaussianLikelihood):
+    """The likelihood of ``FittedShots``, which counts only the data that exist."""
+
+    forward: FittedShots
+
+    def __init__(self, forward: FittedShots) -> None:
+        super().__init__(forward, torch.view_as_real(forward.data), 1.0)
+        self.size = 2 * int((forward.weights > 0).sum())
+        self.log_normaliser = None  # The wavelets' prior is improper.
+
+    def band(self, low: float, high: float) -> Self:
+        return type(self)(self.forward.band(low, high)[0])
