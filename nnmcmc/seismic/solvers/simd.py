@@ -201,6 +201,17 @@ def any_less(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def any_nonzero(typing: Any, value: Any) -> Any:
+    """Say whether any lane of a float32 vector is other than zero. NaN is."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", arguments[0], _VECTOR(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
+
+    return types.boolean(_vector), build
+
+
+@intrinsic
 def root(typing: Any, value: Any) -> Any:
     """Return the square roots of a float32 vector."""
 
@@ -209,3 +220,51 @@ def root(typing: Any, value: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32"), arguments)
 
     return _vector(_vector), build
+
+
+@intrinsic
+def gather(typing: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """Load a float64 vector whose lanes lie at one offset from each of a tuple of ``starts``."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        vector = _DOUBLE_VECTOR(None)
+        for lane, start in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+            value = builder.load(builder.gep(data, [builder.add(start, arguments[2])]))
+            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        return vector
+
+    return _double_vector(array, starts, types.intp), build
+
+
+@intrinsic
+def by_lane(typing: Any, array: Any, offset: Any) -> Any:
+    """Load ``DOUBLE_LANES`` pairs of float64 vectors, and return a float32 vector of each lane's pairs."""
+    kind = types.UniTuple(_vector, DOUBLE_LANES)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _address(context, builder, signature, arguments)
+        loaded = [builder.load(builder.gep(first, [ir.IntType(32)(at)]), align=4) for at in range(LANES)]
+        halves = [builder.fptrunc(vector, ir.VectorType(ir.FloatType(), DOUBLE_LANES)) for vector in loaded]
+        zipped = _lanes(at // 2 + at % 2 * DOUBLE_LANES for at in range(LANES))
+        rows = [builder.shuffle_vector(*halves[at : at + 2], zipped) for at in range(0, LANES, 2)]
+        for _ in range(DOUBLE_LANES.bit_length() - 1):  # Each round parts the even pairs from the odd ones.
+            masks = [_lanes(at // 2 * 4 + at % 2 + odd for at in range(LANES)) for odd in (0, 2)]
+            rows = [builder.shuffle_vector(*rows[at : at + 2], by) for by in masks for at in range(0, len(rows), 2)]
+        return context.make_tuple(builder, kind, rows)
+
+    return kind(array, types.intp), build
+
+
+@intrinsic
+def summed(typing: Any, value: Any) -> Any:
+    """Return the sum of a float32 vector's lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = arguments[0]
+        for bit in reversed(range(LANES.bit_length() - 1)):
+            swapped = builder.shuffle_vector(total, total, _lanes(at ^ 1 << bit for at in range(LANES)))
+            total = builder.fadd(total, swapped)
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float32(_vector), build
