@@ -23,7 +23,7 @@ LEAST_ERROR = 0.003  # Of the signal's amplitude: the accuracy of the solver.
 NEIGHBOURS = 1.5  # The least width, in channels, of the Gaussian over which the signal's power is averaged.
 CLUSTER = 2.0  # Wavelengths along a side of a block of sources and receivers whose errors may be correlated,
 CLUSTERS = 3  # but at most this fraction of the spread.
-MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.7  # That is divided out at once.
 
 
 class Errors(NamedTuple):
@@ -68,9 +68,11 @@ class ErrorModel:
     def _summed(self, values: Tensor) -> Tensor:
         return torch.einsum("fcd,sdf->scf", self._kernels[: values.shape[2]], values)
 
-    def averaged(self, values: Tensor) -> Tensor:
+    def averaged(self, values: Tensor, itself: bool = True) -> Tensor:
         """Average real values over each datum's neighbours in its shot. They may be of the lower frequencies alone."""
-        return self._summed(values.double() * self.live) / self._totals[..., : values.shape[2]]
+        values = values.double() * self.live
+        sums, totals = self._summed(values), self._totals[..., : values.shape[2]]
+        return sums / totals if itself else (sums - values) / (totals - self.live.double()).clamp(min=1e-9)
 
     def fit(self, green: Tensor, data: Tensor, gain: Tensor | float = 1.0, phases: bool = True) -> Errors:
         """Fit the wavelets and the errors together.
@@ -83,35 +85,32 @@ class ErrorModel:
         if not phases:
             green, data = green.abs().to(green.dtype), data.abs().to(data.dtype)
         live = self.live
+        traces = live[..., 0]
         count = live.sum(1, keepdim=True)
-        power = self.averaged(data.abs().square()).clamp(min=TINY)
+        own = data.abs().square()
+        power = self.averaged(own).clamp(min=TINY)
+        around = self.averaged(own, itself=False)  # A datum's own noise would pass for signal.
         floor = torch.ones_like(power) * gain**2
         variance = power
-        sizes = torch.cat(
-            [(power / floor)[live[..., 0]].median(0).values[None], torch.ones_like(power[0, :1]).expand(KNOTS, -1)]
-        )
-        sizes = 0.1 * sizes[:, None, None]
         excess = torch.ones_like(power[..., :1])
-        for _ in range(ROUNDS):
+        sizes = power.new_ones(1 + KNOTS, power.shape[2])  # Of the noise, and of the error at each knot.
+        for done in range(ROUNDS):
             weights = live * (variance * excess).rsqrt()
             predicted = green * best_wavelets(green * weights, data * weights)
             squares = (data - predicted).abs().square() * count / (count - 1).clamp(min=1)  # The wavelet fits one.
-            signal = (power + self.averaged(predicted.abs().square())) / 2
+            if not done:
+                sizes[0] = (squares / floor)[traces].median(0).values
+                sizes[1:] = (squares / power)[traces].median(0).values
+            signal = ((around - sizes[0] * floor).clamp(min=0) + self.averaged(predicted.abs().square())) / 2
             parts = torch.cat([floor[None], self._hats * signal])
-            for _ in range(STEPS):  # The multiplicative update of Fevotte, Bertin and Durrieu (2009).
-                variance = (sizes * parts).sum(0) + LEAST_ERROR**2 * signal
-                wanted, given = (
-                    torch.einsum("kscf,scf->kf", parts, live * each)
-                    for each in (squares / excess / variance**2, 1 / variance)
-                )
-                sizes = sizes * (wanted / given.clamp(min=TINY))[:, None, None]
-            variance = (sizes * parts).sum(0) + LEAST_ERROR**2 * signal
+            sizes, variance = _fitted_sizes(sizes, parts, LEAST_ERROR**2 * signal + TINY, squares / excess, live)
             excess = (squares / variance).mean(2, keepdim=True)
             excess = excess.where(excess > OUTLIER, 1.0)
         variance = variance * excess
-        score = float((variance / power).log()[live[..., 0]].mean())
-        outliers = ((excess > 1) & live)[..., 0]
-        return Errors(variance.where(live, torch.inf), sizes[0] * floor, predicted, outliers, score)
+        score = float((variance / power).log()[traces].mean())
+        return Errors(
+            variance.where(live, torch.inf), sizes[0] * floor, predicted, (excess[..., 0] > 1) & traces, score
+        )
 
     def inflation(self, residual: Tensor, changes: Tensor, inflated: Tensor) -> Tensor:
         """Return the factor on each frequency's variance that allows for the errors' correlation, and for overfitting.
@@ -126,25 +125,18 @@ class ErrorModel:
             changes: ``(draws, ...)`` differences, in the same units, of the linearised posterior's data from the mode's.
             inflated: the ``(frequencies,)`` factors that this posterior had.
         """
+        count = 2 * self.live.sum()
         factors = []
         for index, wavelength in enumerate(self._wavelengths):
             blocks = torch.tensor(self._blocks(wavelength), device=residual.device).flatten()
-            left, moved = residual[..., index].flatten(), changes[..., index].flatten(1)
-            total = moved.abs().square().sum().clamp(min=TINY)
-
-            def variance(
-                errors: Tensor, moved: Tensor = moved, blocks: Tensor = blocks, total: Tensor = total
-            ) -> Tensor:
-                terms = (moved.conj() * errors).real
-                return (
-                    terms.new_zeros(len(terms), int(blocks.max()) + 1).index_add_(1, blocks, terms).square().sum()
-                    / total
-                )
-
+            moved = changes[..., index].flatten(1)
             # The fit has taken up a part of the errors, which is like another draw's change.
-            leverage = (variance(moved.roll(1, 0)) / inflated[index]).clamp(max=MOST_LEVERAGE)
-            plain = (total / len(moved) / (2 * self.live.sum()) / inflated[index]).clamp(max=MOST_LEVERAGE)
-            factors.append((variance(left) / (1 - leverage)).maximum(1 / (1 - plain)))
+            taken = _gradient_variance(moved, moved.roll(1, 0), blocks), moved.abs().square().sum(1).mean() / count
+            leverage, plain = ((each / inflated[index]).clamp(max=1) for each in taken)
+            clustered = _gradient_variance(moved, residual[..., index].flatten(), blocks)
+            factors.append(
+                _restored(clustered, leverage, inflated[index]).maximum(_restored(1, plain, inflated[index]))
+            )
         return torch.stack(factors)
 
     def _blocks(self, wavelength: float) -> np.ndarray:
@@ -154,3 +146,28 @@ class ErrorModel:
         ends = np.broadcast_arrays(spread.sources[:, None], spread.receivers)
         places = np.concatenate([(end - end.min((0, 1))) // (1.001 * side) for end in ends], axis=-1)
         return np.unique(places.reshape(-1, 4), axis=0, return_inverse=True)[1].reshape(spread.traces.shape)
+
+
+def _fitted_sizes(sizes: Tensor, parts: Tensor, least: Tensor, squares: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
+    """Improve the ``(parts, frequencies)`` sizes of a variance's parts, and return them with the variance.
+
+    It is the multiplicative update of Fevotte, Bertin and Durrieu (2009).
+    """
+    for _ in range(STEPS):
+        precision = live / ((sizes[:, None, None] * parts).sum(0) + least)
+        wanted, given = ((parts * each).sum((1, 2)) for each in (squares * precision**2, precision))
+        sizes = sizes * wanted / given.clamp(min=TINY)
+    return sizes, (sizes[:, None, None] * parts).sum(0) + least
+
+
+def _restored(left: Tensor | float, leverage: Tensor, before: Tensor) -> Tensor:
+    """Step towards the variance v = left + leverage v from its value ``before``. To solve for it could overshoot."""
+    solved = leverage.clamp(max=MOST_LEVERAGE)
+    return (left + (leverage - solved) * before) / (1 - solved)
+
+
+def _gradient_variance(changes: Tensor, errors: Tensor, blocks: Tensor) -> Tensor:
+    """Sum the squares of each block's product of ``(draws, data)`` changes with errors. White errors would give 1."""
+    terms = (changes.conj() * errors).real
+    sums = terms.new_zeros(len(terms), int(blocks.max()) + 1).index_add_(1, blocks, terms)
+    return sums.square().sum() / changes.abs().square().sum().clamp(min=TINY)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from nnmcmc.approx.evidence import Scales, infer_scales
+from nnmcmc.approx.evidence import SETTLED, Scales, infer_scales
 from nnmcmc.approx.gaussian import Gaussian
 from nnmcmc.approx.optimisers.lbfgs import maximise
-from nnmcmc.experiment.kinds.fwi.recorded.physics import Physics, best_physics, errors_of, solved
+from nnmcmc.experiment.kinds.fwi.recorded.physics import Physics, best_physics, errors_of, solved, with_joint_loss
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
 from nnmcmc.problem.target import Target
 from nnmcmc.seismic.shots.errors import ErrorModel
@@ -58,9 +58,10 @@ def fit_shots(experiment: Experiment, target: Target, free: tuple[bool, ...], ge
         nonlocal fit
         before = fit
         with target.context.phase("errors"):
-            fit = _revised(experiment, form, target, laplace, before, generator)
+            fit, moved = _revised(experiment, form, target, laplace, before, generator)
         ratios = _ratios(fit.weights, before.weights)
-        return _with(target, fit.likelihood(experiment)), float(ratios.log().square().mean().sqrt())
+        change = max(float(ratios.log().square().mean().sqrt()) / 2, SETTLED * moved)
+        return _with(target, fit.likelihood(experiment)), change
 
     start = target.prior.to_free(fit.mode[None])[0]
     scales, _ = infer_scales(_with(target, fit.likelihood(experiment)), start, generator, free, revise)
@@ -100,19 +101,49 @@ def _through_stages(
 
 def _revised(
     experiment: Experiment, form: ErrorModel, target: Target, laplace: Gaussian, before: ShotFit, generator: Generator
-) -> ShotFit:
-    """Choose the physics and fit the errors at the mode of the posterior that ``before`` gave."""
+) -> tuple[ShotFit, float]:
+    """Choose the physics and fit the errors at the mode of the posterior that ``before`` gave.
+
+    Returns:
+        The new fit, and how far that has moved the attenuation, in its own standard deviations.
+    """
     context = target.context
-    mode = target.prior.to_parameters(laplace.centre[None])[0]
+    prior = target.prior
+    position = laplace.centre
+    mode = prior.to_parameters(position[None])[0]
     physics = best_physics(experiment, form, mode, True, context)
+    moved = float(2 * (physics._replace(loss=0) != before.physics._replace(loss=0)))
+    if not moved and experiment.settings.model.q is None:
+        physics, position, moved = with_joint_loss(
+            experiment, target, laplace, before.physics, before.weights, before.mode
+        )
+        mode = prior.to_parameters(position[None])[0]
     green = physics.green(experiment, mode)
-    errors = errors_of(experiment, form, solved(green, mode, context), physics.correction)
-    model = FittedShots(green, experiment.fitted.corrected(physics.correction)[0], errors.weights)
-    moves = STEP * (laplace.draw(DRAWS, generator) - laplace.centre)
+    data = experiment.fitted.corrected(physics.correction)[0]
+    weights = errors_of(experiment, form, solved(green, mode, context), physics.correction).weights
+    # What the new weights would let the model fit must not pass for a correlated error.
+    reweighted = ShotLikelihood(FittedShots(green, data, weights / before.inflation.sqrt()))
+    position = maximise(_with(target, reweighted), position, laplace.factor)[0]
+    mode = prior.to_parameters(position[None])[0]
+    weights = errors_of(experiment, form, solved(green, mode, context), physics.correction).weights
+    inflation = _inflation(
+        form,
+        FittedShots(green, data, weights),
+        target,
+        replace(laplace, centre=position),
+        _ratios(weights, before.weights),
+        generator,
+    )
+    return ShotFit(mode, physics, weights / inflation.sqrt(), inflation), moved
+
+
+def _inflation(
+    form: ErrorModel, model: FittedShots, target: Target, laplace: Gaussian, inflated: Tensor, generator: Generator
+) -> Tensor:
+    """Find ``ErrorModel.inflation`` from the data of the mode, and of draws of the linearised posterior."""
     began = time.perf_counter()
-    models = target.prior.to_parameters(torch.cat([laplace.centre[None], laplace.centre + moves]))
+    near = laplace.centre + STEP * (laplace.draw(DRAWS, generator) - laplace.centre)
+    models = target.prior.to_parameters(torch.cat([laplace.centre[None], near]))
     predicted = torch.view_as_complex(torch.cat([model(one[None]) for one in models]))
-    context.count("fine", len(models), time.perf_counter() - began)
-    changes = ((predicted[1:] - predicted[0]) / STEP).nan_to_num(0)
-    inflation = form.inflation(model.data - predicted[0], changes, _ratios(errors.weights, before.weights))
-    return ShotFit(mode, physics, errors.weights / inflation.sqrt(), inflation)
+    target.context.count("fine", len(models), time.perf_counter() - began)
+    return form.inflation(model.data - predicted[0], (predicted[1:] - predicted[0]) / STEP, inflated)

@@ -4,13 +4,13 @@ import numpy as np
 
 from nnmcmc.experiment.kinds.fwi.recorded.traces import Traces
 from nnmcmc.experiment.kinds.fwi.settings import Data
+from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.shots.spread import Spread
 from nnmcmc.util.errors import InputError, listed
 
 # All are empirical.
 EASTWARD = 0.98  # The least cosine between a line and the map's x axis, at which the start is taken to share that axis.
 CROOKED = 1e-3  # Of the longest offset: what the projection may shorten one by, before the line is called crooked.
-NEAR = 2.0  # Cells. By default no trace is fitted whose receiver is nearer to its source.
 FEWEST = 3  # Traces in a shot. Its wavelet can fit one exactly.
 NAMED = 10
 
@@ -52,7 +52,7 @@ def spread_of(
     """Gather the usable traces into shots, and say which of those are fitted. ``ends`` are from the first node."""
     name = traces.file.path.name
     distances = traces.geometry.distance
-    usable = traces.live & (distances >= (0 if table.offsets else NEAR * spacing))
+    usable = traces.live & (distances >= (0 if table.offsets else HALF_WIDTH * spacing))  # The source is spread so far.
     end = traces.ends
     if table.end_mute:
         end = np.minimum(end, np.interp(distances, *np.array(table.end_mute).T))

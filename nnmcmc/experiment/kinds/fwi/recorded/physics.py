@@ -5,20 +5,27 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
+from nnmcmc.approx.gaussian import Gaussian
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
+from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.problem.target import Target
 from nnmcmc.seismic.shots.errors import ErrorModel, Errors
 from nnmcmc.seismic.shots.green import GreensFunctions, Medium
 from nnmcmc.seismic.shots.transform import CORRECTIONS
+from nnmcmc.seismic.shots.wavelets import FittedShots
 from nnmcmc.util.context import Context
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.serialisation import storable
 
-# Both are empirical.
+# All are empirical.
 LOSSES = (0.0, 0.01, 0.03, 0.08, 0.2, 0.5)  # The values of 1 / Q that are tried first,
 REFINEMENTS = 6  # and how many more are tried near the best.
+LOSS_STEP = 1e-3  # For its derivative.
+SIGNIFICANT = 2.0  # Standard deviations.
 
 
 @storable("shot physics")
@@ -97,3 +104,39 @@ def best_physics(experiment: Experiment, form: ErrorModel, model: Tensor, phases
     if len(surfaces) * len(corrections) * len(losses) == 1:
         return Physics(bool(surfaces[0]), losses[0], corrections[0])
     return min(best_loss(bool(surface), correction) for surface in surfaces for correction in corrections)[1]
+
+
+def with_joint_loss(
+    experiment: Experiment, target: Target, laplace: Gaussian, physics: Physics, weights: Tensor, reference: Tensor
+) -> tuple[Physics, Tensor, float]:
+    """Take a Gauss-Newton step in the attenuation and the velocities together, from the mode under ``physics``.
+
+    Focusing can mimic attenuation, so to fit the two in turn would take many rounds. A loss that the data cannot tell
+    from none is set to zero.
+
+    Returns:
+        The new physics, the new mode in free coordinates, and the step in standard deviations of the loss.
+    """
+    began = time.perf_counter()
+    data = experiment.fitted.corrected(physics.correction)[0]
+    model, lossier = (
+        FittedShots(physics._replace(loss=physics.loss + more).green(experiment, reference), data, weights)
+        for more in (0, LOSS_STEP)
+    )
+    prior = target.prior
+    centre = laplace.centre[None]
+    velocities = prior.to_parameters(centre)
+    predicted = model(velocities)
+    by_loss = (lossier(velocities) - predicted) / LOSS_STEP
+    shifted = GaussianLikelihood(model, (predicted - by_loss)[0], 1.0)  # Its gradient is twice J^T by_loss.
+    gradient = shifted.misfit_and_gradient(velocities)[1]
+    mimic = laplace.factor.covariance_times(gradient * velocities / 2)  # The free coordinates are log velocities.
+    by_mimic = (model(prior.to_parameters(centre + LOSS_STEP * mimic)) - predicted) / LOSS_STEP
+    base = prior.gaussian(torch.Generator(prior.device))[1]
+    precision = float((by_loss - by_mimic).double().square().sum() + base.whiten(mimic).square().sum())
+    slope = float((by_loss * (torch.view_as_real(model.data) - predicted)).double().sum())
+    target.context.count("fine", 5, time.perf_counter() - began)
+    loss = min(physics.loss + slope / precision, LOSSES[-1])
+    loss = loss if loss * precision**0.5 > SIGNIFICANT else 0.0
+    step = loss - physics.loss
+    return physics._replace(loss=loss), (centre - step * mimic)[0], abs(step) * precision**0.5
