@@ -1,5 +1,6 @@
 """The native solver: a compiled CPU kernel, with its adjoint behind autograd."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from nnmcmc.problem.forward import refuse_second_pass
 from nnmcmc.seismic.solvers.band import snapshot_interval
 from nnmcmc.seismic.solvers.plan import Plan
+from nnmcmc.seismic.solvers.pml import widest_useful
 from nnmcmc.seismic.solvers.propagator import Propagator
 from nnmcmc.seismic.solvers.solver import Solver, squared_courant
 from nnmcmc.seismic.solvers.tapes import Tapes
@@ -19,10 +21,12 @@ from nnmcmc.seismic.solvers.threads import in_threads
 class Native(Solver):
     """One thread a shot of a model, on as many threads as torch uses.
 
-    It sums a gradient over every ``gradient_interval`` steps: by default, as few as hold the wavelet's band.
+    It sums a gradient over every ``gradient_interval`` steps: by default, as few as hold the wavelet's band. Its
+    border is the plan's, or a narrower one that absorbs as well.
     """
 
     def __init__(self, plan: Plan, gradient_interval: int | None = None) -> None:
+        plan = replace(plan, border=min(plan.border, widest_useful(plan.shape)))
         super().__init__(plan)
         self.propagator = Propagator(plan, gradient_interval or snapshot_interval(plan.wavelet.numpy()))
         self._tapes: Tapes | None = None

@@ -21,6 +21,17 @@ DECAY, GAIN, FLUX_DECAY, FLUX_GAIN = range(4)  # The rows of a profile.
 # sigma at the outer edge, in units of max_velocity / spacing. It rises as the square of the depth. With less,
 # grazing waves come back from the outer edge; with more, slow waves come back from the rise.
 STRENGTH = 2.0
+ECHO = 1e-5  # An echo this faint is lost in float32's rounding of the data.
+SMOOTH = 64  # Cells, from which the echo of sigma's rise is lost there too. Empirical.
+
+
+def widest_useful(shape: tuple[int, int]) -> int:
+    """Return the border, in cells, beyond which a wider one absorbs no better.
+
+    The strongest echo is that of the fastest wave along the grid's longest side, of L cells. It meets the outer edge of
+    a border of B cells at a cosine of 2 B / L, and so comes back weakened by exp(-4 STRENGTH B^2 / (3 L)).
+    """
+    return max(SMOOTH, math.ceil(math.sqrt(-math.log(ECHO) * 3 * max(shape) / (4 * STRENGTH))))
 
 
 def profile(plan: Plan, axis: int, cells: int, flux_offset: float) -> Tensor:

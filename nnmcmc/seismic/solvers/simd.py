@@ -80,6 +80,18 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def stream(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Store a vector past the caches, for memory that is not read soon. It must start on a multiple of its size."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        stored = builder.store(arguments[2], _address(context, builder, signature, arguments), align=4 * LANES)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _vector_of(array)), build
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start to bring a value into the cache. An offset outside the array does no harm."""
 
@@ -155,6 +167,10 @@ def window(typing: Any, left: Any, right: Any) -> Any:
                 halves = [shifted[at // 4 * 4 + 4], shifted[at // 4 * 4]]
                 text = f"vpalignr $${4 * (at % 4)}, $2, $1, $0"
                 shifted[at] = builder.asm(ir.FunctionType(_VECTOR, [_VECTOR] * 2), text, "=x,x,x", halves, False)
+        if LANES == 16:  # LLVM's choice takes a register for each shift, and overwrites one of the two.
+            for at in range(1, LANES):
+                text = f"valignd $${at}, $1, $2, $0"
+                shifted[at] = builder.asm(ir.FunctionType(_VECTOR, [_VECTOR] * 2), text, "=v,v,v", arguments, False)
         return context.make_tuple(builder, kind, shifted)
 
     return kind(_vector, _vector), build

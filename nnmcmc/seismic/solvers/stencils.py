@@ -39,3 +39,14 @@ def courant_limit(order: int) -> float:
 def stable_step(spacing: float, max_velocity: float, order: int) -> float:
     """Return the longest stable time step, in s, less a margin of 3%."""
     return 0.97 * courant_limit(order) * spacing / (math.sqrt(2) * max_velocity)
+
+
+def fastest_group(order: int, courant: float) -> float:
+    """Return the scheme's highest group velocity, over the true velocity, where v dt / h is ``courant``."""
+    centre, *others = SECOND_DERIVATIVE[order]
+    wavenumber = np.linspace(0, math.pi, 65)[1:-1]
+    value = -centre - sum(2 * weight * np.cos(away * wavenumber) for away, weight in enumerate(others, 1))
+    slope = sum(2 * away * weight * np.sin(away * wavenumber) for away, weight in enumerate(others, 1))
+    total = np.add.outer(value, value)  # The dispersion relation is 4 sin^2(omega / 2) = courant^2 total.
+    squared = np.add.outer(np.square(slope), np.square(slope)) / (total * (4 - courant**2 * total).clip(min=1e-3))
+    return max(1.0, math.sqrt(squared.max()))

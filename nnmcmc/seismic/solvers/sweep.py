@@ -1,6 +1,7 @@
-"""What the CPU kernels share: their fields, their PML, and the order in which they take rows and steps.
+"""What the CPU kernels share: their fields, their PML, and the order in which they take bands and steps.
 
-A state is ``(FIELDS, rows, ...)``, with as many rows of zeros above and below as the stencil reaches.
+A state is ``(FIELDS, bands, ...)``. A band is a few rows, at least as many as the stencil reaches. The first and the
+last are outside the grid.
 """
 
 from typing import Any, NamedTuple
@@ -16,13 +17,15 @@ from nnmcmc.seismic.solvers.taps import Traces, inject, record
 # its four filters, and the flux that the rows below will need. They are touched only in the border's strips.
 OVER_X, OVER_Z, TIMES_X, TIMES_Z, FLUX_Z, K = range(2, 8)
 FIELDS = 8
-IN_FLIGHT = 200_000  # Bytes of pressure and k that a sweep works on at once: within any recent L2 cache.
+# A sweep takes as many steps as keep this many bytes of pressure and k in use, within these bounds. Empirical: a core's
+# share of the last cache feeds long rows faster than the L2 cache feeds the short rows of tiles.
+IN_FLIGHT, DEPTHS = 2_000_000, (4, 24)
 
 _over_s, _times_s, stepped = part(pml.over_s), part(pml.times_s), part(pml.stepped)
 
 
 class Border(NamedTuple):
-    """The PML's profiles. Rows from ``top`` to ``bottom``, and columns from ``left`` to ``right``, need none."""
+    """The PML's profiles. Bands from ``top`` to ``bottom``, and columns from ``left`` to ``right``, need none."""
 
     along_z: np.ndarray
     along_x: np.ndarray
@@ -68,33 +71,33 @@ def multiply(value: Any, state: np.ndarray, at: int, decay: Any) -> Any:
     return result
 
 
-def sweeper(advance_row: Any, finish_row: Any = None) -> Any:
-    """Make the time loop around a scheme's ``advance_row``. ``finish_row`` sees a row once its sources have fired."""
+def sweeper(advance_band: Any, finish_band: Any = None) -> Any:
+    """Make the time loop around a scheme's ``advance_band``, which returns the range of offsets that it has advanced.
+
+    Sources fire only within that range. ``finish_band`` sees a band once they have.
+    """
 
     @part
-    def sweep(
-        scheme: Any, state: np.ndarray, reach: int, start: int, stop: int, fired: Traces, heard: Traces, extra: Any
-    ) -> None:
+    def sweep(scheme: Any, state: np.ndarray, start: int, stop: int, fired: Traces, heard: Traces, extra: Any) -> None:
         """Take the time steps. Step n makes the pressure at time n + 1, in place of that at n - 1.
 
-        Several steps go down the grid together, each as close behind the one before as the stencil's ``reach``
-        allows, so that the fields come from the far caches once a sweep and not once a step.
+        Several steps go down the grid together, each one band behind the one before, so that the fields come from the
+        far caches once a sweep and not once a step.
         """
-        rows = state.shape[1] - 2 * reach
+        bands = state.shape[1] - 2
         plane = state.size // FIELDS
         flat = state.reshape(state.size)
-        depth = max(3, min(12, IN_FLIGHT // (3 * reach * state.strides[1])))
+        depth = max(DEPTHS[0], min(DEPTHS[1], IN_FLIGHT // (3 * state.strides[1])))
         for first in range(start, stop, depth):
             last = min(first + depth, stop)
-            for front in range(rows + (last - first - 1) * reach):
-                for step in range(first, last):
-                    row = opaque(front - (step - first) * reach)
-                    if 0 <= row < rows:
-                        now, then = opaque((step & 1) * plane), opaque((~step & 1) * plane)
-                        advance_row(scheme, state, row, now, then)
-                        inject(fired, row, step, flat, then, K * plane)
-                        record(heard, row, step, flat, then)
-                        if finish_row is not None:
-                            finish_row(scheme, state, row, now, then, step, extra)
+            for front in range(bands + last - first - 1):
+                for step in range(max(first, first + front - bands + 1), min(last, first + front + 1)):
+                    band = opaque(front - (step - first))
+                    now, then = opaque((step & 1) * plane), opaque((~step & 1) * plane)
+                    advanced = advance_band(scheme, state, band, now, then, step, extra)
+                    inject(fired, band, step, flat, then, K * plane, advanced)
+                    record(heard, band, step, flat, then)
+                    if finish_band is not None:
+                        finish_band(scheme, state, band, now, then, step, extra)
 
     return sweep

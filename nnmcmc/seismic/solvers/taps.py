@@ -1,4 +1,4 @@
-"""Sources and receivers as the kernels see them: for each row of the grid, the nodes that they touch."""
+"""Sources and receivers as the kernels see them: for each band of the grid, the nodes that they touch."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,12 +8,12 @@ import numpy as np
 from nnmcmc.seismic.solvers.compiled import part
 from nnmcmc.seismic.solvers.plan import Plan, Points
 
-# From rows and columns of the bordered grid to the kernel's rows, and to offsets in one of its fields.
+# From rows and columns of the bordered grid to the kernel's bands, and to offsets in one of its fields.
 Locate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Taps(NamedTuple):
-    """Ties of nodes to traces. Entries ``starts[row]`` to ``starts[row + 1]`` lie in that row."""
+    """Ties of nodes to traces. Entries ``starts[band]`` to ``starts[band + 1]`` lie in that band."""
 
     starts: np.ndarray
     offsets: np.ndarray
@@ -57,10 +57,10 @@ def _tap(plan: Plan, points: Points, locate: Locate) -> Taps:
     nodes = points.nodes.numpy()[traces, entries]
     if ((nodes < 0) | (nodes >= plan.shape)).any():
         raise ValueError("A source or receiver has a node outside the grid.")
-    rows, offsets = locate(*(nodes + plan.origin).T)
-    order = np.lexsort((offsets, rows))
+    bands, offsets = locate(*(nodes + plan.origin).T)
+    order = np.lexsort((offsets, bands))
     return Taps(
-        np.searchsorted(rows[order], np.arange(plan.bordered_shape[0] + 1)).astype(np.uint64),
+        np.searchsorted(bands[order], np.arange(plan.bordered_shape[0] + 1)).astype(np.uint64),
         offsets[order].astype(np.uint64),
         traces[order].astype(np.uint32),
         points.weights.float().numpy()[traces, entries][order],
@@ -69,23 +69,24 @@ def _tap(plan: Plan, points: Points, locate: Locate) -> Taps:
 
 # Indices are unsigned, so that numba does not test each for counting from the end.
 @part
-def inject(fired: Traces, row: int, step: int, state: np.ndarray, field: int, k: int) -> None:
-    """Add k times the traces' values to a row. ``field`` and ``k`` are offsets in the flat state."""
+def inject(fired: Traces, band: int, step: int, state: np.ndarray, field: int, k: int, within: tuple[int, int]) -> None:
+    """Add k times the traces' values to a band, ``within`` a range. ``field`` and ``k`` are offsets in the state."""
     taps = fired.taps
     time = fired.times[np.uint64(step)]
     if time >= 0:
-        for entry in range(taps.starts[np.uint64(row)], taps.starts[np.uint64(row + 1)]):
+        for entry in range(taps.starts[np.uint64(band)], taps.starts[np.uint64(band + 1)]):
             at = taps.offsets[entry]
-            value = taps.weights[entry] * fired.values[np.uint64(time), taps.traces[entry]]
-            state[np.uint64(field) + at] += state[np.uint64(k) + at] * value
+            if within[0] <= np.intp(at) < within[1]:
+                value = taps.weights[entry] * fired.values[np.uint64(time), taps.traces[entry]]
+                state[np.uint64(field) + at] += state[np.uint64(k) + at] * value
 
 
 @part
-def record(heard: Traces, row: int, step: int, state: np.ndarray, field: int) -> None:
-    """Add a row's part to the traces. It is the transpose of ``inject``, without k."""
+def record(heard: Traces, band: int, step: int, state: np.ndarray, field: int) -> None:
+    """Add a band's part to the traces. It is the transpose of ``inject``, without k."""
     taps = heard.taps
     time = heard.times[np.uint64(step)]
     if time >= 0:
-        for entry in range(taps.starts[np.uint64(row)], taps.starts[np.uint64(row + 1)]):
+        for entry in range(taps.starts[np.uint64(band)], taps.starts[np.uint64(band + 1)]):
             value = taps.weights[entry] * state[np.uint64(field) + taps.offsets[entry]]
             heard.values[np.uint64(time), taps.traces[entry]] += value

@@ -90,7 +90,9 @@ class CompiledUpscaling(Upscaling):
 
 
 @part
-def _advance_row(scheme: _Scheme, state: np.ndarray, row: int, now: int, then: int) -> None:
+def _advance_band(
+    scheme: _Scheme, state: np.ndarray, row: int, now: int, then: int, _step: int, _extra: None
+) -> tuple[int, int]:
     left = scheme.border.left
     right = scheme.border.right
     width = state.shape[-1] - LANES
@@ -103,6 +105,7 @@ def _advance_row(scheme: _Scheme, state: np.ndarray, row: int, now: int, then: i
         edge = _advance(scheme, state, row, now, then, 0, left, edge, True, True)
         edge = _advance(scheme, state, row, now, then, left, right, edge, False, True)
         _advance(scheme, state, row, now, then, right, width, edge, True, True)
+    return 0, state.size
 
 
 @part
@@ -183,9 +186,9 @@ def _advance(
     return right_edge
 
 
-_sweep = sweeper(_advance_row)
+_sweep = sweeper(_advance_band)
 
 
 @kernel
 def _propagate(scheme: _Scheme, state: np.ndarray, fired: Traces, heard: Traces) -> None:
-    _sweep(scheme, state, 1, 0, len(fired.times), fired, heard, None)
+    _sweep(scheme, state, 0, len(fired.times), fired, heard, None)

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from small_grid import RECEIVERS, SCHEMES, Waves, lens
+from small_grid import HIGHEST, RECEIVERS, SCHEMES, Waves, lens
 from small_vsp import misfit
 
 from nnmcmc import InputError
+from nnmcmc.seismic.solvers import native
 from nnmcmc.seismic.solvers.native import Native
 
 either_order = pytest.mark.parametrize("order", [4, 8])
@@ -59,10 +60,32 @@ def test_data_and_gradient_match_deepwave_on_noisy_data(order, free_surface):
 
 @either_order
 @pytest.mark.parametrize("size", [(32.0, 32.0), (40.0, 200.0), (200.0, 72.0)])
-def test_a_grid_so_small_that_the_borders_strips_meet(order, size):
+@either_top
+def test_a_grid_so_small_that_the_borders_strips_meet(order, size, free_surface):
     survey = {"spacing": 8.0, "size": size, "sources": ((16.0, 8.0),), "receivers": ((24.0, 32.0), (0.0, 0.0))}
-    ours, theirs = (Waves(SCHEMES[f"{name}-{order}"], **survey)(2500.0) for name in ("native", "deepwave"))
+    ours, theirs = (
+        Waves(SCHEMES[f"{name}-{order}"], free_surface=free_surface, **survey)(2500.0)
+        for name in ("native", "deepwave")
+    )
     assert misfit(ours, theirs) < 0.01
+
+
+@either_order
+def test_a_free_surface_over_fewer_rows_than_the_stencil_reaches(order):
+    survey = {"spacing": 8.0, "sources": ((8.0, 8.0),), "receivers": ((16.0, 32.0),), "free_surface": True}
+    thin, thick = (Waves(SCHEMES[f"native-{order}"], size=(depth, 32.0), **survey)(2500.0) for depth in (16.0, 160.0))
+    assert misfit(thin, thick) < 1e-3
+
+
+def test_a_very_wide_border_is_narrowed_and_absorbs_as_well(monkeypatch):
+    """The fastest wave runs 400 cells along the border."""
+    survey = {"size": (40.0, 3200.0), "sources": ((0.0, 0.0),), "receivers": ((0.0, 80.0), (0.0, 3200.0))}
+    narrowed = Waves(SCHEMES["native-4"], duration=1.0, border=1280.0, **survey)
+    monkeypatch.setattr(native, "widest_useful", lambda _: 1000)
+    whole = Waves(SCHEMES["native-4"], duration=1.0, border=1280.0, **survey)
+    assert (narrowed.solver.plan.border, whole.solver.plan.border) == (64, 160)
+    ours, reference = narrowed(HIGHEST), whole(HIGHEST)
+    assert ((ours - reference).norm(dim=1) < 1e-4 * reference.norm(dim=1)).all()
 
 
 @pytest.mark.usefixtures("two_threads")
