@@ -4,6 +4,7 @@ import numpy as np
 from segy_bytes import segy
 from small_fwi import experiment_in
 from small_line import COARSE, sgt
+from small_shots import write
 from small_vsp import SMALL
 
 
@@ -49,5 +50,6 @@ def bases(folder):
         "tomography": ("tomography", ["model.cell=600"]),
         "refraction": ("refraction", [f"data.file={folder / 'line.sgt'}", *COARSE]),
         "fwi": (str(experiment_in(folder)), []),
+        "shots": ("fwi", write(folder)),
         "custom": (str(folder / "mine.toml"), []),
     }

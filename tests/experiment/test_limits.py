@@ -20,7 +20,7 @@ def experiments(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("kind", ["vsp", "recorded", "checkshot", "tomography", "refraction", "fwi", "custom"])
+@pytest.mark.parametrize("kind", ["vsp", "recorded", "checkshot", "tomography", "refraction", "fwi", "shots", "custom"])
 def test_every_numeric_setting_survives_bad_values(experiments, kind):
     name, usual = experiments[kind]
     keys = numeric_keys(type(load(name, usual)))

@@ -85,7 +85,8 @@ class GreensFunctions(VelocityGrid):
     def _losses(self, spacing: float, medium: Medium) -> Tensor:
         """Return the ``(frequencies, cells)`` factors that make the stencil's diagonal that of a complex wavenumber.
 
-        A constant Q disperses the waves, as in Kolsky's (1956) model.
+        A constant Q disperses the waves, as in Kolsky's (1956) model. The stations' gains stay real, which leaves a
+        factor of a few per cent that is the same for all traces.
         """
         frequencies = self.frequencies[:, None]
         loss = self._widened(self.to_grid(self._velocity.new_full((self.dim,), medium.loss), fill=0)).flatten()

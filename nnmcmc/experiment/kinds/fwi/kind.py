@@ -149,7 +149,7 @@ def _shot_figures(shots: Summary, groups: Groups) -> Iterator[Plot]:
     yield "band", "The band and the errors", caption, lambda: figures.band(setup, shots)
     caption = "The real part of one shot's spectra. Each model has its own best wavelet."
     yield "spectra", "Data fit", caption, lambda: figures.spectra(setup)
-    caption = "White is a good fit, and speckle is noise. Smooth dark bands mean that a model skips cycles."
+    caption = "Pale is a good fit, and speckle is noise. Smooth dark bands mean that a model skips cycles."
     yield "phases", "Phases of all traces", caption, lambda: figures.phases(setup)
 
 
