@@ -42,10 +42,11 @@ def adjoint_source(residual: np.ndarray, weights: np.ndarray, substeps: int) -> 
     The result has more columns than there are traces.
     """
     samples, traces = residual.shape
-    padded = aligned(samples, _GROUP * math.ceil(traces / _GROUP))
+    width = _GROUP * math.ceil(traces / _GROUP)
+    padded = aligned(samples, width + LANES)  # This pitch spreads a group's samples over the sets of the cache.
     padded[:, :traces] = residual
     padded[:, traces:] = 0
-    source = aligned((samples - 1) * substeps + len(weights) // 2 + 1, padded.shape[1])
+    source = aligned((samples - 1) * substeps + len(weights) // 2 + 1, width)
     _filter(padded, weights, substeps, source)
     return source
 
@@ -53,16 +54,14 @@ def adjoint_source(residual: np.ndarray, weights: np.ndarray, substeps: int) -> 
 @kernel
 def _filter(residual: np.ndarray, weights: np.ndarray, substeps: int, source: np.ndarray) -> None:
     half = len(weights) // 2
-    width = residual.shape[1]
-    for step in range(len(source)):
-        first, last = (
-            max(0, (step - half + substeps - 1) // substeps),
-            min(len(residual) - 1, (step + half) // substeps),
-        )
-        for column in range(0, width, _GROUP):
+    pitch, width = residual.shape[1], source.shape[1]
+    for column in range(0, width, _GROUP):
+        for step in range(len(source)):
+            first = max(0, (step - half + substeps - 1) // substeps)
+            last = min(len(residual) - 1, (step + half) // substeps)
             a = b = c = d = splat(np.float32(0))  # Four sums at once hide the time that each addition takes.
             for sample in range(first, last + 1):
-                at = sample * width + column
+                at = sample * pitch + column
                 weight = splat(weights[np.uint64(half + step - sample * substeps)])
                 a = a + weight * load(residual, at)
                 b = b + weight * load(residual, at + LANES)

@@ -92,14 +92,15 @@ def _advance_band(
                 flux = splat(scheme.flux_gain) * _weighted(column, row, 1, scheme.first)
                 store(state, FLUX_Z * state[0].size + at - pitch + row * LANES, flux)
     left, right = min(max(first, border.left), last), max(min(last, border.right), first)
+    yes, no = np.bool_(True), np.bool_(False)  # numba would compile a part anew for each literal.
     if border.top <= band < border.bottom:
-        _advance(scheme, state, band, now, then, left, right, False, False)
+        _advance(scheme, state, band, now, then, left, right, no, no)
         for begin, end in ((first, left), (right, last)):
-            _advance(scheme, state, band, now, then, begin, end, True, False)
+            _advance(scheme, state, band, now, then, begin, end, yes, no)
     else:
-        _advance(scheme, state, band, now, then, left, right, False, True)
+        _advance(scheme, state, band, now, then, left, right, no, yes)
         for begin, end in ((first, left), (right, last)):
-            _advance(scheme, state, band, now, then, begin, end, True, True)
+            _advance(scheme, state, band, now, then, begin, end, yes, yes)
     return start + first * BRICK, start + last * BRICK
 
 
@@ -130,10 +131,10 @@ def _advance(
         flux_x = of_columns(scheme.border.along_x, FLUX_DECAY, brick * LANES)
         shared = column, x, flux_x, (at, now, then, plane, band), in_x, in_z
         above = _rows(state, FLUX_Z * plane + at - pitch)
-        a, above = _advance_row(scheme, state, shared, 0, a, above)
-        b, above = _advance_row(scheme, state, shared, 1, b, above)
-        c, above = _advance_row(scheme, state, shared, 2, c, above)
-        d, above = _advance_row(scheme, state, shared, 3, d, above)
+        a, above = _advance_row(scheme, state, shared, np.intp(0), a, above)
+        b, above = _advance_row(scheme, state, shared, np.intp(1), b, above)
+        c, above = _advance_row(scheme, state, shared, np.intp(2), c, above)
+        d, above = _advance_row(scheme, state, shared, np.intp(3), d, above)
 
 
 @part

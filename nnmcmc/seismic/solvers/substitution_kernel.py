@@ -114,16 +114,16 @@ def _apply(factor: np.ndarray, matrix: Any, source: Any, into: Any, sizes: Any, 
     while row < rows:
         left = rows - row
         if left == 1:
-            _apply_rows(factor, matrix, source, into, row, depth, (1, add))
+            _apply_rows(factor, matrix, source, into, row, depth, (np.intp(1), add))
             row += 1
         elif left == 2:
-            _apply_rows(factor, matrix, source, into, row, depth, (2, add))
+            _apply_rows(factor, matrix, source, into, row, depth, (np.intp(2), add))
             row += 2
         elif left in (3, 5):  # A row alone would wait on its own additions.
-            _apply_rows(factor, matrix, source, into, row, depth, (3, add))
+            _apply_rows(factor, matrix, source, into, row, depth, (np.intp(3), add))
             row += 3
         else:
-            _apply_rows(factor, matrix, source, into, row, depth, (4, add))
+            _apply_rows(factor, matrix, source, into, row, depth, (np.intp(4), add))
             row += 4
 
 
