@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,18 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks import roofline
 from benchmarks.harness import Benchmark, Worker, in_turn
+from nnmcmc.seismic.solvers import pml, stencils
+from nnmcmc.seismic.solvers.plan import Plan, Points
 from nnmcmc.seismic.survey import ricker
 
 DEVITO = "devito==4.8.23"
+ORDERS = 4, 8
+ROUNDS = 5
+EDGES = {
+    "same": "Devito with the same PML",
+    "grote-sim": "Devito with Grote and Sim's PML",
+    "sponge": "Devito with a sponge",
+}
 WATER = 19  # Rows.
 INTERVALS = (20, 16, 12, 10, 8, 4)  # A rival gets the longest at which its gradient moves by under 2%.
 SURVEY: dict[str, Any] = {
@@ -43,23 +53,43 @@ def marmousi(benchmark: Benchmark) -> None:
     deepwave = Worker("waves_deepwave.py", problem=problem, order=4)
     data = deepwave.array("forward", model="true")
     deepwave.close()
-    np.savez(problem, start=start, data=data, **SURVEY)
-    for order in (4, 8):
+    np.savez(problem, start=start, data=data, **SURVEY, **native_edge(start.shape))
+    for order in ORDERS:
         _race(benchmark, problem, order, start.shape)
     _scaling(benchmark, problem)
+
+
+def native_edge(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """The weights and the profiles of the native solver's PML, for Devito."""
+    nothing = Points(torch.empty(0), torch.empty(0))
+    keys = "spacing", "border", "time_step", "max_velocity", "frequency"
+    plan = Plan(
+        shape,
+        substeps=1,
+        wavelet=torch.empty(0),
+        sources=nothing,
+        receivers=nothing,
+        **{key: SURVEY[key] for key in keys},
+    )
+    edge = {}
+    for order in ORDERS:
+        edge[f"first_{order}"] = stencils.first_derivative(order)
+        for axis, cells in enumerate(plan.bordered_shape):
+            edge[f"profile_{order}_{axis}"] = pml.profile(plan, axis, cells, stencils.flux_offset(order)).numpy()
+    return edge
 
 
 def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int]) -> None:
     threads, python = torch.get_num_threads(), benchmark.python_with("devito", DEVITO)
 
-    def devito(interval: int, pml: bool, language: str = "C", **share: int) -> Worker:
+    def devito(interval: int, edge: str, language: str = "C", **share: int) -> Worker:
         variables = {"DEVITO_LOGGING": "ERROR", "DEVITO_LANGUAGE": language, "DEVITO_ARCH": "gcc"}
         variables["OMP_NUM_THREADS"] = str(threads if language == "openmp" else 1)
-        options = {"problem": problem, "order": order, "interval": interval, "pml": pml}
+        options = {"problem": problem, "order": order, "interval": interval, "edge": edge}
         return Worker("waves_devito.py", python, variables, **options, **share)
 
     def devito_gradient(interval: int) -> np.ndarray:
-        worker = devito(interval, pml=False)
+        worker = devito(interval, "sponge")
         try:
             return worker.array("gradient")
         finally:
@@ -68,35 +98,43 @@ def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int
     native, deepwave = (Worker(f"waves_{name}.py", problem=problem, order=order) for name in ("native", "deepwave"))
     interval, reference = longest_interval(lambda interval: deepwave.array("gradient", interval=interval))
     seldom, _ = longest_interval(devito_gradient)
-    threaded, sponge = devito(seldom, True, "openmp"), devito(seldom, False)
-    apart = {pml: [devito(seldom, pml, part=part, parts=threads) for part in range(threads)] for pml in (True, False)}
+    teams = {
+        name: [devito(seldom, edge, part=i, parts=threads) for i in range(threads)] for edge, name in EDGES.items()
+    }
     print(f"Order {order}. Gradient sampling interval: deepwave {interval}, Devito {seldom}.", flush=True)
+    _compare(benchmark, order, {"native": [native]} | teams, deepwave.array("forward"), reference)
+    if threads > 1:
+        teams[f"{EDGES['same']}, by OpenMP"] = [devito(seldom, "same", "openmp")]
 
-    traces, errors = deepwave.array("forward"), {}
-    for name, worker in (("native", native), ("Devito", threaded), ("Devito with a sponge", sponge)):
-        errors[name] = _error(worker.array("forward"), traces), _gradient_error(worker.array("gradient"), reference)
+    for task, least, options in (("forward", 5, {}), ("gradient", 12, {"interval": interval})):
+        timers = {name: _together(team, task) for name, team in teams.items()}
+        seconds = in_turn({"native": native.timer(task), **timers, "deepwave": deepwave.timer(task, **options)}, ROUNDS)
+        print(f"    {task}: " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), flush=True)
+        # The sponge is no target, as it is not an equal border.
+        for rival, wanted in (("deepwave", least), (EDGES["same"], 1.3), (EDGES["grote-sim"], 1)):
+            ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
+            benchmark.target(f"order {order}: {task} at least {wanted} x {rival}", f"{ratio:.1f}", ratio >= wanted)
+    roofline.report(native.timer("forward"), native.array("steps"), order, shape, threads)
+    for worker in chain([native, deepwave], *teams.values()):
+        worker.close()
+
+
+def _compare(
+    benchmark: Benchmark, order: int, teams: dict[str, list[Worker]], traces: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Compare each solver with deepwave's traces and gradient. A team's workers take the shots in turn."""
+    data, errors = {name: np.empty_like(traces) for name in teams}, {}
+    for name, team in teams.items():
+        for part, worker in enumerate(team):
+            data[name][part :: len(team)] = worker.array("forward")
+        total = np.sum([worker.array("gradient") for worker in team], axis=0)
+        errors[name] = _error(data[name], traces), _gradient_error(total, gradient)
         print(f"    {name} against deepwave: data {errors[name][0]:.2%}, gradient {errors[name][1]:.2%}", flush=True)
     in_data, in_gradient = errors["native"]
     measured, met = f"{in_data:.2%} and {in_gradient:.2%}", in_data < 0.01 and in_gradient < 0.02
     benchmark.target(f"order {order}: data within 1% of deepwave's, and gradient within 2%", measured, met)
-
-    for task, least, options in (("forward", 5, {}), ("gradient", 8, {"interval": interval})):
-        ours = {"native": native.timer(task)}
-        devitos = {"Devito in processes": _together(apart[True], task), "Devito by OpenMP": threaded.timer(task)}
-        seconds = in_turn(ours | devitos | {"deepwave": deepwave.timer(task, **options)}, 7)
-        print(f"    {task}: " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), flush=True)
-        for rival, wanted in (("deepwave", least), ("Devito", 1)):
-            ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
-            benchmark.target(
-                f"order {order}: {task} at least {wanted} x {rival}'s speed", f"{ratio:.1f}", ratio >= wanted
-            )
-        # A close race needs more rounds on noisy cores. It is no target, as a sponge is not an equal border.
-        seconds = in_turn(ours | {"sponge": _together(apart[False], task)}, 21)
-        print(f"    {task}: native {seconds['native']:.2f} s; Devito with a sponge {seconds['sponge']:.2f} s")
-    shots, steps = len(SURVEY["source_columns"]), len(SURVEY["wavelet"]) - 1
-    roofline.report(native.timer("forward"), order, shape, SURVEY["border"], shots * steps)
-    for worker in (native, deepwave, threaded, sponge, *apart[True], *apart[False]):
-        worker.close()
+    apart = _error(data["native"], data[EDGES["same"]])
+    benchmark.target(f"order {order}: data within 1e-4 of {EDGES['same']}", f"{apart:.1e}", apart < 1e-4)
 
 
 def _scaling(benchmark: Benchmark, problem: Path) -> None:

@@ -1,7 +1,7 @@
 """How near the native kernel comes to what the cores can do.
 
-A shot's fields stay in the caches, and a sweep takes several steps for one pass over them, so the roof is
-arithmetic and not memory. It is measured with a loop of fused multiply-adds, in turn with the kernel.
+A sweep takes up to 24 steps for one pass over a shot's fields, so the roof is arithmetic and not memory.
+It is measured with a loop of fused multiply-adds, in turn with the kernel.
 """
 
 import time
@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numba
 import numpy as np
-import torch
 
 from benchmarks.harness import in_turn
 from nnmcmc.seismic.solvers.simd import LANES, load, store
@@ -31,27 +30,34 @@ def _multiply_add(values: np.ndarray, rounds: int) -> None:
 
 
 def operations(order: int) -> tuple[int, int, int]:
-    """The additions and products of ``native_kernel._advance``: inside, in one strip of the PML, and in a corner."""
+    """The additions and products of ``native_kernel._advance_row``: inside, in a strip of the PML, and in a corner."""
     radius = order // 2
     plain, stretched = 3 * radius, 4 * radius + 4 + 3  # An axis's difference; with its two filters.
     return 5 * radius + 4, plain + stretched + 2 + 5, 2 * stretched + 3 + 7
 
 
-def report(kernel: Callable[[], float], order: int, shape: tuple[int, int], border: int, steps: int) -> None:
-    """``kernel`` times ``steps`` over a grid of ``shape``. Padding is not counted as work."""
-    threads = torch.get_num_threads()
+def report(kernel: Callable[[], float], steps: np.ndarray, order: int, shape: tuple[int, int], threads: int) -> None:
+    """``kernel`` computes each cell of a grid of ``shape``, and of its border, for ``steps``.
+
+    Only that work is counted: neither the cells that are left out, nor padding.
+    """
 
     def peak() -> float:
         began = time.perf_counter()
-        in_threads(lambda _: _multiply_add(np.full(12 + LANES, 0.5, np.float32), ROUNDS), range(threads))
+        in_threads(
+            lambda _: _multiply_add(np.full(12 + LANES, 0.5, np.float32), ROUNDS), range(threads), threads=threads
+        )
         return time.perf_counter() - began
 
     seconds = in_turn({"kernel": kernel, "peak": peak}, 7)
-    cells = np.array([shape[0] * shape[1], 2 * border * sum(shape), 4 * border**2])
-    reached = steps * float(cells @ operations(order)) / seconds["kernel"]
+    borders = (
+        np.pad(np.zeros(own, int), (whole - own) // 2, constant_values=1)
+        for own, whole in zip(shape, steps.shape, strict=True)
+    )
+    reached = float((steps * np.array(operations(order))[np.add.outer(*borders)]).sum()) / seconds["kernel"]
     roof = 2 * SUMS * LANES * ROUNDS * threads / seconds["peak"]
     print(
-        f"    {steps * cells.sum() / seconds['kernel'] / 1e9:.1f} x 10^9 cell updates a second: {reached / 1e9:.0f} "
+        f"    {steps.sum() / seconds['kernel'] / 1e9:.1f} x 10^9 cell updates a second: {reached / 1e9:.0f} "
         f"GFLOP/s of a peak of {roof / 1e9:.0f}, or {reached / roof:.0%}",
         flush=True,
     )

@@ -1,7 +1,11 @@
 """The cost and the error of each solver on the midland experiment."""
 
+import math
+
+import numpy as np
 import torch
 
+from benchmarks import roofline
 from benchmarks.harness import Benchmark, Worker, in_turn
 from nnmcmc.experiment.kinds.vsp.problem import forward_models
 from nnmcmc.experiment.loading import load
@@ -27,6 +31,39 @@ def solvers(benchmark: Benchmark) -> None:
     benchmark.target("a coarse solve costs at most 1/10 of a fine one", f"1/{cheaper:.1f}", cheaper >= 10)
     faster = min(seconds["deepwave"], seconds["deepwave, denormals flushed"]) / seconds["native"]
     benchmark.target("native is at least 5 times as fast as deepwave on midland", f"{faster:.1f}", faster >= 5)
+
+
+def midland_full(benchmark: Benchmark) -> None:
+    """The true model at 1 m. It is one shot, which deepwave spreads over all threads and native solves on one.
+
+    Errors are against native with a border of 480 m, none of it left out. deepwave also runs with the border that
+    native narrows its own to, which shows whether it could do the same.
+    """
+
+    def worker(*settings: str, narrowing: bool = True) -> Worker:
+        return Worker("waves_midland_full.py", settings=settings, narrowing=narrowing)
+
+    wide = worker("solver.kind=native", "solver.border=480", narrowing=False)
+    reference = wide.array("forward").astype(float)
+    wide.close()
+    native = worker("solver.kind=native")
+    grid = native.ask("grid")
+    narrow = f"deepwave with a border of {grid['border']} cells"
+    workers = {"native": native, "deepwave": worker(), narrow: worker(f"solver.border={grid['border']}")}
+    seconds, errors = dict.fromkeys(workers, math.inf), {}
+    for name in ("native", "deepwave", "native", narrow, "native", "deepwave"):  # deepwave is too slow for more.
+        seconds[name] = min(seconds[name], workers[name].ask("forward", save=benchmark.folder / "data.npy")["seconds"])
+        errors[name] = np.linalg.norm(np.load(benchmark.folder / "data.npy") - reference) / np.linalg.norm(reference)
+    for name in workers:
+        print(f"midland at 1 m, {name}: {seconds[name]:.2f} s at best, data error {errors[name]:.1e}", flush=True)
+    steps = native.array("steps")
+    print(f"    native computes {steps.mean() / grid['steps']:.0%} of its grid's cells in a mean step", flush=True)
+    roofline.report(native.timer("forward"), steps, grid["order"], grid["shape"], 1)
+    for one in workers.values():
+        one.close()
+    ratio = seconds["deepwave"] / seconds["native"]
+    wanted = "native is at least 8 times as fast as deepwave on midland at 1 m, and as accurate"
+    benchmark.target(wanted, f"{ratio:.1f}", ratio >= 8 and errors["native"] <= errors["deepwave"] < 0.01)
 
 
 def accuracy(benchmark: Benchmark) -> None:

@@ -1,10 +1,12 @@
 """The Marmousi survey in Devito, with every advantage that the survey allows.
 
-Its border is a PML like the others', or a sponge, which costs less and reflects far more. Receivers are read
-straight from their row, and the gradient keeps one wavefield in ``interval``.
+Its border is one of ``EDGES``: the native solver's PML, equation for equation; Grote and Sim's; or a sponge, which
+costs least and reflects far more. Receivers are read straight from their row, and the gradient keeps one
+wavefield in ``interval``.
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,14 +14,15 @@ from devito import ConditionalDimension, Eq, Function, Grid, Inc, Operator, Spar
 from serving import serve
 
 SPONGE = 0.04  # The outer edge's loss in a step. Of 0.02 to 0.5, this gives the data closest to a PML's.
-STRENGTH = 0.5  # The PML's sigma at its outer edge, in units of max_velocity / spacing.
+STRENGTH = 0.5  # Grote and Sim's sigma at its outer edge, in units of max_velocity / spacing.
+ALIGNED = 8  # The native PML's strips are a multiple of this wide, which vectorises as well as any of 2 to 16.
 Step = Callable[[int], list[Eq]]  # One time step, forward (1) or back (-1).
 
 
 class Devito:
     """It takes every ``parts``-th shot, from ``part``, so that processes can share them."""
 
-    def __init__(self, problem: str, order: int, interval: int, pml: bool, part: int = 0, parts: int = 1) -> None:
+    def __init__(self, problem: str, order: int, interval: int, edge: str, part: int = 0, parts: int = 1) -> None:
         survey = np.load(problem)
         border, self.samples, self.interval = int(survey["border"]), len(survey["wavelet"]), interval
         self.inside = slice(border, -border)
@@ -33,8 +36,7 @@ class Devito:
         self.k, self.image = k, image = [Function(name=name, grid=grid) for name in ("k", "image")]
         k.data[:] = (self.velocity * survey["time_step"] / survey["spacing"]) ** 2
         p = TimeFunction(name="p", grid=grid, time_order=2, space_order=order)
-        courant = float(survey["max_velocity"] * survey["time_step"] / survey["spacing"])
-        step, memories = _pml(p, k, border, courant) if pml else _sponge(p, k, border)
+        step, memories = EDGES[edge](p, k, border, survey)
         self.fields = [p, *memories]
         self.source = SparseTimeFunction(name="source", grid=grid, npoint=1, nt=self.samples)
         self.source.data[:, 0] = survey["wavelet"]
@@ -90,7 +92,7 @@ def _depths(count: int, border: int, shift: float = 0.0) -> np.ndarray:
     return np.clip(np.maximum(border - places, places - (count - 1 - border)) / border, 0, 1)
 
 
-def _sponge(p: TimeFunction, k: Function, border: int) -> tuple[Step, list[Function]]:
+def _sponge(p: TimeFunction, k: Function, border: int, _survey: Any) -> tuple[Step, list[Function]]:
     loss, turn = Function(name="loss", grid=p.grid), p.grid.stepping_dim
     loss.data[:] = np.exp(-SPONGE * np.add.outer(*(_depths(count, border) ** 2 for count in p.grid.shape)))
 
@@ -109,9 +111,70 @@ class _Part(SubDomain):
         return {axis: side or axis for axis, side in zip(dimensions, self._sides, strict=True)}
 
 
-def _pml(p: TimeFunction, k: Function, border: int, courant: float) -> tuple[Step, list[Function]]:
+def _same(p: TimeFunction, k: Function, border: int, survey: Any) -> tuple[Step, list[Function]]:
+    """That of ``nnmcmc.seismic.solvers.pml``, with its weights and profiles. Each strip has only the terms it needs."""
+    grid, turn, order = p.grid, p.grid.stepping_dim, p.space_order
+    weights = survey[f"first_{order}"].tolist()
+    width = border + order // 2  # A cell reads the fluxes of the cells before it.
+    width += -width % ALIGNED
+
+    def fields(name: str) -> list[Function]:
+        return [Function(name=f"{name}{axis}", grid=grid, space_order=order) for axis in grid.dimensions]
+
+    def profile(index: int, row: int, values: np.ndarray) -> Function:
+        axis = grid.dimensions[index]
+        function = Function(
+            name=f"profile{axis}{row}", grid=grid, dimensions=(axis,), shape=values.shape, space_order=0
+        )
+        function.data[:] = values
+        return function
+
+    def difference(field: Function, index: int, way: int) -> Any:
+        axis = grid.dimensions[index]
+        return sum(way * weight * field.subs(axis, axis + way * away) for away, weight in enumerate(weights))
+
+    fluxes, overs, times = fields("flux"), fields("over"), fields("times")
+    profiles = [[profile(i, *row) for row in enumerate(survey[f"profile_{order}_{i}"])] for i in range(2)]
+    dividing = []
+    for index, side in product(range(2), (("left", width), ("right", width + ALIGNED))):
+        strip = _Part(f"strip{index}{side[0]}", (None, side) if index else (side, None), grid)
+        value, (*_, decay, gain) = difference(p, index, 1), profiles[index]
+        total = value + overs[index]
+        dividing += [
+            Eq(fluxes[index], gain * total, subdomain=strip),
+            Eq(overs[index], decay * total - value, subdomain=strip),
+        ]
+    sides = ("left", width), ("middle", width, width), ("right", width)
+    parts = {pair: _Part(f"part{pair[0][0]}{pair[1][0]}", pair, grid) for pair in product(sides, repeat=2)}
+
+    def step(way: int) -> list[Eq]:
+        after, before = p.subs(turn, turn + way), p.subs(turn, turn - way)
+        equations = list(dividing)
+        for pair, part in parts.items():
+            stretched = [side[0] != "middle" for side in pair]
+            (z, z_gain), (x, x_gain) = (own[:2] if on else (1, 1) for own, on in zip(profiles, stretched, strict=True))
+            terms = [
+                difference(fluxes[index], index, -1) if on else getattr(p, f"d{axis}2")
+                for index, (axis, on) in enumerate(zip(grid.dimensions, stretched, strict=True))
+            ]
+            multiplying = []
+            for index, decay in enumerate((z, x)):
+                if stretched[index]:  # An axis's stretching multiplies the other axis's term.
+                    memory = times[index] + (1 - decay) * terms[1 - index]
+                    multiplying.append(Eq(times[index], memory, subdomain=part, implicit_dims=grid.time_dim))
+                    terms[1 - index] += times[index]
+            force = z_gain * terms[0] + x_gain * terms[1] if any(stretched) else p.laplace
+            equations += [Eq(after, k * force + (z + x) * p - z * x * before, subdomain=part), *multiplying]
+        return equations
+
+    return step, [*overs, *times]
+
+
+def _grote_sim(p: TimeFunction, k: Function, border: int, survey: Any) -> tuple[Step, list[Function]]:
     """Grote and Sim's (2010): two memories, in the border's strips only, with two-point differences."""
     grid, (z, x), turn = p.grid, p.grid.dimensions, p.grid.stepping_dim
+
+    courant = float(survey["max_velocity"] * survey["time_step"] / survey["spacing"])
 
     def table(name: str, values: np.ndarray) -> Function:
         function = Function(name=name, grid=grid, space_order=0)
@@ -153,5 +216,7 @@ def _pml(p: TimeFunction, k: Function, border: int, courant: float) -> tuple[Ste
 
     return step, [memory for memory, *_ in updates]
 
+
+EDGES = {"same": _same, "grote-sim": _grote_sim, "sponge": _sponge}
 
 serve(Devito)

@@ -7,6 +7,7 @@ import torch
 from serving import serve
 
 import nnmcmc
+from nnmcmc.seismic.solvers.solver import squared_courant
 
 warnings.filterwarnings("ignore", ".*shortest wavelength")  # The survey is the paper's.
 
@@ -38,6 +39,12 @@ class Native:
 
     def forward(self) -> torch.Tensor:
         return self.model(self.start)[0]
+
+    def steps(self) -> np.ndarray:
+        """How many steps compute each cell, over all shots."""
+        waves = self.model._solver.propagator
+        k = squared_courant(waves.plan, self.model.to_grid(self.start).float(), waves.plan.bordered_shape)[0].numpy()
+        return np.sum([waves.steps_computed(k, shot) for shot in range(self.model.data_shape[0])], axis=0)
 
     def gradient(self) -> torch.Tensor:
         velocity = self.start.clone().requires_grad_()
