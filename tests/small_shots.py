@@ -26,8 +26,8 @@ def velocity(finer=1, lens=0.1):
 def record(free_surface=False):
     """The ``(traces, samples)`` without noise, and each one's shot, source x and receiver x."""
     truth = velocity(2)
-    places = dict(source_x=SOURCE_X, source_depth=DEPTHS[0], receiver_x=RECEIVER_X, receiver_depth=DEPTHS[1])
-    timing = dict(frequency=4.5, duration=1.8, sample_interval=INTERVAL / 4, max_velocity=truth.max())
+    places = {"source_x": SOURCE_X, "source_depth": DEPTHS[0], "receiver_x": RECEIVER_X, "receiver_depth": DEPTHS[1]}
+    timing = {"frequency": 4.5, "duration": 1.8, "sample_interval": INTERVAL / 4, "max_velocity": truth.max()}
     with warnings.catch_warnings(), torch.device("cpu"):
         warnings.simplefilter("ignore")
         model = nnmcmc.AcousticGrid(truth, SPACING / 2, free_surface=free_surface, **places, **timing)

@@ -41,6 +41,17 @@ def unit_of(text: str) -> str | None:
     return None
 
 
+def frequency_unit(frequency: float) -> tuple[str, float]:
+    """Return the unit in which to show a frequency, and its size in Hz."""
+    return ("MHz", 1e6) if frequency >= 1e6 else ("kHz", 1e3) if frequency >= 1e4 else ("Hz", 1.0)
+
+
+def hertz(*frequencies: float, joint: str = " to ") -> str:
+    """Write frequencies in one unit, as in "25 to 90 MHz"."""
+    unit, size = frequency_unit(max(frequencies))
+    return joint.join(f"{float(f'{frequency / size:.3g}'):g}" for frequency in frequencies) + f" {unit}"
+
+
 def split_unit(cell: str) -> tuple[str, str | None]:
     """Split a cell such as "200 m" into its number and its unit. Any other is returned whole, with None."""
     number = cell.rstrip("abcdefghijklmnopqrstuvwxyz/\N{MICRO SIGN}" + PERCENT)

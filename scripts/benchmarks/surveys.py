@@ -134,7 +134,7 @@ def streamer(data: Path) -> Survey:
 
 def land(seed: int = 1) -> Survey:
     """Rough ground with a free surface, under a spread that rolls. The start is the trend."""
-    z, x = _nodes((24, 91), 20)
+    z, _ = _nodes((24, 91), 20)
     trend = 1200 + 2.2 * z
     change = 0.05 * _field(z.shape, (10, 25), seed) + 0.015 * _field(z.shape, (1.5, 6), seed + 1)
     columns = np.arange(8, 355, 15)

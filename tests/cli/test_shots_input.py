@@ -66,7 +66,9 @@ def test_a_crooked_line_keeps_its_offsets_and_its_place(tmp_path):
     assert warned(experiment, "crooked")
     np.testing.assert_allclose(spread.sources[:, 1], small_shots.SOURCE_X, atol=2)
     offsets = np.hypot(source_x - receiver_x, source_y - receiver_y)[spread.traces]
-    np.testing.assert_allclose(np.abs(spread.receivers[..., 1] - spread.sources[:, 1:])[spread.live], offsets[spread.live], atol=0.01)
+    np.testing.assert_allclose(
+        np.abs(spread.receivers[..., 1] - spread.sources[:, 1:])[spread.live], offsets[spread.live], atol=0.01
+    )
 
 
 def test_the_start_may_lie_far_from_zero(tmp_path):

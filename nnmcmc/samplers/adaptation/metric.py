@@ -10,6 +10,7 @@ from nnmcmc.approx.hessians.metric import Spectrum, fit_metric, misses_curvature
 from nnmcmc.approx.mode.large import mode_in_metric
 from nnmcmc.approx.warp import straightened
 from nnmcmc.problem.target import Target
+from nnmcmc.samplers.adaptation.length import LengthWarmup
 from nnmcmc.samplers.adaptation.step_size import DualAveraging
 from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import WARM_UP, Adaptation, Chains, Info
@@ -118,4 +119,7 @@ def with_averaged_metric(chains: Chains, generator: Generator) -> Chains:
     gaussian = Gaussian(positions.mean((0, 1)) + factor.covariance_times(mean_gradient)[0], factor)
     tuning = stage.warmup.step_size and stage.warmup.step_size.restarted()
     start = replace(chains.start, point=chains.state.point, guess=gaussian, preconditioner=gaussian)
-    return Chains.of(start, chains.kernel.retuned(gaussian=gaussian), Warmup(stage.then, tuning))
+    second = Warmup(stage.then, tuning)
+    return Chains.of(
+        start, chains.kernel.retuned(gaussian=gaussian), second if chains.kernel.steps else LengthWarmup(second)
+    )

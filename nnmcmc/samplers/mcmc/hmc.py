@@ -11,6 +11,7 @@ from nnmcmc.approx.hessians.products import has_gauss_newton
 from nnmcmc.approx.laplace import ENOUGH
 from nnmcmc.problem.priors.warped import WarpedPrior
 from nnmcmc.problem.target import Target
+from nnmcmc.samplers.adaptation.length import LengthWarmup, lengthened
 from nnmcmc.samplers.adaptation.metric import (
     GAUSS_NEWTON,
     MetricWarmup,
@@ -155,6 +156,8 @@ class HMC(LeapfrogSampler):
     def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:
         if isinstance(chains.adaptation, MetricWarmup):
             return with_averaged_metric(chains, generator)
+        if isinstance(chains.adaptation, LengthWarmup):
+            return lengthened(chains)
         if isinstance(chains.kernel, SplitHamiltonian):
             return replace(chains, adaptation=None)
         return super().after_adaptation(chains, generator)

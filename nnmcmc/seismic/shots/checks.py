@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from nnmcmc.seismic.shots.errors import ErrorModel, Errors
-from nnmcmc.seismic.shots.wavelets import TINY, best_wavelets
+from nnmcmc.seismic.shots.neighbours import TINY
+from nnmcmc.seismic.shots.wavelets import best_wavelets
 
 # Both are empirical.
 WEAK = 0.1  # The fraction of a shot's mean power below which a trace counts for less.
@@ -13,7 +14,7 @@ COHERENT = 0.7  # The least coherence, over neighbouring traces, of a difference
 
 def even_weights(model: ErrorModel, data: Tensor) -> Tensor:
     """Return weights that depend on no model, under which near and far traces count alike, but the weakest do not."""
-    power = model.averaged(data.abs().square())
+    power = model.neighbours.mean(data.abs().square())
     usual = (power * model.live).sum(1, keepdim=True) / model.live.sum(1, keepdim=True)
     return model.live * (power + WEAK * usual).clamp(min=TINY).rsqrt()
 
@@ -32,6 +33,6 @@ def out_of_phase(model: ErrorModel, errors: Errors, data: Tensor) -> Tensor:
     (Shah and others, 2012). Only traces whose difference in phase is like their neighbours' are counted.
     """
     product = data * errors.predicted.conj()
-    mean = torch.complex(model.averaged(product.real), model.averaged(product.imag))
-    coherent = (mean.abs() > COHERENT * model.averaged(product.abs())) & model.live
+    mean = torch.complex(model.neighbours.mean(product.real), model.neighbours.mean(product.imag))
+    coherent = (mean.abs() > COHERENT * model.neighbours.mean(product.abs())) & model.live
     return (coherent & (mean.real < 0)).sum((0, 1)) / coherent.sum((0, 1)).clamp(min=1)

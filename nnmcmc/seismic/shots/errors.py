@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmcmc.seismic.shots.neighbours import TINY, Neighbours
 from nnmcmc.seismic.shots.spread import Spread
-from nnmcmc.seismic.shots.wavelets import TINY, best_wavelets
+from nnmcmc.seismic.shots.wavelets import best_wavelets
 
 # All are empirical.
 KNOTS = 5  # Of the modelling error, even in the logarithm of the distance from the source.
@@ -20,7 +21,6 @@ ROUNDS = 4  # Of fitting the wavelets, the variances and the outliers in turn,
 STEPS = 10  # each with so many steps for the variances.
 OUTLIER = 6.0  # A trace whose squared residuals are so many times their variance is given a variance of its own.
 LEAST_ERROR = 0.003  # Of the signal's amplitude: the accuracy of the solver.
-NEIGHBOURS = 1.5  # The least width, in channels, of the Gaussian over which the signal's power is averaged.
 CLUSTER = 2.0  # Wavelengths along a side of a block of sources and receivers whose errors may be correlated,
 CLUSTERS = 3  # but at most this fraction of the spread.
 MOST_LEVERAGE = 0.7  # That is divided out at once.
@@ -55,24 +55,12 @@ class ErrorModel:
     def __init__(self, spread: Spread, wavelengths: np.ndarray, device: torch.device) -> None:
         self._spread = spread
         self._wavelengths = wavelengths
-        self.live = torch.tensor(spread.live, device=device)[..., None]
-        lags = torch.arange(spread.traces.shape[1], dtype=torch.float64, device=device)
-        widths = lags.new_tensor(np.maximum(wavelengths / 4 / spread.channel_spacing, NEIGHBOURS))
-        self._kernels = (-(((lags - lags[:, None]) / widths[:, None, None]) ** 2) / 2).exp()
-        self._totals = self._summed(self.live.double().expand(-1, -1, len(wavelengths))).clamp(min=TINY)
+        self.neighbours = Neighbours(spread, wavelengths, device)
+        self.live = self.neighbours.live
         logs = np.log(spread.distances.clip(min=wavelengths.min() / 10))
         places = (logs - logs.min()) / (np.ptp(logs) or 1)
         hats = 1 - np.abs((KNOTS - 1) * places - np.arange(KNOTS)[:, None, None])
         self._hats = torch.tensor(hats.clip(min=0), device=device)[..., None]
-
-    def _summed(self, values: Tensor) -> Tensor:
-        return torch.einsum("fcd,sdf->scf", self._kernels[: values.shape[2]], values)
-
-    def averaged(self, values: Tensor, itself: bool = True) -> Tensor:
-        """Average real values over each datum's neighbours in its shot. They may be of the lower frequencies alone."""
-        values = values.double() * self.live
-        sums, totals = self._summed(values), self._totals[..., : values.shape[2]]
-        return sums / totals if itself else (sums - values) / (totals - self.live.double()).clamp(min=1e-9)
 
     def fit(self, green: Tensor, data: Tensor, gain: Tensor | float = 1.0, phases: bool = True) -> Errors:
         """Fit the wavelets and the errors together.
@@ -88,8 +76,8 @@ class ErrorModel:
         traces = live[..., 0]
         count = live.sum(1, keepdim=True)
         own = data.abs().square()
-        power = self.averaged(own).clamp(min=TINY)
-        around = self.averaged(own, itself=False)  # A datum's own noise would pass for signal.
+        power = self.neighbours.mean(own).clamp(min=TINY)
+        around = self.neighbours.mean(own, itself=False)  # A datum's own noise would pass for signal.
         floor = torch.ones_like(power) * gain**2
         variance = power
         excess = torch.ones_like(power[..., :1])
@@ -101,7 +89,7 @@ class ErrorModel:
             if not done:
                 sizes[0] = (squares / floor)[traces].median(0).values
                 sizes[1:] = (squares / power)[traces].median(0).values
-            signal = ((around - sizes[0] * floor).clamp(min=0) + self.averaged(predicted.abs().square())) / 2
+            signal = ((around - sizes[0] * floor).clamp(min=0) + self.neighbours.mean(predicted.abs().square())) / 2
             parts = torch.cat([floor[None], self._hats * signal])
             sizes, variance = _fitted_sizes(sizes, parts, LEAST_ERROR**2 * signal + TINY, squares / excess, live)
             excess = (squares / variance).mean(2, keepdim=True)
@@ -122,7 +110,7 @@ class ErrorModel:
 
         Args:
             residual: at the mode, times the ``Errors``' weights.
-            changes: ``(draws, ...)`` differences, in the same units, of the linearised posterior's data from the mode's.
+            changes: ``(draws, ...)`` what draws of the linearised posterior change the data by, in those units.
             inflated: the ``(frequencies,)`` factors that this posterior had.
         """
         count = 2 * self.live.sum()
@@ -140,7 +128,7 @@ class ErrorModel:
         return torch.stack(factors)
 
     def _blocks(self, wavelength: float) -> np.ndarray:
-        """Number each trace's block. Traces share one if both their sources and their receivers are near."""
+        """Number each trace's block. Traces share one if their sources are near, and their receivers too."""
         spread = self._spread
         side = min(CLUSTER * wavelength, np.ptp(spread.receivers, axis=1).max() / CLUSTERS) or wavelength
         ends = np.broadcast_arrays(spread.sources[:, None], spread.receivers)

@@ -21,7 +21,8 @@ from nnmcmc.util import memory
 from nnmcmc.util.errors import InputError
 
 SHALLOWEST = 0.1  # Cells under a free surface. The pressure there is a multiple of what a vertical geophone records.
-# Both are empirical.
+# The rest are empirical.
+FASTER = 1.5  # The border is made for this multiple of the highest velocity.
 FIELD_BYTES = 100e6  # That a CPU keeps of the shots' fields for a gradient,
 FEWEST_SHOTS = 64  # unless that would leave fewer shots than this to share a factorisation.
 
@@ -32,11 +33,14 @@ class Medium(NamedTuple):
     Attributes:
         loss: 1 / Q in the unknown cells. The velocities are those at the middle of the band.
         damping: the rate, in 1/s, of the exponential by which the traces are multiplied.
+        radar: whether the loss is that of a constant conductivity, and not of a constant Q. It is then that at the
+            middle of the band, and the velocities are those of high frequencies.
     """
 
     free_surface: bool = False
     loss: float = 0.0
     damping: float = 0.0
+    radar: bool = False
 
 
 class GreensFunctions(VelocityGrid):
@@ -74,13 +78,14 @@ class GreensFunctions(VelocityGrid):
         stations, taps, weights = _stations(self._z, self._x, receivers, len(sources))
         self.taps = taps.view(*spread.traces.shape, -1).to(device)  # The stations that each trace is made of,
         self.tap_weights = weights.view(self.taps.shape).to(device)  # and by how much.
-        points = [Points(*(part.to(device) for part in some)) for some in (self._sources, stations)]
+        sent, heard = (Points(*(part.to(device) for part in some)) for some in (self._sources, stations))
+        fastest = FASTER * float(velocity.max())
+        losses = self._losses(spacing, medium)
         width = BORDER if border is None else steps_across(border, spacing)
         shape = self._z.count, self._x.count
         self.solver = Helmholtz(
-            shape, spacing, self.frequencies, *points, width, 1.5 * float(velocity.max()), medium.free_surface,
-            self._losses(spacing, medium),
-        )  # fmt: skip
+            shape, spacing, self.frequencies, sent, heard, width, fastest, medium.free_surface, losses
+        )
 
     def _losses(self, spacing: float, medium: Medium) -> Tensor:
         """Return the ``(frequencies, cells)`` factors that make the stencil's diagonal that of a complex wavenumber.
@@ -92,7 +97,10 @@ class GreensFunctions(VelocityGrid):
         loss = self._widened(self.to_grid(self._velocity.new_full((self.dim,), medium.loss), fill=0)).flatten()
         slowness = spacing / self._widened(self._velocity).flatten().double()
         middle = (frequencies.min() * frequencies.max()).sqrt()
-        lossy = 1 - loss * (0.5j + (frequencies / middle).log() / math.pi)
+        if medium.radar:
+            lossy = (1 - 1j * loss * middle / frequencies).sqrt()
+        else:
+            lossy = 1 - loss * (0.5j + (frequencies / middle).log() / math.pi)
         turns = 2 * math.pi * frequencies
         real = nine_point.diagonal(turns * slowness)
         return nine_point.diagonal((turns - 1j * medium.damping) * slowness * lossy) / real

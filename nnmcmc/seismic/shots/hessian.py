@@ -1,9 +1,11 @@
 """Products with the Gauss-Newton Hessian of shots whose wavelets are fitted.
 
-A datum's derivative by a node is the source's field there times the receiver's (the Born approximation). The fitted
-wavelet takes up the part of that which is a multiple of the shot's own data (Kaufman, 1975). Each trace has its own
-weight, so the Jacobian is made a shot at a time, used for all the vectors, and dropped: memory does not grow with shots.
+A datum's derivative by a node is the source's field there times the receiver's (the Born approximation). What the
+fitted wavelet makes of that is a small matrix for each shot. Each trace has its own weight, so the Jacobian is made a
+shot at a time, used for all the vectors, and dropped: memory does not grow with the shots.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,19 +15,22 @@ from nnmcmc.seismic.solvers.born import Derivatives
 from nnmcmc.util.sparse import compressed
 
 ROWS = 512  # Of the Jacobian, that are multiplied together. Empirical.
+STEP = 1e-7  # Of a difference in float64, as a fraction of a shot's largest datum.
+
+# From the ``(..., shots, channels, frequencies)`` Green's functions of these shots and frequencies, to their data.
+Fitted = Callable[[Tensor, slice, slice], Tensor]
 
 
 class ShotHessian:
-    """The matrix Re(J^H J) at ``(dim,)`` velocities. ``data`` and ``weights`` are those of ``FittedShots``.
+    """The matrix Re(J^H J) at ``(dim,)`` velocities.
 
     Attributes:
         solves: what one product costs in the solver, however many its vectors.
     """
 
-    def __init__(self, green: GreensFunctions, parameters: Tensor, data: Tensor, weights: Tensor) -> None:
+    def __init__(self, green: GreensFunctions, parameters: Tensor, fitted: Fitted) -> None:
         self._green = green
-        self._data = data
-        self._weights = weights
+        self._fitted = fitted
         solver = green.solver
         self.solves = 1 + solver.receivers.count / solver.sources.count
         self._derivatives = Derivatives.at(solver, green._widened(green.to_grid(parameters)))
@@ -73,7 +78,7 @@ class ShotHessian:
                 by_station = torch.view_as_complex((self._summing @ scattered).unflatten(1, (-1, 2)))
                 (free,) = (self._station_owners[stations] >= 0).nonzero(as_tuple=True)
                 by_station[self._station_owners[stations[free]], free] += (own * of_gain)[stations[free]]
-                pending.append(torch.view_as_real(by_station @ mixing).flatten(1))
+                pending.append(torch.view_as_real(by_station).flatten(1) @ mixing)
                 if sum(part.shape[1] for part in pending) >= ROWS or shot == solver.sources.count - 1:
                     transposed = torch.cat(pending, dim=1)
                     products.addmm_(transposed, transposed.T @ columns)
@@ -81,15 +86,16 @@ class ShotHessian:
         return products
 
     def _mixing(self, shot: int, index: int, recorded: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the stations that a shot uses, and the matrix from their derivatives to its rows of the Jacobian."""
+        """Return the stations that a shot uses, and the real matrix from their changes to its rows of the Jacobian."""
         stations, taps = self._green.taps[shot].unique(return_inverse=True)
-        weights = self._green.tap_weights[shot] * self._weights[shot, :, index, None]
-        reading = weights.new_zeros(len(taps), len(stations)).scatter_add_(1, taps, weights).to(torch.complex128)
-        green = reading @ recorded[stations].to(reading.dtype)
-        norm = green.norm().clamp(min=1e-30)
-        unit = green / norm
-        wavelet = unit.conj() @ self._data[shot, :, index].to(unit.dtype) / norm
-        matrix = wavelet * (reading - torch.outer(unit, unit.conj() @ reading))
-        if len(matrix) > len(stations):
-            matrix = torch.linalg.qr(matrix, mode="r").R
-        return stations, matrix.T.to(torch.complex64)
+        weights = self._green.tap_weights[shot]
+        reading = weights.new_zeros(len(taps), len(stations)).scatter_add_(1, taps, weights).T.to(torch.complex128)
+        green = recorded[stations].to(reading.dtype) @ reading
+        step = STEP * green.abs().max()
+        changes = torch.stack([reading, 1j * reading], dim=1).flatten(0, 1)
+        varied = torch.cat([green[None], green + step * changes])[:, None, :, None]
+        data = self._fitted(varied, slice(shot, shot + 1), slice(index, index + 1))
+        matrix = torch.view_as_real((data[1:] - data[0]) / step).flatten(1)
+        if matrix.shape[1] > len(matrix):
+            matrix = torch.linalg.qr(matrix.T, mode="r").R.T
+        return stations, matrix.float()

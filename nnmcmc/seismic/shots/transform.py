@@ -18,7 +18,7 @@ END = 0.05  # The fraction of the record over which it is tapered to zero.
 
 
 class Band(NamedTuple):
-    """Frequencies in Hz: the ``lowest`` that is of use, and the ``peak``, with the range in which the power is strong."""
+    """Frequencies in Hz: the ``lowest`` that is of use, and the ``peak``, which is strong from rise to fall."""
 
     lowest: float
     rise: float

@@ -16,14 +16,12 @@ from nnmcmc.problem.forward import Banded
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.seismic.shots.green import GreensFunctions
 from nnmcmc.seismic.shots.hessian import ShotHessian
-
-TINY = 1e-30
+from nnmcmc.seismic.shots.neighbours import ALL, TINY, Balance, power
 
 
 def best_wavelets(green: Tensor, data: Tensor) -> Tensor:
     """Return the factors that best fit weighted ``(..., channels, frequencies)`` Green's functions to the data."""
-    power = (green.real.square() + green.imag.square()).sum(-2, keepdim=True)
-    return (green.conj() * data).sum(-2, keepdim=True) / (power + TINY)
+    return (green.conj() * data).sum(-2, keepdim=True) / (power(green).sum(-2, keepdim=True) + TINY)
 
 
 class FittedShots(Banded):
@@ -32,20 +30,28 @@ class FittedShots(Banded):
     Args:
         data: complex ``(shots, channels, frequencies)``.
         weights: of the same shape: one over the standard deviation of each part, and zero where there is no trace.
+        balance: what is done to the amplitudes first, if anything.
     """
 
     _rows_share_work = True
 
-    def __init__(self, green: GreensFunctions, data: Tensor, weights: Tensor) -> None:
+    def __init__(self, green: GreensFunctions, data: Tensor, weights: Tensor, balance: Balance | None = None) -> None:
         self.green = green
+        self.balance = balance
         self.data_shape = green.data_shape
         self.data = (data * weights).to(torch.complex64)
         self.weights = (weights / weights.amax(1, keepdim=True).clamp(min=TINY)).float()  # The wavelet has the scale.
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
-        taken = slice(None) if shots is None else shots
-        green = self.green.spectra(parameters, shots) * self.weights[taken]
-        return torch.view_as_real((green * best_wavelets(green, self.data[taken])).contiguous())
+        green = self.green.spectra(parameters, shots)
+        return torch.view_as_real(self._fitted(green, ALL if shots is None else shots, ALL).contiguous())
+
+    def _fitted(self, green: Tensor, shots: Any, frequencies: slice) -> Tensor:
+        """Turn the Green's functions of some shots and frequencies into their weighted data."""
+        if self.balance:
+            green = self.balance.part(shots, frequencies)(green)
+        green = green * self.weights[shots][..., frequencies]
+        return green * best_wavelets(green, self.data[shots][..., frequencies])
 
     def band(self, low: float, high: float) -> tuple[Self, Callable[[Tensor], Tensor]]:
         within = self.green.within(low, high)
@@ -54,6 +60,7 @@ class FittedShots(Banded):
         other.data_shape = other.green.data_shape
         other.data = self.data[..., within]
         other.weights = self.weights[..., within]
+        other.balance = self.balance and self.balance.part(frequencies=within)
         return other, chosen
 
     def rows_at_once(self, gradient: bool) -> int:
@@ -63,7 +70,7 @@ class FittedShots(Banded):
         return self.green._step_scales()
 
     def _normal_matrix(self, parameters: Tensor, scale: Tensor) -> tuple[ShotHessian, float]:
-        hessian = ShotHessian(self.green, parameters, self.data, self.weights)
+        hessian = ShotHessian(self.green, parameters, self._fitted)
         return hessian, hessian.solves
 
 

@@ -47,7 +47,8 @@ def models(maps: Dataset, setup: Dataset) -> Figure:
     shown = {f"{title}, m/s": (maps[name], style) for name, title in titles.items() if name in maps}
     figure, panels = _draw_all(maps, shown)
     for what, marks in (("receiver", {"marker": ".", "color": "0.6"}), ("source", {"marker": "x", "color": "r"})):
-        x, depth = setup[f"{what}_x"], setup.get(f"{what}_depth", setup.attrs.get(f"{what}_depth"))
+        x = setup[f"{what}_x"]
+        depth = setup[f"{what}_depth"] if f"{what}_depth" in setup else setup.attrs[f"{what}_depth"]
         panels[0, 1].plot(x, depth + 0 * x, linestyle="", markersize=3, label=f"{len(x)} {what}s", **marks)
     panels[0, 0].plot(*_chosen_points(maps, setup), "k+", markersize=8, label="chosen points")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)

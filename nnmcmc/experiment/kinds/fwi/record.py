@@ -56,7 +56,7 @@ class Fits(NamedTuple):
 
 
 def groups_of(experiment: Inversion, fits: Fits, prior: Distribution, result: Result, fitted: Tensor | None) -> Groups:
-    """Return the maps, and the constants but for the survey's. Of the summary's parameters, only the report's points are kept."""
+    """Return the maps and the constants, without the survey. The summary keeps only the report's points."""
     import xarray
 
     grid = experiment.grid

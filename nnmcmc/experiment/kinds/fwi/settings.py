@@ -38,7 +38,7 @@ _Mute = Annotated[
 # The keys that only recorded shots have a use for.
 RECORDED_KEYS = (
     *(f"data.{key}" for key in WaveformKeys.model_fields if key != "file"),
-    *(f"data.{key}" for key in ("offsets", "mute", "end_mute", "damping", "correction", "held_out")),
+    *(f"data.{key}" for key in ("offsets", "mute", "end_mute", "damping", "correction", "amplitudes", "held_out")),
     "model.q",
     "start.origin",
 )
@@ -49,7 +49,7 @@ class Model(GridKeys):
     water: _Depth = None
     span: _Span = None
     bottom: MaybePositive = None
-    q: float | None = Field(default=None, ge=2, le=1e9, description="a quality factor from 2 to 1e9")
+    q: float | None = Field(default=None, ge=1, le=1e9, description="a quality factor from 1 to 1e9")
 
 
 class Start(settings.Start):
@@ -99,6 +99,7 @@ class Data(WaveformKeys):
     end_mute: _Mute = None
     damping: float | None = Field(default=None, ge=0, le=1e12, description="a rate from 0 to 1e12, in 1/s")
     correction: Literal["none", "distance", "time"] | None = Field(default=None, description="none, distance or time")
+    amplitudes: Flag = None
     held_out: list[Annotated[int, Field(ge=-(2**63), lt=2**63)]] | None = Field(
         default=None, description="a list of shot numbers, such as [3, 7]"
     )

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from nnmcmc.experiment.file_keys import reading
-from nnmcmc.experiment.kinds.fwi.forward import Forward
 from nnmcmc.experiment.kinds.fwi.levels import mesh_of
 from nnmcmc.experiment.kinds.fwi.parameterisation import (
     Mesh,
@@ -23,6 +22,7 @@ from nnmcmc.experiment.parts.data import Synthetic, rms, simulate, white_noise
 from nnmcmc.experiment.parts.grids import read_grid
 from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 from nnmcmc.run.context import RunContext
+from nnmcmc.seismic.velocity_grid import VelocityGrid
 from nnmcmc.util.errors import InputError
 
 
@@ -39,7 +39,7 @@ class Simulation:
     device: torch.device
     finer_truth: np.ndarray | None = None
 
-    def observe(self, forward: Forward, context: RunContext, stream: int = 0) -> Synthetic:
+    def observe(self, forward: VelocityGrid, context: RunContext, stream: int = 0) -> Synthetic:
         """Solve for the true model on the grid of ``forward``, and add noise. Each ``stream`` has its own noise."""
         truth = self.truth if forward.dim == len(self.truth) else self.finer_truth
         clean = simulate(forward, torch.tensor(truth, dtype=torch.float32, device=self.device), context)

@@ -11,6 +11,7 @@ from nnmcmc.experiment.kinds.fwi import cost
 from nnmcmc.experiment.kinds.fwi.prior import prior_in_words
 from nnmcmc.experiment.kinds.fwi.recorded.fitting import SEARCHES
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
+from nnmcmc.io.units import hertz
 from nnmcmc.plotting.contents import Summary
 from nnmcmc.samplers.adaptation.metric import AVERAGED
 from nnmcmc.util.memory import BUDGET
@@ -50,15 +51,15 @@ def describe(experiment: Experiment) -> dict[str, str]:
         "data": f"{traces.file.path.name}: {spread.live.sum():,} of {traces.file.count:,} traces, in "
         f"{len(spread.sources):,} shots{held_out}",
         "offsets": f"{distances.min():.4g} to {distances.max():.4g} m",
-        "band": f"strong from {band.rise:.3g} to {band.fall:.3g} Hz, with its peak at {band.peak:.3g} Hz",
-        "frequencies": ", ".join(f"{frequency:g}" for frequency in experiment.frequencies) + " Hz, added in turn",
+        "band": f"strong from {hertz(band.rise, band.fall)}, with its peak at {hertz(band.peak)}",
+        "frequencies": hertz(*experiment.frequencies, joint=", ") + ", added in turn",
         "start": f"{experiment.start_name}, {grid.start.min():.4g} to {grid.start.max():.4g} m/s",
         "grid": "{} x {} nodes at {:g} m, from x = {:.10g} m and depth {:g} m; {:,} are unknown".format(
             *grid.shape, grid.spacing, *grid.origin[::-1], experiment.forward.dim
         ),
-        "resolution": f"{grid.start.min() / highest / grid.spacing:.1f} points a wavelength at {highest:g} Hz",
-        "physics": f"surface {surface}, Q {settings.model.q or 'inferred'}, correction from 3-D "
-        f"{settings.data.correction or 'inferred'}",
+        "resolution": f"{grid.start.min() / highest / grid.spacing:.1f} points a wavelength at {hertz(highest)}",
+        "physics": f"surface {surface}, Q {settings.model.q or 'inferred'}, "
+        + (f"correction from 3-D {settings.data.correction or 'inferred'}" if settings.data.amplitudes else "balanced"),
         "prior": prior_in_words(settings.prior, grid),
         "method": experiment.method,
         "estimated time": _run_time(experiment),
@@ -90,15 +91,16 @@ def findings(shots: Summary) -> list[str]:
     frequencies = shots["frequencies"]
     surface = "a free surface" if shots["free_surface"] else "an absorbing top"
     loss = f"Q = {shots['q']:.3g}" if shots["q"] else "no attenuation"
-    names = {"free_surface": "the surface", "q": "Q", "correction": "the source"}
-    chosen = f" The data chose {', '.join(names[key] for key in shots['inferred'])}." * bool(shots["inferred"])
+    source = CORRECTED[shots["correction"]] if shots["amplitudes"] else "balanced amplitudes"
+    names = {"free_surface": "the surface", "q": "Q", "correction": "the kind of source"}
+    chosen = f" Chosen by the data: {', '.join(names[key] for key in shots['inferred'])}." * bool(shots["inferred"])
 
     def spanned(key: str) -> str:
         return "{:.1%} to {:.1%}".format(*np.quantile(shots[key], [0, 1]))
 
     sentences = [
         f"{shots['traces']:,} traces of {shots['count']:,} shots are fitted at {len(frequencies)} frequencies, from "
-        f"{frequencies[0]:g} to {frequencies[-1]:g} Hz, with {surface}, {loss}, and {CORRECTED[shots['correction']]}.{chosen}",
+        f"{hertz(frequencies[0], frequencies[-1])}, with {surface}, {loss}, and {source}.{chosen}",
         f"From one frequency to another, the noise is {spanned('noise')} of the signal, and the modelling error "
         f"{spanned('modelling_error')}. Their variance is multiplied by up to {max(shots['inflation']):.2g}, since "
         "neighbouring traces err alike.",

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from xarray import Dataset
 
+from nnmcmc.io.units import frequency_unit
 from nnmcmc.plotting.contents import Summary
 
 SHOWN = 3  # Frequencies.
@@ -14,14 +15,8 @@ def _shown(setup: Dataset) -> np.ndarray:
     return np.unique(np.linspace(0, setup.sizes["frequency"] - 1, SHOWN).round().astype(int))
 
 
-def _unit(setup: Dataset) -> tuple[str, float]:
-    """Return the unit in which to show frequencies, and its size in Hz."""
-    highest = float(setup["frequency"].max())
-    return ("MHz", 1e6) if highest >= 1e6 else ("kHz", 1e3) if highest >= 1e3 else ("Hz", 1.0)
-
-
 def band(setup: Dataset, shots: Summary) -> Figure:
-    unit, size = _unit(setup)
+    unit, size = frequency_unit(float(setup["frequency"].max()))
     frequencies = setup["frequency"].to_numpy() / size
     figure = Figure((11, 3.4), layout="constrained")
     spectrum, errors = figure.subplots(1, 2)
@@ -40,7 +35,7 @@ def band(setup: Dataset, shots: Summary) -> Figure:
 
 
 def spectra(setup: Dataset) -> Figure:
-    unit, size = _unit(setup)
+    unit, size = frequency_unit(float(setup["frequency"].max()))
     chosen = _shown(setup)
     along = max(("x", "depth"), key=lambda name: np.ptp(setup[f"channel_{name}"].to_numpy()))
     places = setup[f"channel_{along}"].to_numpy()
@@ -64,7 +59,7 @@ def spectra(setup: Dataset) -> Figure:
 
 
 def phases(setup: Dataset) -> Figure:
-    unit, size = _unit(setup)
+    unit, size = frequency_unit(float(setup["frequency"].max()))
     chosen = _shown(setup)
     figure = Figure((11, 5.5), layout="constrained")
     panels = figure.subplots(2, len(chosen), sharex=True, sharey=True, squeeze=False)

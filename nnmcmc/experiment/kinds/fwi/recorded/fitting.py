@@ -14,8 +14,17 @@ from torch import Generator, Tensor
 from nnmcmc.approx.evidence import SETTLED, Scales, infer_scales
 from nnmcmc.approx.gaussian import Gaussian
 from nnmcmc.approx.optimisers.lbfgs import maximise
-from nnmcmc.experiment.kinds.fwi.recorded.physics import Physics, best_physics, errors_of, solved, with_joint_loss
+from nnmcmc.experiment.kinds.fwi.recorded.physics import (
+    Physics,
+    Runaway,
+    best_physics,
+    errors_of,
+    finite,
+    solved,
+    with_joint_loss,
+)
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
+from nnmcmc.io.units import hertz
 from nnmcmc.problem.target import Target
 from nnmcmc.seismic.shots.errors import ErrorModel
 from nnmcmc.seismic.shots.wavelets import FittedShots, ShotLikelihood
@@ -34,6 +43,7 @@ class ShotFit(NamedTuple):
     Attributes:
         weights: ``(shots, channels, frequencies)``, as for ``FittedShots``.
         inflation: each frequency's factor on the variance, which is in the weights already.
+        ran_away: whether the prior's scales grew without end, and were left at their first guess.
     """
 
     mode: Tensor
@@ -41,14 +51,14 @@ class ShotFit(NamedTuple):
     weights: Tensor
     inflation: Tensor
     scales: Scales | None = None
+    ran_away: bool = False
 
     def likelihood(self, experiment: Experiment) -> ShotLikelihood:
-        data = experiment.fitted.corrected(self.physics.correction)[0]
-        return ShotLikelihood(FittedShots(self.physics.green(experiment, self.mode), data, self.weights))
+        return ShotLikelihood(self.physics.fitted(experiment, self.physics.green(experiment, self.mode), self.weights))
 
 
 def fit_shots(experiment: Experiment, target: Target, free: tuple[bool, ...], generator: Generator) -> ShotFit:
-    """Fit the shots from the target's start, under its Matern prior, of whose scales those that are ``free`` are inferred."""
+    """Fit the shots from the target's start. Those scales of its Matern prior that are ``free`` are inferred."""
     assert target.start is not None
     form = experiment.error_model(experiment.fitted.spread)
     with target.context.phase("frequency stages"):
@@ -64,7 +74,13 @@ def fit_shots(experiment: Experiment, target: Target, free: tuple[bool, ...], ge
         return _with(target, fit.likelihood(experiment)), change
 
     start = target.prior.to_free(fit.mode[None])[0]
-    scales, _ = infer_scales(_with(target, fit.likelihood(experiment)), start, generator, free, revise)
+    staged = fit
+    try:
+        scales, _ = infer_scales(_with(target, fit.likelihood(experiment)), start, generator, free, revise)
+    except Runaway:  # Each wider prior let the model fit more of what no velocity explains.
+        fit = staged
+        infer_scales(_with(target, fit.likelihood(experiment)), start, generator, (False,) * len(free), revise)
+        return fit._replace(ran_away=True)
     return fit._replace(scales=scales if any(free) else None)
 
 
@@ -85,14 +101,13 @@ def _through_stages(
     context = target.context
     base = target.prior.gaussian(generator)[1]
     for count, frequency in enumerate(frequencies, 1):
-        context.progress((count - 1) / len(frequencies), note=f"to {frequency:g} Hz")
+        context.progress((count - 1) / len(frequencies), note=f"to {hertz(frequency)}")
         if count % 2:
             physics = best_physics(experiment, form, model, False, context)
         green = physics.green(experiment, model).band(0, frequency)[0]
-        data = experiment.fitted.corrected(physics.correction)[0][..., :count]
         for _ in range(SEARCHES):
             weights = errors_of(experiment, form, solved(green, model, context), physics.correction).weights
-            stage = _with(target, ShotLikelihood(FittedShots(green, data, weights)))
+            stage = _with(target, ShotLikelihood(physics.fitted(experiment, green, weights)))
             position = maximise(stage, target.prior.to_free(model[None])[0], base)[0]
             model = target.prior.to_parameters(position[None])[0]
     weights = errors_of(experiment, form, solved(green, model, context), physics.correction).weights
@@ -119,16 +134,15 @@ def _revised(
         )
         mode = prior.to_parameters(position[None])[0]
     green = physics.green(experiment, mode)
-    data = experiment.fitted.corrected(physics.correction)[0]
     weights = errors_of(experiment, form, solved(green, mode, context), physics.correction).weights
     # What the new weights would let the model fit must not pass for a correlated error.
-    reweighted = ShotLikelihood(FittedShots(green, data, weights / before.inflation.sqrt()))
+    reweighted = ShotLikelihood(physics.fitted(experiment, green, weights / before.inflation.sqrt()))
     position = maximise(_with(target, reweighted), position, laplace.factor)[0]
     mode = prior.to_parameters(position[None])[0]
     weights = errors_of(experiment, form, solved(green, mode, context), physics.correction).weights
     inflation = _inflation(
         form,
-        FittedShots(green, data, weights),
+        physics.fitted(experiment, green, weights),
         target,
         replace(laplace, centre=position),
         _ratios(weights, before.weights),
@@ -144,6 +158,6 @@ def _inflation(
     began = time.perf_counter()
     near = laplace.centre + STEP * (laplace.draw(DRAWS, generator) - laplace.centre)
     models = target.prior.to_parameters(torch.cat([laplace.centre[None], near]))
-    predicted = torch.view_as_complex(torch.cat([model(one[None]) for one in models]))
+    predicted = torch.view_as_complex(finite(torch.cat([model(one[None]) for one in models])))
     target.context.count("fine", len(models), time.perf_counter() - began)
     return form.inflation(model.data - predicted[0], (predicted[1:] - predicted[0]) / STEP, inflated)

@@ -63,8 +63,8 @@ def spread_of(
     _, shots, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     if not (enough := counts[shots.ravel()] >= FEWEST).any():
         raise InputError(
-            f"No shot of {name} has {FEWEST} usable traces, which its unknown wavelet needs. Check that a shot's traces "
-            "share their source's position, and check data.offsets, data.end_mute and the start's velocities and spacing."
+            f"No shot of {name} has {FEWEST} usable traces, which its unknown wavelet needs. Check that a shot's "
+            "traces share their source's position, and check data.offsets, data.end_mute and the start."
         )
     if few := int((counts < FEWEST).sum()):
         warnings.append(f"{few:,} shots of {name} have under {FEWEST} usable traces; left out.")

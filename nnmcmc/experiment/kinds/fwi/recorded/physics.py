@@ -15,6 +15,7 @@ from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.target import Target
 from nnmcmc.seismic.shots.errors import ErrorModel, Errors
 from nnmcmc.seismic.shots.green import GreensFunctions, Medium
+from nnmcmc.seismic.shots.neighbours import Balance
 from nnmcmc.seismic.shots.transform import CORRECTIONS
 from nnmcmc.seismic.shots.wavelets import FittedShots
 from nnmcmc.util.context import Context
@@ -22,10 +23,14 @@ from nnmcmc.util.errors import InputError
 from nnmcmc.util.serialisation import storable
 
 # All are empirical.
-LOSSES = (0.0, 0.01, 0.03, 0.08, 0.2, 0.5)  # The values of 1 / Q that are tried first,
+LOSSES = (0.0, 0.01, 0.03, 0.08, 0.2, 0.5, 1.0)  # The values of 1 / Q that are tried first,
 REFINEMENTS = 6  # and how many more are tried near the best.
 LOSS_STEP = 1e-3  # For its derivative.
 SIGNIFICANT = 2.0  # Standard deviations.
+
+
+class Runaway(InputError):
+    """The fit has reached velocities that the grid cannot carry."""
 
 
 @storable("shot physics")
@@ -42,7 +47,14 @@ class Physics(NamedTuple):
         return experiment.green(shots.spread, self.medium(experiment), reference)
 
     def medium(self, experiment: Experiment) -> Medium:
-        return Medium(self.free_surface, self.loss, experiment.settings.data.damping or 0.0)
+        return Medium(self.free_surface, self.loss, experiment.settings.data.damping or 0.0, experiment.is_radar)
+
+    def fitted(self, experiment: Experiment, green: GreensFunctions, weights: Tensor) -> FittedShots:
+        """Make the model of the fitted shots' weighted data, at as many of the lower frequencies as ``green`` has."""
+        lower = slice(len(green.frequencies))
+        data = experiment.fitted.corrected(self.correction)[0][..., lower]
+        balance = experiment.balance(experiment.fitted, self.correction)
+        return FittedShots(green, data, weights, balance and balance.part(frequencies=lower))
 
 
 def solved(green: GreensFunctions, model: Tensor, context: Context) -> Tensor:
@@ -50,10 +62,15 @@ def solved(green: GreensFunctions, model: Tensor, context: Context) -> Tensor:
     began = time.perf_counter()
     spectra = green.spectra(model[None])[0]
     context.count("fine", 1, time.perf_counter() - began)
+    return finite(spectra)
+
+
+def finite(spectra: Tensor) -> Tensor:
     if not spectra.isfinite().all():
-        raise InputError(
-            "The fit has reached velocities too slow for the grid, so it has probably skipped cycles. Give a better "
-            "start, or lower survey.frequencies or solver.spacing."
+        raise Runaway(
+            "The fit has reached velocities too slow for the grid, so it has skipped cycles, or is fitting what no "
+            "velocity explains. Give a better start, lower survey.frequencies, narrow prior.log_sd, or set "
+            "data.amplitudes = false."
         )
     return spectra
 
@@ -61,6 +78,8 @@ def solved(green: GreensFunctions, model: Tensor, context: Context) -> Tensor:
 def errors_of(experiment: Experiment, form: ErrorModel, green: Tensor, correction: str, phases: bool = True) -> Errors:
     """Fit the errors of the fitted shots, at as many of the lower frequencies as ``green`` has."""
     data, gain = experiment.fitted.corrected(correction)
+    if not experiment.settings.data.amplitudes:
+        green, phases = Balance.to(form.neighbours, data)(green), True
     return form.fit(green, data[..., : green.shape[2]], gain, phases)
 
 
@@ -73,7 +92,13 @@ def best_physics(experiment: Experiment, form: ErrorModel, model: Tensor, phases
     surfaces = [settings.solver.free_surface]
     if surfaces == [None]:
         surfaces = [False] if experiment.grid.origin[0] else [False, True]
-    corrections = [settings.data.correction] if settings.data.correction else CORRECTIONS
+    corrections = (
+        [settings.data.correction]
+        if settings.data.correction
+        else CORRECTIONS
+        if settings.data.amplitudes
+        else ["none"]
+    )
     losses = [1 / settings.model.q] if settings.model.q else LOSSES
 
     @cache
@@ -118,9 +143,8 @@ def with_joint_loss(
         The new physics, the new mode in free coordinates, and the step in standard deviations of the loss.
     """
     began = time.perf_counter()
-    data = experiment.fitted.corrected(physics.correction)[0]
     model, lossier = (
-        FittedShots(physics._replace(loss=physics.loss + more).green(experiment, reference), data, weights)
+        physics.fitted(experiment, physics._replace(loss=physics.loss + more).green(experiment, reference), weights)
         for more in (0, LOSS_STEP)
     )
     prior = target.prior

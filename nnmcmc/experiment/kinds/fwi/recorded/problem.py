@@ -103,5 +103,5 @@ def _coarse(experiment: Experiment, fit: ShotFit, likelihood: ShotLikelihood) ->
     velocity = torch.tensor(np.asarray(grid.start), device=experiment.device)
     green = green_on(grid, velocity, experiment.settings, experiment.fitted.spread, fit.physics.medium(experiment))
     level = level_of(experiment.forward, green, experiment.grid, mesh)
-    fitted = FittedShots(green, experiment.fitted.corrected(fit.physics.correction)[0], fit.weights)
+    fitted = fit.physics.fitted(experiment, green, fit.weights)
     return GaussianLikelihood(replace(level, solve=fitted), likelihood.data, 1.0)

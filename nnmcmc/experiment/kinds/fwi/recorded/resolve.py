@@ -15,9 +15,11 @@ from nnmcmc.experiment.kinds.fwi.recorded.start import parameterisation_of, read
 from nnmcmc.experiment.kinds.fwi.recorded.traces import Traces, read_traces
 from nnmcmc.experiment.kinds.fwi.settings import Settings
 from nnmcmc.experiment.kinds.fwi.synthetic import from_true_model
+from nnmcmc.io.units import FASTEST, hertz
 from nnmcmc.seismic.helmholtz_grid import BORDER, NODE_BYTES
 from nnmcmc.seismic.shots.errors import ErrorModel
 from nnmcmc.seismic.shots.green import GreensFunctions, Medium
+from nnmcmc.seismic.shots.neighbours import Balance
 from nnmcmc.seismic.shots.spread import Spread
 from nnmcmc.seismic.shots.transform import Window, chosen_frequencies
 from nnmcmc.seismic.solvers.nine_point import MIN_POINTS
@@ -73,6 +75,16 @@ class Experiment(Inversion):
     def highest_frequency(self) -> float:
         return max(self.frequencies)
 
+    @property
+    def is_radar(self) -> bool:
+        return _is_radar(self.grid)
+
+    def balance(self, shots: Shots, correction: str) -> Balance | None:
+        """Return the balancing of some shots' amplitudes, unless those are fitted."""
+        if self.settings.data.amplitudes:
+            return None
+        return Balance.to(self.error_model(shots.spread).neighbours, shots.corrected(correction)[0])
+
     def green(self, spread: Spread, medium: Medium, reference: Tensor) -> GreensFunctions:
         """Make the model of some shots in a medium. ``reference`` is the ``(dim,)`` velocities that it is exact at."""
         return green_on(self.grid, self.forward.to_grid(reference), self.settings, spread, medium)
@@ -102,6 +114,8 @@ def complete(common: base.Experiment) -> Experiment:
         raise InputError(
             f"A free surface is at depth 0, but the start begins at {grid.origin[0]:g} m. Check start.origin."
         )
+    if settings.data.amplitudes is None:  # Those of radar follow the conductivity, which varies and is not sought.
+        settings.data.amplitudes = not _is_radar(grid)
     frequencies = settings.survey.frequencies = _frequencies(settings, traces, grid, warnings)
     last = grid.spacing * (np.array(grid.shape) - 1)
     sources, receivers = ((end - grid.origin).clip(0, last) for end in ends)
@@ -150,11 +164,15 @@ def complete(common: base.Experiment) -> Experiment:
     )
 
 
+def _is_radar(grid: Parameterisation) -> bool:
+    return bool(grid.start.min() > 10 * FASTEST)
+
+
 def _check_keys(settings: Settings, warnings: list[str]) -> None:
     if settings.solver.kind not in ("helmholtz", "auto"):
         raise InputError(
-            f"Recorded shots are fitted at chosen frequencies, and the {settings.solver.kind} solver works in time. Set "
-            "solver.kind = helmholtz."
+            f"Recorded shots are fitted at chosen frequencies, and the {settings.solver.kind} solver works in time. "
+            "Set solver.kind = helmholtz."
         )
     usual = Settings()
     places = (f"survey.{end}_{what}" for end in ("source", "receiver") for what in ("span", "depth"))
@@ -194,10 +212,10 @@ def _frequencies(settings: Settings, traces: Traces, grid: Parameterisation, war
     band = traces.band
     slowest = float(grid.start.min())
     limit = slowest / MIN_POINTS / grid.spacing
-    carried = f"A grid of {grid.spacing:g} m carries up to {limit:.3g} Hz at {slowest:.4g} m/s"
+    carried = f"A grid of {grid.spacing:g} m carries up to {hertz(limit)} at {slowest:.4g} m/s"
 
     def advice(frequency: float) -> str:
-        return f"solver.spacing = {0.98 * slowest / MIN_POINTS / frequency:.2g} would carry {frequency:.3g} Hz."
+        return f"solver.spacing = {0.98 * slowest / MIN_POINTS / frequency:.2g} would carry {hertz(frequency)}."
 
     if given := sorted(settings.survey.frequencies or ()):
         if given[-1] >= (nyquist := 0.5 / traces.interval):
@@ -210,7 +228,7 @@ def _frequencies(settings: Settings, traces: Traces, grid: Parameterisation, war
             warnings.append(f"{carried}, so the highest of survey.frequencies will disperse. {advice(given[-1])}")
         frequencies = given
     else:
-        strong = f"the data are strong from {band.rise:.3g} to {band.fall:.3g} Hz"
+        strong = f"the data are strong from {hertz(band.rise, band.fall)}"
         if limit < band.rise:
             raise InputError(
                 f"The grid is too coarse for the band. {carried}, and {strong}. {advice(band.peak)} Or choose lower "

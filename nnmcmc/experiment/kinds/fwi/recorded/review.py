@@ -11,6 +11,7 @@ from nnmcmc.experiment.kinds.fwi.problem import cells
 from nnmcmc.experiment.kinds.fwi.recorded.fitting import ShotFit
 from nnmcmc.experiment.kinds.fwi.recorded.physics import errors_of, solved
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
+from nnmcmc.io.units import hertz
 from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.seismic.shots.checks import even_weights, out_of_phase, unexplained
 from nnmcmc.seismic.shots.errors import Errors
@@ -49,10 +50,12 @@ class Review:
             worst = int(np.argmax(fractions := facts["out_of_phase"]["mode"]))
             faults.append(
                 f"it skips cycles, with {fractions[worst]:.0%} of the traces over a quarter of a cycle out of phase at "
-                f"{facts['frequencies'][worst]:g} Hz"
+                f"{hertz(facts['frequencies'][worst])}"
             )
         if (error := float(np.median(facts["modelling_error"]))) > UNEXPLAINED:
             faults.append(f"its error is {error:.0%} of the signal's amplitude")
+        if self.fit.ran_away:
+            faults.append("it called for ever wilder velocities, so the prior's scales were left at their first guess")
         return faults
 
     @property
@@ -62,16 +65,16 @@ class Review:
         if faults := self.faults:
             warnings.append(
                 f"The model does not explain the shots: {'; '.join(faults)}. {DISTRUST} Give a better start, such as a "
-                "tomography's, or limit data.offsets. If that does not help, the data hold what a scalar 2-D wave lacks, "
-                "such as surface waves, which data.end_mute can cut."
+                "tomography's, or limit data.offsets. If that does not help, the data hold what a scalar 2-D wave "
+                "lacks, such as surface waves: data.end_mute cuts those, and data.amplitudes = false fits phases alone."
             )
         if (fraction := facts["out_of_phase"]["start"][0]) > SKIPPING:
             outcome = (
                 "The fit did not recover" if self.skips else "The fit shows no sign of that, but compare another start"
             )
             warnings.append(
-                f"The start skips cycles: at the lowest frequency, {facts['frequencies'][0]:g} Hz, {fraction:.0%} of the "
-                f"traces are over a quarter of a cycle out of phase. {outcome}."
+                f"The start skips cycles: at the lowest frequency, {hertz(facts['frequencies'][0])}, {fraction:.0%} of "
+                f"the traces are over a quarter of a cycle out of phase. {outcome}."
             )
         if outliers := facts["outliers"]:
             warnings.append(
@@ -87,10 +90,12 @@ class Review:
         summary["warnings"][:0] = self.warnings
         if self.skips and summary["converged"]:  # The chains have mixed, but in a false mode.
             summary["converged"] = False
+        if self.fit.ran_away and (prior := summary["fwi"].get("prior")):
+            prior["inferred"] = []
         groups["constant_data"].update(self._constants())
 
     def _held_out(self, mean: Tensor) -> dict[str, Any]:
-        """Say what the start and the mean model leave of the shots that were not fitted, each with its best wavelets."""
+        """Say what the start and the mean model leave of the held-out shots, each with its best wavelets."""
         experiment = self.experiment
         if (shots := experiment.held_out) is None:
             return {}
@@ -98,7 +103,10 @@ class Review:
         data = shots.corrected(self.fit.physics.correction)[0]
         weights = even_weights(experiment.error_model(shots.spread), data)
         models = {"start": cells(experiment, experiment.grid.start), "mean": mean}
-        left = {name: unexplained(solved(green, model, Context()), data, weights) for name, model in models.items()}
+        balance = experiment.balance(shots, self.fit.physics.correction) or (lambda spectra: spectra)
+        left = {
+            name: unexplained(balance(solved(green, model, Context())), data, weights) for name, model in models.items()
+        }
         return {
             "held_out": {"shots": shots.spread.numbers.tolist()} | {name: each.tolist() for name, each in left.items()}
         }
@@ -127,8 +135,8 @@ class Review:
             constants[name] = ("channel", "frequency", "part"), torch.view_as_real(values[shown]).cpu().numpy()[live]
         for name, errors in (("start", self.at_start), ("mode", self.at_mode)):
             cycles = (data * errors.predicted.conj()).angle().cpu().numpy() / (2 * np.pi)
-            values = np.where(spread.live[..., None], cycles, np.nan).astype(np.float32)
-            constants[f"phase_at_{name}"] = ("source", "trace", "frequency"), values
+            cycles = np.where(spread.live[..., None], cycles, np.nan).astype(np.float32)
+            constants[f"phase_at_{name}"] = ("source", "trace", "frequency"), cycles
         bins = np.arange(len(traces.power)) / traces.duration
         return constants | {"bin_frequency": ("bin", bins), "power": ("bin", traces.power / traces.power.max())}
 
@@ -156,7 +164,7 @@ def review(experiment: Experiment, fit: ShotFit, context: Context) -> Review:
     given = {
         "free_surface": settings.solver.free_surface,
         "q": settings.model.q,
-        "correction": settings.data.correction,
+        "correction": settings.data.correction or (None if settings.data.amplitudes else "none"),
     }
     facts = {
         "count": len(spread.sources),
@@ -166,11 +174,12 @@ def review(experiment: Experiment, fit: ShotFit, context: Context) -> Review:
         "free_surface": physics.free_surface,
         "q": 1 / physics.loss if physics.loss else None,
         "correction": physics.correction,
+        "amplitudes": settings.data.amplitudes,
         "inferred": [key for key, value in given.items() if value is None],
         "noise": (noise / signal).sqrt().tolist(),
         "modelling_error": ((total - noise).clamp(min=0) / signal).sqrt().tolist(),
         "inflation": fit.inflation.tolist(),
-        "unexplained": {name: unexplained(values, data, weights).tolist() for name, values in spectra.items()},
+        "unexplained": {name: unexplained(each.predicted, data, weights).tolist() for name, each in errors.items()},
         "out_of_phase": {name: out_of_phase(form, each, data).tolist() for name, each in errors.items()},
         "outliers": sorted((experiment.traces.file.traces[spread.traces[found.outliers.cpu().numpy()]] + 1).tolist()),
     }

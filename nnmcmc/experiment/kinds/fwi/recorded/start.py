@@ -98,8 +98,8 @@ def _of_run(earlier: Earlier, warnings: list[str]) -> Start:
     below = ground.max() - ground
     if below.max() > depths[0]:
         warnings.append(
-            f"The ground of start.run has {below.max():.2g} m of relief. The solver's surface is flat, so the top cells "
-            "are continued up to the highest ground, which is depth 0."
+            f"The ground of start.run has {below.max():.2g} m of relief. The solver's surface is flat, so the top "
+            "cells are continued up to the highest ground, which is depth 0."
         )
     levels = np.linspace(0, depths[-1], 8 * len(depths))
     columns = [np.interp(levels - top, depths, column) for top, column in zip(below, mean.T, strict=True)]
@@ -122,8 +122,8 @@ def parameterisation_of(
     if settings.model.water is None and (floor := _sea_floor(model.velocity, depths)):
         settings.model.water = floor
         warnings.append(
-            f"The start is {model.velocity[0, 0]:g} m/s down to {floor:g} m, so the cells above that are taken as known "
-            "water. model.water = 0 makes them unknown."
+            f"The start is {model.velocity[0, 0]:g} m/s down to {floor:g} m, so the cells above that are taken as "
+            "known water. model.water = 0 makes them unknown."
         )
     mesh = build_mesh(settings, model.size, spacing, (float(depths[0]), float(xs[0])))
     sea = model.above((settings.model.water or 0.0) - depths[0])
