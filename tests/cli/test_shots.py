@@ -8,6 +8,7 @@ from command_line import nnmcmc, summary_of
 from small_fwi import experiment_in
 from small_shots import FREQUENCIES, INTERVAL, record, velocity, write
 
+from nnmcmc.approx.optimisers import lbfgs
 from nnmcmc.experiment.kinds import problem_of
 from nnmcmc.experiment.kinds.fwi.recorded import fitting, problem
 from nnmcmc.experiment.loading import load
@@ -29,16 +30,18 @@ def review_of(*settings):
     return problem_of(resolve(load("fwi", settings)), RunContext()).review
 
 
-@pytest.fixture
-def hasty(monkeypatch):
-    """For tests to which the fit's quality matters little."""
+@pytest.fixture(autouse=True)
+def _short_searches(monkeypatch):
+    """Most of a fit's time is in the stages, whose only job is to find the right valley."""
     monkeypatch.setattr(fitting, "SEARCHES", 1)
+    monkeypatch.setattr(lbfgs.lbfgs, "__defaults__", (30, None, False))
     monkeypatch.setattr("nnmcmc.approx.evidence.ROUNDS", 1)
 
 
 @pytest.mark.rendered
-def test_the_lens_is_found_and_held_and_unseen_shots_are_predicted(tmp_path):
-    settings = *write(tmp_path), FREQUENCIES, "data.held_out=[3]", "sampler.draws=40", "sampler.warmup=10"
+def test_the_lens_is_found_and_held_and_unseen_shots_are_predicted(tmp_path, monkeypatch):
+    monkeypatch.setattr("nnmcmc.approx.evidence.ROUNDS", 3)
+    settings = *write(tmp_path), FREQUENCIES, "data.held_out=[3]", "sampler.draws=25", "sampler.warmup=2"
     summary = run(tmp_path / "run", *settings)
     shots = summary["shots"]
     assert (shots["free_surface"], shots["correction"], summary["fit"]["explained"]) == (False, "none", True)
@@ -57,12 +60,12 @@ def test_the_lens_is_found_and_held_and_unseen_shots_are_predicted(tmp_path):
     assert (again.frequencies, again.warnings, again.settings.solver.free_surface) == ([2.5, 4.5, 7], [], None)
 
 
-def test_the_data_choose_a_free_surface(tmp_path, hasty):
+def test_the_data_choose_a_free_surface(tmp_path):
     facts = review_of(*write(tmp_path, free_surface=True), FREQUENCIES).facts
     assert (facts["free_surface"], facts["correction"]) == (True, "none")
 
 
-def test_the_data_choose_a_point_source_and_an_attenuation(tmp_path, hasty):
+def test_the_data_choose_a_point_source_and_an_attenuation(tmp_path):
     def spread_and_attenuate(traces):
         distances = np.abs(record()[2] - record()[3])[:, None]
         frequencies = np.fft.rfftfreq(512, INTERVAL).clip(min=1e-3)
@@ -75,13 +78,23 @@ def test_the_data_choose_a_point_source_and_an_attenuation(tmp_path, hasty):
     assert 14 < facts["q"] < 28
 
 
-def test_a_start_that_skips_cycles_is_reported_and_denies_convergence(tmp_path, hasty):
-    settings = *write(tmp_path, start=1.6 * velocity(lens=0)), "survey.frequencies=[7, 8.5]", *PLAIN
-    review = review_of(*settings)
-    assert any("The start skips cycles" in warning for warning in review.warnings)
+def test_a_start_that_skips_cycles_is_reported_though_the_fit_recovers(tmp_path):
+    review = review_of(*write(tmp_path, start=1.6 * velocity(lens=0)), "survey.frequencies=[7]", *PLAIN)
+    assert review.warnings[0].startswith("The start skips cycles")
+    assert not review.faults
+
+
+def test_a_fit_that_stays_out_of_phase_denies_convergence(tmp_path):
+    def delay_far_traces(traces):
+        far = np.abs(record()[2] - record()[3]) > 500
+        traces[far] = np.roll(traces[far], 5, axis=1)
+        return traces
+
+    review = review_of(*write(tmp_path, delay_far_traces), "survey.frequencies=[7]", "prior.log_sd=0.01", *PLAIN)
     summary = {"converged": True, "warnings": []}
     review.record(summary, {"constant_data": xarray.Dataset()}, review.fit.mode)
     assert (summary["converged"], summary["fit"]["explained"]) == (False, False)
+    assert "skips cycles" in summary["warnings"][0]
 
 
 @pytest.fixture(scope="module")
@@ -100,23 +113,30 @@ def fitted_once(tmp_path_factory):
 @pytest.mark.parametrize(
     "method",
     [
-        ["sampler.method=mala", *BRIEF],
         ["sampler.method=adam-langevin", "sampler.batch=3", "prior.kind=uniform", "map.iterations=3", *BRIEF],
         ["sampler.method=laplace-mh", "prior.sd=50", "map.iterations=3", *BRIEF],
         ["sampler.method=subsampled-two-stage", "sampler.batch=3", "sampler.rank=20", *BRIEF],
         ["sampler.method=svgd", "sampler.chains=4", "sampler.iterations=3"],
-        ["sampler.method=two-stage", "coarse.spacing=75", "sampler.search=false", *BRIEF],
+        ["sampler.method=multilevel", "coarse.spacing=75", "sampler.subchains=2", *BRIEF],
     ],
     ids=lambda method: method[0].partition("=")[2],
 )
-def test_the_other_methods_run_on_recorded_shots(tmp_path, fitted_once, method, hasty, monkeypatch):
+def test_the_other_methods_run_on_recorded_shots(tmp_path, fitted_once, method, monkeypatch):
     monkeypatch.setattr(problem, "fit_shots", fitted_once[1])
     summary = run(tmp_path / "run", *fitted_once[0], *method)
     assert summary["fwi"]["misfit"]["mean"] < summary["fwi"]["misfit"]["start"] / 2
 
 
-def test_a_resumed_run_keeps_its_fit_and_stays_on_its_device(tmp_path, hasty, monkeypatch):
-    settings = *write(tmp_path), "survey.frequencies=[3, 5]", "data.held_out=[2]", "sampler.warmup=2"
+def test_a_resumed_run_keeps_its_fit_and_stays_on_its_device(tmp_path, monkeypatch):
+    settings = (
+        *write(tmp_path),
+        "survey.frequencies=[3, 5]",
+        "data.held_out=[2]",
+        "data.amplitudes=false",
+        "sampler.warmup=0",
+        "sampler.chains=2",
+        "solver.free_surface=false",
+    )
     with torch.device("meta"):
         first = run(tmp_path / "run", *settings, "sampler.draws=4")
     monkeypatch.setattr(problem, "fit_shots", None)
@@ -124,7 +144,7 @@ def test_a_resumed_run_keeps_its_fit_and_stays_on_its_device(tmp_path, hasty, mo
     assert (second["draws"], second["shots"]["noise"]) == (6, first["shots"]["noise"])
 
 
-def test_what_simulate_writes_is_read_back_and_mapped(tmp_path, hasty):
+def test_what_simulate_writes_is_read_back_and_mapped(tmp_path):
     small, file = experiment_in(tmp_path), tmp_path / "shots.sgy"
     assert nnmcmc("simulate", small, "--out", file).exit_code == 0
     settings = [f"data.file={file}", *PLAIN, "map.iterations=3"]

@@ -9,6 +9,7 @@ from nnmcmc.seismic.shots import green as green_module
 from nnmcmc.seismic.shots.checks import out_of_phase
 from nnmcmc.seismic.shots.errors import ErrorModel
 from nnmcmc.seismic.shots.green import GreensFunctions, Medium
+from nnmcmc.seismic.shots.neighbours import Balance, Neighbours
 from nnmcmc.seismic.shots.spread import Spread
 from nnmcmc.seismic.shots.transform import Window, band_of, chosen_frequencies, power_of, spectra_of
 from nnmcmc.seismic.shots.wavelets import FittedShots, ShotLikelihood
@@ -74,15 +75,17 @@ def test_the_solvers_stations_do_not_multiply_with_the_shots():
     assert model_of(scattered("line", 60)).solver.receivers.count <= SHAPE[1] + 8
 
 
-@pytest.fixture(scope="module")
-def fitted():
+@pytest.fixture(scope="module", params=["amplitudes", "balanced"])
+def fitted(request):
     spread = scattered("line")
     green = model_of(spread, Medium(True, 0.02, 3.0))
     generator = torch.Generator().manual_seed(0)
     velocity = SPEED + 60 * torch.randn(1, green.dim, generator=generator)
     wavelets = torch.randn(3, 1, 3, dtype=torch.complex64, generator=generator)
     weights = torch.tensor(spread.live)[..., None] * (100 + 900 * torch.rand(3, 30, 3, generator=generator))
-    return FittedShots(green, green.spectra(velocity)[0] * wavelets, weights), velocity
+    data = green.spectra(velocity)[0] * wavelets
+    balance = Balance.to(Neighbours(spread, SPEED / np.array(FREQUENCIES), CPU), data)
+    return FittedShots(green, data, weights, balance if request.param == "balanced" else None), velocity
 
 
 def test_any_wavelet_is_fitted_and_missing_traces_do_not_count(fitted):
@@ -158,7 +161,14 @@ def test_a_skipped_cycle_is_out_of_phase_and_noise_is_not(line):
     form, green, noise = line
     late = torch.linspace(0, 2 * np.pi, 60)[:, None]
     for data, expected in ((green * (1j * late).exp(), True), (green + 0.1 * noise(0), False)):
-        assert bool(out_of_phase(form, form.fit(green, data), data) > 0.02) == expected
+        errors = form.fit(green, data)
+        assert bool(out_of_phase(form, errors.predicted, data, errors.noise) > 0.02) == expected
+
+
+def test_balancing_takes_out_a_trend_in_amplitude_and_leaves_the_phases(line):
+    form, green, _ = line
+    data = green * torch.linspace(1, 0.2, 60)[:, None] ** 2
+    torch.testing.assert_close(Balance.to(form.neighbours, data)(green), data, rtol=0.05, atol=0)
 
 
 def test_the_band_follows_the_wavelet_and_not_drift_or_hum():

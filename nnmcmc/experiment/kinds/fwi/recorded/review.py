@@ -68,12 +68,13 @@ class Review:
                 "tomography's, or limit data.offsets. If that does not help, the data hold what a scalar 2-D wave "
                 "lacks, such as surface waves: data.end_mute cuts those, and data.amplitudes = false fits phases alone."
             )
-        if (fraction := facts["out_of_phase"]["start"][0]) > SKIPPING:
+        clear = next((at for at, noise in enumerate(facts["noise"]) if noise < 1), 0)  # The lowest above the noise.
+        if (fraction := facts["out_of_phase"]["start"][clear]) > SKIPPING:
             outcome = (
                 "The fit did not recover" if self.skips else "The fit shows no sign of that, but compare another start"
             )
             warnings.append(
-                f"The start skips cycles: at the lowest frequency, {hertz(facts['frequencies'][0])}, {fraction:.0%} of "
+                f"The start skips cycles: at the lowest clear frequency, {hertz(facts['frequencies'][clear])}, {fraction:.0%} of "
                 f"the traces are over a quarter of a cycle out of phase. {outcome}."
             )
         if outliers := facts["outliers"]:
@@ -180,7 +181,9 @@ def review(experiment: Experiment, fit: ShotFit, context: Context) -> Review:
         "modelling_error": ((total - noise).clamp(min=0) / signal).sqrt().tolist(),
         "inflation": fit.inflation.tolist(),
         "unexplained": {name: unexplained(each.predicted, data, weights).tolist() for name, each in errors.items()},
-        "out_of_phase": {name: out_of_phase(form, each, data).tolist() for name, each in errors.items()},
+        "out_of_phase": {
+            name: out_of_phase(form, each.predicted, data, found.noise).tolist() for name, each in errors.items()
+        },
         "outliers": sorted((experiment.traces.file.traces[spread.traces[found.outliers.cpu().numpy()]] + 1).tolist()),
     }
     return Review(experiment, fit, facts, errors["start"], found)
