@@ -161,6 +161,7 @@ def test_a_grid_that_holds_only_part_of_the_band_is_given_that_part(tmp_path):
         (["data.held_out=[1, 2, 3, 4, 5, 6, 7]"], {}, "none to fit"),
         (["data.damping=100"], {}, "late samples"),
         (["solver.kind=native"], {}, "solver.kind = helmholtz"),
+        (["sampler.method=two-stage"], {}, "Set coarse.spacing"),
         (["model.span=[200, 900]"], {}, "leaves out sources"),
         ([], {"change": lambda traces: 0 * traces}, "are dead"),
         ([], {"headers": {73: 10 * np.arange(126)}}, "usable traces"),

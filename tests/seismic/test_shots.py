@@ -157,10 +157,11 @@ def test_errors_that_neighbours_share_are_inflated(line, alike, low, high):
     assert low <= float(form.inflation(residual, changes, torch.ones(1))) < high
 
 
-def test_a_skipped_cycle_is_out_of_phase_and_noise_is_not(line):
+def test_a_skipped_cycle_is_out_of_phase_and_noise_or_a_reversed_channel_is_not(line):
     form, green, noise = line
     late = torch.linspace(0, 2 * np.pi, 60)[:, None]
-    for data, expected in ((green * (1j * late).exp(), True), (green + 0.1 * noise(0), False)):
+    signs = torch.where(torch.arange(60) % 10 == 5, -1, 1)[:, None]
+    for data, expected in ((green * (1j * late).exp(), True), (green + 0.1 * noise(0), False), (green * signs, False)):
         errors = form.fit(green, data)
         assert bool(out_of_phase(form, errors.predicted, data, errors.noise) > 0.02) == expected
 

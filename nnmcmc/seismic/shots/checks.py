@@ -1,5 +1,7 @@
 """How well predicted spectra match recorded ones. Arrays are ``(shots, channels, frequencies)``."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,6 @@ from nnmcmc.seismic.shots.wavelets import best_wavelets
 WEAK = 0.1  # The fraction of a shot's mean power below which a trace counts for less.
 CLEAR = 9.0  # The least power of a trace whose own phase is sure, over the noise's,
 NOTCH = 0.25  # and over its neighbours'.
-COHERENT = 0.7  # The least coherence, over neighbouring traces, of a difference in phase that is not noise.
 
 
 def even_weights(model: ErrorModel, data: Tensor) -> Tensor:
@@ -32,12 +33,25 @@ def out_of_phase(model: ErrorModel, predicted: Tensor, data: Tensor, noise: Tens
     """Return the fraction of the traces that are over a quarter of a cycle from their prediction, at each frequency.
 
     A model that skips a cycle passes through such traces on the way from those that it fits to those that it skips
-    (Shah and others, 2012). A trace counts if it stands clear of the ``noise``'s variance, and is in no notch; or else
-    if its difference in phase is like its neighbours', and then by their mean.
+    (Shah and others, 2012). A trace counts if it stands clear of the ``noise``'s variance, and is in no notch. One
+    that is out of phase alone is more likely a reversed channel.
     """
-    mean_of = model.neighbours.mean
-    product = data * predicted.conj()
-    mean = torch.complex(mean_of(product.real), mean_of(product.imag))
-    clear = (power(data) > CLEAR * noise) & (power(data) > NOTCH * mean_of(power(data)))
-    counted = (clear | (mean.abs() > COHERENT * mean_of(product.abs()))) & model.live
-    return (counted & (product.where(clear, mean).real < 0)).sum((0, 1)) / counted.sum((0, 1)).clamp(min=1)
+    own = power(data)
+    turned = data * predicted.conj().sgn()
+    clear = (
+        (own > CLEAR * _uncorrelated(noise, turned, model.live))
+        & (own > NOTCH * model.neighbours.mean(own))
+        & model.live
+    )
+    out = clear & (turned.real < 0)
+    padded = torch.nn.functional.pad(out, (0, 0, 1, 1))
+    return (out & (padded[:, 2:] | padded[:, :-2])).sum((0, 1)) / clear.sum((0, 1)).clamp(min=1)
+
+
+def _uncorrelated(noise: Tensor, turned: Tensor, live: Tensor) -> Tensor:
+    """Lower the noise's variance to what differs from trace to trace, since a poor fit passes for noise too.
+
+    ``turned`` is the data less the predicted phase. A second difference has six times the variance of white noise.
+    """
+    ratios = (power(turned.diff(2, 1)) / noise[:, 1:-1].clamp(min=TINY))[live[:, 2:, 0]]
+    return noise * (ratios.median(0).values / (6 * math.log(2))).clamp(max=1)

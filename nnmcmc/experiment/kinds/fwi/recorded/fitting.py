@@ -78,6 +78,8 @@ def fit_shots(experiment: Experiment, target: Target, free: tuple[bool, ...], ge
     try:
         scales, _ = infer_scales(_with(target, fit.likelihood(experiment)), start, generator, free, revise)
     except Runaway:  # Each wider prior let the model fit more of what no velocity explains.
+        if not any(free):
+            raise
         fit = staged
         infer_scales(_with(target, fit.likelihood(experiment)), start, generator, (False,) * len(free), revise)
         return fit._replace(ran_away=True)

@@ -174,6 +174,8 @@ def _check_keys(settings: Settings, warnings: list[str]) -> None:
             f"Recorded shots are fitted at chosen frequencies, and the {settings.solver.kind} solver works in time. "
             "Set solver.kind = helmholtz."
         )
+    if settings.sampler.method in ("two-stage", "multilevel") and not settings.coarse.spacing:
+        raise InputError(f"{settings.sampler.method} needs a coarse model. Set coarse.spacing, or use hmc.")
     usual = Settings()
     places = (f"survey.{end}_{what}" for end in ("source", "receiver") for what in ("span", "depth"))
     keys = (*SIMULATED, *places, *UNUSED, "data.spacing")

@@ -74,8 +74,8 @@ class Review:
                 "The fit did not recover" if self.skips else "The fit shows no sign of that, but compare another start"
             )
             warnings.append(
-                f"The start skips cycles: at the lowest clear frequency, {hertz(facts['frequencies'][clear])}, {fraction:.0%} of "
-                f"the traces are over a quarter of a cycle out of phase. {outcome}."
+                f"The start skips cycles: at the lowest clear frequency, {hertz(facts['frequencies'][clear])}, "
+                f"{fraction:.0%} of the traces are over a quarter of a cycle out of phase. {outcome}."
             )
         if outliers := facts["outliers"]:
             warnings.append(
