@@ -169,8 +169,8 @@ def _check_cover(
     )
     if short > max(SHORTFALL * np.ptp(places), 2 * step):
         raise InputError(
-            f"{facts} Check model.spacing, data.length_unit, and that a row of the start is a depth (model.fast_axis). "
-            "start.origin = [x, depth] places its first node."
+            f"{facts} Check model.spacing, data.length_unit, data.headers, and that a row of the start is a depth "
+            "(model.fast_axis). start.origin = [x, depth] places its first node."
         )
     warnings.append(f"{facts} Its edge is continued outwards.")
 
