@@ -35,6 +35,7 @@ from nnmcmc.seismic.solvers.taps import Traces
 
 ROWS = 4  # As many as the widest stencil reaches.
 BRICK = ROWS * LANES
+DEEPEST = 24  # Steps in a sweep. Empirical.
 Weights = tuple[np.float32, ...]
 
 
@@ -228,7 +229,7 @@ def _snap_band(
                 stream(snapshots.values, stored + at, new - decay * old)
 
 
-_sweep = sweeper(_advance_band, _snap_band)
+_sweep = sweeper(DEEPEST, _advance_band, _snap_band)
 
 
 @kernel

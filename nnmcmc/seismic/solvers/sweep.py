@@ -17,9 +17,9 @@ from nnmcmc.seismic.solvers.taps import Traces, inject, record
 # its four filters, and the flux that the rows below will need. They are touched only in the border's strips.
 OVER_X, OVER_Z, TIMES_X, TIMES_Z, FLUX_Z, K = range(2, 8)
 FIELDS = 8
-# A sweep takes as many steps as keep this many bytes of pressure and k in use, within these bounds. Empirical: a core's
-# share of the last cache feeds long rows faster than the L2 cache feeds the short rows of tiles.
-IN_FLIGHT, DEPTHS = 2_000_000, (4, 24)
+# A sweep takes as many steps as keep this many bytes of pressure and k in use, but no fewer than these. Empirical: a
+# core's share of the last cache feeds long rows faster than the L2 cache feeds the short rows of tiles.
+IN_FLIGHT, SHALLOWEST = 2_000_000, 4
 
 _over_s, _times_s, stepped = part(pml.over_s), part(pml.times_s), part(pml.stepped)
 
@@ -71,10 +71,11 @@ def multiply(value: Any, state: np.ndarray, at: int, decay: Any) -> Any:
     return result
 
 
-def sweeper(advance_band: Any, finish_band: Any = None) -> Any:
+def sweeper(deepest: int, advance_band: Any, finish_band: Any = None) -> Any:
     """Make the time loop around a scheme's ``advance_band``, which returns the range of offsets that it has advanced.
 
-    Sources fire only within that range. ``finish_band`` sees a band once they have.
+    Sources fire only within that range. ``finish_band`` sees a band once they have. A sweep takes at most
+    ``deepest`` steps.
     """
 
     @part
@@ -87,7 +88,7 @@ def sweeper(advance_band: Any, finish_band: Any = None) -> Any:
         bands = state.shape[1] - 2
         plane = state.size // FIELDS
         flat = state.reshape(state.size)
-        depth = max(DEPTHS[0], min(DEPTHS[1], IN_FLIGHT // (3 * state.strides[1])))
+        depth = max(SHALLOWEST, min(deepest, IN_FLIGHT // (3 * state.strides[1])))
         for first in range(start, stop, depth):
             last = min(first + depth, stop)
             for front in range(bands + last - first - 1):

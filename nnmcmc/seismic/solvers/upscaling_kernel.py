@@ -39,6 +39,8 @@ from nnmcmc.seismic.solvers.taps import Acquisition, Traces
 from nnmcmc.seismic.solvers.threads import in_threads
 from nnmcmc.seismic.solvers.upscaling import Upscaling
 
+DEEPEST = 12  # Steps in a sweep. Empirical.
+
 
 class _Scheme(NamedTuple):
     """The kernel's constants. The length of ``cells`` is the block size, which the compiler knows and unrolls by."""
@@ -186,7 +188,7 @@ def _advance(
     return right_edge
 
 
-_sweep = sweeper(_advance_band)
+_sweep = sweeper(DEEPEST, _advance_band)
 
 
 @kernel
