@@ -41,11 +41,23 @@ SURVEY: dict[str, Any] = {
 
 
 def marmousi(benchmark: Benchmark) -> None:
+    """Order 4, and ten times the shots."""
+    if problem := _problem(benchmark):
+        _race(benchmark, problem, 4)
+        _scaling(benchmark, problem)
+
+
+def marmousi_order_8(benchmark: Benchmark) -> None:
+    if problem := _problem(benchmark):
+        _race(benchmark, problem, 8)
+
+
+def _problem(benchmark: Benchmark) -> Path | None:
     """The gradient is that of the least-squares misfit of a smoothed model, for the cells below the water."""
     file = benchmark.data / "models" / "marmousi_small.txt"
     if not file.exists():
         benchmark.target("the Marmousi section", f"not run: {file} is absent; see docs/benchmarks.md", False)
-        return
+        return None
     true = np.loadtxt(file, dtype=np.float32)
     start = np.concatenate([true[:WATER], gaussian_filter(true, 5, mode="nearest")[WATER:]])
     problem = benchmark.folder / "marmousi.npz"
@@ -53,13 +65,11 @@ def marmousi(benchmark: Benchmark) -> None:
     deepwave = Worker("waves_deepwave.py", problem=problem, order=4)
     data = deepwave.array("forward", model="true")
     deepwave.close()
-    np.savez(problem, start=start, data=data, **SURVEY, **native_edge(start.shape))
-    for order in ORDERS:
-        _race(benchmark, problem, order, start.shape)
-    _scaling(benchmark, problem)
+    np.savez(problem, start=start, data=data, **SURVEY, **_native_edge(start.shape))
+    return problem
 
 
-def native_edge(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+def _native_edge(shape: tuple[int, int]) -> dict[str, np.ndarray]:
     """The weights and the profiles of the native solver's PML, for Devito."""
     nothing = Points(torch.empty(0), torch.empty(0))
     keys = "spacing", "border", "time_step", "max_velocity", "frequency"
@@ -79,7 +89,7 @@ def native_edge(shape: tuple[int, int]) -> dict[str, np.ndarray]:
     return edge
 
 
-def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int]) -> None:
+def _race(benchmark: Benchmark, problem: Path, order: int) -> None:
     threads, python = torch.get_num_threads(), benchmark.python_with("devito", DEVITO)
 
     def devito(interval: int, edge: str, language: str = "C", **share: int) -> Worker:
@@ -114,7 +124,7 @@ def _race(benchmark: Benchmark, problem: Path, order: int, shape: tuple[int, int
         for rival, wanted in (("deepwave", least), (EDGES["same"], 1.3), (EDGES["grote-sim"], 1)):
             ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
             benchmark.target(f"order {order}: {task} at least {wanted} x {rival}", f"{ratio:.1f}", ratio >= wanted)
-    roofline.report(native.timer("forward"), native.array("steps"), order, shape, threads)
+    roofline.report(native.timer("forward"), native.array("steps"), order, np.load(problem)["start"].shape, threads)
     for worker in chain([native, deepwave], *teams.values()):
         worker.close()
 
