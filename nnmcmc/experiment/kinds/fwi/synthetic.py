@@ -83,7 +83,7 @@ def _read(settings: Settings, warnings: list[str]) -> tuple[str, VelocityModel]:
     if bool(model.name) == bool(model.file):
         raise InputError(
             f"Give {'only one of' if model.name else 'the true model, as'} model.name ({', '.join(datasets.MODELS)}) "
-            "or model.file."
+            "or model.file." + " For recorded shots, give data.file." * (not model.name)
         )
     if model.file:
         return Path(model.file).name, VelocityModel(*read_grid(model, warnings)[:2])
