@@ -55,7 +55,8 @@ class FullWaveform(Kind):
         return write_map(experiment, lambda: self.build(whole, context).fits, out, overwrite, resume, context)
 
     def table(self, summary: Summary) -> tables.Table:
-        return tables.parameters(summary, "Velocity at the chosen points, m/s", "cell")
+        unit, scale = ("m/ns", 1e-9) if (summary["points"][0]["median"] or 0) > 1e6 else ("m/s", 1.0)
+        return tables.parameters(summary, f"Velocity at the chosen points, {unit}", "cell", scale)
 
     def findings(self, summary: Summary) -> list[str]:
         scores = summary["fwi"]

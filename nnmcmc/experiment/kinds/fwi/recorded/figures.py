@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from xarray import Dataset
 
 from nnmcmc.io.units import frequency_unit
@@ -28,7 +28,8 @@ def band(setup: Dataset, shots: Summary) -> Figure:
     errors.semilogy(frequencies, np.sqrt(shots["unexplained"]["start"]), "k:", label="what the start leaves")
     errors.semilogy(frequencies, shots["modelling_error"], "C3o-", label="modelling error")
     errors.semilogy(frequencies, np.maximum(shots["noise"], 1e-4), "C0o-", label="noise")
-    errors.yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
+    errors.yaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+    errors.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     errors.set(xlabel=f"frequency, {unit}", ylabel="fraction of the amplitude")
     errors.legend(frameon=False)
     return figure

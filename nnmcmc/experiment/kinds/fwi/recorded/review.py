@@ -23,7 +23,6 @@ SKIPPING = 0.1  # The fraction of the traces that are out of phase, from which a
 STILL_SKIPPING = 0.02  # and the same for the fitted model.
 UNEXPLAINED = 0.3  # The modelling error, over the signal's amplitude, from which the model does not explain the data.
 NAMED = 10
-DISTRUST = "Do not rely on the intervals."
 
 
 @dataclass(frozen=True)
@@ -63,8 +62,9 @@ class Review:
         facts = self.facts
         warnings = []
         if faults := self.faults:
+            verdict = "The run cannot be called converged. " * self.skips + "Do not rely on the intervals."
             warnings.append(
-                f"The model does not explain the shots: {'; '.join(faults)}. {DISTRUST} Give a better start, such as a "
+                f"The model does not explain the shots: {'; '.join(faults)}. {verdict} Give a better start, such as a "
                 "tomography's, or limit data.offsets. If that does not help, the data hold what a scalar 2-D wave "
                 "lacks, such as surface waves: data.end_mute cuts those, and data.amplitudes = false fits phases alone."
             )
