@@ -104,7 +104,7 @@ def _picks(path: Path, keys: Keys, warnings: list[str]) -> Facts:
 
 
 def _places(found: geometry.Geometry) -> Facts:
-    return {name: _range(values) for name, values in vars(found).items()}
+    return {name: _range(values) for name, values in vars(found).items() if name != "easting"}
 
 
 def _positions(path: Path, keys: Keys, warnings: list[str]) -> Facts:
