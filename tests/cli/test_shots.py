@@ -97,6 +97,18 @@ def test_a_fit_that_stays_out_of_phase_denies_convergence(tmp_path):
     assert "skips cycles" in summary["warnings"][0]
 
 
+def test_scales_that_run_away_are_left_at_their_guess_and_that_is_a_fault(tmp_path, monkeypatch):
+    def infer_scales(target, start, generator, free, revise, real=fitting.infer_scales):
+        if any(free):
+            raise fitting.Runaway
+        return real(target, start, generator, free, revise)
+
+    monkeypatch.setattr(fitting, "infer_scales", infer_scales)
+    review = review_of(*write(tmp_path), "survey.frequencies=[4]", *PLAIN)
+    assert review.fit.scales is None
+    assert "first guess" in review.faults[-1]
+
+
 @pytest.fixture(scope="module")
 def fitted_once(tmp_path_factory):
     """The settings of a line, and what stands in for its fit, which is the same for every method."""
