@@ -100,10 +100,7 @@ class HelmholtzGrid(VelocityGrid):
 
     def band(self, low: float, high: float) -> tuple[Separable, Callable[[Tensor], Tensor]]:
         """Limit the model to a band. Only the frequencies from ``low`` to ``high`` are solved."""
-        within = (self.frequencies >= low * (1 - 1e-6)) & (self.frequencies <= high * (1 + 1e-6))
-        if not within.any():
-            listed = ", ".join(f"{frequency:g}" for frequency in self.frequencies.tolist())
-            raise InputError(f"The band from {low:g} to {high:g} Hz holds none of the frequencies: {listed} Hz.")
+        within = within_band(self.frequencies, low, high)
         other = copy.copy(self)
         other.frequencies, other._spectrum = self.frequencies[within], self._spectrum[within]
         other._solver = self._solver.only(within)
@@ -129,6 +126,15 @@ class HelmholtzGrid(VelocityGrid):
         weights = scale[0, 0, :, 0].float() * self._spectrum.abs()
         born = Born(self._solver, velocity, self._widened(unknowns), self.dim, weights)
         return born, 1 + self.data_shape[1] / self.data_shape[0]
+
+
+def within_band(frequencies: Tensor, low: float, high: float) -> Tensor:
+    """Tell which of the frequencies lie in a band, and refuse a band that holds none."""
+    within = (frequencies >= low * (1 - 1e-6)) & (frequencies <= high * (1 + 1e-6))
+    if not within.any():
+        listed = ", ".join(f"{frequency:g}" for frequency in frequencies.tolist())
+        raise InputError(f"The band from {low:g} to {high:g} Hz holds none of the frequencies: {listed} Hz.")
+    return within
 
 
 def _checked(frequencies: Any, rate: float) -> Tensor:

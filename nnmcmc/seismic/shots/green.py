@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from nnmcmc.seismic.grid import Axis, locate, steps_across
-from nnmcmc.seismic.helmholtz_grid import BORDER
+from nnmcmc.seismic.helmholtz_grid import BORDER, within_band
 from nnmcmc.seismic.shots.spread import Spread
 from nnmcmc.seismic.solvers import nine_point
 from nnmcmc.seismic.solvers.helmholtz import Helmholtz
 from nnmcmc.seismic.solvers.plan import Points
 from nnmcmc.seismic.velocity_grid import VelocityGrid
 from nnmcmc.util import memory
-from nnmcmc.util.errors import InputError
 
 SHALLOWEST = 0.1  # Cells under a free surface. The pressure there is a multiple of what a vertical geophone records.
 # The rest are empirical.
@@ -120,16 +119,8 @@ class GreensFunctions(VelocityGrid):
         )
         return torch.view_as_complex(traces.view(*taps.shape[:2], *recorded.shape[2:], 2)).permute(2, 0, 1, 3)
 
-    def within(self, low: float, high: float) -> Tensor:
-        """Tell which of the frequencies lie in a band."""
-        within = (self.frequencies >= low * (1 - 1e-6)) & (self.frequencies <= high * (1 + 1e-6))
-        if not within.any():
-            listed = ", ".join(f"{frequency:g}" for frequency in self.frequencies.tolist())
-            raise InputError(f"The band from {low:g} to {high:g} Hz holds none of the frequencies: {listed} Hz.")
-        return within
-
     def band(self, low: float, high: float) -> tuple[Self, Callable[[Tensor], Tensor]]:
-        within = self.within(low, high)
+        within = within_band(self.frequencies, low, high)
         other = copy.copy(self)
         other.frequencies = self.frequencies[within]
         other.solver = self.solver.only(within)

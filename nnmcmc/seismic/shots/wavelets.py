@@ -14,6 +14,7 @@ from torch import Tensor
 
 from nnmcmc.problem.forward import Banded
 from nnmcmc.problem.likelihoods import GaussianLikelihood
+from nnmcmc.seismic.helmholtz_grid import within_band
 from nnmcmc.seismic.shots.green import GreensFunctions
 from nnmcmc.seismic.shots.hessian import ShotHessian
 from nnmcmc.seismic.shots.neighbours import ALL, TINY, Balance, power
@@ -54,7 +55,7 @@ class FittedShots(Banded):
         return green * best_wavelets(green, self.data[shots][..., frequencies])
 
     def band(self, low: float, high: float) -> tuple[Self, Callable[[Tensor], Tensor]]:
-        within = self.green.within(low, high)
+        within = within_band(self.green.frequencies, low, high)
         other = copy.copy(self)
         other.green, chosen = self.green.band(low, high)
         other.data_shape = other.green.data_shape

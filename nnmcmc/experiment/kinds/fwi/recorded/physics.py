@@ -92,13 +92,8 @@ def best_physics(experiment: Experiment, form: ErrorModel, model: Tensor, phases
     surfaces = [settings.solver.free_surface]
     if surfaces == [None]:
         surfaces = [False] if experiment.grid.origin[0] else [False, True]
-    corrections = (
-        [settings.data.correction]
-        if settings.data.correction
-        else CORRECTIONS
-        if settings.data.amplitudes
-        else ["none"]
-    )
+    open_corrections = CORRECTIONS if settings.data.amplitudes else ("none",)  # Balancing would undo any other.
+    corrections = (settings.data.correction,) if settings.data.correction else open_corrections
     losses = [1 / settings.model.q] if settings.model.q else LOSSES
 
     @cache

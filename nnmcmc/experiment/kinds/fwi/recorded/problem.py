@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from nnmcmc.approx.optimisers.map_search import INSIDE, MapEstimate
 from nnmcmc.experiment import base
-from nnmcmc.experiment.kinds.fwi.calibration import Calibration
 from nnmcmc.experiment.kinds.fwi.levels import level_of, mesh_of
 from nnmcmc.experiment.kinds.fwi.prior import build_prior, inferred
 from nnmcmc.experiment.kinds.fwi.problem import best_fit, cells
@@ -66,8 +64,7 @@ def build_problem(experiment: Experiment, context: RunContext) -> Problem:
         data = Observed(likelihood.data, 1.0, experiment.traces.file.path.name)
         if experiment.truth is not None:
             data = Synthetic(**vars(data), truth=experiment.truth)
-        calibration = Calibration(fit.mode, fit.scales, None)
-        fits = Fits(data, likelihood, float(model.misfit(start[None])), best, by_shot, calibration=calibration)
+        fits = Fits(data, likelihood, float(model.misfit(start[None])), best, by_shot)
         reviewed = review(experiment, fit, context)
     for warning in reviewed.warnings:
         context.announce(f"Warning: {warning}")
@@ -100,7 +97,7 @@ def _coarse(experiment: Experiment, fit: ShotFit, likelihood: ShotLikelihood) ->
     if (mesh := mesh_of(experiment.settings, experiment.grid, "coarse")) is None:
         return None
     grid = experiment.grid.on_spacing(mesh)
-    velocity = torch.tensor(np.asarray(grid.start), device=experiment.device)
+    velocity = torch.tensor(grid.start, device=experiment.device)
     green = green_on(grid, velocity, experiment.settings, experiment.fitted.spread, fit.physics.medium(experiment))
     level = level_of(experiment.forward, green, experiment.grid, mesh)
     fitted = fit.physics.fitted(experiment, green, fit.weights)
