@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from nnmcmc._version import __version__
 from nnmcmc.experiment.folder import POSTERIOR
-from nnmcmc.experiment.settings import Settings
+from nnmcmc.experiment.settings import HEADING, Settings
 from nnmcmc.io.text import size_of
 from nnmcmc.run.result import FORMAT_VERSION
 from nnmcmc.util.errors import InputError
@@ -26,7 +26,8 @@ def _problem(settings: Settings, **which: Any) -> dict[str, Any]:
     """Return the keys that define the posterior, as ``table.key``."""
     tables = settings.model_dump(exclude={"provenance", *settings._OPTIONS}, exclude_none=True, **which)
     tables = {name: keys for name, keys in tables.items() if isinstance(keys, dict)}
-    return {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
+    values = {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
+    return {key: value for key, value in values.items() if key not in HEADING}
 
 
 def _checksum(values: dict[str, Any]) -> str:

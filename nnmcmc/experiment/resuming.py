@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from nnmcmc.experiment.base import Experiment
 from nnmcmc.experiment.kinds import kind_named
-from nnmcmc.experiment.settings import Settings
+from nnmcmc.experiment.settings import HEADING, Settings
 from nnmcmc.problem.fingerprint import differences
 from nnmcmc.run.checkpoint.folder import locked, remove, states_in
 from nnmcmc.run.checkpoint.journal import Journal
@@ -18,8 +18,8 @@ from nnmcmc.run.job import open_journal, running
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.files import checkpoint_beside, new_file
 
-# What may change on the way, in any kind of experiment: how long it runs, and where.
-FREE = ("sampler.draws", "sampler.max_draws", "run", "provenance")
+# What may change on the way, in any kind of experiment: how long it runs, where, and its report's heading.
+FREE = ("sampler.draws", "sampler.max_draws", "run", "provenance", *HEADING)
 
 
 def noted_settings(journal: Journal) -> Settings:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 DEFAULT_KIND = "vsp"  # That of a file which names none.
+HEADING = ("report.title", "report.author")  # These keys change no result.
 
 Above0 = Annotated[float, Field(ge=1e-9, le=1e9)]  # Beyond these, squares and cell counts overflow.
 Finite = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -115,6 +116,13 @@ class Run(SettingsTable):
     )
 
 
+class Report(SettingsTable):
+    """The heading of the report. A kind with further keys for its report subclasses this."""
+
+    title: Text = None
+    author: Text = None
+
+
 class Start(SettingsTable):
     run: Text = None
 
@@ -138,6 +146,7 @@ class Settings(SettingsTable):
         start: the table ``[start]``.
         sampler: the table ``[sampler]``.
         run: the table ``[run]``.
+        report: the table ``[report]``, with the report's ``title`` and ``author``.
         provenance: what a run notes of its versions and its input files.
 
     Attributes:
@@ -163,6 +172,7 @@ class Settings(SettingsTable):
     start: Start = Field(default_factory=Start)
     sampler: Sampler = Field(default_factory=Sampler)
     run: Run = Field(default_factory=Run)
+    report: Report = Field(default_factory=Report)
     provenance: dict[str, Any] = Field(default_factory=dict)
 
     @classmethod

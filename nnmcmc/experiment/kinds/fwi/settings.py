@@ -140,7 +140,7 @@ class Stages(SettingsTable):
     batch: _Counts = None
 
 
-class Report(SettingsTable):
+class Report(settings.Report):
     points: Points = None
     columns: Annotated[Numbers, Field(max_length=6)] | None = Field(
         default=None, description="a list of one to six x positions, in metres"

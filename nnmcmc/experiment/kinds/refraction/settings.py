@@ -26,7 +26,7 @@ class Prior(SettingsTable):
     smoothness: float = Field(default=0.25, ge=0.1, le=100, description="a number from 0.1 to 100")
 
 
-class Report(SettingsTable):
+class Report(settings.Report):
     points: Points = None
     velocity: Above0 | Annotated[list[Above0], Field(min_length=1, max_length=4)] | None = Field(
         default=None, description="a velocity above zero in m/s (1e-9 to 1e9), or a list of up to four"

@@ -33,7 +33,7 @@ class Prior(SettingsTable):
     smoothness: MaybePositive = None
 
 
-class Report(SettingsTable):
+class Report(settings.Report):
     points: Points = None
 
 
