@@ -56,7 +56,7 @@ def _problem(benchmark: Benchmark) -> Path | None:
     """The gradient is that of the least-squares misfit of a smoothed model, for the cells below the water."""
     file = benchmark.data / "models" / "marmousi_small.txt"
     if not file.exists():
-        benchmark.target("the Marmousi section", f"not run: {file} is absent; see docs/benchmarks.md", False)
+        benchmark.target("the Marmousi section", f"not run: {file} is absent; see docs/benchmarks/index.md", False)
         return None
     true = np.loadtxt(file, dtype=np.float32)
     start = np.concatenate([true[:WATER], gaussian_filter(true, 5, mode="nearest")[WATER:]])

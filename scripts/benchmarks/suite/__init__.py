@@ -1,4 +1,4 @@
-"""A fixed suite of posteriors with known answers. docs/suite.md describes it, and ``scripts/suite`` runs it."""
+"""A fixed suite of posteriors with known answers, which ``scripts/suite`` runs. See docs/benchmarks/suite.md."""
 
 from benchmarks.suite import applied, lynx_hare, multimodal, rotated, shapes
 from benchmarks.suite.problem import Problem

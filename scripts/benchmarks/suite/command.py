@@ -1,4 +1,4 @@
-"""Run nnmcmc's methods and their rivals on posteriors with known answers, and score them. See docs/suite.md.
+"""Run nnmcmc's methods and their rivals on posteriors with known answers, and score them.
 
 The tables cover every run in the folder on the chosen problems. The exit status is 1 if a target is missed.
 """
