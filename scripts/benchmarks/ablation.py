@@ -50,6 +50,14 @@ HEURISTICS: dict[str, tuple[Sampler, str, dict[str, Any]]] = {
     "local walk": (NNMCMC, "bananas", {"mcmc.multiple_try.MOST_WALK_STEPS": 0}),
 }
 
+WORTH = {
+    "heuristic": "",
+    "method": "",
+    "problem": "",
+    "ESS in 1,000 solves: with, without": ".3g",
+    "error: with, without": ".2f",
+}
+
 
 @cache
 def measure(sampler: Sampler, problem: str, off: str | None = None) -> tuple[float, float]:
@@ -68,8 +76,7 @@ def measure(sampler: Sampler, problem: str, off: str | None = None) -> tuple[flo
 
 
 def ablation(benchmark: Benchmark) -> None:
-    print("| heuristic | method | problem | ESS in 1,000 solves: with, without | error: with, without |")
+    """Switch off each heuristic of the samplers in turn, for two seeds of 16 to 64 short chains."""
     for name, (sampler, problem, _) in HEURISTICS.items():
-        (rate, error), (rate_off, error_off) = measure(sampler, problem), measure(sampler, problem, name)
-        figures = f"{rate:.3g}, {rate_off:.3g} | {error:.2f}, {error_off:.2f}"
-        print(f"| {name} | `{sampler.name}` | {problem} | {figures} |", flush=True)
+        rates, errors = zip(measure(sampler, problem), measure(sampler, problem, name), strict=True)
+        benchmark.row(WORTH, name, f"`{sampler.name}`", problem, rates, errors)

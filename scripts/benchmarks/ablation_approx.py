@@ -33,12 +33,12 @@ STARTS = {
 }
 RESIDUALS = {
     "smoothed views": {f"mode.{name}.smoothers_of": lambda target: [] for name in ("residuals", "search")},
-    "their gain": {"optimisers.gauss_newton._view_gain": lambda *_: 1.0},
+    "the smoothed views' gain": {"optimisers.gauss_newton._view_gain": lambda *_: 1.0},
     "spread-out starts": {"mode.search._spread_out": lambda draws, scale: draws},
     "merging equal fits": {"mode.residuals.SAME_FIT": 0},
     "abandoning fits far behind": {"mode.residuals.FAR_BEHIND": (1, math.inf)},
     "descent on the coarse model": {"mode.residuals._usable_coarse": lambda target: None},
-    "its repeats": {"mode.residuals.COARSE_PASSES": 1},
+    "repeating the coarse descent": {"mode.residuals.COARSE_PASSES": 1},
     "the second search after a poor fit": {"mode.residuals._fit_poorly": lambda *_: False},
     "the early end of rough descents": {"optimisers.gauss_newton.ROUGH_GAIN": 0},
     "the last short step": {
@@ -55,9 +55,35 @@ BARE = {
     "leaving a neck": {"mode.necks.MARGIN": math.inf},
 }
 CORRECTION = {
-    "the gain": {"surrogate.correction.GAIN_LIMITS": (1, 1)},
-    "its upper limit": {"surrogate.correction.GAIN_LIMITS": (1e-6, math.inf)},
+    "the linear correction's gain": {"surrogate.correction.GAIN_LIMITS": (1, 1)},
+    "that gain's upper limit": {"surrogate.correction.GAIN_LIMITS": (1e-6, math.inf)},
 }
+# The docs show these: a heuristic, the case where it matters most, and the figure. The rest are only printed.
+SHOWN = [
+    ("ranking the draws", "three signs", "solves"),
+    ("points around each mode", "two modes in 6-D", "found"),
+    ("abandoning descents to no mass", "cycle skipping", "solves"),
+    ("another mode's covariance", "three signs, bare", "solves"),
+    ("the test for a ridge", "ring", "solves"),
+    ("leaving a neck", "funnel", "found"),
+    ("smoothed views", "VSP", "solves"),
+    ("merging equal fits", "VSP", "solves"),
+    ("descent on the coarse model", "VSP", "solves"),
+    ("the smoothed views' gain", "cycle skipping, smoothed", "found"),
+    ("abandoning fits far behind", "smoothed too little", "solves"),
+    ("repeating the coarse descent", "skewed, with a coarse model", "solves"),
+    ("the limit on a step", "skewed, with a coarse model", "solves"),
+    ("the second search after a poor fit", "smoothed, with a wrong coarse model", "found"),
+    ("the last short step", "cycle skipping, smoothed", "ESS"),
+    ("probe adaptation", "stiff", "ESS"),
+    ("probes that survive rounding", "large offset", "ESS"),
+    ("probes on the other side", "NaN region", "ESS"),
+    ("a first descent on the coarse model", "skewed, with a coarse model, bare", "solves"),
+    ("the linear correction's gain", "VSP", "error"),
+    ("the linear correction's gain", "a weak coarse model", "error"),
+    ("that gain's upper limit", "a weak coarse model", "error"),
+]
+WORTH = {"heuristic": "", "problem": "", "figure": "", "with": ".3g", "without": ".3g"}
 
 
 class Counting(Context):
@@ -68,49 +94,61 @@ class Counting(Context):
         self.solves[level] += solves
 
 
-def compare(measure: Callable[..., Figures], cases: dict[str, Any], heuristics: dict[str, Patches], seeds: int) -> None:
-    """Print each case's mean figures, and then those that change when a heuristic is switched off."""
+def compare(
+    benchmark: Benchmark,
+    measure: Callable[..., Figures],
+    cases: dict[str, Any],
+    heuristics: dict[str, Patches],
+    seeds: int,
+) -> None:
+    """Print each case's mean figures, and those that change without a heuristic. Give the rows of ``SHOWN``."""
 
-    def mean(case: Any, patches: Patches) -> str:
+    def mean(case: Any, patches: Patches) -> Figures:
         with ExitStack() as stack:
             for name, value in patches.items():
                 stack.enter_context(patch(f"nnmcmc.approx.{name}", value))
             runs = [measure(case, Generator().manual_seed(seed)) for seed in range(seeds)]
-        return ", ".join(f"{name} {fmean(run[name] for run in runs):.3g}" for name in runs[0])
+        return {name: fmean(run[name] for run in runs) for name in runs[0]}
+
+    def listed(figures: Figures) -> str:
+        return ", ".join(f"{name} {value:.3g}" for name, value in figures.items())
 
     for name, case in cases.items():
-        print(f"{name}: {(usual := mean(case, {}))}", flush=True)
+        print(f"{name}: {listed(usual := mean(case, {}))}", flush=True)
         for heuristic, patches in heuristics.items():
-            if (without := mean(case, patches)) != usual:
-                print(f"    without {heuristic}: {without}", flush=True)
+            if listed(without := mean(case, patches)) != listed(usual):
+                print(f"    without {heuristic}: {listed(without)}", flush=True)
+            for figure in usual:
+                if (heuristic, name, figure) in SHOWN:
+                    benchmark.row(WORTH, heuristic, name, figure, usual[figure], without[figure])
 
 
 def search(problem: Problem, generator: Generator) -> Figures:
     """Count the solves, the true modes that were found, and how well the primary one's Student-t proposes."""
     context = Counting()
     target, modes, *_ = find_modes(Target.of(problem.posterior, context), generator)
-    figures = {"fine": context.solves["fine"], "coarse": context.solves["coarse"]}
+    figures = {"solves": context.solves["fine"], "coarse solves": context.solves["coarse"]}
     true = target.prior.to_free(problem.modes)
     distances = torch.stack([mode.whiten(true).square().sum(1) for mode in modes]).amin(0)
     figures["found"] = float((distances < 4 * target.dim).double().mean())
     proposal = Mixture.at_modes(modes[:1])
     draws = proposal.draw(problem.draws, generator)
-    return figures | {"ESS a draw": _efficiency(target.evaluate(draws).log_density - proposal.log_prob(draws))}
+    return figures | {"ESS": _efficiency(target.evaluate(draws).log_density - proposal.log_prob(draws))}
 
 
 def only(heuristics: dict[str, Patches], *names: str) -> dict[str, Patches]:
     return {name: heuristics[name] for name in names}
 
 
-def mode_search() -> None:
+def mode_search(benchmark: Benchmark) -> None:
     skipping = {"cycle skipping": problems.arrivals(widths=())}
     several = {
         "three signs": problems.mirrored(3),
         "two modes in 6-D": problems.mixture(0.25, 0.5, dim=6),
         "three signs, bare": bare(problems.mirrored(3)),
     }
-    compare(search, several | skipping, STARTS, 8)
-    compare(search, {"ring": problems.ring()}, only(STARTS, "the test for a ridge"), 1)
+    compare(benchmark, search, several | skipping, STARTS, 8)
+    compare(benchmark, search, {"ring": problems.ring()}, only(STARTS, "the test for a ridge"), 1)
 
     general = skipping | {
         "correlated": problems.correlated(),
@@ -121,16 +159,18 @@ def mode_search() -> None:
         "large offset": problems.offset(),
         "stiff": problems.stiff(),
     }
-    compare(search, general | {"cycle skipping, smoothed": problems.arrivals()}, RESIDUALS, 4)
-    compare(search, {"VSP": problems.vsp(5)}, RESIDUALS, 3)
+    compare(benchmark, search, general | {"cycle skipping, smoothed": problems.arrivals()}, RESIDUALS, 4)
+    compare(benchmark, search, {"VSP": problems.vsp(5)}, RESIDUALS, 3)
     hard = {
         "smoothed too little": problems.arrivals((1.0, 0.4)),
         "smoothed, with a wrong coarse model": problems.arrivals(error=-0.6),
     }
-    compare(search, hard, only(RESIDUALS, "abandoning fits far behind", "the second search after a poor fit"), 8)
+    compare(
+        benchmark, search, hard, only(RESIDUALS, "abandoning fits far behind", "the second search after a poor fit"), 8
+    )
 
     shapes = {f"{name}, bare": bare(general[name]) for name in ("skewed, with a coarse model", "stiff")}
-    compare(search, shapes | {"funnel": problems.funnel()}, BARE, 4)
+    compare(benchmark, search, shapes | {"funnel": problems.funnel()}, BARE, 4)
 
 
 def correction(problem: Problem, generator: Generator) -> Figures:
@@ -145,7 +185,7 @@ def _efficiency(log_weights: Tensor) -> float:
     return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
 
 
-def surrogates() -> None:
+def surrogates(benchmark: Benchmark) -> None:
     coarse = {
         "skewed, with a coarse model": problems.decays(0.1),
         "skewed, with a poor one": problems.decays(0.6),
@@ -153,9 +193,13 @@ def surrogates() -> None:
         "cycle skipping, smoothed": problems.arrivals(),
         "VSP": problems.vsp(5),
     }
-    compare(correction, coarse, CORRECTION, 3)
+    compare(benchmark, correction, coarse, CORRECTION, 3)
 
 
 def ablation_approx(benchmark: Benchmark) -> None:
-    mode_search()
-    surrogates()
+    """Switch off each heuristic of the mode search and of the coarse model's correction in turn.
+
+    The figures are means over 3 to 8 seeds, and of one for the ring.
+    """
+    mode_search(benchmark)
+    surrogates(benchmark)

@@ -16,8 +16,16 @@ TRUTHS, KEPT, THIN, BINS = 100, 99, 4, 10
 NOISE = 0.3  # Of the RMS of the start's data, so that it does not depend on the truth.
 LEVEL = 0.001  # For each of eight tests.
 
+RANKS = {
+    "quantity": "",
+    "90% intervals that hold the truth": "{} of {}",
+    "p of the test that its ranks are uniform": ".2f",
+}
+CONVERGED = "Of the {runs} runs, {converged} converged."
+
 
 def calibration(benchmark: Benchmark) -> None:
+    """Rank each of 100 truths from the prior among 99 thinned draws of ``nnmcmc``, on a VSP of three layers."""
     experiment = resolve(load("midland", [*SMALL, "solver.kind=native"]))
     (fine, coarse), generator = forward_models(experiment), torch.Generator().manual_seed(0)
     sigma = NOISE * rms(fine(torch.tensor(experiment.start)[None]))
@@ -35,10 +43,11 @@ def calibration(benchmark: Benchmark) -> None:
         ranks.append([*(draws < truth).sum(0).tolist(), int((own < true).sum())])
         converged += result.summary["converged"]
     np.savetxt(benchmark.folder / "ranks.csv", ranks, "%d", ",")
-    print(f"calibration: {converged} of {TRUTHS} runs converged")
+    benchmark.say(CONVERGED, runs=TRUTHS, converged=converged)
     for name, column in zip([*posterior.names, "the log-likelihood"], np.transpose(ranks), strict=True):
         held, counts = int(((column >= 5) & (column < 95)).sum()), np.bincount(column * BINS // (KEPT + 1), None, BINS)
         met = binomtest(held, TRUTHS, 0.9).pvalue > LEVEL
         benchmark.target(f"90% intervals hold {name}", f"{held} of {TRUTHS}", met)
         chance = chisquare(counts).pvalue
+        benchmark.row(RANKS, name, (held, TRUTHS), chance)
         benchmark.target(f"the ranks of {name} are uniform", f"{counts.tolist()}, p = {chance:.2f}", chance > LEVEL)

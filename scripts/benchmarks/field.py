@@ -15,9 +15,25 @@ WELLS = {
 }
 THICK = 90  # m
 
+NAMES = {"midland": "Midland", "nlog": "L07-01", "boreas": "Boreas 1", "f3": "F02-1"}
+TOPS = {"log-tops": "the log", "file-alone": "the file alone", "uniform": "the log, with `model.roughness = false`"}
+LAYERS = {
+    "well": "",
+    "tops from": "",
+    f"largest error, layers over {THICK} m": ".2%",
+    "of any layer": ".2%",
+    "90% intervals that hold": "{} of {}",
+    "their median half-width": "{:.2g}%",
+}
+TIME = "A run takes {seconds:range .0f} s."
+
 
 def unblocked(benchmark: Benchmark) -> None:
-    """The log makes the file, and scores the result. Some runs also take their tops from it."""
+    """Invert the whole traces of VSPs that are simulated from four unblocked logs, for nine layers.
+
+    The log makes the file, and scores the result. Some runs also take their tops from it.
+    """
+    seconds = []
     for well, (name, top, frequency) in WELLS.items():
         log, file = benchmark.data / "wells" / name, benchmark.folder / f"{well}.sgy"
         earth = f"model.well={log}", f"model.top={top}"
@@ -33,20 +49,17 @@ def unblocked(benchmark: Benchmark) -> None:
             run = benchmark.run(f"{well}-{label}", "vsp", 0, f"data.file={file}", "data.fit=whole", *settings)
             sonic, rows = read_sonic(log, LogReading(), []), run["parameters"]
             edges = np.array([*(row["top"] for row in rows), min(rows[-1]["bottom"], top + 1024)])
-            worst = _score(run, edges, 1 / mean_slowness(sonic.depth, sonic.slowness, edges))
+            worst, *scores = _scores(run, edges, 1 / mean_slowness(sonic.depth, sonic.slowness, edges))
+            benchmark.row(LAYERS, NAMES[well], TOPS[label], worst, *scores)
+            seconds.append(run["wall_seconds"])
             if well == "midland" and label != "uniform":
                 benchmark.target(f"layers over {THICK} m are within 2% ({label})", f"{worst:.2%}", worst < 0.02)
+    benchmark.say(TIME, seconds=seconds)
 
 
-def _score(run: Summary, edges: np.ndarray, truth: np.ndarray) -> float:
-    """Prints how it did, and returns the largest error of a thick layer."""
+def _scores(run: Summary, edges: np.ndarray, truth: np.ndarray) -> tuple[float, float, tuple[int, int], float]:
+    """Return the largest error of a thick layer and of any, the intervals that hold, and their half-width in %."""
     median, low, high = (np.array([row[key] for row in run["parameters"]]) for key in ("median", "hpd_low", "hpd_high"))
-    errors, facts = np.abs(median / truth - 1), run["waveforms"]
-    worst = float(errors[np.diff(edges) > THICK].max())
+    errors = np.abs(median / truth - 1)
     held, width = ((low < truth) & (truth < high)).sum(), np.median((high - low) / median) / 2
-    print(
-        f"    thick layers off by up to {worst:.2%}, and any by {errors.max():.2%}; {held} of {len(truth)} intervals "
-        f"hold, of median half-width {width:.2%}; residual {facts['relative_residual']:.1%}, redundancy "
-        f"{facts['redundancy']:.1f}, roughness {facts['roughness']:.1%}"
-    )
-    return worst
+    return errors[np.diff(edges) > THICK].max(), errors.max(), (held, len(truth)), 100 * width

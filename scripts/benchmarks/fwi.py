@@ -8,9 +8,9 @@ import torch
 from torch.distributions import Uniform
 
 import nnmcmc
-from benchmarks.harness import Benchmark, Summary, in_turn, timer
+from benchmarks.harness import Benchmark, Summary, ess, in_turn, timer
+from benchmarks.moments import minimum_ess
 from benchmarks.superlu import SuperLU
-from nnmcmc.experiment.kinds.fwi.kind import KIND
 from nnmcmc.experiment.kinds.fwi.problem import cells
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
@@ -19,9 +19,42 @@ from nnmcmc.run.context import RunContext
 
 CHAINS = 32
 
+SUPERLU = (
+    "A misfit and gradient take {seconds:.2f} s, and {superlu_seconds:.2f} s with SuperLU at its best ({precision}, "
+    "and the ordering `{ordering}`). Ours is {lead:.1f} times as fast."
+)
+CUTS = {"model": "", "misfit, against the start's": "{:+.3g}%", "error in the upper half, against the start's": "+.0%"}
+LANGEVIN = (
+    "The run takes {minutes:.1f} minutes and {gigabytes:.1f} GB. The standard deviations are {sd_by_depth:.0f} m/s, by "
+    "quarters of depth, and the 90% intervals hold the truth in {held:.0%} of the cells. The minimum ESS is {ess:.0f}, "
+    "and the largest R-hat {rhat:.1f}."
+)
+LAPLACE = (
+    "The run takes {minutes:.1f} minutes and {gigabytes:.1f} GB. At rank {rank:,}, the eigenvalues run from "
+    "{largest_eigenvalue:.3g} down to {least_eigenvalue:.1g}. The Laplace approximation's standard deviations are "
+    "{sd_by_depth:.0f} m/s, by quarters of depth. Its 90% intervals hold the truth in {held_by_laplace:.0%} of the "
+    "cells, and the chain's in {held_by_chain:.0%}."
+)
+SUBSETS = (
+    "The chain accepts **{accepted} of {proposals:,}** proposals. Using {batch} sources of {sources} saves "
+    "{saving_in_solves:.1f} times in solves, and **{saving_in_seconds:.1f} times in seconds**. A subset's log density "
+    "is {ratio_of_logs:range .3f} of that of all shots, and differs from it by {log_ratio_rms:,.0f} (RMS)."
+)
+BIAS = {
+    "method": "",
+    "draws a chain": ",",
+    "worst mean, in standard deviations": ".2f",
+    "standard deviations, over the exact ones": "range .2f",
+    "score": ".2g",
+}
+REFERENCE = "The run of `hmc` has an ESS of {ess:.3g}."
+
 
 def helmholtz(benchmark: Benchmark) -> None:
-    """SuperLU gets the quickest of its precisions, orderings and block sizes."""
+    """Time a misfit and gradient of marmousi-langevin, in turn with SciPy's SuperLU.
+
+    SuperLU gets the quickest of its precisions, orderings and block sizes.
+    """
     experiment = resolve(load("marmousi-langevin"))
     likelihood = experiment.source.observe(experiment.forward, RunContext()).likelihood(experiment.forward)
     start = cells(experiment, experiment.grid.start)[None]
@@ -35,18 +68,38 @@ def helmholtz(benchmark: Benchmark) -> None:
     errors = abs(float(ours[0]) / theirs[0] - 1), float((ours[1] - theirs[1]).norm() / ours[1].norm())
     print(f"SuperLU at its best: {best}. Misfits differ by {errors[0]:.1g}, and gradients by {errors[1]:.1g}.")
     ratio = seconds[best] / seconds["ours"]
+    benchmark.say(
+        SUPERLU, seconds=seconds["ours"], superlu_seconds=seconds[best], precision=best[0], ordering=best[1], lead=ratio
+    )
     measured = f"{ratio:.1f} ({seconds['ours']:.3f} s against {seconds[best]:.3f} s)"
     benchmark.target("misfit and gradient at least 3 x SuperLU's speed", measured, ratio >= 3 and max(errors) < 1e-2)
 
 
 def langevin(benchmark: Benchmark) -> None:
-    _judge(benchmark, benchmark.run("marmousi-langevin", "marmousi-langevin", 0), "mean", "draws")
+    """Run marmousi-langevin, and score its MAP model and its draws against the true model."""
+    run = benchmark.run("marmousi-langevin", "marmousi-langevin", 0)
+    _tabulate_cuts(benchmark, run, "map", "mean")
+    _judge(benchmark, run, "mean", "draws")
+    spread = {"sd_by_depth": run["fwi"]["sd_by_depth"]["draws"], "held": run["fwi"]["coverage"]["draws"]}
+    benchmark.say(LANGEVIN, **_costs(run), **spread, ess=ess(run), rhat=run["rhat_max"])
 
 
 def compass(benchmark: Benchmark) -> None:
+    """Run compass-laplace, score it against the true model, and time a subset of its sources against all."""
     run = benchmark.run("compass-laplace", "compass-laplace", 0)
+    _tabulate_cuts(benchmark, run, "map")
     _judge(benchmark, run, "map", "laplace")
-    print(f"    {run['fwi']['moves']} of {run['trials']:,} proposals accepted; the paper has 384")
+    scores, spectrum = run["fwi"], run["laplace"]
+    benchmark.say(
+        LAPLACE,
+        **_costs(run),
+        rank=spectrum["rank"],
+        largest_eigenvalue=spectrum["largest"],
+        least_eigenvalue=spectrum["least"],
+        sd_by_depth=scores["sd_by_depth"]["laplace"],
+        held_by_laplace=scores["coverage"]["laplace"],
+        held_by_chain=scores["coverage"]["draws"],
+    )
     experiment = resolve(load("compass-laplace"))
     likelihood = experiment.source.observe(experiment.forward, RunContext()).likelihood(experiment.forward)
     start = cells(experiment, experiment.grid.start)[None]
@@ -54,14 +107,23 @@ def compass(benchmark: Benchmark) -> None:
     with torch.no_grad():
         seconds = in_turn({count: timer(likelihood.by_rows, start, every[:count]) for count in (batch, len(every))}, 9)
     some, whole = seconds.values()
-    print(
-        f"    {batch} of {len(every)} sources save {len(every) / batch:.1f} x in solves, and {whole / some:.1f} x in "
-        f"seconds ({some:.2f} against {whole:.2f})"
+    benchmark.say(
+        SUBSETS,
+        accepted=scores["moves"],
+        proposals=run["trials"],
+        batch=batch,
+        sources=len(every),
+        saving_in_solves=len(every) / batch,
+        saving_in_seconds=whole / some,
+        **{key: scores["subsets"][key] for key in ("ratio_of_logs", "log_ratio_rms")},
     )
 
 
 def bias(benchmark: Benchmark) -> None:
-    """Six cells of a small grid, against a long run of ``hmc``. Scores are in errors taken across the chains."""
+    """Compare three methods with a long run of ``hmc``, on six cells of a small grid.
+
+    Scores are in errors taken across 32 chains.
+    """
     posterior = _small_problem()
 
     def moments(method: object, draws: int, seed: int) -> torch.Tensor:
@@ -71,6 +133,7 @@ def bias(benchmark: Benchmark) -> None:
         return result.draws.double()
 
     exact = moments(nnmcmc.HMC(), 1200, 0)
+    benchmark.say(REFERENCE, ess=minimum_ess(exact.numpy()))
     mean, sd = exact.mean((0, 1)), exact.std((0, 1))
 
     def by_chain(draws: torch.Tensor) -> torch.Tensor:
@@ -85,10 +148,7 @@ def bias(benchmark: Benchmark) -> None:
         ours, theirs = by_chain(sample), by_chain(exact)
         score = float(((ours.mean(1) - theirs.mean(1)).abs() / ((ours.var(1) + theirs.var(1)) / CHAINS).sqrt()).max())
         shares, errors = sample.std((0, 1)) / sd, (sample.mean((0, 1)) - mean).abs() / sd
-        print(
-            f"    means off by up to {errors.max():.2f} deviations; deviations {shares.min():.2f} to "
-            f"{shares.max():.2f} of the exact ones; worst score {score:.1f}"
-        )
+        benchmark.row(BIAS, f"`{method.name}`", draws, errors.max(), shares, score)
         if method.exact:
             benchmark.target(f"{method.name} is within 4 Monte Carlo errors", f"{score:.1f}", score < 4)
 
@@ -108,8 +168,18 @@ def _small_problem() -> nnmcmc.Posterior:
     return nnmcmc.Posterior(prior, nnmcmc.GaussianLikelihood(survey, data, sigma))
 
 
+def _costs(run: Summary) -> dict[str, float]:
+    return {"minutes": run["wall_seconds"] / 60, "gigabytes": run["peak_bytes"] / 1e9}
+
+
+def _tabulate_cuts(benchmark: Benchmark, run: Summary, *models: str) -> None:
+    misfit, cuts = run["fwi"]["misfit"], run["fwi"]["upper_error_cut"]
+    for model in models:
+        label = {"map": "the MAP model", "mean": "the draws' mean"}[model]
+        benchmark.row(CUTS, label, 100 * (misfit[model] / misfit["start"] - 1), -cuts[model])
+
+
 def _judge(benchmark: Benchmark, run: Summary, model: str, spread: str) -> None:
-    print(*(f"    {sentence}" for sentence in KIND.findings(run)), sep="\n")
     scores, target = run["fwi"], benchmark.target
     fall, cut = 1 - scores["misfit"][model] / scores["misfit"]["start"], scores["upper_error_cut"][model]
     target(f"the {model} model cuts the misfit by 80%", f"{fall:.1%}", fall >= 0.8)

@@ -1,6 +1,7 @@
-"""What the sections share: a folder, the targets, runs of the command line, and rivals in processes of their own."""
+"""What the sections share: a folder, their figures, runs of the command line, and rivals in processes of their own."""
 
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -14,23 +15,25 @@ from typing import Any
 import numpy as np
 import xarray
 
+from benchmarks.results.figures import Figures
 from nnmcmc.plotting import tables
 
 Summary = dict[str, Any]
 HERE = Path(__file__).parent
 
 
-class Benchmark:
-    """``environments`` holds one virtual environment for each rival that needs its own."""
+class Benchmark(Figures):
+    """One section's folder and figures.
 
-    def __init__(self, folder: Path, data: Path, environments: Path) -> None:
-        self.folder, self.data, self.environments = folder.absolute(), data, environments
-        self.targets: list[tuple[str, str, bool]] = []
-        self._runs: dict[str, Summary] = {}
+    Args:
+        environments: holds one virtual environment for each rival that needs its own.
+        runs: the summaries of earlier runs by name, so that two sections can share a long baseline.
+    """
 
-    def target(self, wanted: str, measured: str, met: bool) -> None:
-        self.targets.append((wanted, measured, met))
-        print(f"    {wanted}: {measured}", flush=True)
+    def __init__(self, folder: Path, data: Path, environments: Path, runs: dict[str, Summary] | None = None) -> None:
+        super().__init__()
+        self.folder, self.data, self.environments = folder.absolute(), data, environments.absolute()
+        self._runs = {} if runs is None else runs
 
     def within(self, run: Summary, minutes: float, gigabytes: float) -> None:
         took, needed = run["wall_seconds"] / 60, run["peak_bytes"] / 1e9
@@ -124,9 +127,27 @@ def in_turn(timers: dict[Any, Callable[[], float]], rounds: int) -> dict[Any, fl
     return {name: statistics.median(values[1:]) for name, values in seconds.items()}
 
 
+def ess(run: Summary) -> float:
+    """Return the worst parameter's lesser of bulk and tail ESS, or 0 if the run is too short to have one."""
+    return min(run["ess_min"] or 0.0, run["ess_tail_min"] or 0.0)
+
+
 def rate(runs: list[Summary], cost: str) -> float:
     """The worst parameter's lesser of bulk and tail ESS, over everything that the runs spent."""
-    return sum(min(run["ess_min"], run["ess_tail_min"]) for run in runs) / sum(run[cost] for run in runs)
+    return sum(map(ess, runs)) / sum(run[cost] for run in runs)
+
+
+def over(ours: float, theirs: float) -> float:
+    """Return the ratio of two rates, which is infinite if the second method gave nothing in its time."""
+    return ours / theirs if theirs else math.inf
+
+
+def convergence(runs: list[Summary]) -> bool | str:
+    """Say whether some runs of one method converged, for a table."""
+    if runs[0]["converged"] is None:
+        return "approximate"
+    count = sum(run["converged"] for run in runs)
+    return bool(count) if len(runs) == 1 else f"{count} of {len(runs)}"
 
 
 def finish(child: subprocess.Popen) -> tuple[int, int]:

@@ -15,9 +15,22 @@ from nnmcmc.plotting import tables
 CELL = 0.3  # Degrees.
 FALSE_ALARM = 0.01
 
+SMOOTHNESS = {"log": "", "smoothness": ".2f"}
+DARCY = (
+    "The run takes {minutes:.1f} minutes and {gradients:,.0f} gradients, and its 90% intervals hold {held:.1%} of the "
+    "truth."
+)
+CLOSED_FORM = {
+    "against the closed form": "",
+    "RMS error, in Monte Carlo errors": ".2f",
+    "the worst": ".1f",
+    "what chance allows": ".1f",
+}
+RAYLEIGH = "The run takes {minutes:.0f} minutes, at rank {rank:,}."
+
 
 def roughness(benchmark: Benchmark) -> None:
-    """The Matern smoothness of sonic logs: half the slope of the variogram of log slowness, from 5 to 100 m."""
+    """Fit the Matern smoothness of sonic logs: half the slope of log slowness's variogram, from 5 to 100 m."""
     for path in sorted((benchmark.data / "wells").glob("*.las")):
         log = lasio.read(path)
         sonic = log["DT" if "DT" in log.curvesdict else "DTCO"]
@@ -25,11 +38,11 @@ def roughness(benchmark: Benchmark) -> None:
         step = abs(np.median(np.diff(log.depth_m)))
         lags = np.unique((np.geomspace(5, 100, 10) / step).round().astype(int))
         variogram = [np.nanmean((values[lag:] - values[:-lag]) ** 2) for lag in lags]
-        print(f"{path.name}: {np.polyfit(np.log(lags), np.log(variogram), 1)[0] / 2:.2f}")
+        benchmark.row(SMOOTHNESS, f"`{path.name}`", np.polyfit(np.log(lags), np.log(variogram), 1)[0] / 2)
 
 
 def other_model(benchmark: Benchmark) -> None:
-    """Another piece of rock, another physics: 2,048 cells of conductivity in Darcy flow, in plain torch."""
+    """Run default ``hmc`` on 2,048 cells of conductivity in Darcy flow, with a truth from the prior."""
     shape = (32, 64)
     torch.manual_seed(0)
     prior = nnmcmc.LogMaternPrior(shape, median=1.0, log_sd=0.5, length=(4, 10), smoothness=1.0)
@@ -43,8 +56,9 @@ def other_model(benchmark: Benchmark) -> None:
     summary = result.summary
     low, high = np.quantile(result.draws.numpy(), [0.05, 0.95], axis=(0, 1))
     print(tables.verdict(summary), summary["tuned"], *summary["warnings"], sep="\n    ")
-    print(f"    90% intervals hold {np.mean((low < truth.numpy()) & (truth.numpy() < high)):.1%} of this one truth")
+    held = np.mean((low < truth.numpy()) & (truth.numpy() < high))
     minutes, gradients = summary["seconds"] / 60, summary["fine_solves"] / 2
+    benchmark.say(DARCY, minutes=minutes, gradients=gradients, held=held)
     met = summary["converged"] and minutes < 15 and gradients < 30_000
     measured = f"{minutes:.1f} minutes, {gradients:,.0f} gradients"
     benchmark.target("it converges in 15 minutes and 30,000 gradients", measured, met)
@@ -100,9 +114,10 @@ class _Paths(nnmcmc.AdjointModel):
 
 
 def australia(benchmark: Benchmark) -> None:
-    """Rayleigh-wave slownesses at 5 s (Magrini and others, 2023). The sampler is not told that the model is linear.
+    """Run default ``hmc`` on Rayleigh-wave slownesses at 5 s (Magrini and others, 2023), against the closed form.
 
-    The prior is a Matern field on the rectangle around the file's 11,916 cells, which alone are scored.
+    The sampler is not told that the model is linear. The prior is a Matern field on the rectangle around the file's
+    11,916 cells, which alone are scored.
     """
     with np.load(benchmark.data / "field" / "australia_5s.npz") as file:
         kernel = scipy.sparse.csr_array((file["jac_data"], file["jac_indices"], file["jac_indptr"]), file["jac_shape"])
@@ -120,6 +135,7 @@ def australia(benchmark: Benchmark) -> None:
     summary = result.summary
     print(tables.verdict(summary), tables.spending(summary), summary["tuned"], *summary["warnings"], sep="\n    ")
     print(f"    The draws' RMS residual is {result.stats['misfit'].mean():.2f} sigma.")
+    benchmark.say(RAYLEIGH, minutes=summary["seconds"] / 60, rank=summary["tuned"]["rank"])
     draws = result.draws.numpy()[..., cells]
     mean, sd = _closed_form(prior, cells, kernel / sigma, slowness / sigma)
     limit = norm.isf(FALSE_ALARM / (4 * len(cells)))
@@ -129,6 +145,7 @@ def australia(benchmark: Benchmark) -> None:
     ):
         scores = (found - exact) / error
         spread, worst = np.sqrt(np.mean(scores**2)), np.abs(scores).max()
+        benchmark.row(CLOSED_FORM, name, spread, worst, limit)
         measured = f"in Monte Carlo errors, RMS {spread:.2f} and at most {worst:.1f}, where chance allows {limit:.1f}"
         benchmark.target(f"the {name} match the closed form", measured, summary["converged"] and worst < limit)
 

@@ -39,25 +39,48 @@ SURVEY: dict[str, Any] = {
     "wavelet": ricker(0.002 * torch.arange(2501, dtype=torch.float64), 10.0).numpy(),
 }
 
+RACE = {
+    "order": "",
+    "solver": "",
+    "forward, seconds": ".3g",
+    "gradient, seconds": ".3g",
+    "data's difference from deepwave's": "{:.2g}%",
+}
+LEAD = (
+    "At order {order}, native is {forward_over_deepwave:.1f} times as fast as deepwave for a forward solve, and "
+    "{gradient_over_deepwave:.1f} times for a gradient. It is {forward_over_devito:.1f} and {gradient_over_devito:.1f} "
+    "times as fast as Devito with the same PML, and their data agree to {apart:.0e}."
+)
+GRADIENT = (
+    "For a gradient, deepwave keeps one step in {deepwave_interval} and Devito one in {devito_interval}. Native's is "
+    "{gradient_error:.2%} from deepwave's of every step."
+)
+MORE_SHOTS = (
+    "The gradient's process peaks at {gigabytes:.2f} GB. With 100 shots it takes {growth:.1f} times as long and "
+    "{more_gigabytes:.2f} GB, of which {data_gigabytes:.2f} GB are the added data."
+)
+
 
 def marmousi(benchmark: Benchmark) -> None:
-    """Order 4, and ten times the shots."""
-    if problem := _problem(benchmark):
-        _race(benchmark, problem, 4)
-        _scaling(benchmark, problem)
+    """Race the native solver against deepwave and Devito on Marmousi at order 4, and give it ten times the shots.
+
+    Each solver has a process of its own. They take turns, and each time is the median of five.
+    """
+    problem = _problem(benchmark)
+    _race(benchmark, problem, 4)
+    _scaling(benchmark, problem)
 
 
 def marmousi_order_8(benchmark: Benchmark) -> None:
-    if problem := _problem(benchmark):
-        _race(benchmark, problem, 8)
+    """Race the native solver against deepwave and Devito on Marmousi at order 8, as medians of five turns."""
+    _race(benchmark, _problem(benchmark), 8)
 
 
-def _problem(benchmark: Benchmark) -> Path | None:
+def _problem(benchmark: Benchmark) -> Path:
     """The gradient is that of the least-squares misfit of a smoothed model, for the cells below the water."""
     file = benchmark.data / "models" / "marmousi_small.txt"
     if not file.exists():
-        benchmark.target("the Marmousi section", f"not run: {file} is absent; see docs/benchmarks/index.md", False)
-        return None
+        raise FileNotFoundError(f"{file} is absent; docs/benchmarks/index.md says where it is from.")
     true = np.loadtxt(file, dtype=np.float32)
     start = np.concatenate([true[:WATER], gaussian_filter(true, 5, mode="nearest")[WATER:]])
     problem = benchmark.folder / "marmousi.npz"
@@ -111,28 +134,41 @@ def _race(benchmark: Benchmark, problem: Path, order: int) -> None:
     teams = {
         name: [devito(seldom, edge, part=i, parts=threads) for i in range(threads)] for edge, name in EDGES.items()
     }
-    print(f"Order {order}. Gradient sampling interval: deepwave {interval}, Devito {seldom}.", flush=True)
-    _compare(benchmark, order, {"native": [native]} | teams, deepwave.array("forward"), reference)
+    errors, apart = _compare(benchmark, order, {"native": [native]} | teams, deepwave.array("forward"), reference)
     if threads > 1:
         teams[f"{EDGES['same']}, by OpenMP"] = [devito(seldom, "same", "openmp")]
 
+    times, leads = {}, {}
     for task, least, options in (("forward", 5, {}), ("gradient", 12, {"interval": interval})):
         timers = {name: _together(team, task) for name, team in teams.items()}
         seconds = in_turn({"native": native.timer(task), **timers, "deepwave": deepwave.timer(task, **options)}, ROUNDS)
-        print(f"    {task}: " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), flush=True)
+        times[task] = seconds
         # The sponge is no target, as it is not an equal border.
         for rival, wanted in (("deepwave", least), (EDGES["same"], 1.3), (EDGES["grote-sim"], 1)):
-            ratio = min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
+            leads[task, rival] = ratio = (
+                min(value for name, value in seconds.items() if name.startswith(rival)) / seconds["native"]
+            )
             benchmark.target(f"order {order}: {task} at least {wanted} x {rival}", f"{ratio:.1f}", ratio >= wanted)
-    roofline.report(native.timer("forward"), native.array("steps"), order, np.load(problem)["start"].shape, threads)
+    for name in seconds:
+        error = 100 * errors[name][0] if name in errors else None
+        benchmark.row(RACE, order, name, times["forward"][name], times["gradient"][name], error)
+    rivals = {"deepwave": "deepwave", "devito": EDGES["same"]}
+    ratios = {f"{task}_over_{key}": leads[task, rival] for key, rival in rivals.items() for task in times}
+    benchmark.say(LEAD, order=order, **ratios, apart=apart)
+    benchmark.say(GRADIENT, deepwave_interval=interval, devito_interval=seldom, gradient_error=errors["native"][1])
+    kernel, shape = native.timer("forward"), np.load(problem)["start"].shape
+    roofline.report(benchmark, f"Marmousi, order {order}", kernel, native.array("steps"), order, shape, threads)
     for worker in chain([native, deepwave], *teams.values()):
         worker.close()
 
 
 def _compare(
     benchmark: Benchmark, order: int, teams: dict[str, list[Worker]], traces: np.ndarray, gradient: np.ndarray
-) -> None:
-    """Compare each solver with deepwave's traces and gradient. A team's workers take the shots in turn."""
+) -> tuple[dict[str, tuple[float, float]], float]:
+    """Return each solver's errors against deepwave's traces and gradient, and native's against Devito's traces.
+
+    A team's workers take the shots in turn.
+    """
     data, errors = {name: np.empty_like(traces) for name in teams}, {}
     for name, team in teams.items():
         for part, worker in enumerate(team):
@@ -145,6 +181,7 @@ def _compare(
     benchmark.target(f"order {order}: data within 1% of deepwave's, and gradient within 2%", measured, met)
     apart = _error(data["native"], data[EDGES["same"]])
     benchmark.target(f"order {order}: data within 1e-4 of {EDGES['same']}", f"{apart:.1e}", apart < 1e-4)
+    return errors, apart
 
 
 def _scaling(benchmark: Benchmark, problem: Path) -> None:
@@ -157,6 +194,7 @@ def _scaling(benchmark: Benchmark, problem: Path) -> None:
     benchmark.target("the Marmousi gradient needs under 1 GB", f"{few / 1e9:.2f} GB", few < 1e9)
     growth, data = seconds[10] / seconds[1], 9 * np.load(problem)["data"].nbytes
     measured = f"{growth:.1f} x the time; {many / 1e9:.2f} GB, of which {data / 1e9:.2f} GB are the added data"
+    benchmark.say(MORE_SHOTS, gigabytes=few / 1e9, growth=growth, more_gigabytes=many / 1e9, data_gigabytes=data / 1e9)
     met = 8 < growth < 12 and many - data < 1.1 * few
     benchmark.target("ten times the shots take ten times as long, in the same memory", measured, met)
 

@@ -34,8 +34,32 @@ PILOT = [
     ("weighted pcn", [2, 10], True),
 ]
 
+LINEAR = (
+    "On the linear problems, `multilevel` gives {per_solve:range .2f} effective samples a fine solve, over {runs} runs."
+)
+MESHES = {
+    "method": "",
+    "ESS by seed": ",.0f",
+    "largest R-hat": ".2f",
+    "ESS a second": ".2g",
+    "worst tight mean, in Monte Carlo errors": ".1f",
+}
+SETTINGS = {
+    "tinyDA's proposal": "",
+    "subchains": "",
+    "error model": "",
+    "draws": ",",
+    "ESS": ".1f",
+    "largest R-hat": ".2f",
+    "distance moved": ",.0f",
+}
+
 
 def multilevel(benchmark: Benchmark) -> None:
+    """Count the effective samples of ``multilevel`` on linear problems, and race tinyDA on three meshes.
+
+    Each run on the meshes has one core and 150 processor seconds, with the mode search and warm-up.
+    """
     linear_problems(benchmark)
     three_meshes(benchmark)
 
@@ -44,17 +68,19 @@ def multilevel_pilot(benchmark: Benchmark) -> None:
     """Rank tinyDA's settings. Runs this short are near the floor of the ESS, so the distance moved is given too."""
     for proposal, subchains, error_model in PILOT:
         settings = {"proposal": proposal, "subchains": subchains, "error_model": error_model}
-        print(f"{settings}: {_described(tinyda(benchmark, settings, PILOT_SEED, PILOT_BUDGET))}", flush=True)
+        run = tinyda(benchmark, settings, PILOT_SEED, PILOT_BUDGET)
+        benchmark.row(SETTINGS, *settings.values(), run["draws"], run["minimum_ess"], run["rhat"].max(), run["moved"])
 
 
 def linear_problems(benchmark: Benchmark) -> None:
     print("Linear problems: the worst parameter's lesser of bulk and tail ESS a fine solve, by seed")
-    worst = np.inf
+    found: list[float] = []
     for (dim, size), bare, gradient in product(SIZES, (False, True), (True, False)):
         rates = [per_solve(linear_posterior(dim, size, bare, gradient, seed), seed) for seed in SEEDS]
         kind = ("log-likelihoods" if bare else "forward models") + ("" if gradient else " without a gradient")
         print(f"    {dim} parameters, {kind}: {np.round(rates, 2)}", flush=True)
-        worst = min(worst, *rates)
+        found += rates
+    benchmark.say(LINEAR, per_solve=[worst := min(found), max(found)], runs=len(found))
     benchmark.target(f"over {PER_SOLVE} effective samples a fine solve", f"{worst:.2f} at worst", worst > PER_SOLVE)
 
 
@@ -92,6 +118,10 @@ def three_meshes(benchmark: Benchmark) -> None:
         for name, job in zip(runs, jobs, strict=True):
             runs[name].append(job.result())
             print(f"    {name}, seed {seed}: {_described(job.result())}", flush=True)
+    for name, own in runs.items():
+        sizes, label = [run["minimum_ess"] for run in own], f"`{name}`" if name == "multilevel" else name
+        rhat, score = max(run["rhat"].max() for run in own), max(run["score"] for run in own)
+        benchmark.row(MESHES, label, sizes, rhat, np.mean(sizes) / BUDGET, score)
     speed, rival = (np.mean([run["minimum_ess"] for run in own]) / BUDGET for own in runs.values())
     measured = f"{speed / rival:.1f} ({speed:.2g} against {rival:.2g})"
     benchmark.target("twice tinyDA's effective samples a second", measured, speed >= 2 * rival)

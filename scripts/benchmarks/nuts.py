@@ -21,6 +21,17 @@ CHAINS = 4
 DRAWS = dict.fromkeys(("gaussian", *PROBLEMS), 1000) | {"gp_poisson": 300, "one_compartment": 300}  # Those are slow.
 TOLERANCE = 0.1  # Of a mean or a standard deviation, in the reference's standard deviations.
 
+GRADIENTS = {
+    "posterior": "",
+    "parameters": "",
+    "`nuts`": ".2g",
+    "by seed": "range .2g",
+    "NumPyro (mass, warm-up)": "{:.3g} ({})",
+    "ratio": ".1f",
+    "divergences: `nuts`, NumPyro": "",
+    "worst error of `nuts`: mean, sd": ".2f",
+}
+
 
 class Run(NamedTuple):
     """``values`` are ``(chains, draws, n)``. ``gradients`` count everything, and a plain solve as half of one."""
@@ -36,18 +47,25 @@ class Run(NamedTuple):
 
 
 def nuts(benchmark: Benchmark) -> None:
-    """Ours runs with its defaults."""
+    """Count the effective samples a gradient of default ``nuts``, and of NumPyro's NUTS at the best of four settings.
+
+    Three seeds are pooled. The mode search and warm-up count, and a solve without a gradient counts as half of one.
+    """
     folder = benchmark.data / "posteriordb"
     python = benchmark.python_with("numpyro", *NUMPYRO)
     for name in DRAWS:
         problem, reference = load(name, folder, torch)
-        print(f"{name}: ESS a gradient (by seed), gradients a run, divergences, worst error of a mean and of an sd")
         rivals = numpyro_runs(name, folder, python, benchmark.folder)
-        best = max(report(label, runs, reference)[0] for label, runs in rivals.items())
-        rate, error = report("nuts", [our_run(problem, DRAWS[name], seed) for seed in range(SEEDS)], reference)
+        setting = max(rivals, key=lambda label: pooled_rate(rivals[label]))
+        ours = [our_run(problem, DRAWS[name], seed) for seed in range(SEEDS)]
+        rate, best, errors = pooled_rate(ours), pooled_rate(rivals[setting]), worst_errors(ours, reference)
+        divergences = [sum(run.divergences for run in runs) for runs in (ours, rivals[setting])]
+        label = f"`{name.replace('_', '-')}`", ours[0].values.shape[2]
+        by_seed = [pooled_rate([run]) for run in ours]
+        benchmark.row(GRADIENTS, *label, rate, by_seed, (best, setting), rate / best, divergences, errors)
         if name in TARGETS:
             benchmark.target(f"{name}: NumPyro's ESS a gradient", f"{rate / best:.2f} times", rate >= best)
-            benchmark.target(f"{name}: moments within {TOLERANCE} sd", f"{error:.3f}", error < TOLERANCE)
+            benchmark.target(f"{name}: moments within {TOLERANCE} sd", f"{errors.max():.3f}", errors.max() < TOLERANCE)
 
 
 def our_run(problem: Problem, draws: int, seed: int) -> Run:
@@ -65,18 +83,17 @@ def numpyro_runs(name: str, folder: Path, python: Path, out: Path) -> dict[str, 
         worker.ask("run", dense=mass == "dense", warmup=warmup, chains=SEEDS * CHAINS, draws=DRAWS[name], file=file)
         with np.load(file) as saved:
             groups = zip(*(np.split(saved[key], SEEDS) for key in Run._fields), strict=True)
-        runs[f"NumPyro, {mass}, warm-up {warmup}"] = [Run(values, a.sum(), b.sum()) for values, a, b in groups]
+        runs[f"{mass}, {warmup}"] = [Run(values, a.sum(), int(b.sum())) for values, a, b in groups]
     worker.close()
     return runs
 
 
-def report(label: str, runs: list[Run], reference: np.ndarray) -> tuple[float, float]:
-    """Print a sampler's row. Return its ESS a gradient over all seeds, and the worst error of its pooled moments."""
-    sizes, gradients = np.array([(run.ess, run.gradients) for run in runs]).T
+def pooled_rate(runs: list[Run]) -> float:
+    """Return the ESS a gradient, over all seeds."""
+    return sum(run.ess for run in runs) / sum(run.gradients for run in runs)
+
+
+def worst_errors(runs: list[Run], reference: np.ndarray) -> np.ndarray:
+    """Return the worst error of a pooled mean, and of a standard deviation, in the reference's standard deviations."""
     pooled = np.concatenate([run.values for run in runs])
-    errors = (np.abs(np.stack([pooled.mean((0, 1)), pooled.std((0, 1))]) - reference) / reference[1]).max(1)
-    rate = sizes.sum() / gradients.sum()
-    by_seed = ", ".join(f"{one:.3g}" for one in sizes / gradients)
-    divergences = sum(run.divergences for run in runs)
-    print(f"    {label}: {rate:.3g} ({by_seed}), {gradients.mean():,.0f}, {divergences}, {errors.round(3)}", flush=True)
-    return rate, errors.max()
+    return (np.abs(np.stack([pooled.mean((0, 1)), pooled.std((0, 1))]) - reference) / reference[1]).max(1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import nnmcmc
-from benchmarks.harness import Benchmark, rate
+from benchmarks.harness import Benchmark, ess, rate
 from benchmarks.posteriors_2d import PATCH
 from benchmarks.suite import rivals
 from nnmcmc.experiment.kinds import problem_of
@@ -22,6 +22,43 @@ from nnmcmc.run.context import RunContext
 PATIENCE = 12  # How many times the seconds of hmc nutpie is given.
 COARSE_SPACINGS = (100, 75)
 PROPOSALS = 300
+
+NUTPIE = (
+    "`hmc` gives an ESS of {ess:.0f} in {seconds:,.0f} s, and nutpie {rival_ess:.0f} in {rival_seconds:,.0f} s. That "
+    "is {lead:.2g} times nutpie's effective samples a second."
+)
+GUIDES = {
+    "coarse spacing": "{} m",
+    "the error, with a constant": ".1f",
+    "to first order": ".1f",
+    "with the network": ".1f",
+    "went on as `hmc`": "",
+    "ESS a second, over that of `hmc`": ".2f",
+}
+AGAINST_EXACT = {
+    "method": "",
+    "means' error: RMS, and worst": "{:.2f}, {:.1f}",
+    "standard deviations' ratio: median, and 5 to 95%": "{:.2f}, {:.2f} to {:.2f}",
+    "solves": ",",
+    "seconds": ".0f",
+}
+METHODS = {  # Each has whether it starts at the mode, and the options of ``sample``.
+    "`hmc`, another seed": ("hmc", True, {}),
+    "`subsampled-mh`, 1,000 proposals on 2 shots": (
+        nnmcmc.SubsampledMH(batch=2, warmup=0),
+        True,
+        {"chains": 1, "draws": 1000},
+    ),
+    "`laplace-mh`, 1,000 proposals on all shots": (nnmcmc.LaplaceMH(warmup=0), True, {"chains": 1, "draws": 1000}),
+    "`adam-langevin`, 4 x 2,000 steps": (
+        nnmcmc.AdamLangevin(preconditioner="none", search=False),
+        True,
+        {"draws": 2000},
+    ),
+    "`svgd`, 50 particles, 200 iterations": (nnmcmc.SVGD(iterations=200), False, {"chains": 50}),
+}
+RULES = {"the test uses": "", "accepted of 1,000": ".0f"}
+WEIGHTS = "The proposals' log weights have a standard deviation of {log_weights_sd:.3g}."
 
 
 @cache
@@ -45,7 +82,10 @@ def _exact() -> nnmcmc.Result:
 
 
 def patch_nutpie(benchmark: Benchmark) -> None:
-    """nutpie gets the prior's whitened coordinates, and the mode to start from. Seconds are the processor's."""
+    """Race ``hmc`` against nutpie's low-rank NUTS, on the same gradient of marmousi-patch.
+
+    nutpie gets the prior's whitened coordinates, and the mode to start from. Seconds are the processor's.
+    """
     posterior = _posterior()
     ours = _exact().summary
     centre, factor = posterior.space.free_gaussian()
@@ -61,7 +101,16 @@ def patch_nutpie(benchmark: Benchmark) -> None:
     print(f"nutpie: ESS {model.ess:.0f} of {model.draws} draws, {outcome.seconds:.0f} s, ", end="")
     print(f"{outcome.solves // 2:,} gradients. {' '.join(outcome.notes)}", flush=True)
     # It is first measured at 400 draws. Before that, it is credited with an ESS of 400.
-    ratio = rate([ours], "processor_seconds") / ((model.ess if model.draws else rivals.ESS) / outcome.seconds)
+    theirs = model.ess if model.draws else rivals.ESS
+    ratio = rate([ours], "processor_seconds") / (theirs / outcome.seconds)
+    benchmark.say(
+        NUTPIE,
+        ess=ess(ours),
+        seconds=ours["processor_seconds"],
+        rival_ess=theirs,
+        rival_seconds=outcome.seconds,
+        lead=ratio,
+    )
     benchmark.target("hmc gives 10 x the ESS a second of nutpie's low-rank NUTS", f"{ratio:.1f}", ratio >= 10)
 
 
@@ -83,48 +132,47 @@ class _Cells(rivals.Model):
 
 
 def patch_coarse(benchmark: Benchmark) -> None:
-    """``nnmcmc`` goes on as ``hmc`` where its guide does not pay. That is part of what is measured."""
-    best = 0.0
+    """Run ``nnmcmc`` on marmousi-patch with each of two coarse grids as its guide, beside ``hmc``.
+
+    It goes on as ``hmc`` where its guide does not pay. That is part of what is measured.
+    """
+    ratios = []
     for spacing in COARSE_SPACINGS:
         summary = _run(_posterior(f"coarse.spacing={spacing}"), "nnmcmc").summary
-        print(f"    at {spacing} m: {summary['tuned']}; errors {summary['surrogate_error']}")
-        best = max(best, rate([summary], "seconds"))
-    ratio = best / rate([_exact().summary], "seconds")
+        errors = (summary["surrogate_error"].get(key) for key in ("offset", "linear", "network"))
+        ratios.append(rate([summary], "seconds") / rate([_exact().summary], "seconds"))
+        benchmark.row(GUIDES, spacing, *errors, "fallback" in summary["tuned"], ratios[-1])
+    ratio = max(ratios)
     benchmark.target("the coarse-driven nnmcmc gives 1.5 x the ESS a second of hmc", f"{ratio:.2f}", ratio >= 1.5)
 
 
 def patch_papers(benchmark: Benchmark) -> None:
-    """Each method's means and standard deviations against those of ``hmc``, whose second seed shows the noise."""
+    """Compare the moments that the papers' methods give on marmousi-patch with those of ``hmc``.
+
+    A second seed of ``hmc`` shows the noise.
+    """
     posterior, exact = _posterior(), _exact().draws.flatten(0, 1).double()
     mean, sd = exact.mean(0), exact.std(0)
 
-    def score(name: str, their_mean: Tensor, their_sd: Tensor, seconds: float, solves: float = math.nan) -> None:
+    def score(name: str, their_mean: Tensor, their_sd: Tensor, seconds: float, solves: int | None = None) -> None:
         errors, ratios = (their_mean - mean) / sd, their_sd / sd
-        low, median, high = ratios.quantile(ratios.new_tensor([0.05, 0.5, 0.95])).tolist()
-        print(
-            f"  | {name} | {errors.square().mean().sqrt():.2f} | {errors.abs().max():.1f} | {median:.2f} | "
-            f"{low:.2f} to {high:.2f} | {solves:,.0f} | {seconds:.0f} |",
-            flush=True,
+        quantiles = ratios.quantile(ratios.new_tensor([0.5, 0.05, 0.95]))
+        benchmark.row(
+            AGAINST_EXACT, name, (errors.square().mean().sqrt(), errors.abs().max()), quantiles, solves, seconds
         )
 
     began = time.perf_counter()
     laplace = nnmcmc.fit_laplace(posterior, seed=0, progress=False)
-    score("Laplace", laplace.mean, laplace.stddev, time.perf_counter() - began)
+    score("the Laplace approximation", laplace.mean, laplace.stddev, time.perf_counter() - began)
     from_prior = nnmcmc.Posterior(posterior.prior, posterior.likelihood)
-    for name, problem, method, options in (
-        ("hmc, another seed", posterior, "hmc", {}),
-        ("adam-langevin", posterior, nnmcmc.AdamLangevin(preconditioner="none", search=False), {"draws": 2000}),
-        ("subsampled-mh", posterior, nnmcmc.SubsampledMH(batch=2, warmup=0), {"chains": 1, "draws": 1000}),
-        ("laplace-mh", posterior, nnmcmc.LaplaceMH(warmup=0), {"chains": 1, "draws": 1000}),
-        ("svgd", from_prior, nnmcmc.SVGD(iterations=200), {"chains": 50}),
-    ):
-        result = _run(problem, method, 1, **options)
+    for name, (method, at_mode, options) in METHODS.items():
+        result = _run(posterior if at_mode else from_prior, method, 1, **options)
         draws, summary = result.draws.flatten(0, 1).double(), result.summary
         score(name, draws.mean(0), draws.std(0), summary["seconds"], summary["fine_solves"])
 
 
 def compass_acceptance(benchmark: Benchmark) -> None:
-    """The Laplace proposals of ``compass-laplace``, scored on every shot once, under several rules of acceptance."""
+    """Score 300 Laplace proposals of compass-laplace on every shot, and replay them under four rules."""
     experiment = resolve(load("compass-laplace"))
     posterior, table = problem_of(experiment, RunContext()).posterior, experiment.settings.sampler
     laplace = nnmcmc.fit_laplace(posterior, rank=table.rank, search=False, seed=0, progress=False)
@@ -151,12 +199,11 @@ def compass_acceptance(benchmark: Benchmark) -> None:
                     current, weight, accepted = proposal, new, accepted + 1
         return accepted / repeats
 
-    print(f"On all shots, the log weights have a standard deviation of {np.std(rest - by_shot.sum(1) / 2):.0f}.")
-    print("Accepted of 1,000, where the paper has 384:")
+    benchmark.say(WEIGHTS, log_weights_sd=np.std(rest - by_shot.sum(1) / 2))
     for name, rule in (
         ("all shots", (len(shots), False)),
-        ("a fresh subset; the chain keeps its score", (table.batch, False)),
-        ("a fresh subset, which scores both models", (table.batch, True, True)),
+        ("a fresh subset, and the chain keeps its old score, as here", (table.batch, False)),
+        ("one fresh subset for both models", (table.batch, True, True)),
         ("a fresh subset for each of the two models", (table.batch, True)),
     ):
-        print(f"    {name}: {acceptance(*rule):.0f}")
+        benchmark.row(RULES, name, acceptance(*rule))

@@ -4,7 +4,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from benchmarks.harness import Benchmark, Summary, Worker, rate
+from benchmarks.harness import Benchmark, Summary, Worker, ess, over, rate
 
 REQUIREMENTS = "tinyDA==0.9.21", "emcee==3.1.6", "numpy<2", "matplotlib<3.9", "scipy<1.13", "ray"
 PEERS, SEEDS = ("tinyda", "emcee"), range(3)
@@ -33,35 +33,77 @@ ENTRIES: dict[str, list[Entry]] = {
     ],
 }
 
+CONTEST = {
+    "problem": "",
+    "method": "",
+    "ESS by seed": ",.0f",
+    "R-hat": ".2f",
+    "ESS a second": ".2g",
+    "a fine solve": ".2g",
+}
+ON_MIDLAND = (
+    "On `midland`, `nnmcmc` gives {midland_rate:.2g} effective samples a second, which is {midland_over_tinyda:.2g} "
+    "times tinyDA's and {midland_over_emcee:.2g} times emcee's."
+)
+ON_INTERFACES = (
+    "On `midland-interfaces` it gives {interfaces_over_tinyda:.2g} times tinyDA's, {interfaces_over_emcee:.2g} times "
+    "emcee's, and {interfaces_over_plain:.2g} times those of the best of our plain methods."
+)
+STEPS = {"student-t": "Student-t", "walk": "random-walk", "adaptive": "adaptive"}
+
 
 def peers(benchmark: Benchmark) -> None:
-    """Two run at a time, seed by seed, so that drift hits them all."""
+    """Give each method one core and the same seconds on three problems, for three seeds.
+
+    Two run at a time, seed by seed, so that drift hits them all. A rate is the worst parameter's lesser of bulk and
+    tail ESS, over everything that the runs spent.
+    """
     benchmark.python_with("peers", *REQUIREMENTS)
     jobs = [(name, entry, seed, BUDGETS[name]) for name in ENTRIES for seed in SEEDS for entry in ENTRIES[name]]
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda job: contest(benchmark, *job), jobs))
     for problem, entries in ENTRIES.items():
-        print(f"{problem}: ESS by seed, largest R-hat, ESS a second, ESS a fine solve")
+        by_entry = [[run for run, job in zip(runs, jobs, strict=True) if job[:2] == (problem, one)] for one in entries]
         best: dict[str, float] = {}
-        for entry in entries:
-            own = [run for run, job in zip(runs, jobs, strict=True) if job[:2] == (problem, entry)]
-            best[entry[0]] = max(best.get(entry[0], 0), speed := rate(own, "seconds"))
-            sizes, rhat = (
-                [round(min(run["ess_min"], run["ess_tail_min"])) for run in own],
-                max(run["rhat_max"] for run in own),
-            )
-            print(f"    {entry}: {sizes}, {rhat:.2f}, {speed:.3g}, {rate(own, 'fine_solves'):.2g}")
-        ours = best.pop("nnmcmc")
-        wanted = [(peer, 5) for peer in PEERS if problem.startswith("midland")]
-        if problem == "midland-interfaces":
-            wanted.append((max(set(best) - set(PEERS), key=best.get), 3))
-        if "auto" in best:
-            for rival in ("emcee", "hmc"):
-                ratio = best["auto"] / best[rival]
-                benchmark.target(f"{problem}: auto gives the ESS a second of {rival}", f"{ratio:.1f}", ratio >= 1)
-        for rival, least in wanted:
-            ratio = ours / best[rival]
-            benchmark.target(f"{problem}: {least} times the ESS a second of {rival}", f"{ratio:.1f}", ratio >= least)
+        for own in sorted(by_entry, key=lambda own: -rate(own, "seconds")):
+            best.setdefault(own[0]["method"], speed := rate(own, "seconds"))
+            mixing = [ess(run) for run in own], max(run["rhat_max"] for run in own)
+            benchmark.row(CONTEST, f"`{problem}`", _label(own), *mixing, speed, rate(own, "fine_solves"))
+        _judge(benchmark, problem, best)
+
+
+def _label(runs: list[Summary]) -> str:
+    """Name a method with its settings, and with what it fell back to."""
+    method, settings = runs[0]["method"], runs[0]["settings"]
+    if method == "tinyda":
+        return f"tinyDA, {settings['subchain']} {STEPS[settings['proposal']]} steps"
+    if method == "emcee":
+        return f"emcee, {settings['walkers']} walkers"
+    label = "Student-t " * (settings.get("proposal") == "student-t") + f"`{method}`"
+    fallbacks = sorted({f"`{run['tuned']['fallback']}`" for run in runs if "fallback" in run["tuned"]})
+    return f"{label}, which falls back to {' or '.join(fallbacks)}" if fallbacks else label
+
+
+def _judge(benchmark: Benchmark, problem: str, best: dict[str, float]) -> None:
+    """State and judge the ratios of the methods' best effective samples a second."""
+    ratios = {rival: over(best["nnmcmc"], speed) for rival, speed in best.items() if rival != "nnmcmc"}
+    wanted = [(peer, 5) for peer in PEERS if problem.startswith("midland")]
+    if problem == "midland":
+        benchmark.say(
+            ON_MIDLAND, midland_rate=best["nnmcmc"], **{f"midland_over_{peer}": ratios[peer] for peer in PEERS}
+        )
+    if problem == "midland-interfaces":
+        plain = max(set(ratios) - set(PEERS), key=best.get)
+        wanted.append((plain, 3))
+        of_peers = {f"interfaces_over_{peer}": ratios[peer] for peer in PEERS}
+        benchmark.say(ON_INTERFACES, **of_peers, interfaces_over_plain=ratios[plain])
+    if "auto" in best:
+        for rival in ("emcee", "hmc"):
+            ratio = over(best["auto"], best[rival])
+            benchmark.target(f"{problem}: auto gives the ESS a second of {rival}", f"{ratio:.2f} times", ratio >= 1)
+    for rival, least in wanted:
+        ratio = ratios[rival]
+        benchmark.target(f"{problem}: {least} times the ESS a second of {rival}", f"{ratio:.1f} times", ratio >= least)
 
 
 def contest(benchmark: Benchmark, problem: str, entry: Entry, seed: int, budget: float) -> Summary:

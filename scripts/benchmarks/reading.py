@@ -13,13 +13,20 @@ from nnmcmc.seismic.sources import berlage
 RECEIVERS, SAMPLES, INTERVAL = 240, 2000, 0.001
 CHOSEN = "--set=data.shots=[3, 100, 200]"
 
+COMMANDS = {"command": "", "seconds": ".1f", "peak memory, MB": ",.0f"}
+
 
 def reading(benchmark: Benchmark) -> None:
+    """Time ``inspect`` and ``check`` on SEG-Y files of 240 traces a shot and 2,000 samples a trace."""
     with TemporaryDirectory(dir=benchmark.folder) as folder:
         files = {size: _write(Path(folder, f"{size}.sgy"), size * 1e9) for size in (0.5, 2)}
         whole = {size: benchmark.command(f"scan-{size}", "inspect", file)[0] for size, file in files.items()}
         seconds, peak = benchmark.command("choose", "inspect", files[2], CHOSEN)
         checked = benchmark.command("check", "check", "vsp", f"--set=data.file={files[2]}", CHOSEN)
+    benchmark.row(COMMANDS, "`inspect`, of three shots of a 2 GB file", seconds, peak / 1e6)
+    benchmark.row(COMMANDS, "`check` of the same, with torch and trial solves", None, checked[1] / 1e6)
+    for size, took in whole.items():
+        benchmark.row(COMMANDS, f"`inspect`, of all of a {size} GB file", took, None)
     measured = (
         f"{peak / 1e6:.0f} MB in {seconds:.1f} s; `check`, with torch and trial solves, {checked[1] / 1e6:.0f} MB"
     )

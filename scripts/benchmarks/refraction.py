@@ -1,6 +1,5 @@
 """Bent rays: the solver beside two others, field and synthetic refraction lines, and Zhang and Curtis's circle."""
 
-import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -11,11 +10,11 @@ import xarray
 from scipy.ndimage import gaussian_filter
 
 import nnmcmc
-from benchmarks.harness import Benchmark, Worker, in_turn, timer
+from benchmarks.harness import Benchmark, Worker, convergence, in_turn, timer
 from nnmcmc.io.picks import PickReading, read_pick_file
 from nnmcmc.run import diagnostics
 
-LINES = "koenigsee.sgt", "schilthorn.data", "refrapy_2.sgt"
+LINES = {"koenigsee.sgt": "Koenigsee", "schilthorn.data": "Schilthorn", "refrapy_2.sgt": "Refrapy's second"}
 BOREHOLES = {10: 2.1, 26: 2.2}  # Schilthorn's: x, and the depth of the boundary (Wagner and others, 2019).
 FOLDS = 5
 PYGIMLI = [(3, False), (10, False), (30, False), (100, False), (10, True)]  # Smoothness's weight; a robust misfit.
@@ -29,6 +28,42 @@ CELLS = 4, 3, 2, 1.5, 1, 0.75, 0.5, 0.375, 0.25
 SETTINGS = {"ours": (1, None), "fteikpy": (1, 2), "skfmm": (0.75, 1.5, 3)}
 TOLERANCES = 0.01, 0.005  # The RMS error, over the RMS time.
 NOISE = 5e-4
+
+LEADS = {"model": "", "its speed over the faster rival's, at an RMS error of 1%": ".2g", "at 0.5%": ".2g"}
+SAME_CELLS = (
+    "On the same cells of 1 m it takes {milliseconds:range .1f} ms, and is {lead:range .0f} times as fast as the "
+    "faster rival."
+)
+FIELD = {"line": "", "picks": ",", "converged": "", "minutes": "range .1f", "pick error, ms": "range .2f"}
+INTERVAL = "{:.0f}, {:.0f} to {:.0f}"  # A median, and its 90% interval.
+BOUNDARY = {
+    "Schilthorn's borehole": "x = {} m",
+    "the boundary's depth": "{} m",
+    "1 m above it": INTERVAL,
+    "at it": INTERVAL,
+    "1 m below it": INTERVAL,
+}
+HELD_OUT = {
+    "line": "",
+    "left-out picks in the 90% band": ".0%",
+    "its width, ms": ".1f",
+    "their RMS error, ms": ".2f",
+    "pyGIMLi's": ".2f",
+}
+COVERAGE = {
+    "the ground has": "",
+    "converged": "",
+    "cells that the 90% intervals hold": ".0%",
+    "of the unfaded cells": ".0%",
+    "their median half-width": ".0%",
+}
+GROUNDS = "a step in the bedrock", "a slow layer", "both", "both, over a dipping bedrock"
+TIME = "A run takes {minutes:range .0f} minutes."
+CIRCLE = (
+    "The run takes {gradients:,.0f} gradients and {minutes:.0f} minutes. The means differ from their images under the "
+    "grid's eight symmetries by {rms_score:.2f} Monte Carlo errors RMS, and by at most {worst_score:.1f}. At the "
+    "centre, the velocity is {centre_mean:.2f} km/s, with a standard deviation of {centre_sd:.2f}."
+)
 
 
 def _rivals(benchmark: Benchmark) -> Worker:
@@ -63,7 +98,10 @@ def _ours(cells: np.ndarray, cell: float, sweeps: int | None) -> Callable[[], np
 
 
 def eikonal(benchmark: Benchmark) -> None:
-    """Each solver gets the cell and the setting that reach an accuracy soonest, on one thread."""
+    """Race the eikonal solver against fteikpy and scikit-fmm, on 16 shots over 96 x 24 m and one thread.
+
+    Each solver gets the cell and the setting that reach an accuracy soonest.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     rivals = _rivals(benchmark)
@@ -75,6 +113,7 @@ def eikonal(benchmark: Benchmark) -> None:
         "head wave": (np.where(z < 5.3125, 1 / 600, 1 / 2000), head),
         "rough": (np.exp(0.2 * field / field.std()) / (2500 - 1900 * np.exp(-z / 8)), None),
     }
+    milliseconds, leads = [], []
     for model, (slowness, exact) in models.items():
         exact = _finest(rivals, benchmark.folder, slowness) if exact is None else exact
         found: dict[str, list[tuple[float, float, float, float | None]]] = {name: [] for name in SETTINGS}
@@ -89,7 +128,9 @@ def eikonal(benchmark: Benchmark) -> None:
                 error = np.linalg.norm(times[name, setting] - exact) / np.linalg.norm(exact)
                 found[name].append((seconds, error, cell, setting))
         quickest = {name: min(one[0] for one in found[name] if one[2] == 1) for name in found}
-        print(f"{model}: on cells of 1 m,", *(f"{name} {1e3 * seconds:.3g} ms" for name, seconds in quickest.items()))
+        milliseconds.append(1e3 * quickest["ours"])
+        leads.append(min(quickest["fteikpy"], quickest["skfmm"]) / quickest["ours"])
+        ratios = []
         for tolerance in TOLERANCES:
             best = {name: min((one for one in found[name] if one[1] < tolerance), default=None) for name in found}
             for name, one in best.items():
@@ -97,6 +138,9 @@ def eikonal(benchmark: Benchmark) -> None:
             seconds = {name: one[0] if one else np.inf for name, one in best.items()}
             ratio = min(seconds["fteikpy"], seconds["skfmm"]) / seconds["ours"]
             benchmark.target(f"10 x the faster rival, {model}, within {tolerance:.1%}", f"{ratio:.1f}", ratio >= 10)
+            ratios.append(ratio)
+        benchmark.row(LEADS, model, *ratios)
+    benchmark.say(SAME_CELLS, milliseconds=milliseconds, lead=leads)
     rivals.close()
     torch.set_num_threads(threads)
 
@@ -111,18 +155,18 @@ def _table(benchmark: Benchmark, name: str, file: str) -> np.ndarray:
 
 
 def lines(benchmark: Benchmark) -> None:
-    """The public lines with nothing set, for three seeds."""
-    for line, seed in itertools.product(LINES, range(3)):
-        run = benchmark.run(f"{line}-{seed}", "refraction", seed, f"data.file={benchmark.data}/refraction/{line}")
-        picks, minutes = run["picks"], run["wall_seconds"] / 60
-        print(f"    error {1e3 * picks['error']:.2g} ms, {len(picks['outliers'])} outliers, {run['fit']}")
-        benchmark.target(f"{line} converges in 10 minutes", f"{minutes:.1f}", run["converged"] and minutes < 10)
+    """Invert three public refraction lines with nothing set, for three seeds."""
+    for line, name in LINES.items():
+        file = f"data.file={benchmark.data}/refraction/{line}"
+        runs = [benchmark.run(f"{line}-{seed}", "refraction", seed, file) for seed in range(3)]
+        minutes, errors = [run["wall_seconds"] / 60 for run in runs], [1e3 * run["picks"]["error"] for run in runs]
+        benchmark.row(FIELD, name, runs[0]["picks"]["count"], convergence(runs), minutes, errors)
+        met = all(run["converged"] for run in runs) and max(minutes) < 10
+        benchmark.target(f"{line} converges in 10 minutes for each seed", f"{max(minutes):.1f} at most", met)
     maps = xarray.load_dataset(benchmark.folder / "schilthorn.data-0" / "posterior.nc", group="maps")
     for x, depth in BOREHOLES.items():
-        print(f"    At Schilthorn's borehole at {x} m, whose boundary is {depth} m down:")
-        for at in (0.5, depth - 1, depth, depth + 1, 6):
-            found = (float(maps[name].interp(x=x, depth=at)) for name in ("median", "hpd_low", "hpd_high"))
-            print("        {:.1f} m: {:.0f} m/s ({:.0f} to {:.0f})".format(at, *found))
+        around = maps[["median", "hpd_low", "hpd_high"]].interp(x=x, depth=[depth - 1, depth, depth + 1])
+        benchmark.row(BOUNDARY, x, depth, *around.to_dataarray().to_numpy().T)
 
 
 def _write_sgt(file: Path, sensors: np.ndarray, pairs: np.ndarray, times: np.ndarray, valid: np.ndarray) -> str:
@@ -134,7 +178,10 @@ def _write_sgt(file: Path, sensors: np.ndarray, pairs: np.ndarray, times: np.nda
 
 
 def lines_held_out(benchmark: Benchmark) -> None:
-    """Each of five runs leaves out a random fifth of the picks. pyGIMLi gets the setting that predicts them best."""
+    """Predict the picks of three lines that a run has not seen, beside pyGIMLi.
+
+    Each of five runs leaves out a random fifth of the picks. pyGIMLi gets the setting that predicts them best.
+    """
     python = benchmark.python_with("pygimli", "pygimli==1.6.1")
     for line in LINES:
         picks = read_pick_file(benchmark.data / "refraction" / line, PickReading(), [], on_ground=True).picks
@@ -156,15 +203,18 @@ def lines_held_out(benchmark: Benchmark) -> None:
                 ]
         rival.close()
         held = np.mean((ours[0] <= picks.times) & (picks.times <= ours[2]))
-        measured = f"{held:.1%}; it is {1e3 * np.median(ours[2] - ours[0]):.2g} ms wide"
-        benchmark.target(f"the band holds 80 to 97% of {line}'s held-out picks", measured, 0.8 <= held <= 0.97)
+        benchmark.target(f"the band holds 80 to 97% of {line}'s held-out picks", f"{held:.1%}", 0.8 <= held <= 0.97)
         own, *others = 1e3 * np.sqrt(np.mean((np.vstack([ours[1], theirs]) - picks.times) ** 2, axis=1))
+        benchmark.row(HELD_OUT, LINES[line], held, 1e3 * np.median(ours[2] - ours[0]), own, min(others))
         measured = f"{own:.3f} ms against {', '.join(f'{other:.3f}' for other in others)}"
         benchmark.target("their RMS error is no worse than pyGIMLi's", measured, own <= min(others))
 
 
 def lines_synthetic(benchmark: Benchmark) -> None:
-    """The times are fteikpy's. A cell's truth is its mean slowness. The prior was chosen on the first two lines."""
+    """Invert four lines whose times fteikpy made, and count the cells whose truth the intervals hold.
+
+    A cell's truth is its mean slowness. The prior was chosen on the first two lines.
+    """
     rivals = _rivals(benchmark)
     bedrock = np.where(X < 50, 7, 12.5)
     slow = (Z > 2.7) & (Z < 5.2) & (np.abs(X - 45) < 25)
@@ -178,6 +228,7 @@ def lines_synthetic(benchmark: Benchmark) -> None:
     }
     sensors = np.column_stack([np.r_[SHOTS, GEOPHONES], np.zeros(len(SHOTS) + len(GEOPHONES))])
     pairs = np.indices(OFFSETS.shape).reshape(2, -1).T + np.array([0, len(SHOTS)])
+    minutes = []
     for seed, (name, velocity) in enumerate(models.items()):
         times = _finest(rivals, benchmark.folder, 1 / velocity).ravel()
         times = times + np.random.default_rng(seed).normal(0, NOISE, len(times))
@@ -194,9 +245,11 @@ def lines_synthetic(benchmark: Benchmark) -> None:
         truth = np.outer(down.sum(1), across.sum(1))[inside] / sums[inside]
         held, seen = (grid["low_m_s"] < truth) & (truth < grid["high_m_s"]), grid["sd_over_prior"] < 0.5
         width = np.median(((grid["high_m_s"] - grid["low_m_s"]) / grid["median_m_s"] / 2)[seen])
-        measured = f"{held.mean():.1%}; {held[seen].mean():.1%} of the {seen.mean():.0%} unfaded, to {width:.0%}"
-        print(f"    the pick error is inferred as {1e3 * run['picks']['error']:.2g} ms")
+        benchmark.row(COVERAGE, GROUNDS[seed], run["converged"], held.mean(), held[seen].mean(), width)
+        minutes.append(run["wall_seconds"] / 60)
+        measured = f"{held.mean():.1%}"
         benchmark.target(f"the intervals hold 80% of {name}", measured, run["converged"] and held.mean() >= 0.8)
+    benchmark.say(TIME, minutes=minutes)
     rivals.close()
 
 
@@ -222,11 +275,14 @@ def circle_posterior() -> nnmcmc.Posterior:
 
 
 def circle(benchmark: Benchmark) -> None:
-    """The rays change from draw to draw, so no one Hessian suits them, and the prior is the better metric."""
+    """Sample Zhang and Curtis's circle by ``hmc`` with 100 steps, and test the grid's eight symmetries.
+
+    The rays change from draw to draw, so no one Hessian suits them, and the prior is the better metric.
+    """
     began = time.perf_counter()
     result = nnmcmc.sample(circle_posterior(), nnmcmc.HMC(preconditioner="prior", leapfrog_steps=100), seed=0)
-    summary = result.summary
-    measured = f"ESS {summary['ess_min']:.0f}, {summary['fine_solves']:,} solves, {time.perf_counter() - began:.0f} s"
+    summary, seconds = result.summary, time.perf_counter() - began
+    measured = f"ESS {summary['ess_min']:.0f}, {summary['fine_solves']:,} solves, {seconds:.0f} s"
     benchmark.target("the circle converges", measured, summary["converged"])
     draws = result.draws.numpy()
     errors = draws.std((0, 1)) / np.sqrt(diagnostics.mixing(draws).lesser_ess)
@@ -237,5 +293,13 @@ def circle(benchmark: Benchmark) -> None:
     scores = np.abs(images[0][1:] - images[0][0]) / np.hypot(images[1][1:], images[1][0])
     measured = f"means differ from their images by {np.sqrt(np.mean(scores**2)):.2f} errors, at most {scores.max():.1f}"
     benchmark.target("it has the grid's eight symmetries", measured, scores.max() < 4.5)
-    for name, values in (("means", draws.mean((0, 1))), ("standard deviations", draws.std((0, 1)))):
-        print(f"    {name} from the centre outwards:", values.reshape(21, 21)[10, 10:].round(2))
+    centre = draws.reshape(-1, 21, 21)[:, 10, 10]
+    benchmark.say(
+        CIRCLE,
+        gradients=summary["fine_solves"] / 2,
+        minutes=seconds / 60,
+        rms_score=np.sqrt(np.mean(scores**2)),
+        worst_score=scores.max(),
+        centre_mean=centre.mean(),
+        centre_sd=centre.std(),
+    )

@@ -17,8 +17,20 @@ RELEASE = "d958e962b538ceb53cd7cae12da0628bc6542374"
 EXPERIMENTS = {"midland": (), "tomography": (), "midland-interfaces": ("solver.kind=native",)}
 NOISE = 0.1  # How much the same run's seconds differ from one time to the next, on a shared machine.
 
+VERSIONS = {
+    "experiment": "",
+    "seconds: this version, 0.1.0": ",.0f",
+    "fine solves": ",.0f",
+    "ESS": ",.0f",
+    "ESS a second, over 0.1.0's": ".2f",
+}
+
 
 def release(benchmark: Benchmark) -> None:
+    """Run this version and release 0.1.0 side by side, with one thread each, until they converge.
+
+    The figures are sums over three seeds. The ESS is worked out from the draws, in the same way for both.
+    """
     archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parents[1], capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(benchmark.folder / "release", filter="data")
@@ -39,9 +51,9 @@ def release(benchmark: Benchmark) -> None:
             for (version, name), job in zip(names.items(), jobs, strict=True):
                 run = job.result()
                 totals[version] += minimum_ess(benchmark.draws(name)), run["seconds"], run["fine_solves"]
-        for version, (ess, seconds, solves) in totals.items():
-            print(f"    {version}: ESS {ess:,.0f} in {seconds:.0f} s and {solves:,.0f} fine solves")
         before, now = (ess / seconds for ess, seconds, _ in totals.values())
+        sizes, seconds, solves = np.transpose([totals["now"], totals["release"]])
+        benchmark.row(VERSIONS, f"`{experiment}`", seconds, solves, sizes, now / before)
         measured = f"{now:.3g} effective samples a second against {before:.3g}: {now / before:.2f} times"
         benchmark.target(
             f"{experiment} is no slower than the release, within noise", measured, now >= (1 - NOISE) * before

@@ -10,12 +10,20 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from benchmarks.harness import in_turn
+from benchmarks.harness import Benchmark, in_turn
 from nnmcmc.seismic.solvers.simd import LANES, load, store
 from nnmcmc.seismic.solvers.threads import in_threads
 
 ROUNDS = 40_000_000
 SUMS = 10  # Enough independent ones to fill two pipelines.
+
+ROOFLINE = {
+    "forward solve": "",
+    "10^9 cell updates a second": ".1f",
+    "GFLOP/s": ".0f",
+    "peak": ".0f",
+    "fraction of the peak": ".0%",
+}
 
 
 @numba.njit(nogil=True)
@@ -36,9 +44,18 @@ def operations(order: int) -> tuple[int, int, int]:
     return 5 * radius + 4, plain + stretched + 2 + 5, 2 * stretched + 3 + 7
 
 
-def report(kernel: Callable[[], float], steps: np.ndarray, order: int, shape: tuple[int, int], threads: int) -> None:
-    """``kernel`` computes each cell of a grid of ``shape``, and of its border, for ``steps``.
+def report(
+    benchmark: Benchmark,
+    label: str,
+    kernel: Callable[[], float],
+    steps: np.ndarray,
+    order: int,
+    shape: tuple[int, int],
+    threads: int,
+) -> None:
+    """Give a row of the kernel's speed, beside the peak.
 
+    ``kernel`` computes each cell of a grid of ``shape``, and of its border, for ``steps``.
     Only that work is counted: neither the cells that are left out, nor padding.
     """
 
@@ -56,8 +73,4 @@ def report(kernel: Callable[[], float], steps: np.ndarray, order: int, shape: tu
     )
     reached = float((steps * np.array(operations(order))[np.add.outer(*borders)]).sum()) / seconds["kernel"]
     roof = 2 * SUMS * LANES * ROUNDS * threads / seconds["peak"]
-    print(
-        f"    {steps.sum() / seconds['kernel'] / 1e9:.1f} x 10^9 cell updates a second: {reached / 1e9:.0f} "
-        f"GFLOP/s of a peak of {roof / 1e9:.0f}, or {reached / roof:.0%}",
-        flush=True,
-    )
+    benchmark.row(ROOFLINE, label, steps.sum() / seconds["kernel"] / 1e9, reached / 1e9, roof / 1e9, reached / roof)

@@ -26,9 +26,36 @@ from nnmcmc.run.context import RunContext
 from nnmcmc.run.storage import RunningMoments, Store
 from nnmcmc.samplers.particles.stein import stein_direction
 
+KILLS = "After {kills} kills, the draws and statistics are {outcome} those of an unbroken run."
+OVERHEADS = {
+    "run": "",
+    "seconds": ".0f",
+    "checkpoints": ".1%",
+    "running moments": ".1%",
+    "storing draws": ".1%",
+    "in all": ".1%",
+}
+SPEED_UPS = {"a batch of": "", "seconds a solve": ".2f", "two workers": ".2f", "two threads": ".2f"}
+ESTIMATES = {
+    "experiment": "",
+    "core-seconds a solve or gradient": ".2g",
+    "hours on 100 cores": ".2g",
+    "on 1,000 cores": ".2g",
+}
+OTHER_COSTS = (
+    "A coarse solve of `midland-full` takes {coarse:.2g} core-seconds. In each iteration of SVGD, the main process "
+    "spends {kernel:.1g} s on the kernel, and {task_ms:.1g} ms on each task."
+)
+# The solves or gradients that must be made one after another, on any number of cores.
+IN_SEQUENCE = {"midland-full": 75, "compass-laplace-full": 360, "marmousi-langevin-full": 50_000}
+PARTICLES, ITERATIONS = 600, 900
+
 
 def kills(benchmark: Benchmark) -> None:
-    """Each life is killed up to five seconds after it has loaded its libraries."""
+    """Kill a run of midland 20 times with SIGKILL, resume it each time, and compare it with an unbroken one.
+
+    Each life is killed up to five seconds after it has loaded its libraries.
+    """
     keys = ["solver.kind=native", "sampler.draws=900", "run.checkpoint_every=0.5"]
     benchmark.run("unbroken", "midland", 0, *keys)
     folder, chance, phases = benchmark.folder / "broken", random.Random(0), []
@@ -45,11 +72,15 @@ def kills(benchmark: Benchmark) -> None:
     print("    Last saved in:", ", ".join(f"{phase} {phases.count(phase)}" for phase in dict.fromkeys(phases)))
     whole, broken = (xarray.load_datatree(benchmark.folder / name / "posterior.nc") for name in ("unbroken", "broken"))
     same = all(broken[group].equals(whole[group]) for group in ("posterior", "sample_stats"))
+    benchmark.say(KILLS, kills=len(phases), outcome="identical to" if same else "NOT identical to")
     benchmark.target("identical draws after 20 kills", str(same), same and "finished" not in phases)
 
 
 def checkpoints(benchmark: Benchmark) -> None:
-    """On the demo, and on the quickest steps that any built-in experiment takes."""
+    """Time the saving of checkpoints and draws within runs, at the default interval.
+
+    The runs are the demo, and the quickest steps that any built-in experiment takes.
+    """
     for name, sampler, lengths in (
         ("midland", nnmcmc.NNMCMC(), {}),
         ("tomography", nnmcmc.HMC(), {}),
@@ -70,12 +101,15 @@ def checkpoints(benchmark: Benchmark) -> None:
             summary = nnmcmc.sample(posterior, sampler, seed=0, progress=False, **places, **lengths).summary
         whole, saving = summary["seconds"], summary["checkpoints"]["seconds"]
         stored, summed = (float(np.diff(spans).sum()) for spans in (storing, moments or [[0, 0]]))
-        measured = (
-            f"{(saving + stored) / whole:.1%} of {whole:.0f} s: checkpoints {saving / whole:.1%}, running moments "
-            f"{summed / whole:.1%}, draws {max(stored - summed, 0) / whole:.1%}"
+        label = f"`{name}`, `{sampler.name}`" + (
+            ", {draws:,} fixed steps thinned by {thin}".format(**lengths) if lengths else ""
         )
+        fractions = np.array([saving, summed, max(stored - summed, 0), saving + stored]) / whole
+        benchmark.row(OVERHEADS, label, whole, *fractions)
         benchmark.target(
-            f"{name}, {sampler.name}: checkpoints and storage under 2%", measured, saving + stored < whole / 50
+            f"{name}, {sampler.name}: checkpoints and storage under 2%",
+            f"{fractions[-1]:.1%}",
+            saving + stored < whole / 50,
         )
     spans = np.array(sorted(span for span in storing + marks if span[0] >= storing[0][0]))
     first, last = (np.diff(part).sum() / np.ptp(part) for part in np.array_split(spans[:-1], 3)[::2])
@@ -98,7 +132,10 @@ def _timed(owner: type, name: str) -> Iterator[list[tuple[float, float]]]:
 
 
 def workers(benchmark: Benchmark) -> None:
-    """A batch of each kind of solve. Two threads in one process show what the cores themselves allow."""
+    """Time a batch of each kind of solve on one and on two one-core Ray workers, as medians of seven.
+
+    Two threads in one process show what the cores themselves allow.
+    """
     velocity = torch.linspace(1500, 4000, 120)[:, None].repeat(1, 200)
     places = {"source_x": range(200, 4000, 400), "source_depth": 20, "receiver_x": range(0, 4000, 40)}
     survey = nnmcmc.AcousticGrid(velocity, 20, frequency=6, duration=3, max_velocity=5000, receiver_depth=40, **places)
@@ -133,13 +170,19 @@ def workers(benchmark: Benchmark) -> None:
             seconds = in_turn(timers, 7)
             torch.testing.assert_close(pools[2].solve(*call), alone(threads, *call), rtol=0, atol=0)
             ratios = {kind: seconds[kind, 1] / seconds[kind, 2] for kind, _ in seconds}
-            measured = ", ".join(f"{ratio:.2f} by {kind}" for kind, ratio in ratios.items())
-            measured += f"; {seconds['workers', 1] / len(call[2]):.2f} s a solve"
+            benchmark.row(
+                SPEED_UPS, what, seconds["workers", 1] / len(call[2]), ratios["workers"], ratios.get("threads")
+            )
+            measured = f"{ratios['workers']:.2f}"
             benchmark.target(f"two workers at least 1.7 x one, on {what}", measured, ratios["workers"] >= 1.7)
 
 
 def many_cores(benchmark: Benchmark) -> None:
-    """An estimate. A round takes its solves in waves, and the driver's share of it does not shrink."""
+    """Estimate the hours of the full-size experiments, from their solves' seconds on one thread.
+
+    Those of midland-full are taken at 2 m, times eight. A round takes its solves in waves, and the main process's part
+    of it does not shrink.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -147,7 +190,7 @@ def many_cores(benchmark: Benchmark) -> None:
             resolve(load("midland-full", ["solver.spacing=2", "coarse.spacing=2"])), RunContext()
         ).posterior
         costs = {  # At 1 m there are four times the cells and twice the steps.
-            "midland fine": 8 * timer(midland.likelihood, midland.start)(),
+            "midland-full": 8 * in_turn({0: timer(midland.likelihood, midland.start)}, 1)[0],
             "midland coarse": 8 * in_turn({0: timer(midland.coarse, midland.start)}, 1)[0],
         }
         for name in ("marmousi-langevin-full", "compass-laplace-full", "marmousi-svgd-full"):
@@ -155,7 +198,7 @@ def many_cores(benchmark: Benchmark) -> None:
             likelihood = experiment.source.observe(experiment.forward, RunContext()).likelihood(experiment.forward)
             start = cells(experiment, experiment.grid.start)[None]
             costs[name] = in_turn({0: timer(likelihood.misfit_and_gradient, start)}, 1)[0]
-        position, gradient = torch.randn(2, 600, start.shape[1], dtype=torch.float64)
+        position, gradient = torch.randn(2, PARTICLES, start.shape[1], dtype=torch.float64)
         costs["kernel"] = timer(stein_direction, position, gradient, True)()
     finally:
         torch.set_num_threads(threads)
@@ -163,9 +206,13 @@ def many_cores(benchmark: Benchmark) -> None:
     with joined(pool := nnmcmc.Workers(2)) as ray:
         dispatch = timer(RayPool(ray, pool).solve, idle, "misfit_and_gradient", start.repeat(8, 1), None)
         costs["task"] = in_turn({0: dispatch}, 20)[0] / 8
-    print("Core-seconds:", ", ".join(f"{name} {seconds:.3g}" for name, seconds in costs.items()))
-    for cores in (2, 100, 1000):
-        one = costs["marmousi-svgd-full"]
-        waves = math.ceil(600 / cores) * one
-        hours = 900 * (waves + min(600, 4 * cores) * costs["task"] + costs["kernel"]) / 3600
-        print(f"    marmousi-svgd-full on {cores} cores: {hours:.3g} hours")
+    one = costs["marmousi-svgd-full"]
+    iteration = (
+        math.ceil(PARTICLES / cores) * one + min(PARTICLES, 4 * cores) * costs["task"] + costs["kernel"]
+        for cores in (100, 1000)
+    )
+    benchmark.row(ESTIMATES, "`marmousi-svgd-full`", one, *(ITERATIONS * seconds / 3600 for seconds in iteration))
+    for name, count in IN_SEQUENCE.items():
+        hours = count * costs[name] / 3600
+        benchmark.row(ESTIMATES, f"`{name}`", costs[name], hours, hours)
+    benchmark.say(OTHER_COSTS, coarse=costs["midland coarse"], kernel=costs["kernel"], task_ms=1e3 * costs["task"])

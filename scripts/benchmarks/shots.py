@@ -17,6 +17,38 @@ RADAR = [
     "prior.length=[0.3, 1]",
 ]
 
+NAMES = {
+    "lenses": "three lenses, under a rolling spread",
+    "land": "rough ground with a free surface, under a rolling spread",
+    "holes": "layers between two holes",
+    "streamer": "a part of Marmousi, under a streamer",
+}
+SURVEYS = {
+    "survey": "",
+    "unknown cells": ",",
+    "converged": "",
+    "minutes": ".2g",
+    "the start's error is cut by": ".0%",
+    "where lit": ".0%",
+    "lit cells": ".0%",
+    "of which the 90% intervals hold": ".0%",
+    "their median half-width": ".1%",
+}
+PHYSICS = {"survey": "", "the run chose a free surface": "", "a Q of": ".3g", "a correction for a point source": ""}
+MORE_SHOTS = (
+    "Ten times the shots, 160 against 16, take {time_ratio:.1f} times as long and {memory_ratio:.2f} times the memory."
+)
+HOLES = {
+    "shots": "",
+    "power left in held-out shots: by the picks' model, and by this": ".1%",
+    "RMS miss of the picks, in their errors: likewise": ".2f",
+    "modelling error": "range .0%",
+    "Q": ".2g",
+    "converged": "",
+    "explains the shots": "",
+    "minutes": ".1f",
+}
+
 
 def _maps(benchmark: Benchmark, name: str) -> xarray.Dataset:
     return xarray.load_dataset(benchmark.folder / name / "posterior.nc", group="maps")
@@ -33,8 +65,9 @@ def _invert(benchmark: Benchmark, name: str, survey: surveys.Survey, seed: int =
     cut, lit_cut = (1 - np.linalg.norm(after[cells]) / np.linalg.norm(before[cells]) for cells in (..., lit))
     width = np.median(((rock["hpd_high"] - rock["hpd_low"]) / 2 / rock["mean"])[lit])
     facts, minutes = run["shots"], run["wall_seconds"] / 60
-    print(f"    {held.size:,} cells, {lit.mean():.0%} lit, half-width {width:.1%}, {run['peak_bytes'] / 1e9:.1f} GB")
-    print("    chosen:", {key: facts[key] for key in ("frequencies", "free_surface", "q", "correction")}, run["fit"])
+    scores = cut, lit_cut, lit.mean(), held[lit].mean(), width
+    benchmark.row(SURVEYS, NAMES[name], held.size, run["converged"], minutes, *scores)
+    benchmark.row(PHYSICS, NAMES[name], facts["free_surface"], facts["q"] or "none", facts["correction"])
     benchmark.target(
         f"{name} converges in 30 minutes", f"{run['converged']}, {minutes:.1f}", run["converged"] and minutes < 30
     )
@@ -45,18 +78,22 @@ def _invert(benchmark: Benchmark, name: str, survey: surveys.Survey, seed: int =
 
 
 def shots(benchmark: Benchmark) -> None:
-    """The lenses, which the method was developed on; and two surveys whose ground and noise it was not."""
+    """Invert three surveys that deepwave made on a grid four times finer, with only three keys set.
+
+    The method was developed on the lenses, and not on the ground and noise of the other two.
+    """
     _invert(benchmark, "lenses", surveys.lenses())
     _invert(benchmark, "land", surveys.land(seed=11), seed=1)
     _invert(benchmark, "holes", surveys.holes(seed=13), seed=2)
 
 
 def shots_marmousi(benchmark: Benchmark) -> None:
+    """Invert a streamer survey that deepwave made over a part of Marmousi, with only three keys set."""
     _invert(benchmark, "streamer", surveys.streamer(benchmark.data))
 
 
 def shots_scaling(benchmark: Benchmark) -> None:
-    """Whole runs of equal length, on records that ``simulate`` makes of the lenses."""
+    """Time whole runs of equal length on 16 and on 160 shots, which ``simulate`` makes of the lenses."""
     survey = surveys.lenses()
     model, start = benchmark.folder / "lenses.npy", benchmark.folder / "gradient.npy"
     np.save(model, survey.cell_means)
@@ -69,6 +106,7 @@ def shots_scaling(benchmark: Benchmark) -> None:
         given = f"data.file={file}", f"start.file={start}", "model.spacing=50", "survey.frequencies=[2.5, 5]"
         runs.append(benchmark.run(f"scaling-{count}", "fwi", 0, *given, "sampler.warmup=10", "sampler.draws=10"))
     seconds, solves, memory = (runs[1][key] / runs[0][key] for key in ("seconds", "fine_solves", "peak_bytes"))
+    benchmark.say(MORE_SHOTS, time_ratio=seconds, memory_ratio=memory)
     benchmark.target(
         "ten times the shots take at most ten times the time",
         f"{seconds:.1f}; {seconds / solves:.1f} a solve",
@@ -80,7 +118,10 @@ def shots_scaling(benchmark: Benchmark) -> None:
 
 
 def radar(benchmark: Benchmark) -> None:
-    """The worked example of docs/shots.md: the shots below 7.5 m, and then all."""
+    """Invert cross-hole radar from the model of its picks: the shots below 7.5 m, and then all.
+
+    Every fifth shot is held out. The picks are predicted by bent rays through the mean model.
+    """
     folder = benchmark.data / "radar"
     benchmark.run("radar-picks", "tomography", 0, f"data.file={folder / 'picks.csv'}", "model.rays=bent")
     files = f"data.file={folder / 'traces.npy'}", f"data.positions={folder / 'geometry.csv'}"
@@ -107,9 +148,10 @@ def _judge_radar(benchmark: Benchmark, name: str, run: Summary, picks: np.ndarra
     before, after = np.sqrt((((times - picks[:, 4]) / picks[:, 5]) ** 2).mean(1))
     start, mean = (np.mean(run["shots"]["held_out"][key]) for key in ("start", "mean"))
     facts = run["shots"]
-    print(f"    {run['wall_seconds'] / 60:.1f} minutes; Q {facts['q']}; {run['fit']}")
-    print("    modelling error", np.round(facts["modelling_error"], 2))
     explained = run["fit"]["explained"]
+    label = {"radar-deep": "the 21 below 7.5 m", "radar-all": "all 45"}[name]
+    fit = (start, mean), (before, after), facts["modelling_error"], facts["q"]
+    benchmark.row(HOLES, label, *fit, run["converged"], explained, run["wall_seconds"] / 60)
     benchmark.target(
         f"{name}: held-out shots are better predicted", f"{mean:.1%} left, against {start:.1%}", mean < start
     )

@@ -13,9 +13,13 @@ from nnmcmc.experiment.resolve import resolve
 
 BATCHES = 5
 
+COSTS = {"solver": "", "ms a model": ".3g"}
+ERRORS = {"solver and spacing": "", "error": "{:.2g}%"}
+FULL = {"solver": "", "border, in cells": "", "seconds": ".3g", "error": "{:.2g}%"}
+
 
 def solvers(benchmark: Benchmark) -> None:
-    """The whole likelihood, with interpolation and misfit."""
+    """Time midland's whole likelihood on each solver, as the median of 12 rounds of batches of four models."""
     workers = {
         "deepwave": Worker("waves_midland.py", settings=[]),
         "deepwave, denormals flushed": Worker("waves_midland.py", settings=[], flush=True),
@@ -26,7 +30,7 @@ def solvers(benchmark: Benchmark) -> None:
     seconds = in_turn({name: worker.timer("solve", batches=BATCHES) for name, worker in workers.items()}, 12)
     for name, worker in workers.items():
         worker.close()
-        print(f"midland, {name}: {1e3 * seconds[name] / BATCHES / 4:.1f} ms a model", flush=True)
+        benchmark.row(COSTS, name, 1e3 * seconds[name] / BATCHES / 4)
     cheaper = seconds["deepwave"] / seconds["upscaling"]
     benchmark.target("a coarse solve costs at most 1/10 of a fine one", f"1/{cheaper:.1f}", cheaper >= 10)
     faster = min(seconds["deepwave"], seconds["deepwave, denormals flushed"]) / seconds["native"]
@@ -34,10 +38,11 @@ def solvers(benchmark: Benchmark) -> None:
 
 
 def midland_full(benchmark: Benchmark) -> None:
-    """The true model at 1 m. It is one shot, which deepwave spreads over all threads and native solves on one.
+    """Time one shot through midland's true model at 1 m, as the best of up to three.
 
-    Errors are against native with a border of 480 m, none of it left out. deepwave also runs with the border that
-    native narrows its own to, which shows whether it could do the same.
+    deepwave spreads it over all threads, and native solves it on one. Errors are against native with a border of 480 m,
+    none of it left out. deepwave also runs with the border that native narrows its own to, which shows whether it could
+    do the same.
     """
 
     def worker(*settings: str, narrowing: bool = True) -> Worker:
@@ -54,11 +59,13 @@ def midland_full(benchmark: Benchmark) -> None:
     for name in ("native", "deepwave", "native", narrow, "native", "deepwave"):  # deepwave is too slow for more.
         seconds[name] = min(seconds[name], workers[name].ask("forward", save=benchmark.folder / "data.npy")["seconds"])
         errors[name] = np.linalg.norm(np.load(benchmark.folder / "data.npy") - reference) / np.linalg.norm(reference)
-    for name in workers:
-        print(f"midland at 1 m, {name}: {seconds[name]:.2f} s at best, data error {errors[name]:.1e}", flush=True)
+    asked = workers["deepwave"].ask("grid")["border"]
+    borders = f"{asked}, narrowed to {grid['border']}", asked, grid["border"]
+    for name, border in zip(workers, borders, strict=True):
+        benchmark.row(FULL, name.split()[0], border, seconds[name], 100 * errors[name])
     steps = native.array("steps")
     print(f"    native computes {steps.mean() / grid['steps']:.0%} of its grid's cells in a mean step", flush=True)
-    roofline.report(native.timer("forward"), steps, grid["order"], grid["shape"], 1)
+    roofline.report(benchmark, "`midland-full`", native.timer("forward"), steps, grid["order"], grid["shape"], 1)
     for one in workers.values():
         one.close()
     ratio = seconds["deepwave"] / seconds["native"]
@@ -67,7 +74,7 @@ def midland_full(benchmark: Benchmark) -> None:
 
 
 def accuracy(benchmark: Benchmark) -> None:
-    """Each solver's data for the true model, against deepwave's on a 2 m grid."""
+    """Compare each solver's data for midland's true model with deepwave's on a 2 m grid."""
 
     def data(level: int, *settings: str) -> torch.Tensor:
         experiment = resolve(load("midland", settings))
@@ -83,6 +90,6 @@ def accuracy(benchmark: Benchmark) -> None:
     for spacing in (4, 8, 12):
         solved[f"upscaling at {spacing} m, blocks of 2"] = data(1, f"coarse.spacing={spacing}", "solver.spacing=2")
     for name, traces in solved.items():
-        print(f"{name}: data error {(traces - reference).norm() / reference.norm():.1%}", flush=True)
+        benchmark.row(ERRORS, name, 100 * (traces - reference).norm() / reference.norm())
     apart = (solved["native at 8 m"] - solved["deepwave at 8 m"]).norm() / reference.norm()
     print(f"native and deepwave at 8 m are {apart:.2%} apart", flush=True)

@@ -6,7 +6,6 @@ import xarray
 
 from benchmarks.harness import Benchmark, Summary, Worker, in_turn, timer
 from benchmarks.marmousi import SURVEY, longest_interval
-from nnmcmc.experiment.kinds.fwi.kind import KIND
 from nnmcmc.experiment.kinds.fwi.problem import posterior_of
 from nnmcmc.experiment.loading import load
 from nnmcmc.experiment.resolve import resolve
@@ -15,9 +14,35 @@ from nnmcmc.samplers.particles.stein import stein_direction
 
 DEPTH = 1500.0  # Above it, the mean is scored.
 
+SPREADS = {
+    "method": "",
+    "kernel": "",
+    "particles": "",
+    "standard deviation at the median cell, over the exact one": ".0%",
+    "`spread`": ".3f",
+    "error of the mean": ".2g",
+    "levelled off": "",
+    "largest R-hat": ".1f",
+}
+COST = (
+    "At full size, a gradient takes {gradient:.2g} core-seconds, against deepwave's {deepwave:.2g} in the same run and "
+    "the paper's 67. `marmousi-svgd-full` would take {hours:.0f} hours on {cores} cores. The kernel of 600 particles "
+    "of 24,000 parameters takes {kernel:.1g} s, which is {kernel_fraction:.2%} of an iteration."
+)
+INVERSIONS = {
+    "experiment": "",
+    "seconds": ",.0f",
+    "GB": ".1f",
+    "levelled off": "",
+    "mean misfit": "+.1%",
+    "error above 1.5 km": "+.0%",
+    "error below": "+.0%",
+    "truth in the 90% interval": ".0%",
+}
+
 
 def particles(benchmark: Benchmark) -> None:
-    """The tomography experiment, with 900 parameters."""
+    """Run both forms of SVGD on the 900 cells of tomography, against the closed form."""
     cases = [("svgd", kernel, 64) for kernel in ("variance", "rbf", "hessian")]
     for method, kernel, count in [*cases, ("stochastic-svgd", "hessian", 16), ("stochastic-svgd", "variance", 16)]:
         name = f"tomography-{method}-{kernel}-{count}"
@@ -25,14 +50,15 @@ def particles(benchmark: Benchmark) -> None:
         run = benchmark.run(name, "tomography", 0, *settings, *["sampler.draws=3000"] * (method != "svgd"))
         maps = xarray.load_datatree(benchmark.folder / name / "posterior.nc")["maps"]
         share, error = float((maps["sd"] / maps["exact_sd"]).median()), run["closed_form"]["mean_error_rms"]
-        own = f"; by its own gradients {run['particles']['spread']:.3g} of the variance" if method == "svgd" else ""
-        print(f"    deviations {share:.1%} of the exact ones at the median cell{own}; means off by {error:.2g}")
+        spread, rhat = (run["particles"]["spread"], None) if method == "svgd" else (None, run["rhat_max"])
+        levelled = run["particles"]["levelled"] if method == "svgd" else None
+        benchmark.row(SPREADS, f"`{method}`", kernel, count, share, spread, error, levelled, rhat)
         if (method, kernel) == ("stochastic-svgd", "hessian"):
             benchmark.target("stochastic-svgd's deviations are within 15%", f"{share:.1%}", abs(share - 1) < 0.15)
 
 
 def svgd_cost(benchmark: Benchmark) -> None:
-    """A gradient of a draw from the prior, in each stage of marmousi-svgd-full, and the kernel's update beside it."""
+    """Time a gradient of a draw from the prior in each stage of marmousi-svgd-full, and the kernel's update."""
     experiment, threads = resolve(load("marmousi-svgd-full")), torch.get_num_threads()
     (stage,), table, earth = experiment.stages, experiment.settings.sampler, experiment.grid
     models = stage.forward, experiment.forward
@@ -53,17 +79,25 @@ def svgd_cost(benchmark: Benchmark) -> None:
     seconds = in_turn(timers | {"deepwave": deepwave.timer("gradient", interval=interval), "kernel": timer(update)}, 3)
     deepwave.close()
     hours = table.chains * (stage.sampler.iterations * seconds["low"] + table.iterations * seconds["high"]) / 3600
-    print(
-        f"Core-seconds a gradient: native {threads * seconds['high']:.2f} at 10 Hz and "
-        f"{threads * seconds['low']:.2f} at 4 Hz; deepwave {threads * seconds['deepwave']:.1f}; the paper 67.\n"
-        f"    marmousi-svgd-full would take {hours:.0f} hours on {threads} cores."
-    )
     share = seconds["kernel"] / (seconds["kernel"] + table.chains * seconds["high"])
+    benchmark.say(
+        COST,
+        gradient=threads * seconds["high"],
+        deepwave=threads * seconds["deepwave"],
+        hours=hours,
+        cores=threads,
+        kernel=seconds["kernel"],
+        kernel_fraction=share,
+    )
     measured = f"{share:.2%} ({seconds['kernel']:.2f} s)"
     benchmark.target("the kernel of 600 x 24,000 takes under 5% of an iteration", measured, share < 0.05)
 
 
 def svgd(benchmark: Benchmark) -> None:
+    """Run SVGD on Marmousi from a weak prior: low frequencies and then high ones, and each alone.
+
+    Misfits are against draws from the prior, and errors against its mean.
+    """
     run = benchmark.run("marmousi-svgd", "marmousi-svgd", 0)
     fall, cut = _scores(benchmark, "marmousi-svgd", run)
     benchmark.target("the mean misfit falls by 90%", f"{fall:.1%}", fall >= 0.9)
@@ -74,12 +108,14 @@ def svgd(benchmark: Benchmark) -> None:
 
 
 def _scores(benchmark: Benchmark, name: str, run: Summary) -> tuple[float, float]:
+    """Give a run's row. Return the fall in its misfit, and the cut in its error above ``DEPTH``."""
     maps = xarray.load_datatree(benchmark.folder / name / "posterior.nc")["maps"].to_dataset()
     rock, misfit = maps.isel(depth=slice(maps.attrs["water_rows"], None)), run["fwi"]["misfit"]
     cuts = [
         float(1 - np.sqrt(((part["mean"] - part["truth"]) ** 2).mean() / ((part["start"] - part["truth"]) ** 2).mean()))
         for part in (rock.where(rock["depth"] <= DEPTH), rock.where(rock["depth"] > DEPTH))
     ]
-    print(*(f"    {sentence}" for sentence in KIND.findings(run)), sep="\n")
-    print(f"    The mean has {cuts[0]:.0%} less error than the prior's above 1.5 km, and {cuts[1]:.0%} less below.")
-    return 1 - misfit["draws"] / misfit["prior_draws"], cuts[0]
+    fall, held = 1 - misfit["draws"] / misfit["prior_draws"], run["fwi"]["coverage"]["draws"]
+    costs = run["seconds"], run["peak_bytes"] / 1e9
+    benchmark.row(INVERSIONS, f"`{name}`", *costs, run["particles"]["levelled"], -fall, -cuts[0], -cuts[1], held)
+    return fall, cuts[0]

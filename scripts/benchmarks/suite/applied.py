@@ -7,9 +7,10 @@ from functools import cache, partial
 import numpy as np
 import torch
 
+from benchmarks.results.store import ROOT
 from benchmarks.suite.answers import LEVELS, Answer, fraction_error, stored
 from benchmarks.suite.priors import Blocks
-from benchmarks.suite.problem import ROOT, Problem, data_folder
+from benchmarks.suite.problem import Problem, data_folder
 from benchmarks.workers import posteriordb
 from nnmcmc import Posterior
 

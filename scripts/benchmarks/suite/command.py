@@ -1,6 +1,7 @@
 """Run nnmcmc's methods and their rivals on posteriors with known answers, and score them.
 
-The tables cover every run in the folder on the chosen problems. The exit status is 1 if a target is missed.
+The tables cover every run in the folder on the chosen problems, and their figures go to results.json there.
+The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -12,11 +13,14 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks.harness import Benchmark
-from benchmarks.suite import PROBLEMS
-from benchmarks.suite.problem import ROOT, Problem, data_folder
+from benchmarks.results import pages, store
+from benchmarks.results.figures import print_verdicts
+from benchmarks.results.store import ROOT
+from benchmarks.suite import PROBLEMS, recording
+from benchmarks.suite.problem import Problem, data_folder
 from benchmarks.suite.report import describe, report
 from benchmarks.suite.rivals import REQUIREMENTS
-from benchmarks.suite.runs import SEEDS, SEEDS_OF_AUTO_WHERE_HARD, Record, Run, make, plan, records_of
+from benchmarks.suite.runs import METHODS, SEEDS, SEEDS_OF_AUTO_WHERE_HARD, Record, Run, make, plan, records_of
 from nnmcmc import InputError
 
 
@@ -25,11 +29,11 @@ def main(words: list[str] | None = None) -> int:
     arguments = parser.parse_args(words)
     problems, folder = _chosen(parser, arguments), arguments.out
     if arguments.remake_references:
-        from benchmarks.suite.references import METHODS, remake
+        from benchmarks.suite import references
 
         for problem in problems:
-            if problem.name in METHODS:
-                remake(problem)
+            if problem.name in references.METHODS:
+                references.remake(problem)
         return 0
     if not arguments.report:
         try:
@@ -43,21 +47,38 @@ def main(words: list[str] | None = None) -> int:
         benchmark, needed = Benchmark(folder, data_folder(), arguments.environments), {run.method for run in runs}
         pythons = {name: benchmark.python_with(name, *REQUIREMENTS[name]) for name in REQUIREMENTS if name in needed}
         work = partial(make, folder=folder, limit=arguments.limit, pythons=pythons)
+        sitting = recording.Sitting(folder, _command(arguments))
         for count, record in enumerate(_made(work, runs, arguments.jobs), 1):
+            sitting.note()
             print(f"[{count}/{len(runs)}] {describe(record)}", flush=True)
     records = [record for problem in problems for record in records_of(problem.name, folder)]
     if not records:
         parser.error(f"{folder} holds no runs on these problems")
     targets = report(records)
-    for wanted, measured, met in targets:
-        print(f"{'met   ' if met else 'MISSED'} {wanted}: {measured}")
-    return int(not all(target.met for target in targets))
+    met = print_verdicts(targets)
+    if entry := recording.entry_of(folder, records, targets):
+        store.merge(folder / store.NAME, {"suite": entry})
+    if arguments.record:
+        if lacking := recording.lacking(records):
+            parser.error(f"nothing was recorded, since the docs' table also needs runs of {', '.join(lacking)}")
+        if not entry:
+            parser.error(f"nothing was recorded, since {folder} lacks {recording.SITTINGS}, which names the commit")
+        pages.record({"suite": entry}, ROOT)
+    return int(not met)
+
+
+def _command(arguments: argparse.Namespace) -> str:
+    """Word the options that decide which runs are made, and how. The paths are left out."""
+    words = [f"scripts/suite --methods {','.join(arguments.methods)}"]
+    words += [f"--problems {','.join(arguments.problems)}"] * (arguments.problems != list(PROBLEMS))
+    words += [f"--seeds {arguments.seeds}"] * bool(arguments.seeds) + ["--tuning-only"] * arguments.tuning_only
+    return " ".join([*words, f"--limit {arguments.limit:g} --jobs {arguments.jobs}"])
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("scripts/suite", description=__doc__)
     add, names = parser.add_argument, partial(str.split, sep=",")
-    add("--methods", type=names, default="auto,nnmcmc,nuts,smc", help=f"any of ours, and {', '.join(REQUIREMENTS)}")
+    add("--methods", type=names, default=list(METHODS), help=f"any of ours, and {', '.join(REQUIREMENTS)}")
     add("--problems", type=names, default=list(PROBLEMS), help=f"by default all: {', '.join(PROBLEMS)}")
     seeds = f"by default {SEEDS}, and {SEEDS_OF_AUTO_WHERE_HARD} for auto on several modes or heavy tails"
     add("--seeds", type=_positive(int), help=f"how many; {seeds}")
@@ -67,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, default=Path(f"runs/suite-{datetime.now():%Y%m%d-%H%M%S}"), help="the folder of the runs")
     add("--resume", action="store_true", help="keep the runs that the folder holds, and make the others")
     add("--report", action="store_true", help="run nothing, and print the folder's tables")
+    add("--record", action="store_true", help=f"put a whole suite's figures into {store.COMMITTED} and the docs")
     add("--environments", type=Path, default=ROOT / ".venv" / "rivals", help="where the rivals are installed")
     add("--remake-references", action="store_true", help="only work out the stored answers again")
     return parser

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 import nnmcmc
+from benchmarks.results.store import ROOT
 from benchmarks.suite.answers import Answer
 
-ROOT = Path(__file__).resolve().parents[3]
 TAGS = {"gradient", "no-gradient", "residual", "bare", "multimodal", "heavy-tailed", "curved", "bounded", "costly"}
 
 

@@ -19,6 +19,7 @@ from benchmarks.suite.scoring import Score, is_wrong, score
 from nnmcmc import SMC, Posterior
 from nnmcmc.samplers import by_name
 
+METHODS = "auto", "nnmcmc", "smc", "nuts"  # Those that run by default.
 SEEDS = 3
 SEEDS_OF_AUTO_WHERE_HARD = 10
 HARD = {"multimodal", "heavy-tailed"}
