@@ -35,6 +35,14 @@ class External:
         self.retries = int(retries)
 
     def __call__(self, parameters: Tensor | Mapping[str, Tensor]) -> Tensor:
+        """Run the model on each row of a batch.
+
+        Args:
+            parameters: ``(n, dim)``, or a dict of tensors with a leading ``n``.
+
+        Returns:
+            The outputs, stacked along a first axis of ``n``.
+        """
         self.layout = None
         if isinstance(parameters, Mapping) and all(isinstance(one, Tensor) and one.ndim for one in parameters.values()):
             self.layout = Layout({name: values.shape[1:] for name, values in parameters.items()})

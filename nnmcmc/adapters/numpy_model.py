@@ -16,7 +16,9 @@ IDLE = 60  # Seconds after which the function's process ends, if it is not calle
 
 
 class NumPyModel(External):
-    """A NumPy function as a forward model, or as a log-likelihood if it returns one number.
+    """Wrap a NumPy function of one parameter vector as a forward model.
+
+    A function that returns one number is a log-likelihood, and can be given to ``Posterior`` itself.
 
     Args:
         function: from a float64 ``(dim,)`` array to an array of the data's shape. NaN rejects the move. Under
@@ -25,8 +27,8 @@ class NumPyModel(External):
             The gradient methods need it.
         timeout: seconds for one call. With it, the function runs in a process of its own, which is killed with its
             children when time is up. A crash then ends only that process.
-        retries: further tries after a call raises, crashes or times out. If the last crashes or times out, the run
-            stops; if it raises, the point is treated as for any model.
+        retries: further tries after a call raises, crashes or times out, with waits that double from 0.5 s to 30 s. If
+            the last crashes or times out, the run stops; if it raises, the point is treated as for any model.
 
     Example:
         >>> model = nnmcmc.NumPyModel(lambda m: m[0] + m[1] * np.arange(3.0))

@@ -31,22 +31,27 @@ class _Served(NamedTuple):
 
 
 class UMBridgeModel(External):
-    """A model that an UM-Bridge server runs. It is first asked when it is first used.
+    """Wrap a model that an UM-Bridge server runs as a forward model.
 
     The parameters are the server's input vectors end to end, and the data are its output vectors likewise. The
-    gradient methods work if the server gives gradients.
+    gradient methods work if the server gives gradients. The server is first contacted when the model is first used.
 
     Args:
         url: such as ``"http://localhost:4242"``.
         name: of the model; needed if the server has several.
-        config: passed on with every request.
-        timeout: seconds to wait for one answer; None for no limit.
-        retries: further tries after a request fails, with waits that double from half a second. Then the run stops.
-        parallel: requests at once, for a server or a load balancer that can take several.
+        config: passed on with every request, those for the sizes included. It may hold no NaN or infinity.
+        timeout: seconds to wait for one answer; None for no limit. The server is not told, and may work on.
+        retries: further tries after a request fails, with waits that double from half a second. Then the run stops. A
+            request that the server refuses as invalid is not tried again.
+        parallel: requests at once, up to the number of chains, for a server or a load balancer that can take several.
+            Python's ``serve_models`` takes one unless it is given ``max_workers``, and time in its queue counts towards
+            ``timeout``.
 
     Example:
         >>> model = nnmcmc.UMBridgeModel("http://localhost:4242", "forward", config={"level": 2})
         >>> likelihood = nnmcmc.GaussianLikelihood(model, torch.tensor([1.0, 3.0, 5.0]), 0.1)
+        >>> log_likelihoods = likelihood(torch.tensor([[1.0, 2.0]]))  # doctest: +SKIP
+        >>> predictions = model(torch.tensor([[1.0, 2.0]]))  # doctest: +SKIP
     """
 
     def __init__(

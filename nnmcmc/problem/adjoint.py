@@ -11,14 +11,14 @@ from nnmcmc.util.errors import InputError
 
 
 class AdjointModel:
-    """A forward model with a linearised solver and an adjoint one. A subclass writes ``predict``, ``jvp`` and ``vjp``.
+    """The base class of a forward model that has its own linearised and adjoint solvers.
 
-    It needs no autograd, and its methods may return NumPy arrays. ``hmc`` and ``fit_laplace`` then take exact products
-    with the Gauss-Newton Hessian, in place of differences. For those, both methods are called many times at one point,
-    so they may keep what they have factorised there. Without ``jvp``, differences are taken.
+    A subclass writes ``predict``, ``jvp`` and ``vjp``, and needs no autograd. ``HMC`` and ``fit_laplace`` then take
+    exact products with the Gauss-Newton Hessian, in place of differences. For those, both methods are called many times
+    at one point, so they may keep what they have factorised there. Without ``jvp``, differences are taken.
 
     Example:
-        >>> class Squares(AdjointModel):
+        >>> class Squares(nnmcmc.AdjointModel):
         ...     def predict(self, parameters):
         ...         return parameters**2
         ...
@@ -32,19 +32,49 @@ class AdjointModel:
     """
 
     def predict(self, parameters: Tensor) -> Any:
-        """Return the data of one model, from its ``(dim,)`` parameters."""
+        """Solve for the data of one model. A subclass must write this.
+
+        Args:
+            parameters: the model, ``(dim,)``.
+
+        Returns:
+            Its data, as a tensor or a NumPy array.
+        """
         raise NotImplementedError(f"{type(self).__name__} must write predict.")
 
     def jvp(self, parameters: Tensor, vectors: Tensor) -> Any:
-        """Return J v, as ``(k, *data_shape)``, for each of ``(k, dim)`` vectors. J is the Jacobian at ``(dim,)``."""
+        """Apply the Jacobian J to some vectors, as a linearised solver does. A subclass may leave this out.
+
+        Args:
+            parameters: the ``(dim,)`` model at which J is taken.
+            vectors: ``(k, dim)``.
+
+        Returns:
+            J v for each of them, as ``(k, *data_shape)``.
+        """
         raise NotImplementedError(f"{type(self).__name__} must write jvp.")
 
     def vjp(self, parameters: Tensor, weights: Tensor) -> Any:
-        """Return J^T w, as ``(k, dim)``, for each of ``(k, *data_shape)`` weights."""
+        """Apply the transposed Jacobian to some weights, as an adjoint solver does. A subclass must write this.
+
+        Args:
+            parameters: the ``(dim,)`` model at which J is taken.
+            weights: ``(k, *data_shape)``.
+
+        Returns:
+            J^T w for each of them, as ``(k, dim)``.
+        """
         raise NotImplementedError(f"{type(self).__name__} must write vjp.")
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        """Predict ``(n, *data_shape)`` data from ``(n, dim)`` parameters. Autograd's gradient comes from ``vjp``."""
+        """Predict the data of a batch of models. Autograd's gradient comes from ``vjp``.
+
+        Args:
+            parameters: ``(n, dim)``, a row for each model.
+
+        Returns:
+            The ``(n, *data_shape)`` data.
+        """
         if not isinstance(parameters, Tensor) or parameters.ndim != 2:
             raise InputError("An AdjointModel takes (n, dim) parameters, a row a model, and no dict of named ones.")
         return _Predict.apply(parameters, self)

@@ -18,17 +18,26 @@ Parts = Callable[[Tensor, Tensor | None, bool], tuple[Tensor, Tensor | None]]
 
 
 class Separable:
-    """A forward model that can predict any of the rows along its data's first axis, such as shots or rays.
+    """The base class of a forward model that can predict any of the rows of its data, such as shots or rays.
 
-    A subclass sets ``data_shape`` and writes ``__call__``. ``sgld`` and the subsampled methods take some rows.
+    A subclass sets ``data_shape`` and writes ``__call__``. ``SGLD``, ``SVGD`` and the subsampled methods can then work
+    on a few rows at a time. The two wave grids and both kinds of ray are such models.
+
+    Attributes:
+        data_shape: of one model's data. The rows lie along its first axis.
 
     Example:
-        >>> class Line(Separable):
+        >>> class Line(nnmcmc.Separable):
         ...     data_shape = (100,)
         ...
         ...     def __call__(self, parameters, rows=None):
         ...         x = torch.arange(100) if rows is None else rows
         ...         return parameters[:, :1] + parameters[:, 1:] * x
+        ...
+        ...     def rows_at_once(self, gradient):
+        ...         return 400
+        >>> Line()(torch.tensor([[1.0, 2.0]]), torch.tensor([0, 10])).tolist()
+        [[1.0, 21.0]]
     """
 
     data_shape: tuple[int, ...]
@@ -36,11 +45,26 @@ class Separable:
     _rows_share_work = False  # If so, a model's rows are never sent to different workers.
 
     def __call__(self, parameters: Tensor, rows: Any = None, /) -> Tensor:
-        """Predict ``(n, len(rows), ...)`` data from ``(n, dim)`` parameters. ``rows`` are indices, or None for all."""
+        """Predict some rows of the data. A subclass must write this.
+
+        Args:
+            parameters: ``(n, dim)``, a row for each model.
+            rows: a tensor of indices along the data's first axis, or None for all.
+
+        Returns:
+            The ``(n, len(rows), ...)`` data.
+        """
         raise NotImplementedError
 
     def rows_at_once(self, gradient: bool) -> int | None:
-        """Return how many rows, counted over all models, fit in memory together; None if all do."""
+        """Say how many rows fit in memory together. Defining this also lets workers share out one model's rows.
+
+        Args:
+            gradient: whether their gradient is wanted too.
+
+        Returns:
+            The number of rows, counted over all models; or None, the default, if all of them fit.
+        """
         return None
 
     def _paired(self, parameters: Tensor, rows: Tensor) -> Tensor:

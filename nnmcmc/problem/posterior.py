@@ -17,26 +17,29 @@ from nnmcmc.util.errors import InputError
 
 
 class Posterior:
-    """The unnormalised density prior(m) * likelihood(m).
+    """Join a prior and a likelihood into the unnormalised density prior(m) * likelihood(m), which is what is sampled.
+
+    Samplers move in unbounded coordinates (logits of bounded parameters, logs of positive ones), so no model is run
+    outside the prior.
 
     Args:
         prior: any continuous torch distribution whose samples are ``(dim,)``, or a dict of named ones of any shape.
-            Under a dict, models get a dict of tensors with a leading ``n``. The support is checked against the
-            draws and the density. The models are called on the prior's device and with its widest dtype, or with
-            float64 if that dtype cannot resolve the posterior and they accept float64.
-        likelihood: a ``GaussianLikelihood``, a ``RelativeResidual``, or any callable from ``(n, dim)``
-            parameters to ``(n,)`` log-likelihoods.
-        coarse: a cheap approximation of the likelihood, of any of those kinds, or a list of them from finer to
-            coarser. Their errors cost speed, not exactness. Only ``multilevel`` uses more than the first.
+            Under a dict, models get a dict of tensors with a leading ``n``. The models are called on the prior's device
+            and with its widest dtype, or with float64 if that dtype cannot resolve the posterior and they accept
+            float64. See docs/priors.md.
+        likelihood: a ``GaussianLikelihood``, a ``RelativeResidual``, or any callable from ``(n, dim)`` parameters to
+            ``(n,)`` log-likelihoods.
+        coarse: a cheap approximation of the likelihood, of any of those kinds, or a list of them from finer to coarser.
+            Their errors cost speed, not exactness. Only ``Multilevel`` uses more than the first.
         names: a name for each parameter, unless the prior is a dict.
-        start: ``(dim,)`` or ``(n, dim)``, or a dict like the prior: where the mode search starts, beside draws
-            from the prior.
+        start: ``(dim,)`` or ``(n, dim)``, or a dict like the prior: where the mode search starts, beside draws from the
+            prior. For ``SVGD`` they are the first particles.
 
     Example:
         >>> prior = torch.distributions.Normal(torch.zeros(2), 1.0)
-        >>> posterior = Posterior(prior, lambda m: -(m - 1).square().sum(1))
+        >>> posterior = nnmcmc.Posterior(prior, lambda m: -(m - 1).square().sum(1))
         >>> named = {"rate": torch.distributions.LogNormal(0.0, 1.0), "shift": nnmcmc.Flat()}
-        >>> posterior = Posterior(named, lambda p: -(p["rate"] - 2).square() - p["shift"].square())
+        >>> posterior = nnmcmc.Posterior(named, lambda p: -(p["rate"] - 2).square() - p["shift"].square())
     """
 
     _coarser: tuple[Likelihood, ...] = ()
@@ -80,9 +83,17 @@ class Posterior:
         return () if self.coarse is None else (self.coarse, *self._coarser)
 
     def log_prob(self, parameters: Tensor | Mapping[str, Any]) -> Tensor:
-        """Return the log density of ``(n, dim)`` parameters, or of a dict like the prior, up to a constant.
+        """Evaluate the log density, up to a constant. No model is run outside the prior.
 
-        No model is run outside the prior.
+        Args:
+            parameters: ``(n, dim)``, or a dict like the prior.
+
+        Returns:
+            The ``(n,)`` log densities in float64, which are minus infinity outside the prior.
+
+        Example:
+            >>> posterior.log_prob(torch.tensor([[2.0, 0.7], [-1.0, 0.7]])).isfinite().tolist()
+            [True, False]
         """
         if isinstance(parameters, Mapping):
             parameters = self._joined(parameters, "parameters").to(self.space.device, self.space.dtype)

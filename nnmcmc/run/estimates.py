@@ -40,17 +40,19 @@ def find_map(
     """Find the most probable model, by bounded L-BFGS from the posterior's ``start``, or the prior's centre.
 
     Args:
+        posterior: the ``Posterior``.
         bands: fitted in turn before all the data, for an ``AcousticGrid`` or a ``HelmholtzGrid``. Each is a highest
             frequency in Hz, or a ``(low, high)`` pair.
         iterations: the most for each band, and for all the data.
         bounds: ``(low, high)``, to keep to beside the prior's own.
-        checkpoint, workers: as for ``sample``.
+        progress, checkpoint, workers: as for ``sample``.
 
     Returns:
-        The best model found, with the course of the fit.
+        A record with the best model as ``parameters``, of shape ``(dim,)``; ``start``, the same moved just inside the
+            bounds; the ``misfits`` at each evaluation, for each band; and whether it ``converged``.
 
     Example:
-        >>> best = find_map(posterior, iterations=50).parameters
+        >>> best = nnmcmc.find_map(posterior, iterations=50).parameters
     """
     require_posterior(posterior, "find_map")
     with python_job(posterior, progress, checkpoint, None, workers) as context:
@@ -75,17 +77,19 @@ def fit_laplace(
     It warns if the rank is too low, or if it is fitted on a bound.
 
     Args:
+        posterior: the ``Posterior``.
         rank: the directions in which it differs from the prior. By default 100, doubled up to 800 while that is too
             few.
         search: whether to search for the mode. If not, it is fitted at the posterior's ``start``.
         seed: of the randomised eigensolver.
-        checkpoint, workers: as for ``sample``.
+        progress, checkpoint, workers: as for ``sample``.
 
     Returns:
-        The approximation, as a torch distribution of the parameters.
+        The approximation, as a torch distribution of the ``(dim,)`` parameters. Its ``icdf`` gives each one's quantile,
+            and its ``(rank,)`` ``eigenvalues`` say how much more the data know of each direction than the prior does.
 
     Example:
-        >>> low = fit_laplace(posterior, rank=20).icdf(0.05)
+        >>> low = nnmcmc.fit_laplace(posterior, rank=20).icdf(0.05)
     """
     if rank is not None:
         require_count("rank", rank)
@@ -113,8 +117,9 @@ def fit_prior(
     guess, and should be right within a factor of about five. The model is linearised at the mode for this.
 
     Args:
+        posterior: a ``Posterior`` whose prior is a ``LogMaternPrior``.
         seed: of the randomised eigensolver.
-        checkpoint, workers: as for ``sample``.
+        progress, checkpoint, workers: as for ``sample``.
 
     Returns:
         The posterior with the fitted ``prior``, and the mode as its ``start``.
@@ -122,7 +127,7 @@ def fit_prior(
     Example:
         >>> prior = nnmcmc.LogMaternPrior((8, 8), median=1.0, log_sd=0.3, length=2)
         >>> likelihood = nnmcmc.GaussianLikelihood(lambda m: m[:, ::2], torch.linspace(0.8, 1.2, 32), sigma=0.02)
-        >>> down, across = fit_prior(nnmcmc.Posterior(prior, likelihood)).prior.length
+        >>> down, across = nnmcmc.fit_prior(nnmcmc.Posterior(prior, likelihood)).prior.length
     """
     require_posterior(posterior, "fit_prior")
     if not isinstance(posterior.prior, LogMaternPrior):

@@ -22,24 +22,23 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Result:
-    """A run's draws, with their summary and statistics. ``sample`` returns it.
-
-    ``result[name]`` gives one parameter's draws, as ``(chains, draws, *shape)``.
+    """Hold a run's draws, with their summary and statistics. ``sample`` returns it.
 
     Attributes:
         draws: ``(chains, draws, dim)`` in the user's units, warm-up left out. A dict of priors lies in its
             order, each array row by row. An inferred noise level is a further, last column.
-        summary: the dict that a run's summary.json holds.
+        summary: the dict that a run's summary.json holds. Check its ``converged`` and ``warnings``; docs/outputs.md has
+            every key.
         stats: ``(chains, draws)`` tensors. ``lp`` is the log posterior density and ``misfit`` the draw's
             fit, as ``summary["misfit_name"]`` names it. ``solved`` and ``accepted`` say what became of the
             step's proposal, whose fit was ``proposal_misfit``, and by the surrogate ``predicted_misfit``.
             A method may add its own, such as ``acceptance_rate``.
-        moments: each parameter's ``mean``, ``variance`` and ``skewness``, over all draws before thinning.
+        moments: the ``(dim,)`` ``mean``, ``variance`` and ``skewness``, over all draws before thinning.
         laplace: the approximation that proposed or preconditioned, if one did.
 
     Example:
-        >>> result = sample(posterior)
-        >>> result.summary["converged"], result.draws.mean((0, 1))
+        >>> result = nnmcmc.sample(posterior, "hmc")
+        >>> converged, mean = result.summary["converged"], result.draws.mean((0, 1))
     """
 
     draws: Tensor = field(repr=False)
@@ -51,7 +50,17 @@ class Result:
     _layout: Layout | None = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Tensor:
-        """Return the draws of a name of the prior, or of a row of the summary such as ``beta[0]``."""
+        """Select the draws of one parameter by its name.
+
+        Args:
+            name: a name of the prior, a row of the summary such as ``beta[0]``, or ``sigma`` if that was inferred.
+
+        Returns:
+            The ``(chains, draws, *shape)`` draws, where ``shape`` is that of the named prior.
+
+        Example:
+            >>> rate = nnmcmc.sample(posterior, "mala")["rate"]
+        """
         named = self._named()
         if name not in named:
             raise KeyError(f"The result has no parameter {name!r}. {suggest(str(name), named)}")
@@ -65,10 +74,18 @@ class Result:
         return (self._layout.split(self.draws[..., -self._layout.dim :]) if self._layout else {}) | columns
 
     def to_arviz(self) -> Any:
-        """Return the draws and their statistics in ArviZ's container.
+        """Convert the draws and their statistics for ArviZ.
 
         A dict of priors gives a variable for each name. Any other prior gives one, ``parameters``. An inferred noise
         level is the variable ``sigma``.
+
+        Returns:
+            An ``InferenceData`` under ArviZ 0.x, and an xarray ``DataTree`` under 1.x.
+
+        Example:
+            >>> draws = nnmcmc.sample(posterior, "mala").to_arviz().posterior["parameters"]
+            >>> draws.dims
+            ('chain', 'draw', 'parameter')
         """
         import xarray
 

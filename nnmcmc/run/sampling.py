@@ -49,16 +49,19 @@ def sample(
     checkpoint_every: float | None = None,
     workers: int | Workers | None = None,
 ) -> Result:
-    """Draw from a posterior.
+    """Draw samples from a posterior, until they have converged or for a given number of draws.
+
+    All randomness comes from ``seed``, and the global generators are left as they were.
 
     Args:
-        method: a method's name, for its defaults, or a sampler object with settings.
+        posterior: the ``Posterior``.
+        method: a method's name, for its defaults, or a sampler object with settings. See docs/samplers.md.
         chains: they go through the model together, as one batch. By default 4; for SVGD they are the particles.
         draws: made by each chain after warm-up. By default the run goes on until it converges, or shows a fault that
             more draws cannot mend. Converged means a bulk and a tail ESS of 400 and an R-hat of at most 1.01, with an
             allowance for chance above 20 parameters, and no sign of missed mass; see docs/results.md.
         max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``,
-            40,000 for ``nuts``, and 200,000 for the others.
+            40,000 for ``nuts`` and ``smc``, and 200,000 for the others.
         seed: the same seed gives the same draws. By default a fresh one, which the summary records.
         progress: show progress bars on standard error.
         thin: keep only every ``thin``-th draw. The result's moments still cover them all.
@@ -70,14 +73,16 @@ def sample(
         workers: a number of Ray workers, or ``Workers``, that the solves are spread over.
 
     Returns:
-        The draws, with their summary.
+        A ``Result``, with the ``(chains, draws, dim)`` draws and their summary.
 
     Raises:
         InputError: an argument is wrong, or the checkpoint is of another problem.
         ModelError: the model raised, or an unadjusted chain diverged. Its ``result`` holds the draws made until then.
+        OSError: a file cannot be written.
+        KeyboardInterrupt: on Ctrl-C. Its ``result`` holds the draws made until then, or None.
 
     Example:
-        >>> result = sample(posterior, "hmc", seed=0)
+        >>> result = nnmcmc.sample(posterior, "hmc", seed=0)
         >>> result.summary["converged"]
         True
     """
@@ -106,10 +111,16 @@ def train(
     """Train a surrogate without sampling, and write it to a new .safetensors file, for ``NNMCMC(filter=file)``.
 
     Args:
-        method: ``nnmcmc`` or ``nnmcmc-classic``. The other arguments are those of ``sample``.
+        posterior: the ``Posterior``.
+        file: where to write it. It must not exist yet.
+        method: ``nnmcmc`` or ``nnmcmc-classic``, by name or as a sampler object.
+        seed, progress, checkpoint, workers: as for ``sample``.
+
+    Returns:
+        Nothing. The surrogate is in the file; see docs/filters.md.
 
     Example:
-        >>> train(posterior, "filter.safetensors")
+        >>> nnmcmc.train(posterior, "filter.safetensors")
     """
     sampler, chains = _method_for(posterior, method, None, "train")
     check_trainable(sampler)

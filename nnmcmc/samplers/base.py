@@ -69,14 +69,41 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Kernel:
-    """One transition of a batch of chains, with its tuned parameters as fields. The density is an argument."""
+    """The base class of a Markov transition, which moves a batch of chains one step on a density that it is given.
+
+    Subclasses are frozen dataclasses, whose fields are the tuned parameters. Most derive from ``MetropolisHastings``.
+
+    Example:
+        >>> state = kernel.init(start.point, target)
+        >>> state, info = kernel.step(state, target, generator)
+        >>> state.point.position.shape
+        torch.Size([4, 2])
+    """
 
     def init(self, point: Point, density: Any) -> Any:
-        """Return the state at a point of ``density``, with whatever the kernel caches."""
+        """Make the kernel's state at a point, with whatever it caches.
+
+        Args:
+            point: where the chains stand, with ``(chains, dim)`` positions in unbounded coordinates.
+            density: the density that the point was evaluated on.
+
+        Returns:
+            A named tuple of ``point`` and any tensors with a row for each chain. By default it has only the point.
+        """
         return State(point)
 
     def step(self, state: Any, density: Any, generator: Generator) -> tuple[Any, Info]:
-        """Move every chain once. An exact kernel leaves ``density`` invariant."""
+        """Move every chain once. An exact kernel leaves the density invariant.
+
+        Args:
+            state: from ``init``, or from the last step.
+            density: what to sample.
+            generator: the only source of random numbers that may be used.
+
+        Returns:
+            The next state, and an info record with the ``proposal``, ``accepted``, ``acceptance_rate`` and
+                ``statistics()``.
+        """
         raise NotImplementedError
 
     def asymmetry(self, before: Any, after: Any, info: Any) -> Tensor:
@@ -120,14 +147,22 @@ class Adaptation:
 @storable("chains")
 @dataclass(frozen=True)
 class Chains:
-    """The state of a run between two steps: a kernel, its state, and how far warm-up has come.
+    """Hold the state of a run between two steps: a kernel, its state, and how far warm-up has come.
 
-    Attributes:
+    Args:
         start: what initialisation found.
         density: what the kernel steps on. Once draws are kept, it is the start's target.
-        adaptation: None once warm-up has ended. Draws are kept from then on.
+        kernel: the ``Kernel`` that moves the chains.
+        state: the kernel's state, with a row for each chain.
+        adaptation: what tunes the kernel, or None once warm-up has ended. Draws are kept from then on.
         surrogate: a trained network, which the run saves as its filter.
         facts: what warm-up found, for the sampler's review.
+
+    Example:
+        >>> chains = samplers.Chains.of(start, kernel, samplers.Warmup(100))
+        >>> chains, info = chains.step(generator)
+        >>> info.accepted.shape
+        torch.Size([4])
     """
 
     start: Start
@@ -140,12 +175,28 @@ class Chains:
 
     @staticmethod
     def of(start: Start, kernel: Kernel, adaptation: Adaptation | None = None) -> "Chains":
-        """Put a kernel at its start."""
+        """Put a kernel at its start.
+
+        Args:
+            start: what an initialisation such as ``AroundModes`` returned.
+            kernel: the ``Kernel`` that moves the chains.
+            adaptation: a ``Warmup``, or None to keep draws from the first step.
+
+        Returns:
+            The chains, before their first step.
+        """
         with start.target.context.phase(WARM_UP):
             return Chains(start, start.target, kernel, kernel.init(start.point, start.target), adaptation)
 
     def step(self, generator: Generator) -> tuple["Chains", Info]:
-        """Move every chain once, and adapt nothing."""
+        """Move every chain once, and adapt nothing.
+
+        Args:
+            generator: the run's source of random numbers.
+
+        Returns:
+            The chains after the step, and the kernel's info record.
+        """
         state, info = self.kernel.step(self.state, self.density, generator)
         moved = object.__new__(Chains)  # dataclasses.replace would cost as much as a cheap model's gradient.
         vars(moved).update(vars(self), state=state)
@@ -177,12 +228,26 @@ class Review(NamedTuple):
 
 
 class Sampler:
-    """A method's settings. Subclasses are frozen dataclasses, and need only a ``name`` and ``init``.
+    """The base class of a sampling method. It holds the settings, and puts a kernel and its warm-up together.
+
+    Subclasses are frozen dataclasses, and need only a ``name`` and ``init``. See docs/extending-samplers.md.
 
     Attributes:
+        name: by which the method is chosen, and named in a summary.
+        needs_gradient: whether the model must be differentiable.
         exact: whether its draws are those of the posterior. If not, ``bias`` says why.
         mixes: whether its chains are Markov chains. If not, each gives one draw, and ESS and R-hat have no meaning.
         cap: the most draws, over all chains, of a run that goes on until it converges.
+
+    Example:
+        >>> @dataclass(frozen=True)
+        ... class Plain(samplers.Sampler):
+        ...     name = "plain"
+        ...
+        ...     def init(self, target, chains, generator):
+        ...         start = samplers.AroundModes()(target, chains, generator)
+        ...         return samplers.Chains.of(start, Walk(step_size=0.02), samplers.Warmup(100))
+        >>> result = nnmcmc.sample(posterior, Plain())
     """
 
     name: ClassVar[str]
@@ -193,7 +258,16 @@ class Sampler:
     cap: ClassVar[int] = CAP
 
     def init(self, target: Target, chains: int, generator: Generator) -> Chains:
-        """Initialise the chains, and choose their kernel and their first adaptation."""
+        """Initialise the chains, and choose their kernel and their first adaptation.
+
+        Args:
+            target: the posterior's density, in unbounded coordinates.
+            chains: how many there are.
+            generator: the run's source of random numbers.
+
+        Returns:
+            The ``Chains``, before their first step.
+        """
         raise NotImplementedError
 
     def after_adaptation(self, chains: Chains, generator: Generator) -> Chains:

@@ -23,11 +23,11 @@ BORDER = 20  # Cells, by default.
 
 
 class AcousticGrid(VelocityGrid):
-    """Acoustic waves through a grid: a forward model from its free cells' velocities to traces.
+    """Simulate a 2-D acoustic survey over a grid of velocities, in the time domain.
 
-    Calling it maps ``(n, dim)`` velocities to float32 pressure ``(n, shots, receivers, samples)``, with
-    gradients by autograd. Units are m, s, m/s and Hz. Positions are measured from the first node, and may lie
-    between nodes. Each x and its depth are a number or a list, and broadcast together.
+    It is a forward model from the velocities of the free cells to traces, with gradients by autograd. Units are m, s,
+    m/s and Hz. Positions are measured from the first node, and may lie between nodes. Each x and its depth are a number
+    or a list, and broadcast together. See docs/solvers.md.
 
     Args:
         velocity: ``(nz, nx)``. It gives the grid's shape, its device, and the values of the fixed cells.
@@ -37,21 +37,31 @@ class AcousticGrid(VelocityGrid):
         frequency: the wavelet's peak. It comes 1.2 periods after time zero.
         duration: of the record.
         max_velocity: the prior's upper bound, which the time step and the border are made for. A model with a
-            velocity above it, or not above zero, is not solved and gives NaN.
+            velocity above it, or not above zero, is not solved and gives NaN, so clamp an optimiser's steps.
         fixed: an ``(nz, nx)`` boolean mask of the cells that are not unknowns, such as water.
         sample_interval: by default a tenth of a period. The time step is the longest stable one that divides it.
         solver: ``"native"``, ``"deepwave"``, or ``"auto"`` for native on a CPU and deepwave on a GPU.
         order: of the differences in space, 4 or 8.
         border: the absorbing layer's width in metres; by default 20 times the spacing.
         free_surface: whether pressure is zero at depth zero, in place of a border above it.
-        memory: bytes for the shots in hand and the wavefields of their gradient; by default 400 MB on a CPU.
+        memory: bytes for the shots in hand and the wavefields of their gradient; by default 400 MB on a CPU, and half
+            of a GPU's memory.
+
+    Attributes:
+        times: of the ``(samples,)`` samples, in s.
+        dim: the number of free cells.
 
     Example:
         >>> start = torch.full((20, 40), 2000.0)
         >>> places = dict(source_x=[100, 800], source_depth=25, receiver_x=[0, 500, 900], receiver_depth=25)
         >>> model = nnmcmc.AcousticGrid(start, 25, frequency=5, duration=1, max_velocity=3000, **places)
-        >>> model(model.to_parameters(start)[None]).shape
+        >>> parameters = model.to_parameters(start)[None].requires_grad_()
+        >>> traces = model(parameters)
+        >>> traces.shape
         torch.Size([1, 2, 3, 51])
+        >>> traces.square().sum().backward()
+        >>> model.to_grid(parameters.grad[0], fill=0).shape
+        torch.Size([20, 40])
     """
 
     def __init__(
@@ -103,7 +113,15 @@ class AcousticGrid(VelocityGrid):
         self.times = recording.sample_interval * torch.arange(recording.samples, dtype=torch.float64, device=device)
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
-        """Solve for the traces. ``shots`` lists the sources to fire, by their index; by default all."""
+        """Solve for the traces.
+
+        Args:
+            parameters: ``(n, dim)`` velocities of the free cells, in m/s.
+            shots: the sources to fire, by their index; by default all.
+
+        Returns:
+            Float32 pressure, as ``(n, shots, receivers, samples)``.
+        """
         return self._solved(*self._for_solver(parameters, shots))
 
     @property

@@ -22,18 +22,18 @@ BYTES = 150  # For each cell and shot, about.
 
 
 class BentRays(Separable):
-    """Bent rays: from ``(n, nz * nx)`` slownesses in s/m, row by row, to ``(n, rays)`` float64 first arrivals in s.
+    """Compute first-arrival times along bent rays through a grid of slownesses.
 
     It solves the eikonal equation, so it has diving waves, head waves and diffractions. Its error is of first order in
     the cell's size, and autograd gives its discrete adjoint. A model with a slowness that is not above zero gives NaN.
-    A CPU solves in float32, 8 or 16 shots at a time; other devices use plain torch. docs/refraction.md has the method.
+    A CPU solves in float32, 8 or 16 shots at a time; other devices use plain torch. docs/solvers.md has the method.
 
     Args:
-        shape: ``(nz, nx)`` cells.
+        shape: ``(nz, nx)`` cells. No ray leaves them.
         spacing: a cell's size in m: a number, or its height and width.
         source_x, source_depth, receiver_x, receiver_depth: the ends of the rays, as for ``StraightRays``.
-        surface: the ground's depth at the ``nx + 1`` edges of the columns; zero by default. The rows follow it.
-        heights: of the ``nz`` rows, in place of the one in ``spacing``.
+        surface: the ground's depth in m at the ``nx + 1`` edges of the columns; zero by default. The rows follow it.
+        heights: of the ``nz`` rows in m, in place of the one in ``spacing``.
         sweeps: the most that a CPU makes. By default they go on until no time changes. One is three times as fast, and
             within about 0.2% on a refraction line.
 
@@ -42,6 +42,9 @@ class BentRays(Separable):
         >>> slowness = torch.tensor([1 / 500, 1 / 2000]).repeat_interleave(20)
         >>> rays(slowness[None]).round(decimals=2)
         tensor([[0.0100, 0.0700]], dtype=torch.float64)
+        >>> rays.lengths(slowness).shape
+        torch.Size([2, 40])
+        >>> cheap = rays.coarser()
     """
 
     _rows_share_work = True
@@ -79,7 +82,15 @@ class BentRays(Separable):
         return vars(self) | {"_solvers": {}}
 
     def __call__(self, parameters: Tensor, rays: Any = None) -> Tensor:
-        """Return the travel times. ``rays`` lists those to give, by their index; by default all."""
+        """Compute the times of the first arrivals.
+
+        Args:
+            parameters: ``(n, nz * nx)`` slownesses in s/m, row by row.
+            rays: those to give, by their index; by default all.
+
+        Returns:
+            The ``(n, rays)`` times in s, in float64.
+        """
         if not isinstance(parameters, Tensor):
             parameters = numbers("The parameters", parameters)
         if parameters.ndim != 2 or parameters.shape[1] != self.dim:
@@ -88,7 +99,14 @@ class BentRays(Separable):
         return times if rays is None else times[:, indices("rays", rays, times.shape[1]).to(times.device)]
 
     def lengths(self, slowness: Any) -> Tensor:
-        """Return the Jacobian at ``(nz * nx,)`` slownesses: each ray's length in each cell, as ``(rays, nz * nx)``."""
+        """Compute the Jacobian of the times, which is each ray's length in each cell.
+
+        Args:
+            slowness: one model, ``(nz * nx,)``, in s/m.
+
+        Returns:
+            The ``(rays, nz * nx)`` lengths, in m.
+        """
         slowness = numbers("slowness", slowness).detach().double()
         if slowness.shape != (self.dim,) or not _solvable(slowness[None]):
             raise InputError(f"slowness must be {self.dim} numbers above zero, one for each cell.")
@@ -96,9 +114,13 @@ class BentRays(Separable):
         return self._solver(torch.device("cpu")).jacobian(slowness.cpu()).to(slowness.device)
 
     def coarser(self, factor: int = 2) -> Separable:
-        """Return a cheap level: the same rays through blocks of ``factor`` x ``factor`` cells, of their mean slowness.
+        """Make a cheap version of this model, which traces the same rays through blocks of cells.
 
-        It takes this model's parameters, and is for a likelihood's ``coarse``.
+        Args:
+            factor: the cells on a side of a block. A block has their mean slowness.
+
+        Returns:
+            A forward model that takes this one's parameters, for a ``coarse`` likelihood.
         """
         require_count("factor", factor)
         fine = self._plan.mesh

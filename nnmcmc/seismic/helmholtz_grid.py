@@ -26,10 +26,10 @@ NODE_BYTES = 1500  # About what a node takes at each frequency, in its matrices 
 
 
 class HelmholtzGrid(VelocityGrid):
-    """Acoustic waves of single frequencies through a grid: a forward model from its free cells' velocities to spectra.
+    """Simulate a 2-D acoustic survey over a grid of velocities, at single frequencies.
 
-    Calling it maps ``(n, dim)`` velocities to float32 ``(n, shots, receivers, frequencies, 2)``, with gradients by
-    autograd. The last axis holds the real and imaginary parts of the integral of p(t) exp(-2 pi i f t) dt.
+    It is a forward model from the velocities of the free cells to spectra, with gradients by autograd. A spectrum is
+    the integral of ``p(t) exp(-2 pi i f t) dt``. Units are m, s, m/s and Hz.
 
     Args:
         velocity, spacing, source_x, source_depth, receiver_x, receiver_depth, fixed, free_surface: as for
@@ -46,6 +46,8 @@ class HelmholtzGrid(VelocityGrid):
         >>> model = nnmcmc.HelmholtzGrid(start, 25, frequencies=[3, 5, 7, 9], **places)
         >>> model(model.to_parameters(start)[None]).shape
         torch.Size([1, 2, 3, 4, 2])
+        >>> model.to_grid(model.to_parameters(start)).shape
+        torch.Size([20, 40])
     """
 
     _rows_share_work = True
@@ -94,7 +96,15 @@ class HelmholtzGrid(VelocityGrid):
         self._spectrum = spectrum.to(torch.complex64)
 
     def __call__(self, parameters: Tensor, shots: Any = None) -> Tensor:
-        """Solve for the spectra. ``shots`` lists the sources to fire, by their index; by default all."""
+        """Solve for the spectra.
+
+        Args:
+            parameters: ``(n, dim)`` velocities of the free cells, in m/s.
+            shots: the sources to fire, by their index; by default all.
+
+        Returns:
+            Float32 real and imaginary parts, as ``(n, shots, receivers, frequencies, 2)``.
+        """
         recorded = self._solver(*self._for_solver(parameters, shots))
         return torch.view_as_real((recorded.permute(0, 3, 2, 1) * self._spectrum).contiguous())
 

@@ -20,18 +20,19 @@ CHUNK = 2_000_000  # Crossings worked on at once.
 
 
 class StraightRays(Linear):
-    """Straight rays: from ``(n, nz * nx)`` slownesses in s/m, row by row, to ``(n, rays)`` float64 times in s.
+    """Compute travel times along straight rays through a grid of slownesses.
 
-    Each ray's length in each cell is exact. Positions are in metres from the grid's top left corner. Each is a
-    number, or a list with one entry for each ray. The model lives on their device.
+    Each ray's length in each cell is exact, and a ray along a line between cells is shared equally. Positions are in
+    metres from the grid's top left corner. Each is a number, or a list with one entry for each ray. The model lives on
+    their device.
 
     Args:
         shape: ``(nz, nx)`` cells.
-        spacing: a cell's size: a number, or its height and width.
+        spacing: a cell's size in m: a number, or its height and width.
         source_x, source_depth, receiver_x, receiver_depth: the ends of the rays.
 
     Attributes:
-        matrix: the sparse ``(rays, nz * nx)`` path lengths.
+        matrix: the sparse ``(rays, nz * nx)`` path lengths, in m.
 
     Example:
         >>> rays = nnmcmc.StraightRays((2, 4), 25, source_x=0, source_depth=10, receiver_x=100, receiver_depth=[10, 40])
@@ -62,7 +63,15 @@ class StraightRays(Linear):
         self._transposed = compressed(matrix.T)
 
     def __call__(self, parameters: Tensor, rays: Any = None) -> Tensor:
-        """Return the travel times. ``rays`` lists those to trace, by their index; by default all."""
+        """Compute the travel times.
+
+        Args:
+            parameters: ``(n, nz * nx)`` slownesses in s/m, row by row.
+            rays: those to trace, by their index; by default all.
+
+        Returns:
+            The ``(n, rays)`` times in s, in float64.
+        """
         if not isinstance(parameters, Tensor):
             parameters = numbers("The parameters", parameters)
         if parameters.ndim != 2 or parameters.shape[1] != self.dim:
@@ -78,15 +87,21 @@ class StraightRays(Linear):
         return times_rows(self._transposed, data.double())
 
     def exact_posterior(self, prior: Distribution, times: Any, sigma: Any) -> MultivariateNormal:
-        """Return the posterior of a Gaussian prior and independent Gaussian noise.
+        """Compute the posterior in closed form, for a Gaussian prior and independent Gaussian noise.
 
         Args:
-            prior: a Gaussian over the slownesses.
+            prior: a Gaussian over the slownesses, in s/m.
             times: ``(rays,)`` observed travel times, in s.
-            sigma: the noise's standard deviation: a number, or one for each ray.
+            sigma: the noise's standard deviation in s: a number, or one for each ray.
 
         Returns:
-            The posterior, with a dense covariance.
+            The posterior, as a ``MultivariateNormal`` with a dense covariance.
+
+        Example:
+            >>> rays = nnmcmc.StraightRays((2, 4), 25, source_x=0, source_depth=10, receiver_x=100, receiver_depth=40)
+            >>> prior = nnmcmc.MaternPrior((2, 4), mean=1 / 2000, sd=0.1 / 2000, length=50, spacing=25)
+            >>> rays.exact_posterior(prior, [0.05], sigma=1e-4).mean.shape
+            torch.Size([8])
         """
         space = Prior(prior)
         likelihood = GaussianLikelihood(self, times, sigma)

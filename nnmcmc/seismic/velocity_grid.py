@@ -51,11 +51,14 @@ class VelocityGrid(Banded):
         self._stations = [np.column_stack(points) / spacing for points in (sources, receivers)]
 
     def to_grid(self, parameters: Tensor, fill: float | None = None) -> Tensor:
-        """Turn ``(..., dim)`` free cells, row by row, into ``(..., nz, nx)`` grids.
+        """Put the free cells' values back on the grid. This is the reverse of ``to_parameters``.
 
         Args:
-            parameters: velocities in m/s.
-            fill: the value of the fixed cells. By default they get their velocity.
+            parameters: ``(..., dim)`` values of the free cells, row by row, such as velocities in m/s.
+            fill: the value of the fixed cells. By default they get their velocity; for a gradient, give 0.
+
+        Returns:
+            The ``(..., nz, nx)`` grids.
         """
         parameters = numbers("The parameters", parameters).to(self._velocity.device)
         if parameters.shape[-1:] != (self.dim,):
@@ -68,7 +71,14 @@ class VelocityGrid(Banded):
         return cells.index_copy(-1, self._free, parameters).unflatten(-1, self._velocity.shape)
 
     def to_parameters(self, grid: Any) -> Tensor:
-        """Turn ``(..., nz, nx)`` grids into ``(..., dim)`` free cells."""
+        """Take the free cells from a grid, row by row.
+
+        Args:
+            grid: ``(..., nz, nx)`` values, such as velocities in m/s.
+
+        Returns:
+            The ``(..., dim)`` values of the cells that are not fixed.
+        """
         grid = numbers("The grid", grid).to(self._velocity.device)
         if grid.shape[-2:] != self._velocity.shape:
             raise InputError(f"The grid must have shape {tuple(self._velocity.shape)}, not {tuple(grid.shape)}.")

@@ -9,15 +9,42 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something the user gave is wrong. The message names the cause and the fix."""
+    """The error raised for a wrong argument, setting or file. Its message names the cause and the fix.
+
+    It is a ``ValueError``. A model whose output has the wrong shape raises it too. The command line prints its message
+    and exits with status 2.
+
+    Example:
+        >>> try:
+        ...     nnmcmc.sample(posterior, chains=0)
+        ... except nnmcmc.InputError as error:
+        ...     message = str(error)
+        >>> "chains" in message
+        True
+    """
 
 
 class ModelError(RuntimeError):
-    """The user's forward model or likelihood raised. The original error is ``__cause__``.
+    """The error raised when a forward model or a likelihood fails, or a chain of an approximate method diverges.
+
+    A model that raises only at some points does not stop a run; see docs/models.md. The original error is
+    ``__cause__``.
+
+    Args:
+        message: what went wrong.
+        parameters: the ``(n, dim)`` parameters that the model failed on. They are kept as an attribute.
 
     Attributes:
-        parameters: ``(n, dim)`` tensor of the parameters that it failed on.
         result: a ``Result`` of the draws made until then, or None if there were none.
+
+    Example:
+        >>> def broken(parameters):
+        ...     raise OSError("the licence server is down")
+        >>> try:
+        ...     nnmcmc.sample(nnmcmc.Posterior(prior, broken))
+        ... except nnmcmc.ModelError as error:
+        ...     print(error.__cause__)
+        the licence server is down
     """
 
     def __init__(self, message: str, parameters: Any = None) -> None:

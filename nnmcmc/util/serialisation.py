@@ -19,7 +19,7 @@ _TAGS: dict[type, str] = {}
 
 
 def storable(tag: str) -> Callable[[_Class], _Class]:
-    """Return a class decorator that lets a checkpoint hold the class's values, under the name ``tag``.
+    """Mark a class so that a checkpoint can hold its values, under the name ``tag``.
 
     The class is a dataclass or a named tuple, or has ``stored()``, which returns its fields as a dict. It is rebuilt
     by calling it, or its ``restored``, with those fields. The tag and the fields' names are the stored format, so the
@@ -28,8 +28,11 @@ def storable(tag: str) -> Callable[[_Class], _Class]:
     Args:
         tag: a name that no other class has. Outside nnmcmc, begin it with the package's own.
 
+    Returns:
+        The decorator, which returns the class that it is given.
+
     Example:
-        >>> @storable("mypackage.tally")
+        >>> @samplers.storable("mypackage.tally")
         ... class Tally(NamedTuple):
         ...     count: int
     """

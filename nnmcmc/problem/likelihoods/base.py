@@ -33,7 +33,18 @@ class Likelihood:
         raise NotImplementedError
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        """Return the ``(n,)`` log-likelihoods of ``(n, dim)`` parameters, in float64."""
+        """Evaluate the log-likelihood, without its constant.
+
+        Args:
+            parameters: ``(n, dim)``, a row for each model.
+
+        Returns:
+            The ``(n,)`` log-likelihoods, in float64.
+
+        Example:
+            >>> likelihood(torch.tensor([[2.0, 0.7], [1.0, 0.5]])).shape
+            torch.Size([2])
+        """
         return self.from_misfit(self.misfit(parameters))
 
     def minibatch(self, parameters: Tensor, rows: Tensor) -> Tensor:

@@ -18,17 +18,21 @@ WEIGHT_ITERATIONS = 8  # Empirical.
 
 
 class GaussianLikelihood(ResidualLikelihood):
-    """Independent Gaussian noise: log L = -sum(((forward(m) - data) / sigma)^2) / 2.
+    """Compare a forward model's predictions with data that have independent Gaussian noise.
+
+    The log-likelihood is ``-sum(((forward(m) - data) / sigma)^2) / 2``.
 
     Args:
-        forward: maps ``(n, dim)`` parameters to ``(n, *data.shape)``.
-        data: the measurements.
-        sigma: the noise's standard deviation, in the data's units: a number, or a tensor that broadcasts
-            to the data. Or the prior of a single number, such as ``HalfNormal(1.0)`` or ``Flat(low=0)``: the noise is
-            then inferred, and is the result's last parameter, ``sigma``.
+        forward: maps ``(n, dim)`` parameters to ``(n, *data.shape)``, as a tensor or a NumPy array.
+        data: the measurements, of any shape.
+        sigma: the noise's standard deviation, in the data's units: a number, or a tensor that broadcasts to the data.
+            Or the prior of a single number, such as ``HalfNormal(1.0)`` or ``Flat(low=0)``: the noise is then inferred,
+            and is the result's last parameter, ``sigma``.
 
     Example:
-        >>> likelihood = GaussianLikelihood(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.1)
+        >>> likelihood = nnmcmc.GaussianLikelihood(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.5)
+        >>> likelihood(torch.tensor([[1.0, 1.0]])).tolist()
+        [-2.0]
     """
 
     score_name = "RMS residual / sigma"
@@ -172,20 +176,20 @@ class UnknownNoise(ResidualLikelihood):
 
 
 class RelativeResidual(ResidualLikelihood):
-    """Stuart, Minkoff and Pereira's eq. 2: log L = -|forward(m) - data| / (2 sigma^2 |data|).
+    """Compare predictions with data by their relative residual, as Stuart, Minkoff and Pereira (2019) do.
 
-    The norm is not squared. sigma is a tuning constant, so the intervals are not calibrated to any noise
-    level; use ``GaussianLikelihood`` for intervals that are.
+    The log-likelihood is their eq. 2, ``-|forward(m) - data| / (2 sigma^2 |data|)``, whose norm is not squared. sigma
+    is a tuning constant, so the intervals are not calibrated to any noise level; use ``GaussianLikelihood`` for
+    intervals that are.
 
     Args:
         forward: maps ``(n, dim)`` parameters to ``(n, *data.shape)``.
-        data: the measurements.
+        data: the measurements, of any shape.
         sigma: the precision parameter, without a unit.
-        noise: the relative residual that noise alone would give, used only to flag a poor fit.
-            By default sigma.
+        noise: the relative residual that noise alone would give, used only to flag a poor fit. By default sigma.
 
     Example:
-        >>> likelihood = RelativeResidual(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.05)
+        >>> likelihood = nnmcmc.RelativeResidual(lambda m: m.cumsum(1), torch.tensor([1.0, 3.0]), sigma=0.05)
     """
 
     score_name = "relative residual"

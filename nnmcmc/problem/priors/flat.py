@@ -17,7 +17,8 @@ from nnmcmc.util.errors import InputError, require_count
 class Flat(Distribution):
     """A prior of constant density. It is improper unless it has both bounds, so the data must confine the parameter.
 
-    Its ``sample`` gives only starting points, from a Cauchy distribution. An improper prior has no evidence.
+    Its ``sample`` gives only starting points, from a Cauchy distribution. An improper prior has no evidence. See
+    docs/priors.md.
 
     Args:
         low, high: the bounds, if there are any: numbers, or tensors that may hold infinities.

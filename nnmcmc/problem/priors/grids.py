@@ -107,17 +107,18 @@ class GaussianField(Distribution):
 
 
 class LaplacianPrior(GaussianField):
-    """A smoothness prior with covariance proportional to (L^T L)^-1, for the five-point Laplacian L.
+    """A Gaussian smoothness prior, with covariance proportional to (L^T L)^-1 for the five-point Laplacian L.
 
-    L takes the field to equal its mean one cell beyond the grid, so cells near an edge vary least.
+    It is a torch distribution over the cells, row by row, in float64. L takes the field to equal its mean one cell
+    beyond the grid, so cells near an edge vary least.
 
     Args:
         shape: ``(nz, nx)``.
-        mean: a number, or anything that broadcasts to the grid.
+        mean: a number, or anything that broadcasts to the grid, in the parameters' unit.
         sd: the RMS, over the cells, of the prior's standard deviation.
 
     Example:
-        >>> prior = LaplacianPrior((30, 40), mean=2000.0, sd=300.0)
+        >>> prior = nnmcmc.LaplacianPrior((30, 40), mean=2000.0, sd=300.0)
     """
 
     def __init__(self, shape: tuple[int, int], mean: Any, sd: float) -> None:
@@ -145,17 +146,20 @@ class LaplacianPrior(GaussianField):
 
 
 class MaternPrior(GaussianField):
-    """A Gaussian random field with Matern correlation. It is mirrored at the edges, where it is a little smoother.
+    """A prior that is a Gaussian random field with Matern correlation.
+
+    It is a torch distribution over the cells, row by row, in float64. It is mirrored at the edges, so correlations
+    there are somewhat longer.
 
     Args:
         shape: ``(nz, nx)``.
-        mean, sd: of each cell: a number, or anything that broadcasts to the grid.
-        length: the correlation length: a number, or one for depth and one for x.
+        mean, sd: of each cell, in the parameters' unit: a number, or anything that broadcasts to the grid.
+        length: the correlation length, usually in m: a number, or one for depth and one for x.
         spacing: of the cells, in the same unit: a number, or a pair likewise.
         smoothness: 0.5 is the exponential correlation, and ``math.inf`` the Gaussian, exp(-r^2 / (2 length^2)).
 
     Example:
-        >>> prior = MaternPrior((30, 40), mean=2000.0, sd=300.0, length=(50, 200), spacing=10)
+        >>> prior = nnmcmc.MaternPrior((30, 40), mean=2000.0, sd=300.0, length=(50, 200), spacing=10)
     """
 
     def __init__(
@@ -182,18 +186,19 @@ def matern_waves(shape: tuple[int, int], lengths: Tensor, smoothness: float) -> 
 
 
 class LogMaternPrior(TransformedDistribution):
-    """Positive cells, such as velocities, whose logarithm is a ``MaternPrior``. ``fit_prior`` can infer its scales.
+    """A prior of positive cells, such as velocities, whose logarithm is a ``MaternPrior``.
 
-    To keep water fixed, give the shape and the median of the rows below it.
+    It is a torch distribution over the cells, row by row, in float64. ``fit_prior`` can infer its scales. To keep water
+    fixed, give the shape and the median of the rows below it.
 
     Args:
         shape: ``(nz, nx)``.
-        median: of each cell: a number, or anything that broadcasts to the grid.
+        median: of each cell, in the parameters' unit: a number, or anything that broadcasts to the grid.
         log_sd: the standard deviation of the logarithm, likewise. 0.1 is about 10%.
         length, spacing, smoothness: as for ``MaternPrior``. The default is rough, as rock is.
 
     Example:
-        >>> prior = LogMaternPrior((30, 40), median=2000.0, log_sd=0.1, length=(50, 200), spacing=10)
+        >>> prior = nnmcmc.LogMaternPrior((30, 40), median=2000.0, log_sd=0.1, length=(50, 200), spacing=10)
     """
 
     base_dist: MaternPrior
@@ -230,15 +235,17 @@ class LogMaternPrior(TransformedDistribution):
 
 
 class DepthBoundsPrior(Uniform):
-    """Independent uniform cells, between bounds that vary with depth.
+    """A prior of independent uniform cells, between bounds that vary with depth.
+
+    It is a torch distribution over the cells, row by row, in float64.
 
     Args:
         shape: ``(nz, nx)``.
-        low, high: a number, or one for each row.
+        low, high: a number, or ``(nz,)`` with one for each row, in the parameters' unit.
         fixed: an ``(nz, nx)`` boolean mask of cells to leave out, as ``AcousticGrid`` takes.
 
     Example:
-        >>> prior = DepthBoundsPrior((30, 40), low=1500.0, high=torch.linspace(2000, 4500, 30))
+        >>> prior = nnmcmc.DepthBoundsPrior((30, 40), low=1500.0, high=torch.linspace(2000, 4500, 30))
     """
 
     def __init__(self, shape: tuple[int, int], low: Any, high: Any, *, fixed: Any = None) -> None:

@@ -7,7 +7,7 @@ from nnmcmc.util.errors import InputError, require_count
 
 @dataclass(frozen=True)
 class Workers:
-    """Where a run's solves go. See docs/scaling.md.
+    """Say how many Ray workers a run's solves are spread over, and on which cluster. See docs/scaling.md.
 
     Args:
         count: the most solves at once.
@@ -16,7 +16,8 @@ class Workers:
         threads: the cores of each worker.
 
     Example:
-        >>> result = sample(posterior, chains=8, workers=Workers(8))
+        >>> workers = nnmcmc.Workers(8, threads=2)
+        >>> result = nnmcmc.sample(posterior, chains=8, workers=workers)
     """
 
     count: int

@@ -60,12 +60,21 @@ class Shrinkage:
 @storable("covariance windows")
 @dataclass(frozen=True)
 class CovarianceWindows:
-    """Watches the chains, and estimates their Gaussian anew at the end of each window.
+    """Estimate the posterior's mean and covariance from the chains, anew at the end of each window of warm-up.
 
-    Attributes:
+    ``shrinking`` makes the usual one.
+
+    Args:
         gaussian: the latest estimate.
+        estimator: what makes an estimate from the chains' states.
         ends: the steps of warm-up after which the remaining windows end.
+        observed: what the estimator has kept of each step so far.
         cumulative: whether an estimate sees the earlier windows' steps too, and not only those made with ``gaussian``.
+
+    Example:
+        >>> windows = samplers.CovarianceWindows.shrinking(start.guess, efficiency=0.1, chains=4, steps=200)
+        >>> windows.ends
+        (50, 100, 150)
     """
 
     gaussian: Gaussian
@@ -76,7 +85,17 @@ class CovarianceWindows:
 
     @staticmethod
     def shrinking(guess: Gaussian, efficiency: float, chains: int, steps: int) -> "CovarianceWindows | None":
-        """Plan the usual windows for a warm-up of so many steps; None if the chains could add little to the guess."""
+        """Plan windows whose estimates blend the chains' covariance into a first guess.
+
+        Args:
+            guess: a Gaussian, such as a start's ``guess``.
+            efficiency: the effective samples that one draw is worth.
+            chains: how many there are.
+            steps: the length of warm-up.
+
+        Returns:
+            The windows, for ``Warmup``; or None if the chains could add little to the guess.
+        """
         windows = CovarianceWindows.planned(guess, efficiency, steps)
         if windows and Shrinkage(efficiency).weight(guess, (1 - BURN_IN) * windows.ends[-1] * chains) >= MINIMUM_WEIGHT:
             return windows

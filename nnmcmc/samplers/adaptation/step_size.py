@@ -16,14 +16,21 @@ SHRINKAGE = 0.2
 @storable("dual averaging")
 @dataclass(frozen=True)
 class DualAveraging:
-    """Nesterov's dual averaging of the log step size, as in Hoffman and Gelman (2014).
+    """Tune a step size to an acceptance rate, by Nesterov's dual averaging as in Hoffman and Gelman (2014).
 
-    Attributes:
+    Args:
         first: the step size that it starts from, and shrinks toward.
         wanted: the mean acceptance probability that it aims for.
         longest: the largest step size allowed.
-        errors: the sum of ``wanted`` less the acceptance, over ``count`` steps.
+        shrinkage: their gamma. A smaller one lets the step size change faster.
+        count: the steps seen so far.
+        errors: the sum of ``wanted`` less the acceptance, over those steps.
         log_mean: the weighted mean of the log step sizes so far, less that of ``first``.
+
+    Example:
+        >>> tuning = samplers.DualAveraging(1.0, wanted=0.57).update(0.1)
+        >>> tuning.current < 1.0
+        True
     """
 
     first: float
@@ -46,7 +53,14 @@ class DualAveraging:
         return self.first * math.exp(self.log_mean)
 
     def update(self, acceptance: float) -> "DualAveraging":
-        """Take in the mean acceptance probability of one step."""
+        """Take in the outcome of one step.
+
+        Args:
+            acceptance: its acceptance probability, averaged over the chains.
+
+        Returns:
+            The next tuner, whose ``current`` is the step size to try, and ``final`` the one to sample with.
+        """
         if self.current == self.longest:  # Or errors would pile up that no step size can answer.
             acceptance = min(acceptance, self.wanted)
         moved = replace(self, count=self.count + 1, errors=self.errors + self.wanted - acceptance)

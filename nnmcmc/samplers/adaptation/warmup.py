@@ -13,7 +13,18 @@ from nnmcmc.util.serialisation import storable
 @storable("warm-up")
 @dataclass(frozen=True)
 class Warmup(Adaptation):
-    """A number of steps that tune any kernel's ``step_size`` and ``factor``. With neither part, it is a burn-in."""
+    """Tune a kernel's ``step_size`` and ``factor`` for a number of steps. With neither tuner, it is a burn-in.
+
+    Args:
+        steps: of each chain. None of them is kept.
+        step_size: a ``DualAveraging``, to tune the kernel's ``step_size``.
+        windows: a ``CovarianceWindows``, to refine the kernel's ``factor``.
+        done: the steps made so far.
+
+    Example:
+        >>> warmup = samplers.Warmup(200, samplers.DualAveraging(kernel.step_size, wanted=0.3))
+        >>> chains = samplers.Chains.of(start, kernel, warmup)
+    """
 
     steps: int
     step_size: DualAveraging | None = None

@@ -43,7 +43,7 @@ class TrainingSet(Warmup):
 
 @dataclass(frozen=True, kw_only=True)
 class ClassicNNMCMC(Sampler):
-    """Stuart, Minkoff and Pereira (2019), "Enhanced neural network sampling for two-stage MCMC". Exact.
+    """Sample with the neural-network two-stage method as Stuart, Minkoff and Pereira (2019) published it. Exact.
 
     Metropolis on the coarse model (on the fine one, if there is none) makes the training set. A 3 x 32 ReLU
     network learns the residual's norm. Then each trial takes one test on the network and, if it passes, one fine solve.
@@ -58,7 +58,7 @@ class ClassicNNMCMC(Sampler):
         filter: a file that ``train`` or a run wrote for this problem, to skip the mode search and the training.
 
     Example:
-        >>> result = sample(posterior, ClassicNNMCMC(trials=10_000, training_trials=2_000))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.ClassicNNMCMC(trials=10_000, training_trials=2_000))
     """
 
     name = "nnmcmc-classic"

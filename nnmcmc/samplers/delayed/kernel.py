@@ -71,14 +71,22 @@ class DelayedInfo(NamedTuple):
 @storable("delayed acceptance")
 @dataclass(frozen=True, kw_only=True)
 class DelayedAcceptance(Wrapper, MetropolisHastings):
-    """Runs ``steps`` of the inner kernel on a cheap ``surrogate`` density, and proposes where they end.
+    """Run an inner kernel on a cheap density, and accept or reject where it ends on the true one.
 
-    The proposal is accepted with probability min(1, p(m') s(m) / (p(m) s(m'))), for a density p and an inner kernel
+    The proposal is accepted with probability ``min(1, p(m') s(m) / (p(m) s(m')))``, for a density p and an inner kernel
     that is reversible for s (Liu, 2001, section 9.4; Christen and Fox, 2005). That is exact for any surrogate, and
     reversible, so the inner kernel may itself be one of these: nested, it is multilevel MCMC.
 
-    Attributes:
+    Args:
+        inner: the kernel that moves on the surrogate. It is what warm-up tunes.
+        surrogate: the cheap density s. It needs no more than ``evaluate``.
+        steps: of the inner kernel, for each proposal.
         independent: whether the proposals are nearly independent draws of the surrogate, whose weights can judge it.
+        bound: as for ``MetropolisHastings``.
+
+    Example:
+        >>> delayed = samplers.DelayedAcceptance(inner=kernel, surrogate=target.levels[1], steps=5)
+        >>> chains, info = samplers.Chains.of(start, delayed).step(generator)
     """
 
     surrogate: Density

@@ -30,7 +30,7 @@ COARSE_SOLVES = 10  # What a fine step is forecast to take, if the subchains are
 
 @dataclass(frozen=True, kw_only=True)
 class Multilevel(Sampler):
-    """Multilevel delayed acceptance (Lykkegaard et al., 2023), which tunes itself. Exact, whatever the coarse levels.
+    """Sample through several coarse models, by multilevel delayed acceptance (Lykkegaard et al., 2023). Exact.
 
     A subchain on each level makes the proposal for the next finer one. The coarsest moves by HMC if it has a gradient,
     and by Crank-Nicolson if not. Warm-up learns each level's error, and freezes it. See docs/multilevel.md.
@@ -41,7 +41,8 @@ class Multilevel(Sampler):
         warmup: steps of each chain that are not kept; by default 5 a parameter, from 100 to 1,000.
 
     Example:
-        >>> result = sample(Posterior(prior, likelihood, coarse=[cheap, cheaper]), Multilevel(subchains=[2, 5]))
+        >>> posterior = nnmcmc.Posterior(prior, likelihood, coarse=[cheap, cheaper])
+        >>> result = nnmcmc.sample(posterior, nnmcmc.Multilevel(subchains=[2, 5]))
     """
 
     name = "multilevel"

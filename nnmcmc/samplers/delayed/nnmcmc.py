@@ -42,11 +42,12 @@ BURN_IN = 40  # Steps with a useless surrogate. With a good one, the chains star
 
 @dataclass(frozen=True, kw_only=True)
 class NNMCMC(Sampler):
-    """Neural-network two-stage MCMC that tunes itself. Exact, whatever the surrogate.
+    """Sample with proposals from a learnt surrogate, which the true model accepts or rejects. Exact.
 
     It finds the modes, and trains a surrogate in rounds, each of which solves the model where the last was unsure.
     A step then runs a reversible chain on the surrogate's posterior s from m to m', and accepts m' with probability
-    min(1, p(m') s(m) / (p(m) s(m'))). A few steps, more if the surrogate is poor, are direct Metropolis ones instead.
+    ``min(1, p(m') s(m) / (p(m) s(m')))``. A few steps, more if the surrogate is poor, are direct Metropolis ones
+    instead.
     If it stays poor, the run goes on as ``hmc`` or ``adaptive-metropolis``, and says so.
 
     A residual of over 100 parameters, with a gradient and a Gaussian prior, is sampled by split HMC instead. Its
@@ -59,7 +60,7 @@ class NNMCMC(Sampler):
         filter: a surrogate that ``train`` or a run saved for this problem, to skip the mode search and the training.
 
     Example:
-        >>> result = sample(posterior, NNMCMC(training_points=500))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.NNMCMC(training_points=500))
     """
 
     name = "nnmcmc"

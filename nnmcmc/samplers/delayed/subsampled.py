@@ -109,16 +109,18 @@ class SubsetFirst(Wrapper):
 
 @dataclass(frozen=True, kw_only=True)
 class SubsampledMH(Minibatched, LaplaceMH):
-    """``laplace-mh``, with each proposal scored on a fresh subset (Fang, Herrmann and Da Silva, 2014). Approximate.
+    """Sample as ``LaplaceMH`` does, but score each proposal on a fresh subset of the data. Approximate.
 
-    The subset's misfit is scaled up to all rows. A chain keeps the score that it accepted, so it sticks where a subset
-    understated the misfit. For the other settings, see docs/settings.md.
+    It is the method of Fang, Herrmann and Da Silva (2014), and needs a ``Separable`` model. The subset's misfit is
+    scaled up to all rows. A chain keeps the score that it accepted, so it sticks where a subset understated the misfit.
 
     Args:
+        step_size, proposal: as for ``LaplaceMH``. A Crank-Nicolson step cannot be tuned, and must be given.
+        preconditioner, rank, warmup, search: as for ``MALA``.
         batch: rows in a subset, which the chains share; by default a tenth of them.
 
     Example:
-        >>> result = sample(posterior, SubsampledMH(batch=5), draws=1000)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.SubsampledMH(batch=5), draws=1000)
     """
 
     name = "subsampled-mh"
@@ -140,17 +142,20 @@ class SubsampledMH(Minibatched, LaplaceMH):
 
 @dataclass(frozen=True, kw_only=True)
 class SubsampledTwoStage(Minibatched, LaplaceMH):
-    """``laplace-mh`` with delayed acceptance (Christen and Fox, 2005), on a subset first. Exact.
+    """Sample as ``LaplaceMH`` does, but test each proposal on a subset of the data first. Exact.
 
-    One subset S scores both the current and the proposed model, which gives the ratio r_S. A proposal that passes
-    min(1, r_S) is solved for the other rows, and accepted with min(1, r / r_S). The chains keep each row's misfit, so
-    the current model costs nothing. For the other settings, see docs/settings.md.
+    This is delayed acceptance (Christen and Fox, 2005), and needs a ``Separable`` model. One subset S scores both the
+    current and the proposed model, which gives the ratio r_S. A proposal that passes min(1, r_S) is solved for the
+    other rows, and accepted with min(1, r / r_S). The chains keep each row's misfit, so the current model costs
+    nothing.
 
     Args:
+        step_size, proposal: as for ``LaplaceMH``.
+        preconditioner, rank, warmup, search: as for ``MALA``.
         batch: rows in a subset, which the chains share; by default a tenth of them.
 
     Example:
-        >>> result = sample(posterior, SubsampledTwoStage(batch=5))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.SubsampledTwoStage(batch=5))
     """
 
     name = "subsampled-two-stage"

@@ -16,7 +16,7 @@ from nnmcmc.util.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class TwoStage(AdaptiveMetropolis):
-    """Adaptive Metropolis in which only proposals that pass the coarse model reach the fine one.
+    """Sample with adaptive Metropolis, and solve the fine model only for proposals that pass the coarse one. Exact.
 
     This is Christen and Fox's (2005) delayed acceptance. It is exact for any coarse model.
 
@@ -26,7 +26,8 @@ class TwoStage(AdaptiveMetropolis):
         warmup: as for ``AdaptiveMetropolis``.
 
     Example:
-        >>> result = sample(Posterior(prior, likelihood, coarse=cheap), TwoStage(correction="offset"))
+        >>> posterior = nnmcmc.Posterior(prior, likelihood, coarse=cheap)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.TwoStage(correction="offset"))
     """
 
     name = "two-stage"

@@ -50,9 +50,26 @@ class Start:
 
 @dataclass(frozen=True)
 class AroundModes:
-    """The initialisation that searches for the modes from several starts, and scatters the chains around them."""
+    """Initialise chains by searching for the modes from several starts, and scattering the chains around them.
+
+    Example:
+        >>> start = samplers.AroundModes()(target, 4, generator)
+        >>> start.point.position.shape
+        torch.Size([4, 2])
+    """
 
     def __call__(self, target: Target, chains: int, generator: Generator) -> Start:
+        """Search for the modes, and place the chains.
+
+        Args:
+            target: the density to sample.
+            chains: how many there are.
+            generator: the run's source of random numbers.
+
+        Returns:
+            A start. It has the chains' ``point``, a Gaussian ``guess`` at the posterior, and the ``target`` to sample
+                from then on.
+        """
         return start_around(find_modes(target, generator), chains, generator)
 
 

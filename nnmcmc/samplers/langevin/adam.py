@@ -67,22 +67,25 @@ class AdamWarmup(Warmup):
 
 @dataclass(frozen=True, kw_only=True)
 class AdamLangevin(Unadjusted):
-    """Algorithm 1 of Izzatullah, van Leeuwen and Peter (2021), on the whitened gradient g. Approximate.
+    """Sample with Langevin steps that are scaled by Adam's moving averages. Approximate.
+
+    It is Algorithm 1 of Izzatullah, van Leeuwen and Peter (2021), on the whitened gradient g:
 
         mu = alpha mu + (1 - alpha) g
         gamma = beta gamma + (1 - beta) g^2
         S = 1 / (1e-6 + sqrt(gamma))
         m' = m + lambda S mu + sqrt(2 lambda S) N(0, I)
 
-    lambda is the ``step_size``. mu lags, which widens the posterior, so by default lambda S is at most 1 - alpha
-    times ``ula``'s step. The averages never stop moving. Unlike in the paper, the first step counts no g as under a
-    tenth of their median. For the other settings, see docs/settings.md.
+    The averages never stop moving. Unlike in the paper, the first step counts no g as under a tenth of their median.
 
     Args:
+        step_size: lambda. mu lags, which widens the posterior, so by default lambda S is at most 1 - alpha times the
+            step of ``ULA``.
+        preconditioner, rank, warmup, search: as for ``MALA``.
         alpha, beta: the decays of the two averages.
 
     Example:
-        >>> result = sample(posterior, AdamLangevin(alpha=0.5), draws=5000)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.AdamLangevin(alpha=0.5), draws=5000)
     """
 
     name = "adam-langevin"

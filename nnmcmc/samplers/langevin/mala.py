@@ -41,13 +41,23 @@ def proposal_ratio(state: GradientState, proposed: GradientState, noise: Tensor,
 
 @dataclass(frozen=True, kw_only=True)
 class MALA(Preconditioned):
-    """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996). Exact.
+    """Sample with the Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996). Exact.
 
-    It proposes m' = m + tau C grad log p(m) + sqrt(2 tau) N(0, C). C is the preconditioner, and tau the ``step_size``,
-    for which ``"hessian"`` gives the paper's 1 / sigma_1(H). For the other settings, see docs/settings.md.
+    It proposes ``m' = m + tau C grad log p(m) + sqrt(2 tau) N(0, C)``, where C is the preconditioner. Steps and
+    preconditioners are in unbounded coordinates: logits of bounded parameters, and logs of positive ones.
+
+    Args:
+        step_size: tau. By default warm-up tunes it. ``"hessian"`` is one over the largest eigenvalue of the whitened
+            Hessian.
+        preconditioner: ``"dense"``, ``"diagonal"``, ``"low-rank"`` or ``"laplace"`` for one that the run finds,
+            ``"auto"`` to choose by size, ``"prior"``, ``"none"``, what ``fit_laplace`` returns, or your own ``(dim,)``
+            variances or ``(dim, dim)`` covariance. See docs/gradients.md.
+        rank: of a low-rank preconditioner; by default 100. That of ``"laplace"`` grows up to 800.
+        warmup: steps of each chain that are not kept; by default 200.
+        search: whether to start around the mode. If not, the chains begin at the posterior's ``start``.
 
     Example:
-        >>> result = sample(posterior, MALA(preconditioner="diagonal"))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.MALA(preconditioner="diagonal"))
     """
 
     name = "mala"

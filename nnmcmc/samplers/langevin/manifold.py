@@ -96,16 +96,19 @@ class _Curved(Preconditioned):
 
 @dataclass(frozen=True, kw_only=True)
 class ManifoldMALA(_Curved):
-    """MALA with the local metric G for its preconditioner: Girolami and Calderhead's (2011) simplified form. Exact.
+    """Sample as ``MALA`` does, with the local curvature for its preconditioner. Exact.
 
-    G is minus the Hessian, with its eigenvalues made positive. For the other settings, see docs/settings.md.
+    It is Girolami and Calderhead's (2011) simplified form. The metric G is minus the Hessian, with its eigenvalues made
+    positive.
 
     Args:
-        metric_rank: G differs from the preconditioner in this many directions, or in all if there are at most twice
-            as many. A step costs up to ``1 + 2 * metric_rank`` gradients.
+        step_size: by default warm-up tunes it.
+        preconditioner, rank, warmup, search: as for ``MALA``.
+        metric_rank: G differs from the preconditioner in this many directions, or in all if there are at most twice as
+            many. A step costs up to ``1 + 2 * metric_rank`` gradients.
 
     Example:
-        >>> result = sample(posterior, ManifoldMALA(metric_rank=5))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.ManifoldMALA(metric_rank=5))
     """
 
     name = "manifold-mala"
@@ -113,14 +116,18 @@ class ManifoldMALA(_Curved):
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticNewton(_Curved):
-    """Stochastic Newton MCMC (Martin, Wilcox, Burstedde and Ghattas, 2012). Exact.
+    """Sample with stochastic Newton MCMC (Martin, Wilcox, Burstedde and Ghattas, 2012). Exact.
 
-    It proposes m' = m + s G^-1 grad log p(m) + sqrt(s (2 - s)) N(0, G^-1), where s is the ``step_size``. At 1, this
-    draws from the local Gaussian. Warm-up lowers s where that is seldom accepted. G and the settings are those of
-    ``ManifoldMALA``.
+    It proposes ``m' = m + s G^-1 grad log p(m) + sqrt(s (2 - s)) N(0, G^-1)``, with the metric G of ``ManifoldMALA``.
+
+    Args:
+        step_size: s, at most 1, at which it draws from the local Gaussian. By default warm-up lowers it where that is
+            seldom accepted.
+        preconditioner, rank, warmup, search: as for ``MALA``.
+        metric_rank: as for ``ManifoldMALA``.
 
     Example:
-        >>> result = sample(posterior, StochasticNewton())
+        >>> result = nnmcmc.sample(posterior, nnmcmc.StochasticNewton())
     """
 
     name = "stochastic-newton"

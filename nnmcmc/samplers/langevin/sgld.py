@@ -15,16 +15,18 @@ PROBED_CHAINS = 4  # At which the minibatches' noise is measured. Empirical.
 
 @dataclass(frozen=True, kw_only=True)
 class SGLD(Minibatched, Unadjusted):
-    """ULA on the misfit of a fresh minibatch of rows, scaled up to all rows (Welling and Teh, 2011). Approximate.
+    """Sample with stochastic gradient Langevin dynamics (Welling and Teh, 2011). Approximate.
 
-    The forward model must be ``Separable``: its rows are shots or rays. The step is constant. By default it is
-    ``ula``'s, shortened for the minibatch's noise. For the other settings, see docs/settings.md.
+    It is ``ULA`` on the misfit of a fresh minibatch of rows, scaled up to all rows. The forward model must be
+    ``Separable``: its rows are shots or rays.
 
     Args:
+        step_size: as for ``ULA``, and constant. The default is shortened for the minibatch's noise.
+        preconditioner, rank, warmup, search: as for ``MALA``.
         batch: rows in a minibatch, which the chains share; by default a tenth of them.
 
     Example:
-        >>> result = sample(posterior, SGLD(batch=4), draws=5000)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.SGLD(batch=4), draws=5000)
     """
 
     name = "sgld"

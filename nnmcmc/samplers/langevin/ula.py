@@ -33,14 +33,17 @@ class Langevin(UnadjustedKernel):
 
 @dataclass(frozen=True, kw_only=True)
 class ULA(Unadjusted):
-    """The unadjusted Langevin algorithm: m' = m + tau C grad log p(m) + sqrt(2 tau) N(0, C). Approximate.
+    """Sample with the unadjusted Langevin algorithm, which is ``MALA`` without its Metropolis test. Approximate.
 
-    On a Gaussian, the variance along a direction of whitened curvature h is too large by 1 / (1 - tau h / 2).
-    tau is the ``step_size``, and ``"hessian"`` gives the paper's 1 / sigma_1(H). For the other settings, see
-    docs/settings.md.
+    It steps to ``m' = m + tau C grad log p(m) + sqrt(2 tau) N(0, C)``. On a Gaussian, the variance along a direction of
+    whitened curvature h is too large by the factor 1 / (1 - tau h / 2).
+
+    Args:
+        step_size: tau, or ``"hessian"`` as for ``MALA``. By default it makes a variance at most 5% too large.
+        preconditioner, rank, warmup, search: as for ``MALA``.
 
     Example:
-        >>> result = sample(posterior, ULA(), draws=5000)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.ULA(), draws=5000)
     """
 
     name = "ula"
@@ -77,14 +80,18 @@ class LipschitzLangevin(UnadjustedKernel):
 
 @dataclass(frozen=True, kw_only=True)
 class LipschitzULA(Unadjusted):
-    """ULA with tau = c |m - m_before| / |grad - grad_before|, in whitened coordinates. Approximate.
+    """Sample as ``ULA`` does, with a step that follows the local curvature. Approximate.
 
-    This is eq. 4 of Izzatullah, van Leeuwen and Peter (2020), where c, the ``step_size``, is 0.5. The chain lingers
-    where tau is short, which is a bias that no c removes. So by default tau is also at most what ``ula`` would take,
-    and the rule acts only where the posterior is stiff. For the other settings, see docs/settings.md.
+    The step is ``tau = c |m - m_before| / |grad - grad_before|``, in whitened coordinates, which is eq. 4 of
+    Izzatullah, van Leeuwen and Peter (2020). The chain lingers where tau is short, which is a bias that no c removes.
+
+    Args:
+        step_size: c. By default it is the paper's 0.5, and tau is also at most what ``ULA`` would take, so that the
+            rule acts only where the curvature is high.
+        preconditioner, rank, warmup, search: as for ``MALA``.
 
     Example:
-        >>> result = sample(posterior, LipschitzULA(step_size=0.5), draws=5000)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.LipschitzULA(step_size=0.5), draws=5000)
     """
 
     name = "lipschitz-ula"

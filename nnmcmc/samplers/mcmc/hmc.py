@@ -111,21 +111,26 @@ class LeapfrogSampler(Preconditioned):
 
 @dataclass(frozen=True, kw_only=True)
 class HMC(LeapfrogSampler):
-    """Hamiltonian Monte Carlo: leapfrog steps from a fresh momentum, then a Metropolis test (Neal, 2011). Exact.
+    """Sample with Hamiltonian Monte Carlo (Neal, 2011). Exact.
 
-    The preconditioner is the inverse mass. A step that is unstable is split into shorter ones, and a run that diverges
-    even so is not converged. For the other settings, see docs/settings.md.
+    It takes leapfrog steps from a fresh momentum, and then a Metropolis test. A step that is unstable is split into
+    shorter ones, and a run that diverges even so is not converged.
 
-    With the preconditioner ``"gauss-newton"`` it is split HMC in that metric, which serves thousands of parameters.
-    ``"auto"`` chooses it for many parameters, unless ``step_size``, ``leapfrog_steps`` or ``rank`` is given. A step
-    then takes three gradients, and ``rank`` limits the metric's, which otherwise grows as it needs to, within 3 GB.
+    With the preconditioner ``"gauss-newton"`` it is split HMC in that metric, which serves thousands of parameters; see
+    docs/many-parameters.md. ``"auto"`` chooses that for many parameters, unless ``step_size``, ``leapfrog_steps`` or
+    ``rank`` is given. A step then takes three gradients.
 
     Args:
+        step_size: of a leapfrog step. By default warm-up tunes it.
+        preconditioner: the inverse mass: ``"gauss-newton"``, or any that ``MALA`` takes.
+        rank: as for ``MALA``. That of ``"gauss-newton"`` by default grows as it needs to, within 3 GB.
+        warmup: trajectories of each chain that are not kept; by default 200, or 80 for ``"gauss-newton"``.
+        search: as for ``MALA``.
         leapfrog_steps: in a trajectory. By default they vary around a quarter of the period of the posterior's wide
             directions, which on a Gaussian gives an independent draw, and are at most 100 on average.
 
     Example:
-        >>> result = sample(posterior, HMC(preconditioner="low-rank", rank=50))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.HMC(preconditioner="low-rank", rank=50))
     """
 
     name = "hmc"

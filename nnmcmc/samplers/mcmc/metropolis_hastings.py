@@ -37,18 +37,39 @@ class IndependenceInfo(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class MetropolisHastings(Kernel):
-    """Accepts a proposal with probability min(1, p(m') q(m | m') / (p(m) q(m' | m))). Subclasses write ``propose``.
+    """The base class of a kernel that accepts or rejects a proposal. A subclass writes ``propose``.
 
-    Attributes:
+    A proposal is accepted with probability ``min(1, p(m') q(m | m') / (p(m) q(m' | m)))``.
+
+    Args:
         bound: for the first stage of delayed acceptance only. The log of that ratio is kept within plus or minus this,
             and is zero where the density has no answer, so that a wrong surrogate cannot wall off a region (Banterle,
             Grazian, Lee and Robert, 2019). The kernel is then not exact on its own.
+
+    Example:
+        >>> @dataclass(frozen=True, kw_only=True)
+        ... class Uniform(samplers.MetropolisHastings):
+        ...     step_size: float
+        ...
+        ...     def propose(self, state, density, generator):
+        ...         step = torch.empty_like(state.point.position).uniform_(-1, 1, generator=generator)
+        ...         return self.init(density.evaluate(state.point.position + self.step_size * step), density), 0.0
+        >>> chains, info = samplers.Chains.of(start, Uniform(step_size=0.02)).step(generator)
     """
 
     bound: float | None = None
 
     def propose(self, state: Any, density: Any, generator: Generator) -> tuple[Any, Tensor | float]:
-        """Return the state at a proposal m', and log q(m | m') - log q(m' | m)."""
+        """Propose a move for every chain.
+
+        Args:
+            state: where the chains stand, at m.
+            density: what to evaluate the proposal on.
+            generator: the only source of random numbers that may be used.
+
+        Returns:
+            The state at the proposal m', and ``log q(m | m') - log q(m' | m)``, as ``(chains,)`` or a number.
+        """
         raise NotImplementedError
 
     def step(self, state: Any, density: Any, generator: Generator) -> tuple[Any, Any]:

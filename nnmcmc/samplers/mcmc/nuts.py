@@ -27,19 +27,21 @@ OFTEN = 0.5  # The fraction of trajectories from which walls are worth a warning
 
 @dataclass(frozen=True, kw_only=True)
 class NUTS(LeapfrogSampler):
-    """The No-U-Turn Sampler: HMC that chooses each trajectory's length (Hoffman and Gelman, 2014). Exact.
+    """Sample with the No-U-Turn Sampler, which is HMC that chooses each trajectory's length. Exact.
 
-    Warm-up adapts a diagonal, dense or low-rank preconditioner, the inverse mass, from draws and gradients. A step that
-    is unstable is split into shorter ones, and a run that diverges even so is not converged. For the other settings,
-    see docs/settings.md.
+    It is the method of Hoffman and Gelman (2014). Warm-up adapts a diagonal, dense or low-rank preconditioner, the
+    inverse mass, from draws and gradients. A step that is unstable is split into shorter ones, and a run that diverges
+    even so is not converged.
 
     Args:
+        step_size: of a leapfrog step. By default warm-up tunes it.
+        preconditioner, rank, warmup, search: as for ``MALA``.
         max_tree_depth: the most doublings of a trajectory, from 1 to 20. It then has 2^depth - 1 leapfrog steps.
-        target_acceptance: what warm-up tunes the step size to, between 0 and 1. A higher one makes shorter steps,
-            which diverge less.
+        target_acceptance: what warm-up tunes the step size to, between 0 and 1. A higher one makes shorter steps, which
+            diverge less.
 
     Example:
-        >>> result = sample(posterior, NUTS(target_acceptance=0.9))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.NUTS(target_acceptance=0.9))
         >>> divergences = int(result.stats["diverging"].sum())
     """
 

@@ -84,14 +84,17 @@ class CrankNicolson(MetropolisHastings):
 
 @dataclass(frozen=True, kw_only=True)
 class PCN(Preconditioned):
-    """Preconditioned Crank-Nicolson, which needs no gradient. Exact.
+    """Sample with preconditioned Crank-Nicolson, which needs no gradient. Exact.
 
-    It proposes m' = c + sqrt(1 - b^2) (m - c) + b N(0, C), where b is the ``step_size``. With the preconditioner
-    ``"prior"``, N(c, C) is the prior, as in Cotter, Roberts, Stuart and White (2013). Otherwise c is the mode. For the
-    other settings, see docs/settings.md.
+    It proposes ``m' = c + sqrt(1 - b^2) (m - c) + b N(0, C)``. With the preconditioner ``"prior"``, N(c, C) is the
+    prior, as in Cotter, Roberts, Stuart and White (2013). Otherwise c is the mode.
+
+    Args:
+        step_size: b, at most 1. By default warm-up tunes it.
+        preconditioner, rank, warmup, search: as for ``MALA``.
 
     Example:
-        >>> result = sample(posterior, PCN(preconditioner="prior"))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.PCN(preconditioner="prior"))
     """
 
     name = "pcn"
@@ -116,17 +119,20 @@ class PCN(Preconditioned):
 
 @dataclass(frozen=True, kw_only=True)
 class LaplaceMH(PCN):
-    """``pcn`` about the low-rank Laplace approximation (Martin, Wilcox, Burstedde and Ghattas, 2012). Exact.
+    """Sample with proposals from the low-rank Laplace approximation. Exact.
 
-    For the other settings, see docs/settings.md.
+    It is ``PCN`` about that approximation, after Martin, Wilcox, Burstedde and Ghattas (2012).
 
     Args:
+        step_size: as for ``PCN``.
+        preconditioner, rank, warmup, search: as for ``MALA``.
         proposal: ``"independent"`` draws each afresh, which is a ``step_size`` of 1. ``"student-t"`` does so with
             heavier tails, for a posterior of few parameters. ``"crank-nicolson"`` takes the step that warm-up finds,
             and so keeps moving where the approximation is poor.
 
     Example:
-        >>> result = sample(posterior, LaplaceMH(preconditioner=fit_laplace(posterior)))
+        >>> laplace = nnmcmc.fit_laplace(posterior)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.LaplaceMH(preconditioner=laplace))
     """
 
     name = "laplace-mh"

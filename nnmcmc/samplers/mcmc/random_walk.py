@@ -72,15 +72,17 @@ class _Walking(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class Metropolis(_Walking):
-    """Random-walk Metropolis: m' = m + step_size * N(0, I), accepted with probability min(1, p(m') / p(m)). Exact.
+    """Sample with random-walk Metropolis. Exact.
+
+    It proposes ``m' = m + step_size N(0, I)``, and accepts that with probability ``min(1, p(m') / p(m))``.
 
     Args:
-        step_size: in free coordinates: logits of bounded parameters, logs of positive ones. By default
+        step_size: in unbounded coordinates: logits of bounded parameters, logs of positive ones. By default
             warm-up tunes it to an acceptance of 0.29.
         warmup: steps of each chain that are not kept; by default 25 a parameter, and at least 200.
 
     Example:
-        >>> result = sample(posterior, Metropolis(step_size=0.1))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.Metropolis(step_size=0.1))
     """
 
     name = "metropolis"
@@ -105,16 +107,16 @@ class Metropolis(_Walking):
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveMetropolis(_Walking):
-    """Adaptive Metropolis: m' = m + s * N(0, C), after Haario, Saksman and Tamminen (2001). Exact.
+    """Sample with a random walk that learns the posterior's covariance. Exact.
 
-    C starts as the Laplace approximation's covariance and learns from all chains together. C and s are
-    frozen when warm-up ends.
+    It proposes ``m' = m + s N(0, C)``, after Haario, Saksman and Tamminen (2001). C starts as the Laplace
+    approximation's covariance and learns from all chains together. C and s are frozen when warm-up ends.
 
     Args:
         warmup: steps of each chain that are not kept; by default 25 a parameter, and at least 200.
 
     Example:
-        >>> result = sample(posterior, AdaptiveMetropolis(warmup=1000))
+        >>> result = nnmcmc.sample(posterior, nnmcmc.AdaptiveMetropolis(warmup=1000))
     """
 
     name = "adaptive-metropolis"

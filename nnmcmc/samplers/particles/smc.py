@@ -50,7 +50,7 @@ MOVES = {
 
 @dataclass(frozen=True, kw_only=True)
 class SMC(Sampler):
-    """Sequential Monte Carlo with adaptive tempering (Del Moral and others, 2006). Exact, and it gives the evidence.
+    """Sample with sequential Monte Carlo (Del Moral and others, 2006), which also gives the evidence. Exact.
 
     Particles are tempered from the prior to the posterior. Fresh ones are then tempered from a mixture fitted to those,
     until two passes agree on the evidence. Markov chains that propose from the last mixture make the draws.
@@ -62,7 +62,7 @@ class SMC(Sampler):
         surrogate: first learn a surrogate as ``nnmcmc`` does, and temper from its posterior. For a costly model.
 
     Example:
-        >>> summary = sample(posterior, SMC(particles=512)).summary
+        >>> summary = nnmcmc.sample(posterior, nnmcmc.SMC(particles=512)).summary
         >>> evidence = summary["log_evidence"], summary["log_evidence_error"]
     """
 

@@ -116,19 +116,19 @@ class NoisyWarmup(Adaptation):
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticSVGD(svgd.SVGD):
-    """SVGD with noise (Gallego and Rios Insua, 2018). Approximate, by its finite step; its variance does not collapse.
+    """Sample with SVGD plus noise (Gallego and Rios Insua, 2018), whose variance does not collapse. Approximate.
 
-        m' = m + tau n phi(m) + sqrt(2 tau) N(0, K)
-
-    K holds the kernel between all n particles, so their noise is correlated. They first descend as in ``SVGD``, whose
-    other settings it takes. The kernel is frozen before any draw is kept.
+    The particles first descend as in ``SVGD``, and then step to ``m' = m + tau n phi(m) + sqrt(2 tau) N(0, K)``. K
+    holds the kernel between all n particles, so their noise is correlated. The kernel is frozen before any draw is
+    kept. The only bias is that of the finite step.
 
     Args:
+        kernel, iterations, batch, rank, chunk: as for ``SVGD``.
         step_size: tau; by default it follows from the posterior's largest curvature.
         warmup: noisy steps after the descent that are not kept.
 
     Example:
-        >>> result = sample(posterior, StochasticSVGD(), chains=16, draws=1000)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.StochasticSVGD(), chains=16, draws=1000)
     """
 
     name = "stochastic-svgd"

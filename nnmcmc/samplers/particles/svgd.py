@@ -23,10 +23,10 @@ SOUND_SPREAD = (0.8, 1.5)  # By Stein's identity, for which true draws give 1. O
 
 @dataclass(frozen=True, kw_only=True)
 class SVGD(Sampler):
-    """Stein variational gradient descent (Liu and Wang, 2016; Zhang and Curtis, 2021). Approximate. See docs/svgd.md.
+    """Move particles by Stein variational gradient descent (Liu and Wang, 2016; Zhang and Curtis, 2021). Approximate.
 
     Each chain is a particle, and gives one draw. They begin at the posterior's starts, or as draws from the prior.
-    With fewer particles than parameters, their variance is far too small.
+    With fewer particles than parameters, their variance is far too small. See docs/svgd.md.
 
     Args:
         kernel: ``"variance"`` has Q^-1 = diag(var), ``"rbf"`` Q = I, and ``"hessian"`` the posterior's curvature.
@@ -37,7 +37,7 @@ class SVGD(Sampler):
         chunk: the most particles in one call of the model; by default as many as fit in memory.
 
     Example:
-        >>> result = sample(posterior, SVGD(iterations=300), chains=100)
+        >>> result = nnmcmc.sample(posterior, nnmcmc.SVGD(iterations=300), chains=100)
     """
 
     name = "svgd"
