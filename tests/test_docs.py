@@ -1,7 +1,6 @@
 """The README and the docs against the product: their examples, commands, links, keys and names."""
 
 import re
-import shlex
 import tomllib
 from dataclasses import fields
 from pathlib import Path
@@ -10,8 +9,7 @@ import pytest
 import torch
 import typer
 from brief_runs import posterior_of
-from command_line import nnmcmc as command
-from las_text import las
+from manual_pages import FENCED, PAGES, ROOT, blocks, commands_in, run_examples, text_of
 
 import nnmcmc
 from nnmcmc.cli.commands import app
@@ -19,19 +17,7 @@ from nnmcmc.experiment import inspection
 from nnmcmc.experiment.loading import SCHEMAS, _fields, built_in, checked, load
 from nnmcmc.samplers import METHODS
 
-ROOT = Path(__file__).parents[1]
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-
 every_page = pytest.mark.parametrize("page", PAGES)
-
-
-def text_of(page):
-    return PAGES[page].read_text(encoding="utf-8")
-
-
-def blocks(page, language):
-    return [code for kind, code in FENCED.findall(text_of(page)) if kind == language]
 
 
 def anchor(heading):
@@ -41,15 +27,6 @@ def anchor(heading):
 
 def anchors(path):
     return set(map(anchor, re.findall(r"^#+ (.*)", FENCED.sub("", path.read_text(encoding="utf-8")), re.MULTILINE)))
-
-
-def run_examples(page, names):
-    """In order and in one namespace. A traceback has the page's own line numbers."""
-    text = text_of(page)
-    for block in FENCED.finditer(text):
-        if block[1] == "python":
-            exec(compile("\n" * text.count("\n", 0, block.start(2)) + block[2], PAGES[page], "exec"), names)
-    return names
 
 
 @pytest.fixture
@@ -100,29 +77,19 @@ def clone():
     return {}
 
 
-def tutorial_run():
-    """The tutorial's own experiment and commands, on a made-up log and a small survey."""
-    Path("L07-01.las").write_text(las((depth, 300 - depth // 100) for depth in range(2300, 3500)), encoding="utf-8")
-    Path("well.toml").write_text(blocks("tutorial", "toml")[0])
-    small = ["model.thickness=256", "model.width=256", "model.layers=3", "survey.sources=4", "survey.receivers=32"]
-    small += ["sampler.method=metropolis", "sampler.warmup=2", "sampler.draws=8"]
-    outcomes = [command(*words, settings=small * (words[0] != "inspect")) for words in commands("tutorial")]
-    assert [outcome.exit_code for outcome in outcomes] == [0, 0, 3]  # So few draws have not converged.
-    return {}
-
-
 # What a page's examples take for granted, beyond the README's names.
 GIVEN = {
     "filters": clone,
     "fwi": small_survey,
     "gradients": small_survey,
     "svgd": lambda: {"posterior": posterior_of()},
-    "tutorial": tutorial_run,
 }
+# The tutorials and the API reference have tests of their own.
+GUIDES = [page for page in PAGES if not page.startswith(("README", "tutorials/", "api/"))]
 
 
 @pytest.mark.usefixtures("_scratch")
-@pytest.mark.parametrize("page", [page for page in PAGES if page != "README" and blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in GUIDES if blocks(page, "python")])
 def test_the_python_examples_run(page, monkeypatch):
     sample = nnmcmc.sample
 
@@ -138,14 +105,12 @@ def test_the_python_examples_run(page, monkeypatch):
 
 def commands(page):
     """The words after ``nnmcmc`` of each command line, in a block or within a sentence."""
-    lines = [line for code in blocks(page, "sh") for line in code.replace("\\\n", " ").splitlines()]
     spans = re.findall(r"`(nnmcmc [^`]+)`", FENCED.sub("", text_of(page)))
-    lines += [re.sub(r"(?<= )\[([^]]+)\]", r"\1", span) for span in spans]  # [--out FILE] is an optional part.
-    found = (re.match(r"\s*(?:exec |\S*/)?nnmcmc (.+)", line, re.DOTALL) for line in lines)
-    return [shlex.split(match[1], comments=True) for match in found if match]
+    lines = [re.sub(r"(?<= )\[([^]]+)\]", r"\1", span) for span in spans]  # [--out FILE] is an optional part.
+    return commands_in("\n".join([*blocks(page, "sh"), *(line.replace("\n", " ") for line in lines)]))
 
 
-def parse(words):
+def parse(words, page=""):
     name, *arguments = words
     parser = typer.main.get_command(app).commands[name]
     if not arguments:  # The command is only named.
@@ -158,13 +123,14 @@ def parse(words):
         load(given["name"], assignments)
     elif "name" in given:
         assert given["name"] in ("EXPERIMENT", "NAME") or given["name"].endswith(".toml"), words
-        load("custom", assignments)
+        if not page.startswith("tutorials/"):  # Those run their own files.
+            load("custom", assignments)
 
 
 @every_page
 def test_the_commands_and_experiments_parse(page):
     for words in commands(page):
-        parse(words)
+        parse(words, page)
     for tables in map(tomllib.loads, blocks(page, "toml")):
         checked(tables, (), SCHEMAS[tables.get("kind", "vsp")])
 
@@ -187,7 +153,15 @@ def test_the_links_resolve(page):
 
 
 def test_the_readme_lists_every_page():
-    assert set(re.findall(r"\(docs/([\w-]+)\.md\)", text_of("README"))) == set(PAGES) - {"README"}
+    """But for those that an index of their own lists."""
+    pages = {page for page in PAGES if not re.fullmatch(r"README|(api|benchmarks)/(?!index).*", page)}
+    assert not pages - set(re.findall(r"\(docs/([\w/-]+)\.md\)", text_of("README")))
+
+
+def test_the_pages_that_the_code_names_exist():
+    files = [*ROOT.glob("nnmcmc/**/*.py"), *ROOT.glob("experiments/*.toml"), *ROOT.glob("examples/*.py")]
+    named = {page for file in files for page in re.findall(r"docs/([\w/-]+)\.md", file.read_text(encoding="utf-8"))}
+    assert not named - set(PAGES)
 
 
 def documented_keys():
@@ -219,7 +193,3 @@ def test_every_setting_of_a_method_is_listed():
 
 def test_every_listed_key_exists():
     assert not set().union(*documented_keys().values()) - set().union(*map(_fields, SCHEMAS.values()))
-
-
-def test_the_api_page_has_every_public_name():
-    assert not set(nnmcmc.__all__) - set(re.findall(r"`(\w+)`", text_of("python")))
