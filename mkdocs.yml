@@ -1,7 +1,6 @@
 # The manual. `mkdocs serve` shows it, and `mkdocs build` writes it to site/. It needs no network.
 site_name: nnmcmc
 site_description: Bayesian inversion for geophysicists, in PyTorch
-use_directory_urls: false # So that the built pages open from a disk.
 
 theme:
   name: material
@@ -9,6 +8,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.indexes, navigation.tabs, search.highlight]
 extra:
   generator: false
+  polyfills: [assets/iframe-worker.js]
 extra_css: [assets/manual.css]
 
 validation:
@@ -27,6 +27,7 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
 plugins:
   - search
+  - offline # So that the built pages open from a disk.
   - mkdocstrings:
       handlers:
         python:
@@ -34,7 +35,11 @@ plugins:
           options:
             extensions: [scripts/manual/docstrings.py]
             # One line may describe several arguments. tests/test_api_reference.py checks them against the signatures.
-            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
             docstring_section_style: list
             inherited_members: true
             members: false

@@ -1,13 +1,20 @@
 """A griffe extension that turns the docstrings' plain conventions into those of the API pages."""
 
 import re
+from pathlib import Path
 
 import griffe
 
 import nnmcmc
 
-# The pages show these with their own entries. They are read from the package, which imports nothing for it.
+DOCS = Path(__file__).parents[2] / "docs"
 NAMES = "|".join(nnmcmc.__all__)
+
+
+def link_to(page):
+    """Link to a page by its title, from one in docs/api/."""
+    title = (DOCS / page).read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+    return f"[{title}](../{page})"
 
 
 class Markdown(griffe.Extension):
@@ -17,5 +24,5 @@ class Markdown(griffe.Extension):
         if obj.docstring:
             prose, heading, example = obj.docstring.value.partition("\nExample:\n")
             prose = re.sub(rf"``({NAMES})``", r"[`\1`][nnmcmc.\1]", prose)
-            prose = re.sub(r"docs/([\w/-]+\.md)", r"[docs/\1](../\1)", prose)
+            prose = re.sub(r"docs/([\w/-]+\.md)", lambda found: link_to(found[1]), prose)
             obj.docstring.value = prose + (heading and "\nExamples:\n") + example
