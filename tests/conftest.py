@@ -5,9 +5,9 @@ from pathlib import Path
 
 import hypothesis
 import pytest
-from matplotlib.figure import Figure
 
 from nnmcmc.approx.surrogate import classic, network, process
+from nnmcmc.plotting import pictures
 from nnmcmc.samplers.delayed import learning
 
 
@@ -46,10 +46,30 @@ def brief_training(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _figures_are_made_but_not_rendered(request, monkeypatch):
-    """Rendering is most of a small run's time. One test for each kind of report is marked ``rendered``."""
-    if "rendered" not in request.keywords:
-        monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: Path(path).write_bytes(b"not rendered"))
+def _figures(request, monkeypatch):
+    """Figures are most of a small run's time, so only the tests that are marked have them. None may fail."""
+
+    def whole(draw, render=pictures.render):
+        figure = draw()
+        rendered = render(lambda: figure)
+        if figure is not None:
+            used, room = figure.get_tightbbox(), figure.bbox_inches.padded(0.02)
+            assert room.contains(*used.min), "the figure is cut off"
+            assert room.contains(*used.max), "the figure is cut off"
+        return rendered
+
+    def made(draw):
+        return draw() and (b"not rendered", 1, "")
+
+    def skipped(draw):
+        return b"not made", 1, ""
+
+    marks = request.keywords
+    render = (
+        whole if "rendered" in marks else made if "figures" in marks or os.environ.get("NNMCMC_FIGURES") else skipped
+    )
+    monkeypatch.setattr(pictures, "render", render)
+    monkeypatch.setattr(pictures, "EXCUSED", ())
 
 
 # The same examples on every run, and none kept on disk.

@@ -268,7 +268,11 @@ def init(
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")],
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="In place of the setting report.title.")] = None,
+    author: Annotated[str | None, typer.Option(metavar="TEXT", help="In place of the setting report.author.")] = None,
+) -> None:
     """Draw a run's figures and report again, and write its exported files. It may be unfinished."""
     from nnmcmc.cli.output import plain_errors, warn
 
@@ -278,8 +282,32 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's f
         from nnmcmc.experiment.reporting import write_report
         from nnmcmc.experiment.unfinished import write_unfinished_report
 
-        if status := write_unfinished_report(folder):
+        if status := write_unfinished_report(folder, title, author):
             print(status)
         else:
-            warn(write_report(folder))
+            warn(write_report(folder, title, author))
         print(f"Report: {Outputs(folder).place(REPORT)}")
+
+
+@app.command()
+def compare(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="RUN RUN...", help="Runs' folders. The first is the reference.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The page to write. By default a new comparison.html.")
+    ] = None,
+    overwrite: ReplaceFile = False,
+    different_data: Annotated[
+        bool, typer.Option("--different-data", help="Overlay runs that were fitted to different data.")
+    ] = False,
+) -> None:
+    """Overlay runs, and say whether the settings that differ, such as the prior, change the answer."""
+    from nnmcmc.cli.output import plain_errors, show_parts
+
+    with plain_errors():
+        from nnmcmc.experiment.comparing.comparison import write_comparison
+
+        file, parts = write_comparison(folders, out, overwrite, different_data)
+        show_parts(parts)
+        print(f"Comparison: {file}")

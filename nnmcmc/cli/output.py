@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from nnmcmc.plotting import tables
+from nnmcmc.plotting.page import Notice, Part
 from nnmcmc.util.errors import InputError, ModelError
 
 if TYPE_CHECKING:
@@ -74,16 +75,32 @@ def show_facts(facts: dict[str, Any], as_json: bool) -> None:
     warn(facts["warnings"])
 
 
+def _show_table(title: str, header: list[str], rows: list[list[str]]) -> None:
+    table = Table(title=title, box=box.SIMPLE_HEAD)
+    for index, name in enumerate(header):
+        table.add_column(Text(_printable(name)), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    Console().print(table)
+
+
+def show_parts(parts: Sequence[Part]) -> None:
+    """Print a document without its figures. Its first part comes last, where it stays in sight."""
+    for block in (block for part in [*parts[1:], parts[0]] for block in part.blocks):
+        if isinstance(block, tables.Table):
+            _show_table(*block)
+        elif isinstance(block, Notice):
+            print(
+                _printable("\n".join([block.headline, *(f"  {text}" for text in (*block.sentences, *block.warnings))]))
+            )
+        elif isinstance(block, str):
+            print(_printable(block))
+
+
 def show_summary(summary: dict[str, Any], kind: "Kind") -> None:
     """Print a run's tables, findings, verdict, costs and warnings."""
-    console = Console()
-    for title, header, rows in filter(None, (kind.table(summary), tables.comparison(summary))):
-        table = Table(title=title, box=box.SIMPLE_HEAD)
-        for index, name in enumerate(header):
-            table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
-        for row in rows:
-            table.add_row(*(Text(_printable(cell)) for cell in row))
-        console.print(table)
+    for table in filter(None, (kind.table(summary), tables.comparison(summary))):
+        _show_table(*table)
     verdicts = tables.verdict(summary), tables.fit_verdict(summary), tables.spending(summary)
     print(_printable("\n".join(filter(None, [*kind.findings(summary), *verdicts]))))
     sys.stdout.flush()

@@ -1,5 +1,6 @@
 """What every kind of experiment has, and gives to the runner."""
 
+import hashlib
 from dataclasses import dataclass
 
 import torch
@@ -7,13 +8,17 @@ from torch import Tensor
 
 from nnmcmc.experiment.earlier_run import Earlier
 from nnmcmc.experiment.settings import Settings
+from nnmcmc.experiment.stored_settings import store_settings
 from nnmcmc.plotting.contents import Groups
+from nnmcmc.problem.likelihoods import ResidualLikelihood
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.run.cluster import Workers
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.driver import Request
 from nnmcmc.run.result import Result
 from nnmcmc.samplers.base import Sampler
+
+FITTED_DATA = "data_sha256"  # An attribute of constant_data: the checksum of the numbers that the likelihood is of.
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,15 @@ class Problem:
         raise NotImplementedError
 
     def record(self, result: Result, fitted: Tensor | None) -> Groups:
-        """Return all the groups of posterior.nc, with the name of the kind."""
+        """Return all the groups of posterior.nc, with the name of the kind, the settings, and the data's checksum."""
         groups = result._groups() | self.groups(result, fitted)
-        groups["constant_data"].attrs.setdefault("kind", self.experiment.settings.kind)
+        attributes = groups["constant_data"].attrs
+        attributes.setdefault("kind", self.experiment.settings.kind)
+        store_settings(groups, self.experiment.settings.model_dump(exclude_none=True))
+        if isinstance(likelihood := self.posterior.likelihood, ResidualLikelihood):
+            attributes[FITTED_DATA] = hashlib.sha256(
+                likelihood.data.detach().cpu().double().numpy().tobytes()
+            ).hexdigest()
         return groups
 
 

@@ -24,8 +24,8 @@ DRAWS = "draws.npy"  # While a run lasts.
 REPORT = "report.html"
 LAYERS = "layers.csv"
 TIME_DEPTH = "time_depth"  # As .csv and .las.
-PREDICTIONS = "predictions"  # These three as .csv.
-GRID = "grid"
+GRID = "grid"  # As .csv and .vtk.
+PREDICTIONS = "predictions"  # These two as .csv.
 HORIZONS = "horizons"
 CHECKPOINT = "checkpoint"
 SECTIONS = {  # The name of each .sgy file, and its title.
@@ -38,7 +38,7 @@ _DRAWING = "draws.open"  # In the checkpoint's folder, while a run that had resu
 # What a process that was killed was writing.
 _PARTIAL = re.compile(
     rf"\.\d+\.(summary|posterior|experiment|filter|report|layers|time_depth|predictions|grid|horizons|"
-    rf"{'|'.join(SECTIONS)})(-\d+)?\.(json|nc|toml|safetensors|html|csv|las|sgy)"
+    rf"{'|'.join(SECTIONS)})(-\d+)?\.(json|nc|toml|safetensors|html|csv|las|sgy|vtk)"
 )
 
 

@@ -12,10 +12,13 @@ import torch
 from nnmcmc.experiment import forecast
 from nnmcmc.experiment.base import Problem
 from nnmcmc.experiment.earlier_run import started_from
+from nnmcmc.experiment.parts import statements as shared
 from nnmcmc.experiment.plain_problem import PlainProblem
 from nnmcmc.experiment.settings import Settings
-from nnmcmc.plotting import contents, tables
+from nnmcmc.plotting import contents, parameters, tables
 from nnmcmc.plotting.contents import Groups
+from nnmcmc.plotting.section import Section
+from nnmcmc.plotting.words import counted, figures
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
@@ -38,6 +41,7 @@ class Kind:
 
     Attributes:
         settings: the subclass of ``Settings`` that has the keys of the kind's experiment files.
+        subject: the title of its reports, unless the user gives one.
         starts_from: other kinds with the same parameters, whose runs ``start.run`` may name.
         simulates: the endings of the files that ``simulate`` writes, such as ``(".csv",)``.
 
@@ -49,6 +53,7 @@ class Kind:
     """
 
     settings: type[Settings] = Settings
+    subject: str = "Parameters inferred from data"
     starts_from: tuple[str, ...] = ()
     simulates: tuple[str, ...] = ()
 
@@ -113,14 +118,44 @@ class Kind:
         """Return sentences on the result, such as how well the data are fitted, for the terminal and the report."""
         return []
 
+    def statements(self, summary: dict[str, Any], groups: Groups, settings: dict[str, Any]) -> dict[str, list[str]]:
+        """Return the report's sentences. By default: the values, the ``findings``, the data's size and correlations.
+
+        Args:
+            settings: those that the run was made with, by dotted key, such as ``"data.sigma"``.
+
+        Returns:
+            Sentences by the part of the report that they are in: "answer", "trust", "data", "physics", "noise",
+            "prior", "fit", "posterior", "correlations" or "sampler". An empty sentence is left out.
+        """
+        setup = groups["constant_data"]
+        said = {
+            contents.ANSWER: parameters.values(summary) + self.findings(summary),
+            contents.TRUST: [shared.UNCHECKED * ("observed" in setup and "fit" not in summary)],
+            contents.CORRELATIONS: parameters.strongest_correlation(summary, groups),
+        }
+        if "observed" in setup:
+            file = f" of {name}" if (name := setup.attrs.get("data_name")) else ""
+            said[contents.DATA] = [
+                f"The data are {counted(setup['observed'].size, 'value')}{file}, and all are fitted."
+            ]
+        if "fitted" in setup:
+            rms = float(((setup["observed"] - setup["fitted"]) ** 2).mean() ** 0.5)
+            said[contents.FIT] = [
+                f"The median parameters miss the data by {figures(rms, 2)} (RMS), in the data's units."
+            ]
+        return said
+
     def figures(self, summary: dict[str, Any], groups: Groups) -> Iterable[contents.Plot]:
-        """Yield the report's figures. By default: densities, the data fit, the surrogate's fit and traces.
+        """Yield the report's figures. By default: densities, the data fit, the prior, correlations and traces.
 
         Returns:
             For each, a file name without its ending, a title, a caption, and a function without arguments that
             returns a matplotlib ``Figure``, or None to leave it out. One that raises costs only its own figure.
+            A fifth item names its part of the report, as in ``statements``; by default that is the answer.
         """
-        return contents.default_plots(summary, groups)
+        prior = groups["constant_data"].get("prior_draws")
+        return parameters.default_plots(summary, groups, None if prior is None else prior.to_numpy())
 
     def exports(self, summary: dict[str, Any], groups: Groups) -> Exports:
         """Return further files for the run's folder: by name, a function that writes one to the path it is given."""
@@ -152,6 +187,10 @@ class Kind:
         if experiment.earlier:
             return replace(problem, posterior=started_from(problem.posterior, experiment.earlier))
         return problem
+
+    def _section(self, summary: dict[str, Any], groups: Groups) -> Section | None:
+        """Return a run's result as a section, if it is one, for ``nnmcmc compare``."""
+        return None
 
     def _write_map(self, experiment: Any, out: Path, overwrite: bool, resume: bool, context: RunContext) -> str:
         """Write the MAP model for ``nnmcmc map``, and return how well it fits. It is not yet open to plug-ins."""

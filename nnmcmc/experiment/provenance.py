@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 
 from nnmcmc._version import __version__
 from nnmcmc.experiment.folder import POSTERIOR
-from nnmcmc.experiment.settings import HEADING, Settings
+from nnmcmc.experiment.kinds import kind_named
+from nnmcmc.experiment.settings import DEFAULT_KIND, HEADING, Settings
 from nnmcmc.io.text import size_of
 from nnmcmc.run.result import FORMAT_VERSION
 from nnmcmc.util.errors import InputError
@@ -24,7 +25,10 @@ _Settings = TypeVar("_Settings", bound=Settings)
 
 def _problem(settings: Settings, **which: Any) -> dict[str, Any]:
     """Return the keys that define the posterior, as ``table.key``."""
-    tables = settings.model_dump(exclude={"provenance", *settings._OPTIONS}, exclude_none=True, **which)
+    return _keys(settings.model_dump(exclude={"provenance", *settings._OPTIONS}, exclude_none=True, **which))
+
+
+def _keys(tables: dict[str, Any]) -> dict[str, Any]:
     tables = {name: keys for name, keys in tables.items() if isinstance(keys, dict)}
     values = {f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()}
     return {key: value for key, value in values.items() if key not in HEADING}
@@ -37,6 +41,16 @@ def _checksum(values: dict[str, Any]) -> str:
 def _recorded(settings: Settings, name: str) -> dict[str, Any]:
     table = settings.provenance.get(name)
     return table if isinstance(table, dict) else {}
+
+
+def is_as_written(tables: dict[str, Any]) -> bool:
+    """Say whether the tables of a run's experiment.toml still define the posterior that the run recorded."""
+    try:
+        options = {"provenance", *kind_named(tables.get("kind", DEFAULT_KIND)).settings._OPTIONS}
+        values = _keys({name: keys for name, keys in tables.items() if name not in options})
+        return bool(_checksum(values) == tables["provenance"]["sha256"]["problem"])
+    except (InputError, KeyError, TypeError):
+        return False
 
 
 def without_stale_values(given: _Settings) -> _Settings:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,14 +14,15 @@ from nnmcmc.experiment.reporting import draw_report, drawing, save_report
 from nnmcmc.experiment.resolve import resolve
 from nnmcmc.experiment.resuming import noted_settings
 from nnmcmc.experiment.runner import RUNNING
-from nnmcmc.plotting import Report, draw_progress
+from nnmcmc.plotting.page import Document
+from nnmcmc.plotting.report import Heading, draw_progress
 from nnmcmc.run.checkpoint.journal import Journal
 from nnmcmc.run.context import RunContext
 from nnmcmc.run.sampling import MAIN, so_far
 from nnmcmc.util.errors import InputError
 
 
-def write_unfinished_report(folder: Path) -> str | None:
+def write_unfinished_report(folder: Path, title: str | None = None, author: str | None = None) -> str | None:
     """Write the report, and return how far the run has got. None, with nothing written, if its results are current."""
     has_results = (stamp := _stamp(folder)) is not None
     if not has_results and not (folder.is_dir() and run_folder.is_run(folder)):
@@ -38,7 +40,6 @@ def write_unfinished_report(folder: Path) -> str | None:
     spent = context.costs()
     warnings = list(filter(None, [journal.warning]))
     where = f"was last saved in the phase {journal.spent['phase']}" if journal.spent else "has not been saved yet"
-    name = folder.resolve().name
     status = f"The run is unfinished, and {where}."
     warnings += ["The folder's other results are those of the run that this one will replace."] * replacing
     if journal.has_snapshot(MAIN):
@@ -51,10 +52,12 @@ def write_unfinished_report(folder: Path) -> str | None:
                 result.summary.update(spent, warnings=result.summary["warnings"] + warnings + experiment.warnings)
                 groups = problem.record(result, None)
                 status += f" It has {result.summary['draws']:,} draws a chain."
-                return status if _written(folder, lambda: draw_report(name, result.summary, groups), stamp) else None
+                report = partial(draw_report, folder, result.summary, groups, title, author)
+                return status if _written(folder, report, stamp) else None
         except InputError as error:
             warnings.append(f"Its draws cannot be shown without its input files. {error}")
-    written = _written(folder, lambda: draw_progress(name, status, warnings, journal.spent and spent), stamp)
+    heading = Heading(title or "An unfinished run", [author, f"Run {folder.resolve().name}"])
+    written = _written(folder, lambda: draw_progress(heading, status, warnings, journal.spent and spent), stamp)
     return " ".join([status, *warnings]) if written else None
 
 
@@ -65,7 +68,7 @@ def _stamp(folder: Path) -> int | None:
     return None
 
 
-def _written(folder: Path, report: Callable[[], Report], stamp: int | None) -> bool:
+def _written(folder: Path, report: Callable[[], Document], stamp: int | None) -> bool:
     """Write a report, unless the run has stored its results meanwhile, and return whether it was written."""
     with drawing(folder):
         if _stamp(folder) not in (stamp, None):

@@ -1,5 +1,1 @@
-"""A run's figures, its tables and its one-page report."""
-
-from nnmcmc.plotting.page import Report, draw_progress, draw_report
-
-__all__ = ["Report", "draw_progress", "draw_report"]
+"""A run's figures and tables, and the one-page documents that hold them."""

@@ -13,7 +13,7 @@ from nnmcmc.plotting.names import title
 MOST_POINTS = 2000  # In one line or density; longer runs are thinned for drawing.
 
 
-def _panels(count: int) -> tuple[Figure, list[Any]]:
+def parameter_panels(count: int) -> tuple[Figure, list[Any]]:
     columns = min(count, 3 if count <= 12 else 5)
     rows = math.ceil(count / columns)
     figure = Figure((max(11 * min(columns / 3, 1), 5), 0.8 + 1.9 * rows), layout="constrained")
@@ -24,7 +24,7 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
 
 
 def densities(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity, m/s") -> Figure:
-    figure, panels = _panels(len(rows))
+    figure, panels = parameter_panels(len(rows))
     for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
         values = draws[:, :: math.ceil(draws.shape[1] / MOST_POINTS), index].ravel()
         if np.ptp(values) > 0:
@@ -32,7 +32,7 @@ def densities(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "veloc
             density = gaussian_kde(values)(places)
             inside = (places >= row["hpd_low"]) & (places <= row["hpd_high"])
             axes.plot(places, density)
-            axes.fill_between(places, density, where=inside, alpha=0.35, linewidth=0, label="90% HPD")
+            axes.fill_between(places, density, where=inside, alpha=0.35, linewidth=0, label="90% interval")
         if "truth" in row:
             axes.axvline(row["truth"], color="C1", linewidth=2, label="true")
         axes.axvline(row["median"], color="k", linestyle="--", linewidth=1, label="median")
@@ -47,7 +47,7 @@ def traces(draws: np.ndarray, rows: list[dict[str, Any]], label: str = "velocity
     """Draw each parameter against the step, for each chain. None for one draw a chain."""
     if draws.shape[1] == 1:
         return None
-    figure, panels = _panels(len(rows))
+    figure, panels = parameter_panels(len(rows))
     steps = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / MOST_POINTS))
     for index, (axes, row) in enumerate(zip(panels, rows, strict=True)):
         axes.plot(thin * steps, draws[:, steps, index].T, linewidth=0.6, alpha=0.8)
@@ -136,5 +136,6 @@ def costs(phases: dict[str, dict[str, float]]) -> Figure:
         counts = column(f"{level}_solves")
         axes.bar_label(axes.barh(names, counts, color=colour), fmt="{:,.0f}", padding=3)
         axes.set(xlabel=f"{level} solves", xlim=(0, 1.3 * max(counts.max(), 1)))
+        axes.locator_params("x", nbins=3)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

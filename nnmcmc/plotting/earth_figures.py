@@ -83,7 +83,7 @@ def intervals(setup: Dataset, median: np.ndarray, low: np.ndarray, high: np.ndar
     truth = setup["truth"].to_numpy()
     line: dict[str, Any] = {"edges": edges, "orientation": "horizontal", "baseline": None}
     for axes, origin in zip(panels, (0 * truth, truth), strict=True):
-        axes.barh(edges[:-1], high - low, np.diff(edges), low - origin, align="edge", alpha=0.35, label="90% HPD")
+        axes.barh(edges[:-1], high - low, np.diff(edges), low - origin, align="edge", alpha=0.35, label="90% interval")
         axes.stairs(truth - origin, color="C1", linewidth=2, label="true", **line)
         axes.stairs(median - origin, color="k", linestyle="--", label="median", **line)
         axes.use_sticky_edges = False

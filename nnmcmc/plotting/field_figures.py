@@ -27,7 +27,7 @@ def profile(setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
         whole.stairs(setup["cell_velocity"], color="C2", linewidth=0.9, label="roughness, best fit", **cells)
     for axes, origin, unit in ((whole, 0, 1), (relative, median, median / 100)):
         left, width = (low - origin) / unit, (high - low) / unit
-        axes.barh(edges[:-1], width, np.diff(edges), left, align="edge", alpha=0.45, label="90% HPD")
+        axes.barh(edges[:-1], width, np.diff(edges), left, align="edge", alpha=0.45, label="90% interval")
         axes.stairs((median - origin) / unit, color="k", label="median", **line)
         if np.isfinite(logged).any():
             axes.vlines((logged - origin) / unit, edges[:-1], edges[1:], "C1", linewidth=2, label="the log, blocked")

@@ -10,6 +10,7 @@ from scipy.stats import norm
 from xarray import Dataset
 
 from nnmcmc.plotting.tables import slowness_unit
+from nnmcmc.plotting.words import time_unit
 
 MOST_RAYS = 1500  # That are drawn.
 
@@ -40,26 +41,20 @@ def draw_map(axes: Any, maps: Dataset, values: Any, title: str, **style: Any) ->
     axes.set_title(title, fontsize="medium")
 
 
-def velocity(maps: Dataset, setup: Dataset) -> Figure:
-    simulated = "truth" in maps
-    figure, (panels,) = map_panels(maps, 1, 3 + simulated)
-    unit, scale = ("m/ns", 1e-9) if slowness_unit(float(maps["mean"].median()))[0] == "ns/m" else ("m/s", 1)
-    shown = {"true velocity": scale / maps["truth"]} if simulated else {}
-    shown["velocity"] = scale / maps["mean"].where(maps["mean"] > 0)
-    low, high = np.nanquantile(np.array(list(shown.values())), [0.001, 0.999])
-    for axes, (name, values) in zip(panels[1:], shown.items(), strict=False):
-        draw_map(axes, maps, values, f"{name}, {unit}", vmin=low, vmax=high)
-    draw_map(panels[-1], maps, 100 * maps["sd"] / abs(maps["mean"]), "uncertainty (1 sd), %", cmap="magma", vmin=0)
+def rays(maps: Dataset, setup: Dataset) -> Figure:
+    """Draw straight lines between the sources and the receivers of the picks."""
+    height, width = maps.attrs["cell"] * (maps.sizes["depth"], maps.sizes["x"])
+    figure = Figure((float(np.clip(1 + 4 * width / height, 3.5, 10)), 4.8), layout="constrained")
+    axes = figure.subplots()
     ends = np.stack([setup["source"], setup["receiver"]], axis=1)[..., ::-1]
     some = ends[np.random.default_rng(0).permutation(len(ends))[:MOST_RAYS]]
-    panels[0].add_collection(LineCollection(list(some), colors="0.4", linewidths=0.15), autolim=False)
-    panels[0].plot(*np.unique(ends[:, 0], axis=0).T, "rx", markersize=4, clip_on=False, label="sources")
-    panels[0].plot(*np.unique(ends[:, 1], axis=0).T, "C0.", markersize=5, clip_on=False, label="receivers")
-    panels[0].set_title(f"{len(ends):,} rays", fontsize="medium")
-    panels[0].set_aspect(panels[1].get_aspect())
-    rows, columns = np.unravel_index(setup["cell"], maps["mean"].shape)
-    panels[-1].plot(maps["x"][columns], maps["depth"][rows], "+", color="c", markersize=8, label="chosen points")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    axes.add_collection(LineCollection(list(some), colors="0.4", linewidths=0.15))
+    axes.plot(*np.unique(ends[:, 0], axis=0).T, "r*", markersize=5, label="sources")
+    axes.plot(*np.unique(ends[:, 1], axis=0).T, "k.", markersize=5, label="receivers")
+    axes.set(xlabel="x, m", ylabel="depth, m")
+    axes.invert_yaxis()
+    axes.ticklabel_format(useOffset=False, style="plain")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
@@ -136,9 +131,7 @@ def time_fit(setup: Dataset) -> Figure:
     figure = Figure((11, 3.6), layout="constrained")
     times, along, spread = figure.subplots(1, 3, width_ratios=(1, 1.6, 1))
     observed, fitted, error = (setup[name].to_numpy() for name in ("observed", "fitted", "error"))
-    unit, scale = next(
-        (pair for pair in (("ns", 1e9), ("\N{MICRO SIGN}s", 1e6)) if observed.max() * pair[1] < 2e3), ("ms", 1e3)
-    )
+    unit, scale = time_unit(observed.max())
     times.plot(scale * observed, scale * fitted, ".", markersize=3)
     times.axline((scale * observed[0],) * 2, slope=1, color="k", linewidth=0.7)
     times.set(xlabel=f"picked time, {unit}", ylabel=f"predicted time, {unit}")

@@ -1,52 +1,26 @@
 """Figures of a refraction line. ``maps``, ``setup`` and the tables are groups of its posterior.nc."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from xarray import Dataset
-
-FADING = (0.5, 0.8)  # The fractions of the prior's standard deviation between which a cell fades out,
-FAINTEST = 0.12  # to this opacity.
-
-
-def section(maps: Dataset, setup: Dataset, rows: Dataset) -> Figure:
-    figure, (top, bottom) = _panels(setup, 2)
-    elevations = setup["ground"].to_numpy() - setup["level_depth"].to_numpy()[:, None]
-    x = np.broadcast_to(setup["edge_x"], elevations.shape)
-    median = maps["median"].to_numpy()
-    opacity = np.interp(maps["sd_over_prior"].to_numpy()[..., None], FADING, [1, FAINTEST])
-    scale = ScalarMappable(LogNorm(median.min(), max(median.max(), 1.01 * median.min())), "turbo")
-    top.pcolormesh(x, elevations, 1 - opacity * (1 - scale.to_rgba(median)[..., :3]))
-    bar = figure.colorbar(scale, ax=top, label="median velocity, m/s", pad=0.01)
-    bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), major_formatter=ScalarFormatter())
-    bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    widths = 50 * (maps["hpd_high"] - maps["hpd_low"]).to_numpy() / median
-    image = bottom.pcolormesh(x, elevations, widths, cmap="magma", vmin=0)
-    figure.colorbar(image, ax=bottom, label="90% half-width, %", pad=0.01)
-    for end, style, label in (("receiver", "k.", "geophones"), ("source", "r*", "shots")):
-        ends = np.column_stack([rows[f"{end}_x_m"], rows[f"{end}_depth_m"]])[rows["used"].to_numpy() > 0]
-        places, below = np.unique(ends, axis=0).T
-        top.plot(
-            places, np.interp(places, x[0], elevations[0]) - below, style, markersize=5, label=label, clip_on=False
-        )
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    return figure
 
 
 def horizons(table: Dataset, setup: Dataset) -> Figure:
-    figure, (axes,) = _panels(setup, 1)
+    """Draw the elevations at which velocities are reached. A long, thin section is exaggerated in height."""
     thickness = float(setup["level_depth"][-1])
+    x = setup["edge_x"].to_numpy()
+    top, base = float(setup["ground"].max()), float(setup["ground"].min()) - thickness
+    figure = Figure((10, 1 + np.clip(8.5 * (top - base) / np.ptp(x), 2.2, 4.5)), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel="x, m", ylabel="elevation, m", xlim=x[[0, -1]], ylim=(base, top + 0.04 * (top - base)))
+    axes.ticklabel_format(useOffset=False, style="plain")
     axes.plot(setup["edge_x"], setup["ground"], "k", label="ground")
     axes.plot(setup["edge_x"], setup["ground"] - thickness, "k:", linewidth=0.7, label="base of the section")
     for at, (velocity, one) in enumerate(table.groupby("velocity_m_s")):
         ground = one["ground_m"].to_numpy()
         low, high = (ground - one[f"depth_{side}_m"].to_numpy().clip(max=thickness) for side in ("low", "high"))
-        axes.fill_between(one["x_m"], low, high, color=f"C{at}", alpha=0.3, linewidth=0)
+        axes.fill_between(one["x_m"], low, high, color=f"C{at}", alpha=0.3, linewidth=0, label="_90% band")
         axes.plot(one["x_m"], ground - one["depth_m"].to_numpy(), f"C{at}", label=f"{velocity:g} m/s")
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
@@ -83,17 +57,3 @@ def predictions(rows: Dataset, delays: list[dict[str, float]]) -> Figure:
         panels["d"].set(xlabel="shot's x, m", ylabel="delay and its 90% interval, ms")
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
-
-
-def _panels(setup: Dataset, count: int) -> tuple[Figure, Any]:
-    """Make panels of x and elevation. A long, thin section is exaggerated in height."""
-    ground, x = setup["ground"].to_numpy(), setup["edge_x"].to_numpy()
-    base = ground.min() - float(setup["level_depth"][-1])
-    tall = float(np.clip(9.5 * (ground.max() - base) / np.ptp(x), 2.2, 4.5))
-    figure = Figure((11, count * (tall + 0.2) + 0.8), layout="constrained")
-    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    for axes in panels:
-        axes.set(ylabel="elevation, m", xlim=x[[0, -1]], ylim=(base, ground.max() + 0.04 * (ground.max() - base)))
-        axes.ticklabel_format(useOffset=False, style="plain")
-    panels[-1].set_xlabel("x, m")
-    return figure, panels

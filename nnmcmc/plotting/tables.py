@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 EXTRA = {"truth": "truth", "log_velocity": "log"}  # Columns that only some runs have.
+WORST = 10  # Parameters whose mixing a report lists.
 
 
 class Table(NamedTuple):
@@ -13,7 +14,7 @@ class Table(NamedTuple):
 
 
 def _fixed(value: float | None, digits: int) -> str:
-    return "-" if value is None else f"{value:.{digits}f}"
+    return "-" if value is None or math.isnan(value) else f"{value:.{digits}f}"
 
 
 def _mixes(summary: dict[str, Any]) -> bool:
@@ -80,7 +81,7 @@ def parameters(summary: dict[str, Any], title: str, what: str, scale: float = 1.
     listed = summary.get("points") or summary["parameters"]
     scaled = ("median", "hpd_low", "hpd_high", "truth")
     listed = [row | {key: scale * row[key] for key in scaled if key in row} for row in listed]
-    narrowest = min((row["hpd_high"] - row["hpd_low"] for row in listed), default=1.0)
+    narrowest = min(filter(math.isfinite, (row["hpd_high"] - row["hpd_low"] for row in listed)), default=1.0)
 
     def shown_as(row: dict[str, Any], key: str) -> str:
         if one_unit:
@@ -105,6 +106,19 @@ def parameters(summary: dict[str, Any], title: str, what: str, scale: float = 1.
     header = [what, *depths, "median", "90% HPD", *extra.values(), "ESS", "R-hat"]
     shown = slice(None if _mixes(summary) else -2)
     return Table(title, header[shown], [row[shown] for row in rows])
+
+
+def without_mixing(table: Table) -> tuple[Table, Table | None]:
+    """Split the columns of ESS and R-hat off a table of results, if it ends with them."""
+    title, header, rows = table
+    header = [name.replace("90% HPD", "90% interval") for name in header]
+    if header[-2:] != ["ESS", "R-hat"]:
+        return Table(title, header, rows), None
+    worst = sorted(rows, key=lambda row: float(row[-2]) if row[-2].isdigit() else math.inf)[:WORST]
+    shown = [[row[0], *row[-2:]] for row in (rows if len(rows) <= WORST else worst)]
+    caption = "How well the chains mixed" + f", for the worst {WORST}" * (len(rows) > WORST)
+    mixing = Table(caption, [header[0], *header[-2:]], shown)
+    return Table(title, header[:-2], [row[:-2] for row in rows]), mixing
 
 
 def comparison(summary: dict[str, Any]) -> Table | None:

@@ -34,7 +34,7 @@ def drift(table: Dataset) -> Figure:
     logs.plot(table["calibrated_m_s"], table["depth_m"], "C1", linewidth=0.6, label="calibrated")
     logs.plot(table["interval_m_s"], table["depth_m"], "k", linewidth=1.2, label="interval velocity")
     logs.set(xlabel=VELOCITY)
-    _band(drifts, table, "drift", "s", 1e3, "C0", label="drift, with its 90% band")
+    _band(drifts, table, "drift", "s", 1e3, "C0", label="drift")
     drifts.axvline(0, color="k", linewidth=0.7)
     drifts.set(xlabel="seismic less sonic one-way time, ms")
     _depth_axis(logs, table)
@@ -52,7 +52,7 @@ def predictions(rows: Dataset) -> Figure:
     for label, (chosen, style) in groups.items():
         if (chosen := chosen & (time > 0)).any():
             times.plot(time[chosen], depth[chosen], style, markersize=4, label=label)
-            residuals.plot((time - predicted)[chosen], depth[chosen], style, markersize=4)
+            residuals.plot((time - predicted)[chosen], depth[chosen], style, markersize=4, label=f"_{label}")
     residuals.axvline(0, color="k", linewidth=0.7)
     shown = np.abs(time - predicted)[np.isfinite(time - predicted) & (time > 0) & (outlier == 0)]
     reach = 1.2 * max(np.quantile(shown, 0.99), 2 * np.nanmedian(high - low))
@@ -90,8 +90,8 @@ def _band(
     axes: Any, table: Dataset, name: str, unit: str, scale: float, colour: str, origin: Any = 0.0, label: str = ""
 ) -> None:
     median, low, high = (scale * (table[f"{name}{side}_{unit}"].to_numpy() - origin) for side in ("", "_low", "_high"))
-    axes.fill_betweenx(table["depth_m"], low, high, color=colour, alpha=0.3, linewidth=0)
-    axes.plot(median, table["depth_m"], colour, linewidth=0.6 if name == "local" else 1.3, label=label or None)
+    axes.fill_betweenx(table["depth_m"], low, high, color=colour, alpha=0.3, linewidth=0, label=f"_{label} 90% band")
+    axes.plot(median, table["depth_m"], colour, linewidth=0.6 if name == "local" else 1.3, label=label or "_median")
 
 
 def _depth_axis(axes: Any, table: Dataset) -> None:

@@ -9,6 +9,7 @@ from itertools import count
 import numpy as np
 import pytest
 import xarray
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from safetensors.torch import load_file
 from small_vsp import SMALL
@@ -17,6 +18,7 @@ from nnmcmc.run.diagnostics import arviz
 from nnmcmc.seismic.vsp import VSP
 
 FIGURES = {"log", "survey", "models", "densities", "intervals", "filter", "traces", "data_fit", "costs"}
+FIGURES |= {"prior", "correlations"}
 BRIEF = ["sampler.method=metropolis", "sampler.warmup=2", "sampler.draws=20"]
 
 
@@ -98,8 +100,10 @@ def test_report_is_drawn_again_from_the_folder(stored):
     assert "damaged" in nnmcmc("report", stored).stderr
     (stored / "summary.json").write_text('{"format_version": 99}')
     assert "newer nnmcmc" in nnmcmc("report", stored).stderr
+    assert "only as a rough guide: they are not calibrated" in check_report(stored)
 
 
+@pytest.mark.figures
 def test_a_folder_is_overwritten_only_when_asked(stored):
     (stored / "notes.txt").write_text("mine")
     before = contents(stored)
@@ -164,6 +168,7 @@ def test_a_failed_run_says_so_in_the_terminal_the_summary_and_the_report(tmp_pat
         assert "far worse than the noise allows" in text
 
 
+@pytest.mark.figures
 def test_a_solver_that_raises_leaves_the_draws_so_far(tmp_path, monkeypatch):
     batches = []
 

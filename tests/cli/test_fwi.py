@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 import torch
 import xarray
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from small_fwi import experiment_in, velocity
 
+from nnmcmc.experiment.folder import read_run
 from nnmcmc.experiment.kinds import problem_of
+from nnmcmc.experiment.kinds.fwi.statements import section_of
 from nnmcmc.experiment.kinds.fwi.synthetic import Simulation
 from nnmcmc.experiment.loading import built_in, load
 from nnmcmc.experiment.parts.data import Observed
@@ -17,7 +20,7 @@ from nnmcmc.io.velocity_model import ModelReading, read_velocity_model
 from nnmcmc.run.context import RunContext
 
 COMMON = {"sections", "velocity_moments", "errors", "columns", "marginals", "misfits", "traces", "costs"}
-COMMON |= {"resolution", "correlations"}
+COMMON |= {"section", "prior", "correlations"}
 TIME_DOMAIN = ["solver.kind=native", "survey.frequencies=", "survey.frequency=6"]
 
 
@@ -58,6 +61,9 @@ def test_the_six_steps_with_subsets(small, tmp_path):
     again, _ = run(tmp_path / "a" / "experiment.toml", tmp_path / "b")
     assert again["points"] == summary["points"]
     assert again["warnings"] == summary["warnings"]
+    grid = np.genfromtxt(tmp_path / "a" / "grid.csv", delimiter=",", names=True)
+    assert grid["median_m_s"] == pytest.approx(maps["median"].to_numpy().ravel())
+    assert "with a standard deviation of 100 m/s" in check_report(tmp_path / "a")
 
 
 EXACT = (
@@ -85,13 +91,13 @@ def test_an_exact_posterior_from_the_data_of_a_finer_grid(small, tmp_path):
     assert scores["sd_over_prior_by_depth"][0] < 0.8
     cells = tree["constant_data"]["cell"].to_numpy()
     draws = tree["posterior"]["parameters"].to_numpy().reshape(100, -1)
-    np.testing.assert_allclose(
-        maps["correlation"][:, 2:].to_numpy().reshape(3, -1), np.corrcoef(draws.T)[cells], atol=1e-6
-    )
+    correlations = np.array(list(section_of(*read_run(tmp_path / "a")).correlations().values()))
+    np.testing.assert_allclose(correlations[:, 2:].reshape(3, -1), np.corrcoef(draws.T)[cells], atol=1e-6)
     assert figures(tmp_path / "a") == COMMON | {"spectra"}
     again = nnmcmc("run", small, "--out", tmp_path / "a", "--resume", settings=[*settings, "sampler.draws=26"])
     assert again.exit_code == 3, again.output
     assert summary_of(tmp_path / "a")["fwi"]["prior"] == scores["prior"]
+    assert "The data chose its spread and lengths." in check_report(tmp_path / "a")
 
 
 def test_the_likelihood_allows_for_the_coarser_grid(small):

@@ -5,6 +5,7 @@ import csv
 import pytest
 import torch
 import xarray
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from small_vsp import SMALL
 
@@ -50,3 +51,4 @@ def test_wide_bounds_keep_the_depths_in_order(tmp_path):
     with open("run/layers.csv", encoding="utf-8-sig") as file:
         tops = [float(layer["top_m"]) for layer in csv.DictReader(file)]
     assert tops == pytest.approx([800, rows[3]["median"], rows[4]["median"]])
+    assert "Each top may lie anywhere" in check_report("run")

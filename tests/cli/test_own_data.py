@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import segyio
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from las_text import las
 from scipy.optimize import minimize_scalar
@@ -103,6 +104,7 @@ def test_a_rough_log_simulated_on_another_grid_is_recovered_from_its_file():
     assert same["provenance"] == first["provenance"]
     assert summary_of(Path("same"))["waveforms"]["roughness"] == summary["waveforms"]["roughness"]
     assert narrower["solver"]["spacing"] > first["solver"]["spacing"]
+    assert "The traces are fitted whole." in check_report("run")
 
 
 @pytest.mark.parametrize(("file", "keys"), [("a.sgy", []), ("a.npy", ["data.sample_interval=0.005"])])

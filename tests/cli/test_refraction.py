@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from small_line import COARSE, ERROR, EXACT, FIRST_PICK, FIRST_SENSOR, PAIRS, TIMES, X, sgt
 
@@ -56,6 +58,9 @@ def test_a_line_with_a_late_shot_an_outlier_and_picks_left_out():
     assert grid["elevation_m"] + grid["depth_m"] == pytest.approx(100)
     assert np.median(grid["sd_over_prior"][:26]) < 0.5 < np.median(grid["sd_over_prior"][-26:])
     assert {"section", "horizons", "pick_fit"} < {path.stem for path in Path("run", "figures").iterdir()}
+    mesh = meshio.read("run/grid.vtk")
+    assert mesh.points[mesh.cells_dict["quad"], 1].mean(1) == pytest.approx(grid["elevation_m"])
+    assert "is first reached" in check_report("run")
 
 
 def test_a_run_is_repeated_from_its_own_experiment_file_on_the_coarse_level():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 import xarray
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from small_fwi import experiment_in
 from small_shots import FREQUENCIES, INTERVAL, record, velocity, write
@@ -58,6 +59,7 @@ def test_the_lens_is_found_and_held_and_unseen_shots_are_predicted(tmp_path, mon
     assert not any("could not be drawn" in warning for warning in summary["warnings"])
     again = resolve(load(str(tmp_path / "run" / "experiment.toml")))
     assert (again.frequencies, again.warnings, again.settings.solver.free_surface) == ([2.5, 4.5, 7], [], None)
+    assert "which is that of start.npy" in check_report(tmp_path / "run")
 
 
 def test_the_data_choose_a_free_surface(tmp_path):

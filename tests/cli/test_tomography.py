@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pytest
 import xarray
+from browser import check_report
 from command_line import nnmcmc
 from scipy.stats import norm
 
 from nnmcmc.run.diagnostics import arviz
 
-FIGURES = {"velocity", "moments", "marginals", "time_fit", "traces", "costs"}
+FIGURES = {"velocity", "rays", "prior", "correlations", "moments", "marginals", "time_fit", "traces", "costs"}
 SMALL = ["model.cell=500", "survey.sources=5", "survey.receivers=6"]
 
 
@@ -34,6 +35,7 @@ def test_the_default_run_matches_the_closed_form(tmp_path):
     assert np.median(abs(maps["sd"] / maps["exact_sd"] - 1)) == summary["closed_form"]["sd_error_median"] < 0.05
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == FIGURES
     assert not (tmp_path / "draws.npy").exists()
+    assert "375 simulated travel times" in check_report(tmp_path)
 
 
 def test_cross_hole_radar_is_fitted_to_its_stated_errors(tmp_path, public_data):

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from browser import check_page
 from command_line import nnmcmc, summary_of
 
 from nnmcmc import InputError
-from nnmcmc.plotting import chain_figures
+from nnmcmc.plotting import chain_figures, pictures
 from nnmcmc.run.checkpoint import folder as checkpoint
 from nnmcmc.util.files import new_file
 
@@ -124,14 +125,16 @@ def test_removing_a_checkpoint_leaves_other_files(tmp_path):
     assert list(contents(tmp_path)) == [tmp_path / "notes.txt"]
 
 
+@pytest.mark.figures
 @pytest.mark.usefixtures("finished")
 def test_a_figure_that_fails_costs_no_other(monkeypatch):
+    monkeypatch.setattr(pictures, "EXCUSED", (Exception,))
     monkeypatch.setattr(chain_figures, "densities", lambda *_: 1 / 0)
     outcome = run("--overwrite")
     assert outcome.exit_code in (0, 3)
     for text in (outcome.stderr, html.unescape(Path("run/report.html").read_text())):
         assert 'The figure "Densities by layer" could not be drawn (ZeroDivisionError' in text
-    drawn = {"profile", "time_depth", "pick_fit", "traces", "costs"}
+    drawn = {"profile", "time_depth", "pick_fit", "prior", "correlations", "traces", "costs"}
     assert {path.stem for path in Path("run/figures").iterdir()} == drawn
     assert Path("run/layers.csv").exists()
 
@@ -147,8 +150,7 @@ def test_names_stay_text():
     assert outcome.exit_code in (0, 3)
     assert "could not be drawn" not in outcome.stderr
     assert "\x1b" not in outcome.output
-    page = Path("run/report.html").read_text()
-    for name in names[:-1]:
-        assert name in outcome.stdout
-        assert f"<td>{html.escape(name)}</td>" in page
+    assert all(name in outcome.stdout for name in names[:-1])
     assert xarray.load_dataset("run/posterior.nc", group="posterior")["parameter"].to_numpy().tolist() == names
+    text = check_page("run/report.html")
+    assert all(f"\n{name}\t" in text for name in [*names[:-1], r"\x1b[2J"])

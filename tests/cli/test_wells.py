@@ -6,6 +6,7 @@ from pathlib import Path
 import lasio
 import numpy as np
 import pytest
+from browser import check_report
 from command_line import nnmcmc, summary_of
 from las_text import las
 from segy_bytes import segy
@@ -67,6 +68,7 @@ def test_a_deviated_well_with_an_offset_source_and_a_log():
     assert (stored.params["DATUM"].value, stored.curves["VRMS"].unit) == ("sea level", "M/S")
     assert {"profile", "time_depth", "drift", "pick_fit"} <= {path.stem for path in Path("run/figures").iterdir()}
     assert nnmcmc("inspect", "run/time_depth.las", "--as", "checkshot").exit_code == 0
+    assert "The well follows its surveyed path." in check_report("run")
 
 
 @pytest.mark.parametrize(
@@ -102,7 +104,7 @@ def test_a_model_that_does_not_explain_the_picks_says_so(layering):
     keys = ["model.layering=uniform", "model.layers=1", "model.roughness=false"] * (layering == "uniform")
     outcome = run("checkshot", "data.file=picks.csv", *keys)
     assert "does NOT explain the data" in outcome.stdout
-    assert '<p class="bad"><strong>The model does NOT explain' in Path("run/report.html").read_text()
+    assert "The model does NOT explain" in Path("run/report.html").read_text()
     assert len(table("predictions.csv")) == len(DOWN)
 
 
@@ -177,6 +179,7 @@ def test_a_vsp_with_attenuation_coupling_hum_and_bad_traces():
         assert abs(row["mean"] - truth) < 2 * row["sd"] < 0.05 * truth
     assert {"time_depth", "data_fit"} <= {path.stem for path in Path("run/figures").iterdir()}
     assert resolve(load("run/experiment.toml")).settings.data.fit == "direct"
+    assert "Only the direct P wave is fitted." in check_report("run")
 
 
 def test_the_two_shots_of_safod_agree_with_each_other_and_with_their_first_breaks(public_data, tmp_path):

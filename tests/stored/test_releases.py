@@ -8,11 +8,19 @@ import numpy as np
 import pytest
 import xarray
 from brief_runs import posterior_of
+from browser import check_report
 from command_line import nnmcmc as command
 from command_line import summary_of
 from public_interface import describe
 
 import nnmcmc
+
+NEWER = [
+    "predictions.csv",
+    "grid.csv",
+    "grid.vtk",
+    *(f"figures/{name}.png" for name in ("rays", "prior", "correlations")),
+]
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("release-*")), ids=lambda path: path.name)
@@ -70,6 +78,7 @@ def test_every_setting_keeps_its_key_and_choices(interfaces):
             assert set(choices.split()) <= set(now["settings"][kind][key].split()), key
 
 
+@pytest.mark.figures
 def test_a_finished_run_opens_whole_and_is_extended(release, tmp_path):
     run = shutil.copytree(release / "finished", tmp_path / "run")
     names = {path.relative_to(run) for path in run.rglob("*") if "checkpoint" not in path.parts[-2:]}
@@ -80,7 +89,31 @@ def test_a_finished_run_opens_whole_and_is_extended(release, tmp_path):
     np.testing.assert_allclose(draws_of(run)[:, :20], draws_of(release / "finished"), rtol=1e-12)
     assert set(summary_of(release / "finished")) <= set(summary_of(run))
     now = {path.relative_to(run) for path in run.rglob("*") if "checkpoint" not in path.parts[-2:]}
-    assert now == names | {Path("predictions.csv")}
+    assert now == names | {*map(Path, NEWER)}
+
+
+@pytest.mark.rendered
+@pytest.mark.parametrize(
+    ("stored", "assumed"), [("release-0.1.0/finished", "a Laplacian prior"), ("version1/run", "equally likely")]
+)
+def test_a_stored_runs_report_is_drawn_in_the_present_form(stored, assumed, tmp_path):
+    run = shutil.copytree(Path(__file__).parent / stored, tmp_path / "run")
+    assert not command("report", run).stderr
+    text = check_report(run)
+    assert assumed in text
+    assert "with nnmcmc 0.1.0" in text
+
+
+@pytest.mark.figures
+def test_an_edited_experiment_file_is_not_taken_for_a_stored_runs_assumptions(release, tmp_path):
+    run = shutil.copytree(release / "finished", tmp_path / "run")
+    file = run / "experiment.toml"
+    file.write_text(file.read_text().replace("spread = 0.1", "spread = 0.37"))
+    assert command("report", run).exit_code == 0
+    page = (run / "report.html").read_text()
+    assert ("has been changed or lost" in page, "standard deviation of 37%" in page) == (True, False)
+    outcome = command("compare", release / "finished", run, "--out", tmp_path / "both.html")
+    assert "The settings of run are unknown" in outcome.stdout
 
 
 def test_a_stopped_run_ends_as_it_would_have(release, tmp_path):

@@ -11,7 +11,7 @@ from nnmcmc.experiment.folder import LAYERS, SECTIONS
 from nnmcmc.experiment.kind import Exports
 from nnmcmc.io.layer_table import write_layers
 from nnmcmc.io.segy_writer import write_section
-from nnmcmc.plotting import contents, tables
+from nnmcmc.plotting import contents, parameters, tables
 from nnmcmc.plotting.contents import Groups, Plot, Summary
 
 SAMPLES = 1000  # A layered model is sampled at least this finely, at a power of ten.
@@ -27,25 +27,48 @@ def layer_table(summary: Summary) -> tables.Table:
 
 
 def layer_densities(draws: np.ndarray, rows: list[dict[str, Any]]) -> Plot:
-    draw = contents.densities(draws, rows, VELOCITY)[-1]
-    return "densities", "Densities by layer", "Each layer's marginal posterior, from all chains.", draw
+    _, _, caption, draw, *_ = contents.densities(draws, rows, VELOCITY)
+    return "densities", "Densities by layer", caption, draw, contents.POSTERIOR
 
 
-def field_plots(summary: Summary, groups: Groups, data_fit: list[Plot]) -> Iterator[Plot]:
-    """Yield the figures of layers that were fitted to field data. Those of ``data_fit`` follow the profile."""
+def layer_prior(summary: Summary, groups: Groups) -> Plot:
+    from nnmcmc.plotting import earth_figures, prior_figures
+
+    setup = groups["constant_data"]
+    edges = earth_figures.layer_edges(setup)
+    count = len(edges) - 1
+
+    def draw() -> Any:
+        if "prior_band" in setup:
+            band = setup["prior_band"].to_numpy()
+        elif "prior_low" in setup:
+            low, high = (setup[f"prior_{side}"].to_numpy()[:count] for side in ("low", "high"))
+            band = low + np.array([[0.05], [0.95]]) * (high - low)
+        else:
+            return None
+        return prior_figures.layer_bands(edges, band, summary["parameters"][:count])
+
+    caption = "The intervals that hold 90% of each layer's prior, and of its posterior."
+    return "prior", "What the data add", caption, draw, contents.POSTERIOR
+
+
+def field_plots(summary: Summary, groups: Groups, own: list[Plot]) -> Iterator[Plot]:
+    """Yield the figures of layers that were fitted to field data. The kind's ``own`` follow the profile."""
     from nnmcmc.plotting import field_figures
 
     setup = groups["constant_data"]
     yield (
         "profile",
-        "Velocities and their 90% HPD intervals",
+        "Velocities and their 90% intervals",
         "A layer's velocity is its thickness over the time through it. The intervals take the tops as known.",
         lambda: field_figures.profile(setup, summary["parameters"]),
     )
-    yield from data_fit
+    yield from own
+    yield layer_prior(summary, groups)
     draws, rows = contents.first_parameters(summary, groups)
     if "sizes" not in groups or len(rows) <= FEW_LAYERS:
         yield layer_densities(draws, rows)
+    yield parameters.correlation_plot(draws, rows)
     yield contents.surrogate_fit(summary, groups)
     if "sizes" in groups:  # They are what was sampled. The layers are drawn afresh for each of their draws.
         yield contents.traces(summary, groups["sizes"]["parameters"].to_numpy(), summary["sizes"], "")
@@ -83,11 +106,12 @@ def point_marginals(summary: Summary, groups: Groups, label: str, scale: float) 
 
     return (
         "marginals",
-        "Marginals at the chosen points",
-        "Where the exact posterior is known, an ellipse holds 90% of it.",
+        "The table's points, alone and in pairs",
+        "Each dot is a draw." + " An ellipse holds 90% of the exact posterior." * ("exact_mean" in groups["maps"]),
         lambda: marginals(
             point_draws(groups), summary["points"], groups["maps"], groups["constant_data"], label, scale
         ),
+        contents.CORRELATIONS,
     )
 
 

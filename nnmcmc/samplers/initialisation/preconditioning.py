@@ -53,8 +53,8 @@ def warn_of_one_start(target: Target, why: str) -> None:
     """Warn that the search cannot find a second mode, unless there can be none. ``why`` begins the sentence."""
     if not target.is_gaussian:
         target.context.warn(
-            f"{why} the chains start around one point, so any other mode would go unnoticed. To check, run again "
-            "from another start."
+            f"{why} all chains start near one best fit, so any other mode would go unnoticed: that is, a very "
+            "different model that also fits the data. To check, run again from another start."
         )
 
 

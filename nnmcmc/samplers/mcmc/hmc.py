@@ -152,7 +152,7 @@ class HMC(LeapfrogSampler):
         if not self.splits(target.dim, is_gaussian_least_squares(target)):
             return super().init(target, chains, generator)
         if self.search:
-            warn_of_one_start(target, "In the Gauss-Newton metric")
+            warn_of_one_start(target, "With this method,")
         start = start_in_metric(target, chains, generator, self.rank, self.search)
         started = with_warmup(start, self.step_size, self.leapfrog_steps, self.warmup, self.rank)
         self.check_gradient(started, generator)

@@ -157,6 +157,14 @@ class Profile:
         times = self.prior_times + sum(values @ one.T for values, one in zip(effects, self.designs, strict=True))
         return Draws(np.exp(self.reference) * (1 + self.rock(effects) - self.reference), times, sizes[:, -1], effects)
 
+    def prior_slowness(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Draw ``(count, cells)`` slownesses from the prior, with the sizes of its terms drawn too."""
+        medians, spreads = np.array(list(self.terms.priors.values())).T
+        sizes = self.sizes(random.lognormal(np.log(medians), spreads, (count, len(medians))))
+        pairs = zip(self.terms.each, sizes.T, strict=False)
+        effects = [size[:, None] * random.normal(size=(count, term.factor.shape[1])) for term, size in pairs]
+        return np.exp(self.rock(effects))
+
     @cached_property
     def _powers(self) -> np.ndarray:
         sizes = [*(term.size for term in self.terms.each), (PICK_ERROR,)]

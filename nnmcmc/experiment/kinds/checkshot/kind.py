@@ -10,11 +10,12 @@ from nnmcmc.experiment.kind import Kind
 from nnmcmc.experiment.kinds.checkshot import inferred, uniform
 from nnmcmc.experiment.kinds.checkshot.resolve import InferredExperiment, UniformExperiment, complete
 from nnmcmc.experiment.kinds.checkshot.settings import Settings
+from nnmcmc.experiment.kinds.checkshot.statements import findings, statements
 from nnmcmc.experiment.parts import reports
 from nnmcmc.experiment.parts.tables import DRAWS
-from nnmcmc.experiment.parts.wells.findings import well_findings, well_plots
+from nnmcmc.experiment.parts.wells.figures import well_plots
 from nnmcmc.experiment.parts.wells.tables import well_exports
-from nnmcmc.plotting.contents import Groups, Plot, Summary
+from nnmcmc.plotting.contents import FIT, Groups, Plot, Summary
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.pick_errors import MODES
 from nnmcmc.seismic.wells.terms import CELLS
@@ -26,9 +27,12 @@ Experiment = InferredExperiment | UniformExperiment
 
 class CheckShot(Kind):
     settings = Settings
+    subject = "Velocities and times from check shots"
     starts_from = ("vsp",)
     resolve = staticmethod(complete)
     table = staticmethod(reports.layer_table)
+    findings = staticmethod(findings)
+    statements = staticmethod(statements)
     exports = staticmethod(well_exports)
 
     def build(self, experiment: Experiment, context: RunContext) -> base.Problem:
@@ -66,19 +70,6 @@ class CheckShot(Kind):
             "estimated memory": f"{_memory(experiment) / 1e9:.1f} GB",
         }
 
-    def findings(self, summary: Summary) -> list[str]:
-        if not (picks := summary.get("picks")):
-            return []
-        rough = f"; roughness within the layers adds {1e3 * picks['roughness']:.2g} ms" * bool(picks["roughness"])
-        sentences = [
-            f"The median model misses {picks['count']:,} picks by {1e3 * picks['rms_residual']:.2g} ms (RMS). Their "
-            f"error is {'inferred' if picks['error_inferred'] else 'given'} as {1e3 * picks['error']:.2g} ms{rough}."
-        ]
-        if zero := picks.get("time_zero"):
-            median, low, high = (f"{1e3 * zero[key]:+.1f}" for key in ("median", "low", "high"))
-            sentences.append(f"Time zero is at {median} ms of the picks' clock ({low} to {high}).")
-        return sentences + well_findings(summary)
-
     def figures(self, summary: Summary, groups: Groups) -> Iterator[Plot]:
         from nnmcmc.plotting import field_figures
 
@@ -87,7 +78,7 @@ class CheckShot(Kind):
             "the layers adds to the times."
         )
         setup = groups["constant_data"]
-        fit = "pick_fit", "Data fit", caption, lambda: field_figures.pick_fit(setup)
+        fit = "pick_fit", "Data fit", caption, lambda: field_figures.pick_fit(setup), FIT
         return reports.field_plots(summary, groups, [*well_plots(groups), *[fit] * ("roughness" in setup)])
 
 

@@ -10,8 +10,6 @@ from nnmcmc.plotting.grid_figures import draw_map, map_panels
 
 MOST_FREQUENCIES = 4  # That are drawn.
 BINS = 40
-MOST_POINTS = 6  # Whose correlations are drawn,
-STRONG = 0.5  # on a scale that ends here.
 
 
 def _rock(maps: Dataset, values: DataArray) -> DataArray:
@@ -63,24 +61,9 @@ def moments(maps: Dataset) -> Figure:
         "skewness": (_rock(maps, maps["skewness"]), {"cmap": "RdBu_r", "vmin": -2, "vmax": 2}),
         "standard deviation, m/s": (sd, _up_to(sd)),
     }
+    if (size := maps["ess"].clip(max=maps.get("ess_tail", np.inf))).notnull().any():
+        shown["ESS"] = size, {"cmap": "cividis", "vmin": 0, "vmax": float(size.max())}
     return _draw_all(maps, shown)[0]
-
-
-def resolution(maps: Dataset) -> Figure:
-    ratio = _rock(maps, maps["sd"] / maps["prior_sd"].where(maps["prior_sd"] > 0))
-    shown = {"standard deviation / the prior's": (ratio, {"cmap": "viridis", "vmin": 0, "vmax": 1})}
-    if (size := maps["ess"].clip(max=maps["ess_tail"])).notnull().any():
-        shown["lesser of bulk and tail ESS"] = size, {"cmap": "cividis", "vmin": 0, "vmax": float(size.max())}
-    return _draw_all(maps, shown)[0]
-
-
-def correlations(maps: Dataset, setup: Dataset, rows: list[dict[str, Any]]) -> Figure:
-    style = {"cmap": "RdBu_r", "vmin": -STRONG, "vmax": STRONG}
-    shown = {row["name"]: (maps["correlation"].isel(point=i), style) for i, row in enumerate(rows[:MOST_POINTS])}
-    figure, panels = _draw_all(maps, shown)
-    for axes, x, depth in zip(panels.flat[: len(shown)], *_chosen_points(maps, setup), strict=False):
-        axes.plot(x, depth, "ko", markersize=16, markerfacecolor="none", markeredgewidth=0.7)
-    return figure
 
 
 def _chosen_points(maps: Dataset, setup: Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +92,7 @@ def columns(maps: Dataset, setup: Dataset) -> Figure:
     for axes, x in zip(panels, places, strict=True):
         column = maps.sel(x=x, method="nearest")
         depth = maps["depth"]
-        centre = "map" if "map" in maps else "mean"
+        centre = "map" if "map" in maps and "laplace_sd" in maps else "median"
         if "laplace_sd" in maps:
             axes.fill_betweenx(depth, column["laplace_low"], column["laplace_high"], color="0.8", label="90%, Laplace")
         axes.fill_betweenx(depth, column["hpd_low"], column["hpd_high"], alpha=0.45, linewidth=0, label="90%, draws")

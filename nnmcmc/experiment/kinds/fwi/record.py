@@ -17,7 +17,6 @@ from nnmcmc.experiment.parts.grids import maps_of
 from nnmcmc.plotting.contents import Groups
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.priors.grids import LogMaternPrior
-from nnmcmc.run.diagnostics import by_columns
 from nnmcmc.run.result import Result
 from nnmcmc.samplers.minibatch import Minibatched
 
@@ -110,7 +109,6 @@ def groups_of(experiment: Inversion, fits: Fits, prior: Distribution, result: Re
         )
     on_grid = {name: (("depth", "x"), _with_water(grid, name, values)) for name, values in maps.items()}
     on_grid |= {f"prior_{side}": (("depth",), getattr(grid, side)[:, 0]) for side in ("low", "high")}  # type: ignore[misc]
-    on_grid["correlation"] = ("point", "depth", "x"), _correlations(grid, result, experiment.points)  # type: ignore[assignment]
     coordinates = {"depth": grid.nodes(0), "x": grid.nodes(1)}
     attributes = {"likelihood": "gaussian", "data_name": fits.data.name}
     layout = {"units": "m/s", "cell": np.full(2, grid.spacing), "water_rows": grid.water}
@@ -145,22 +143,8 @@ def _with_water(grid: Parameterisation, name: str, values: np.ndarray) -> np.nda
     """Put a map of the parameters on the grid. The water has its velocity, no spread, and no ESS or R-hat."""
     known = grid.start[: grid.water]
     spreads = "sd", "laplace_sd", "prior_sd", "variance", "skewness"
-    fill = np.nan if name in ("ess", "ess_tail", "rhat", "correlation") else 0 if name in spreads else known
+    fill = np.nan if name in ("ess", "ess_tail", "rhat") else 0 if name in spreads else known
     return np.vstack([np.broadcast_to(fill, known.shape), values.reshape(-1, grid.shape[1])])
-
-
-def _correlations(grid: Parameterisation, result: Result, points: list[int]) -> np.ndarray:
-    """Return the draws' correlation of each cell with each of some cells, as ``(points, nz, nx)``."""
-    draws = result.draws.cpu().numpy()
-    chosen = draws[..., points].reshape(-1, len(points)).astype(float)
-
-    def standard(columns: np.ndarray) -> np.ndarray:
-        return (columns - columns.mean(0)) / columns.std(0)
-
-    with np.errstate(all="ignore"):  # A chain that never moved has none.
-        chosen = standard(chosen) / len(chosen)
-        found = by_columns(lambda part: standard(part.reshape(len(chosen), -1)).T @ chosen, draws)
-    return np.stack([_with_water(grid, "correlation", values) for values in found.T])
 
 
 def _calibration_scores(experiment: Inversion, fits: Fits, prior: Distribution) -> dict[str, Any]:

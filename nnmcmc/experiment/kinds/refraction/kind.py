@@ -6,15 +6,16 @@ import numpy as np
 import torch
 
 from nnmcmc.experiment import forecast
-from nnmcmc.experiment.folder import GRID, HORIZONS, PREDICTIONS
+from nnmcmc.experiment.folder import HORIZONS, PREDICTIONS
 from nnmcmc.experiment.kind import Exports, Kind
 from nnmcmc.experiment.kinds.refraction.problem import build_problem
 from nnmcmc.experiment.kinds.refraction.resolve import Experiment, complete
 from nnmcmc.experiment.kinds.refraction.settings import Settings
-from nnmcmc.experiment.parts import reports
+from nnmcmc.experiment.kinds.refraction.statements import findings, section_of, statements
+from nnmcmc.experiment.parts import reports, sections
 from nnmcmc.experiment.parts.tables import DRAWS, table_exports
 from nnmcmc.plotting import contents, tables
-from nnmcmc.plotting.contents import Groups, Plot, Summary
+from nnmcmc.plotting.contents import FIT, Groups, Plot, Summary
 from nnmcmc.util.memory import require
 
 # Both are empirical.
@@ -24,8 +25,12 @@ AROUND = 2.0  # The time of a step of hmc, over that of its solves.
 
 class Refraction(Kind):
     settings = Settings
+    subject = "Velocities under a refraction line"
     resolve = staticmethod(complete)
     build = staticmethod(build_problem)
+    findings = staticmethod(findings)
+    statements = staticmethod(statements)
+    _section = staticmethod(section_of)
 
     def check(self, experiment: Experiment) -> None:
         advice = "Raise model.cell or sampler.thin, or lower sampler.chains."
@@ -60,45 +65,23 @@ class Refraction(Kind):
     def table(self, summary: Summary) -> tables.Table:
         return tables.parameters(summary, "Velocity at the chosen points, m/s; z is below the ground", "cell")
 
-    def findings(self, summary: Summary) -> list[str]:
-        picks = summary["picks"]
-        low, high = (f"{1e3 * error:.2g}" for error in picks["error_range"])
-        sentences = [
-            f"The pick error is {'inferred' if picks['error_inferred'] else 'given'} as {1e3 * picks['error']:.2g} ms"
-            + f", from {low} to {high} ms over the picks" * (low != high)
-            + f". The RMS residual is {1e3 * picks['rms_residual']:.2g} ms."
-        ]
-        if pairs := picks["reciprocal"]:
-            sentences.append(
-                f"{pairs['pairs']:,} pairs of reciprocal picks differ by {1e3 * pairs['rms']:.2g} ms (RMS)."
-            )
-        if delays := picks.get("delays"):
-            worst = max(delays, key=lambda delay: abs(delay["median"]))
-            median, low, high = (f"{1e3 * worst[key]:+.2g}" for key in ("median", "low", "high"))
-            sentences.append(f"The shot at x = {worst['x']:g} m has the largest delay: {median} ms ({low} to {high}).")
-        return sentences
-
     def figures(self, summary: Summary, groups: Groups) -> Iterator[Plot]:
         from nnmcmc.plotting import line_figures
 
-        maps, setup, rows = groups["maps"], groups["constant_data"], groups[PREDICTIONS]
-        caption = (
-            "The median velocity, faded where the picks add little to the prior, and the 90% interval's half-width. "
-            "Do not read the faded part as a result."
-        )
-        yield "section", "The section", caption, lambda: line_figures.section(maps, setup, rows)
+        setup, rows = groups["constant_data"], groups[PREDICTIONS]
+        yield from sections.section_plots(section_of(summary, groups))
         caption = (
             "Where the velocity is first reached, with its 90% band, as in horizons.csv. A band that runs to the base "
-            "means that it may not be reached at all. report.velocity chooses it."
+            "means that it may not be reached at all."
         )
         yield "horizons", "Depth to a velocity", caption, lambda: line_figures.horizons(groups[HORIZONS], setup)
         caption = "The predictions include each shot's delay, and their band the pick error, as in predictions.csv."
         delays = summary["picks"].get("delays", [])
-        yield "pick_fit", "Picks against predictions", caption, lambda: line_figures.predictions(rows, delays)
+        yield "pick_fit", "Picks against predictions", caption, lambda: line_figures.predictions(rows, delays), FIT
         yield contents.traces(summary, reports.point_draws(groups), summary["points"], reports.VELOCITY)
 
     def exports(self, summary: Summary, groups: Groups) -> Exports:
-        return table_exports(groups, PREDICTIONS, GRID, HORIZONS)
+        return {**table_exports(groups, PREDICTIONS, HORIZONS), **sections.section_exports(section_of(summary, groups))}
 
 
 def _memory(experiment: Experiment) -> float:

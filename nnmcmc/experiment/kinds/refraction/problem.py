@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.experiment import base
-from nnmcmc.experiment.folder import GRID, HORIZONS, PREDICTIONS
+from nnmcmc.experiment.folder import HORIZONS, PREDICTIONS
 from nnmcmc.experiment.kinds.refraction.resolve import Experiment
 from nnmcmc.experiment.parts.grids import cell_names, maps_of
 from nnmcmc.experiment.parts.picks import drawn_times, pick_predictions
@@ -69,9 +69,6 @@ class Problem(base.Problem):
         factors = draws[:, cells] if draws.shape[1] > cells else np.ones(len(draws))
         predictions = self._predictions(summary, self._drawn_times(result, RunContext()), factors)
         ground = np.interp(section.x, section.edges, section.ground)
-        places = np.broadcast_arrays(section.x, ground - section.depths[:, None], section.depths[:, None])
-        grid = dict(zip(("x_m", "elevation_m", "depth_m"), (values.ravel() for values in places), strict=True))
-        grid |= {f"{name.removeprefix('hpd_')}_m_s": maps[name] for name in ("median", "sd", "hpd_low", "hpd_high")}
         constants = {
             "cell": ("point", experiment.points),
             "edge_x": ("edge", section.edges),
@@ -84,7 +81,6 @@ class Problem(base.Problem):
             "maps": xarray.Dataset(on_grid, {"depth": section.depths, "x": section.x}, {"units": "m/s"}),
             "constant_data": xarray.Dataset(constants, attrs={"likelihood": "gaussian"}),
             PREDICTIONS: predictions,
-            GRID: table_group(grid | {"sd_over_prior": maps["sd_over_prior"]}, {}),
             HORIZONS: self._horizons(log_velocity.reshape(-1, *section.shape), ground),
         }
 

@@ -120,6 +120,8 @@ class ProfileProblem(base.Problem):
         summary["sizes"] = summary["parameters"]
         summary["parameters"] = derived_rows(summary, names, velocities)
         constants, groups = self.of_data(summary, draws, check_fit(profile, draws.slowness))
+        prior = interval_velocities(profile.edges, profile.prior_slowness(AT_ONCE, random), bounds)
+        constants["variables"]["prior_band"] = ("side", "parameter"), np.quantile(prior, [0.05, 0.95], axis=0)
         cells = np.searchsorted(profile.edges, profile.arrivals.depth.max())  # Further ones only return echoes.
         table = profile.edges[: cells + 1], draws.slowness[:, :cells], bounds
         posterior = sampled.drop_dims("parameter").assign_coords(parameter=names)

@@ -1,8 +1,6 @@
-"""What ``nnmcmc check`` says of recorded shots, and what the report says of their fit."""
+"""What ``nnmcmc check`` says of recorded shots."""
 
 import math
-
-import numpy as np
 
 from nnmcmc.approx.hessians.metric import most_rank
 from nnmcmc.approx.hessians.spectrum import peak_bytes
@@ -12,16 +10,10 @@ from nnmcmc.experiment.kinds.fwi.prior import prior_in_words
 from nnmcmc.experiment.kinds.fwi.recorded.fitting import SEARCHES
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
 from nnmcmc.io.units import hertz
-from nnmcmc.plotting.contents import Summary
 from nnmcmc.samplers.adaptation.metric import AVERAGED
 from nnmcmc.util.memory import BUDGET
 
 FITS = 6  # Of the Hessian, each with a search for the mode, until the errors and the prior's scales settle. Empirical.
-CORRECTED = {
-    "none": "a line source",
-    "distance": "a point source, corrected by the root of distance",
-    "time": "a point source, corrected by the root of time",
-}
 
 
 def _first_rank(experiment: Experiment) -> int:
@@ -84,33 +76,3 @@ def _run_time(experiment: Experiment) -> str:
         "Hessian": bool(rank) * hessian(rank) * (1 + AVERAGED / 2 * cost.splits(experiment)),
     }
     return cost.run_time(experiment, gradient, before)
-
-
-def findings(shots: Summary) -> list[str]:
-    """Say what a run took the physics to be, how large it found the errors, and how well it fits."""
-    frequencies = shots["frequencies"]
-    surface = "a free surface" if shots["free_surface"] else "an absorbing top"
-    loss = f"Q = {shots['q']:.3g}" if shots["q"] else "no attenuation"
-    source = CORRECTED[shots["correction"]] if shots["amplitudes"] else "balanced amplitudes"
-    names = {"free_surface": "the surface", "q": "Q", "correction": "the kind of source"}
-    chosen = f" Chosen by the data: {', '.join(names[key] for key in shots['inferred'])}." * bool(shots["inferred"])
-
-    def spanned(key: str) -> str:
-        return "{:.1%} to {:.1%}".format(*np.quantile(shots[key], [0, 1]))
-
-    sentences = [
-        f"{shots['traces']:,} traces of {shots['count']:,} shots are fitted at {len(frequencies)} frequencies, from "
-        f"{hertz(frequencies[0], frequencies[-1])}, with {surface}, {loss}, and {source}.{chosen}",
-        f"From one frequency to another, the noise is {spanned('noise')} of the signal, and the modelling error "
-        f"{spanned('modelling_error')}. Their variance is multiplied by up to {max(shots['inflation']):.2g}, since "
-        "neighbouring traces err alike.",
-        "The start leaves {:.1%} of the data's power unexplained, and the most probable model {:.1%}.".format(
-            *(np.mean(shots["unexplained"][name]) for name in ("start", "mode"))
-        ),
-    ]
-    if held := shots.get("held_out"):
-        sentences.append(
-            f"Of the {len(held['shots']):,} shots that were not fitted, the start leaves {np.mean(held['start']):.1%}, "
-            f"and the mean model {np.mean(held['mean']):.1%}."
-        )
-    return sentences

@@ -1,0 +1,1 @@
+"""Comparing stored runs, for ``nnmcmc compare``."""
