@@ -74,8 +74,8 @@ nav:
           - Priors in Python: priors.md
       - Results:
           - Convergence and warnings: results.md
-#          - The report: report.md
-#          - Comparing runs: compare.md
+          - The report: report.md
+          - Comparing runs: compare.md
       - Long runs:
           - Stopping and resuming: resuming.md
           - Saved surrogates: filters.md

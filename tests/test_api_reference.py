@@ -57,7 +57,7 @@ def faults_of(item):
     faults = [] if first.endswith(".") and rest[:1] in ("", "\n") else ["a first line that stands alone"]
     said = described(item, "Args", *["Attributes"] * (item is nnmcmc.Result))  # Only a run makes a Result.
     faults += [f"the argument {name}" for name in sorted(arguments(item) - said)]
-    if item not in (nnmcmc.Kind, nnmcmc.SettingsTable):  # These describe what their subclasses take.
+    if item is not nnmcmc.SettingsTable:  # It describes what its subclasses take.
         faults += [f"no argument is called {name}" for name in sorted(said - arguments(item))]
     if inspect.isfunction(item) and item.__annotations__["return"] is not None and not section(item, "Returns"):
         faults.append("its result")
@@ -74,12 +74,7 @@ def test_a_public_name_has_its_arguments_its_result_and_an_example(name):
     assert name.rpartition(".")[2].lower() in section(PUBLIC[name], "Example").lower()
 
 
-UNFINISHED = pytest.mark.xfail(reason="the docstrings of Kind and Settings are not complete")
-
-
-@pytest.mark.parametrize(
-    ("name", "method"), [pytest.param(*pair, marks=[UNFINISHED] * (pair[0] == "Kind")) for pair in METHODS]
-)
+@pytest.mark.parametrize(("name", "method"), METHODS)
 def test_a_public_method_has_them_too(name, method):
     """Its example may be its class's, if that uses it."""
     function = getattr(PUBLIC[name], method)
@@ -125,7 +120,7 @@ def assumed():
 
 
 @pytest.mark.usefixtures("brief_training")
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[UNFINISHED] * (name == "Settings")) for name in PUBLIC])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_the_examples_run(name, assumed, tmp_path, monkeypatch):
     sample = nnmcmc.sample
 

@@ -18,7 +18,6 @@ from nnmcmc.experiment.settings import Settings
 from nnmcmc.plotting import contents, parameters, tables
 from nnmcmc.plotting.contents import Groups
 from nnmcmc.plotting.section import Section
-from nnmcmc.plotting.words import counted, figures
 from nnmcmc.problem.posterior import Posterior
 from nnmcmc.problem.target import Target
 from nnmcmc.run.context import RunContext
@@ -32,12 +31,8 @@ class Kind:
     """A kind of experiment: how its settings become a posterior, and what its report shows.
 
     Subclass it, and name the subclass in an entry point of the group ``nnmcmc.kinds``. The entry point's name is
-    the ``kind`` of an experiment file. Only ``build`` must be written. The methods share these arguments:
-
-    Args:
-        experiment: has ``settings``, the ``device`` to make tensors on, and a list of ``warnings`` to add to.
-        summary: the dict of a run's summary.json.
-        groups: the groups of its posterior.nc, as xarray datasets. The report has only these two to go on.
+    the ``kind`` of an experiment file. Only ``build`` must be written. The report is drawn from the stored run
+    alone: its ``summary`` and its ``groups``.
 
     Attributes:
         settings: the subclass of ``Settings`` that has the keys of the kind's experiment files.
@@ -46,10 +41,55 @@ class Kind:
         simulates: the endings of the files that ``simulate`` writes, such as ``(".csv",)``.
 
     Example:
+        A coin's chance of heads, from ten tosses. This kind overrides every method, to show each.
+
+        >>> from matplotlib.figure import Figure
         >>> class Coin(nnmcmc.Kind):
+        ...     subject = "The chance of heads"
+        ...     simulates = (".txt",)
+        ...
+        ...     def resolve(self, experiment):
+        ...         experiment.warnings.append("Ten tosses are few.")
+        ...         return experiment
+        ...
+        ...     def check(self, experiment):
+        ...         if experiment.device.type != "cpu":
+        ...             raise nnmcmc.InputError("A coin needs no GPU. Leave out --device.")
+        ...
         ...     def build(self, experiment, context):
         ...         prior = torch.distributions.Uniform(torch.zeros(1), torch.ones(1))
-        ...         return nnmcmc.Posterior(prior, lambda p: (7 * p.log() + 3 * (1 - p).log())[:, 0])
+        ...         return nnmcmc.Posterior(prior, lambda p: (7 * p.log() + 3 * (1 - p).log())[:, 0], names=["p"])
+        ...
+        ...     def describe(self, experiment):
+        ...         return super().describe(experiment) | {"data": "7 heads and 3 tails"}
+        ...
+        ...     def constants(self, experiment):
+        ...         return {"count": ("side", [7, 3])}
+        ...
+        ...     def table(self, summary):
+        ...         return "The coin", ["chance of heads"], [[f"{summary['parameters'][0]['median']:.0%}"]]
+        ...
+        ...     def findings(self, summary):
+        ...         return ["The coin may be fair."] if summary["parameters"][0]["hpd_low"] < 0.5 else []
+        ...
+        ...     def statements(self, summary, groups, settings):
+        ...         return super().statements(summary, groups, settings) | {"noise": ["The tosses are independent."]}
+        ...
+        ...     def figures(self, summary, groups):
+        ...         def bars():
+        ...             figure = Figure((4, 3), layout="constrained")
+        ...             figure.subplots().bar(["heads", "tails"], groups["constant_data"]["count"])
+        ...             return figure
+        ...
+        ...         yield "tosses", "The tosses", "How often each side came up.", bars, "data"
+        ...         yield from super().figures(summary, groups)
+        ...
+        ...     def exports(self, summary, groups):
+        ...         return {"chance.txt": lambda path: path.write_text(str(summary["parameters"][0]["median"]))}
+        ...
+        ...     def simulate(self, settings, resolve, file):
+        ...         file.write_text(" ".join("HT"[side] for side in torch.randint(2, (10,))))
+        ...         return "ten tosses"
     """
 
     settings: type[Settings] = Settings
@@ -60,18 +100,26 @@ class Kind:
     def resolve(self, experiment: Any, /) -> Any:
         """Check the settings as a whole, and fill in those that follow from the others. Solve nothing.
 
+        Args:
+            experiment: has ``settings``, the ``device`` to make tensors on, and a list of ``warnings`` to add to.
+
         Returns:
             The experiment, which the other methods are given.
         """
         return experiment
 
     def check(self, experiment: Any) -> None:
-        """Raise ``InputError`` if this machine cannot run the experiment, as for want of memory."""
+        """Raise ``InputError`` if this machine cannot run the experiment, as for want of memory.
+
+        Args:
+            experiment: as ``resolve`` returned it.
+        """
 
     def build(self, experiment: Any, context: RunContext) -> Posterior | Problem:
         """Make the posterior. It is made again to resume a run, so it must depend on the settings and files alone.
 
         Args:
+            experiment: as ``resolve`` returned it.
             context: the run's, whose ``warn(text)`` shows a warning at once.
 
         Returns:
@@ -80,7 +128,14 @@ class Kind:
         raise InputError(f"The kind {experiment.settings.kind} has no method build, which must return its Posterior.")
 
     def describe(self, experiment: Any) -> dict[str, str]:
-        """Return the lines that ``nnmcmc check`` prints, by label. By default, it times each model."""
+        """Return the lines that ``nnmcmc check`` prints. By default, it times each model.
+
+        Args:
+            experiment: as ``resolve`` returned it.
+
+        Returns:
+            Each line's text, by its label.
+        """
         target = Target.of(self._problem(experiment, RunContext()).posterior, RunContext())
         centre = target.prior.to_parameters(target.prior.gaussian(torch.Generator(experiment.device))[0][None])
         data = getattr(target.likelihood, "data", None)
@@ -104,50 +159,61 @@ class Kind:
         return facts | {"method": experiment.method, "estimated time": forecast.run_time(experiment, target.dim, each)}
 
     def constants(self, experiment: Any) -> dict[str, Any]:
-        """Return further variables for the group ``constant_data``, as xarray takes them: ``{name: (axis, values)}``.
+        """Return further variables for the group ``constant_data``, such as those that a figure needs.
 
         That group has the data as ``observed``, and the posterior median's as ``fitted``, along the axis ``datum``.
+
+        Args:
+            experiment: as ``resolve`` returned it.
+
+        Returns:
+            The variables as xarray takes them: ``{name: (axis, values)}``.
         """
         return {}
 
     def table(self, summary: dict[str, Any]) -> tuple[str, list[str], list[list[str]]]:
-        """Return the title, the header and the rows of the table of results, for the terminal and the report."""
+        """Return the table of results, for the terminal and the report.
+
+        Args:
+            summary: the dict of the run's summary.json.
+
+        Returns:
+            Its title, its header, and its rows of text.
+        """
         return tables.parameters(summary, "Parameters", "name", one_unit=False)
 
     def findings(self, summary: dict[str, Any]) -> list[str]:
-        """Return sentences on the result, such as how well the data are fitted, for the terminal and the report."""
+        """Return remarks on the result, for the terminal and, by default, the answer of the report.
+
+        Args:
+            summary: the dict of the run's summary.json.
+
+        Returns:
+            Whole sentences. By default there are none.
+        """
         return []
 
     def statements(self, summary: dict[str, Any], groups: Groups, settings: dict[str, Any]) -> dict[str, list[str]]:
-        """Return the report's sentences. By default: the values, the ``findings``, the data's size and correlations.
+        """Return the report's sentences. By default they have the ``findings``, and what the stored numbers show.
 
         Args:
+            summary: the dict of the run's summary.json.
+            groups: the groups of its posterior.nc, as xarray datasets.
             settings: those that the run was made with, by dotted key, such as ``"data.sigma"``.
 
         Returns:
             Sentences by the part of the report that they are in: "answer", "trust", "data", "physics", "noise",
             "prior", "fit", "posterior", "correlations" or "sampler". An empty sentence is left out.
         """
-        setup = groups["constant_data"]
-        said = {
-            contents.ANSWER: parameters.values(summary) + self.findings(summary),
-            contents.TRUST: [shared.UNCHECKED * ("observed" in setup and "fit" not in summary)],
-            contents.CORRELATIONS: parameters.strongest_correlation(summary, groups),
-        }
-        if "observed" in setup:
-            file = f" of {name}" if (name := setup.attrs.get("data_name")) else ""
-            said[contents.DATA] = [
-                f"The data are {counted(setup['observed'].size, 'value')}{file}, and all are fitted."
-            ]
-        if "fitted" in setup:
-            rms = float(((setup["observed"] - setup["fitted"]) ** 2).mean() ** 0.5)
-            said[contents.FIT] = [
-                f"The median parameters miss the data by {figures(rms, 2)} (RMS), in the data's units."
-            ]
-        return said
+        said = shared.plain_statements(summary, groups)
+        return said | {contents.ANSWER: said[contents.ANSWER] + self.findings(summary)}
 
     def figures(self, summary: dict[str, Any], groups: Groups) -> Iterable[contents.Plot]:
         """Yield the report's figures. By default: densities, the data fit, the prior, correlations and traces.
+
+        Args:
+            summary: the dict of the run's summary.json.
+            groups: the groups of its posterior.nc, as xarray datasets.
 
         Returns:
             For each, a file name without its ending, a title, a caption, and a function without arguments that
@@ -158,7 +224,15 @@ class Kind:
         return parameters.default_plots(summary, groups, None if prior is None else prior.to_numpy())
 
     def exports(self, summary: dict[str, Any], groups: Groups) -> Exports:
-        """Return further files for the run's folder: by name, a function that writes one to the path it is given."""
+        """Return further files for the run's folder.
+
+        Args:
+            summary: the dict of the run's summary.json.
+            groups: the groups of its posterior.nc, as xarray datasets.
+
+        Returns:
+            By the file's name, a function that writes it to the path that it is given.
+        """
         return {}
 
     def simulate(self, settings: Any, resolve: Callable[[Any], Any], file: Path) -> str:

@@ -155,6 +155,8 @@ class Settings(SettingsTable):
         FREE: the keys, or whole tables, that do not change the posterior, and so may change when a run is resumed.
 
     Example:
+        >>> class Data(nnmcmc.SettingsTable):
+        ...     file: str
         >>> class Settings(nnmcmc.Settings):
         ...     FILES = ("data.file",)
         ...     data: Data

@@ -7,7 +7,7 @@ import numpy as np
 
 from nnmcmc.plotting import contents
 from nnmcmc.plotting.contents import CORRELATIONS, POSTERIOR, Groups, Plot, Summary
-from nnmcmc.plotting.words import counted, with_interval
+from nnmcmc.plotting.words import counted, span, with_interval
 
 SPELT_OUT = 5  # Parameters whose values are also given in words.
 
@@ -18,6 +18,18 @@ def values(summary: Summary) -> list[str]:
     if len(rows) > SPELT_OUT or any(row["median"] is None for row in rows):
         return [f"The table gives the median and the 90% interval of {counted(len(rows), 'parameter')}."]
     return [f"{row['name']} is {with_interval(row['median'], row['hpd_low'], row['hpd_high'])}." for row in rows]
+
+
+def prior_ranges(summary: Summary, groups: Groups) -> list[str]:
+    """Give the 90% range of a few parameters' priors, from the stored draws of it."""
+    if (draws := groups["constant_data"].get("prior_draws")) is None:
+        return []
+    ranges = np.quantile(draws.to_numpy()[:, :SPELT_OUT], [0.05, 0.95], axis=0).T
+    return [
+        f"The prior of {row['name']} "
+        + (f"has 90% of its weight from about {span(low, high, '', 2)}." if np.isfinite(low) else "is flat.")
+        for row, (low, high) in zip(summary["parameters"], ranges, strict=False)
+    ] + ["The figure of the prior, below, shows more of them."] * (draws.shape[1] > SPELT_OUT)
 
 
 def strongest_correlation(summary: Summary, groups: Groups) -> list[str]:

@@ -1,5 +1,6 @@
 """Kinds of experiment from other packages, found through real entry points."""
 
+import doctest
 import os
 import re
 import shutil
@@ -10,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from browser import check_report
 from command_line import nnmcmc, summary_of
 
+from nnmcmc import Kind
 from nnmcmc.experiment import kinds
 
 ROOT = Path(__file__).parents[2]
@@ -114,6 +117,23 @@ def test_the_example_runs_from_a_shell_and_finds_the_sphere(install):
         assert abs(row["mean"] - TRUTH[row["name"]]) < 4 * row["sd"] < 0.05 * TRUTH[row["name"]]
     assert {path.stem for path in Path("run/figures").iterdir()} >= {"profile", "parameters", "fit", "traces", "costs"}
     assert "could not be drawn" not in Path("run/report.html").read_text()
+
+
+@pytest.mark.rendered
+def test_the_example_of_the_reference_runs(install, tmp_path):
+    code = "".join(example.source for example in doctest.DocTestParser().get_examples(Kind.__doc__))
+    (tmp_path / "site" / "coin_kind.py").write_text(f"import nnmcmc, torch\n{code}")
+    install("coin", "coin = coin_kind:Coin")
+    Path("coin.toml").write_text('kind = "coin"')
+    assert "7 heads" in nnmcmc("check", "coin.toml").stdout
+    assert "ten tosses" in nnmcmc("simulate", "coin.toml", "--out", "tosses.txt").stdout
+    run("run", name="coin.toml")
+    assert float(Path("run/chance.txt").read_text()) == summary_of(Path("run"))["parameters"][0]["median"]
+    text = check_report("run")
+    assert text.startswith("The chance of heads")
+    assert (
+        text.index("so the data are within it") < text.index("The tosses.") < text.index("The tosses are independent.")
+    )
 
 
 def test_it_is_checked_resumed_and_reported(install):

@@ -6,13 +6,43 @@ from typing import Any
 import numpy as np
 
 from nnmcmc.experiment.stored_settings import Keys
-from nnmcmc.plotting.contents import Groups
+from nnmcmc.plotting import contents, parameters
+from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.plotting.words import counted, figures, span, time_unit
 from nnmcmc.util.errors import listed
 
 NAMED = 20  # Lines of a file, in a sentence.
 SIMULATED = "The data are simulated, so this is a test of the method, and no survey of real ground."
+NOISES = {  # By the kind of likelihood.
+    "gaussian": "The data have independent Gaussian errors.",
+    "relative-residual": "No level of noise is assumed. The misfit is the residual over the size of the data.",
+    "own": "The model's own likelihood holds what is assumed of the noise.",
+}
 UNCHECKED = "The automatic check of the fit catches only a gross misfit, so look at the fit below."
+
+
+def plain_statements(summary: Summary, groups: Groups) -> dict[str, list[str]]:
+    """Return what can be said of a run whose parameters and data have no known meaning."""
+    setup = groups["constant_data"]
+    said = {
+        contents.ANSWER: parameters.values(summary),
+        contents.DATA: ["The model gives its own likelihood, so the data are within it."],
+        contents.PHYSICS: [f"The forward model is that of the kind {setup.attrs['kind']}, and is taken to be exact."],
+        contents.NOISE: [NOISES[setup.attrs["likelihood"]]],
+        contents.PRIOR: parameters.prior_ranges(summary, groups),
+        contents.FIT: ["No predicted data are stored, so the fit is not shown."],
+        contents.CORRELATIONS: parameters.strongest_correlation(summary, groups),
+    }
+    if "observed" in setup:
+        file = f" of {name}" if (name := setup.attrs.get("data_name")) else ""
+        said[contents.DATA] = [f"The data are {counted(setup['observed'].size, 'value')}{file}, and all are fitted."]
+        said[contents.TRUST] = [UNCHECKED * ("fit" not in summary)]
+    else:
+        said[contents.TRUST] = ["How well the model fits the data has not been checked."]
+    if "fitted" in setup:
+        rms = float(np.sqrt(((setup["observed"] - setup["fitted"]) ** 2).mean()))
+        said[contents.FIT] = [f"The median parameters miss the data by {figures(rms, 2)} (RMS), in the data's units."]
+    return said
 
 
 def source(groups: Groups, settings: Keys) -> str:

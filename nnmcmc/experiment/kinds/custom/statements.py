@@ -28,13 +28,9 @@ def assumptions(summary: Summary, settings: Keys) -> dict[str, list[str]]:
         )
     kind = settings["likelihood.kind"]
     gives = "The likelihood is given by" if kind == "own" else "The data are predicted by"
-    noise = {
-        "own": "The model's own likelihood holds what is assumed of the noise.",
-        "relative-residual": "No level of noise is assumed. The misfit is the residual over the size of the data.",
-    }.get(kind) or (
-        "The data have independent Gaussian errors, with a given standard deviation of "
-        f"{shared.extent(settings['likelihood.sigma'], '')}."
-    )
+    noise = shared.NOISES[kind]
+    if kind == "gaussian":
+        noise += f" Their standard deviation is given as {shared.extent(settings['likelihood.sigma'], '')}."
     names = [row["name"] for row in summary["parameters"]]
     forms = [
         FORMS[settings["prior.kind"]].format(*(figures(each, 6) for each in pair)) for pair in _pairs(settings, summary)

@@ -8,7 +8,6 @@ from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.plotting.words import counted
 
 LEAST_LOSS = 1 / 300  # A smaller 1 / Q is within what scattering and the window do. Empirical.
-RELATIVE = "No level of noise is assumed. The misfit is the residual over the size of the data, with a tuning constant."
 NOISES = {
     "unknown": "Its spectrum is that of the best fit's residual, and its level is inferred.",
     "before": "It is measured before the first arrivals.",
@@ -30,7 +29,7 @@ def statements(summary: Summary, groups: Groups, settings: Keys) -> dict[str, li
     own = _simulated if not waves else _direct if waves.get("fit") == "direct" else _whole
     said = own(summary, groups, settings)
     if groups["constant_data"].attrs["likelihood"] == "relative-residual":
-        said[contents.NOISE] = [RELATIVE]
+        said[contents.NOISE] = [shared.NOISES["relative-residual"]]
     return said | wells.well_statements(summary, groups)
 
 
