@@ -55,7 +55,7 @@ def correlation_matrix(matrix: np.ndarray, rows: list[dict[str, Any]]) -> Figure
     side = min(2.2 + 0.45 * len(names), 7) + 0.07 * max(map(len, names))
     figure = Figure((side + 1, side), layout="constrained")
     axes = figure.subplots()
-    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     figure.colorbar(image, label="correlation", shrink=0.8)
     size = "medium" if len(names) <= 2 * LABELLED else "small"
     axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)

@@ -9,6 +9,7 @@ from nnmcmc.plotting.page import Block, Document, Notice, Part, document
 from nnmcmc.plotting.pictures import draw_all, excused
 from nnmcmc.plotting.tables import Table
 from nnmcmc.plotting.trust import trust
+from nnmcmc.plotting.words import counted
 
 TITLES = {
     ANSWER: "The answer",
@@ -64,7 +65,8 @@ def draw_report(heading: Heading, summary: Summary, groups: Groups, own: Content
     blocks: dict[str, list[Block]] = {part: [" ".join(said[part])] if said.get(part) else [] for part in TITLES}
     blocks[ANSWER] = list(said.get(ANSWER, ()))  # Each of these sentences is a paragraph.
     calibrated = groups["constant_data"].attrs["likelihood"] != "relative-residual"
-    blocks[ANSWER].append(trust(summary, calibrated, said.get(TRUST, ()), summary["warnings"] + failures))
+    verdict = trust(summary, calibrated, said.get(TRUST, ()), summary["warnings"] + failures)
+    blocks[ANSWER].insert(0 if verdict.level == "bad" else len(blocks[ANSWER]), verdict)
     values, mixing = tables.without_mixing(own.table)
     blocks[SAMPLER][:0] = _sampling(summary, groups["constant_data"].attrs.get("solvers", ""))
     blocks[SAMPLER] += filter(None, (mixing, tables.comparison(summary)))
@@ -88,7 +90,7 @@ def draw_progress(heading: Heading, status: str, warnings: list[str], spent: dic
 
 
 def _sampling(summary: Summary, solvers: str) -> list[str]:
-    size = f"{summary['chains']} chains of {summary['draws']:,} draws"
+    size = f"{counted(summary['chains'], 'chain')} of {counted(summary['draws'], 'draw')}"
     if "particles" in summary and summary["draws"] == 1:
         size = f"{summary['chains']} particles"
     if (thin := summary.get("thin") or 1) > 1:

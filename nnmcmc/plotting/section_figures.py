@@ -104,7 +104,13 @@ def draw_maps(section: Section, shown: Mapping[str, Map], columns: int | None = 
 def _panels(count: int, aspect: float, columns: int | None) -> tuple[Figure, list[Any]]:
     """Make panels whose height over their width is the section's ``aspect``, unless that is extreme."""
     if columns is None:
-        columns = min(count, 4) if aspect > 1.3 else 1 if aspect * count < 0.95 else 2 + (count == 3 and aspect > 0.6)
+        columns = (
+            math.ceil(count / math.ceil(count / 4))
+            if aspect > 1.3
+            else 1
+            if aspect * count < 0.95
+            else 2 + (count == 3 and aspect > 0.6)
+        )
         columns = min(columns, count)
     rows = math.ceil(count / columns)
     aspect = float(np.clip(aspect, 0.2 * columns**0.5, 3))

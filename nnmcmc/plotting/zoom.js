@@ -185,7 +185,7 @@ function readOut(panels, panel, place) {
   if (!meshes.length) {
     lines.splice(panel.x.name === "x" ? 1 : 0, 1); // The values that follow are of that axis.
     const named = panel.marks.filter((mark) => mark.name);
-    lines.push(...new Set(named.flatMap((mark) => readLine(mark, panel, place))));
+    lines.push(...[...new Set(named.flatMap((mark) => readLine(mark, panel, place)))].sort());
   }
   return lines.join("\n");
 }

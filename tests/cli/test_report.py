@@ -55,7 +55,7 @@ def test_the_answer_comes_first_and_the_record_last():
     last = np.genfromtxt("run/time_depth.csv", delimiter=",", names=True)[-1]
     time = with_interval(*(1e3 * last[f"twt{side}_s"] for side in ("", "_low", "_high")), "ms")
     checksum = hashlib.sha256(Path("shots.csv").read_bytes()).hexdigest()
-    expected = [time, "Do not rely on this result", "7 first-break times from shots.csv", "1 pick (line 4 of the file)"]
+    expected = ["Do not rely on this result", time, "7 first-break times from shots.csv", "1 pick (line 4 of the file)"]
     expected += ["vertical ray", "Gaussian errors", "1,200 to 4,500 m/s", "1 pick that it was not fitted to"]
     expected += [
         "The strongest is",

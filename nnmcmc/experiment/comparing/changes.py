@@ -72,7 +72,8 @@ def change_of(quantity: Quantity, index: int) -> Change:
 def differing_keys(first: Run, other: Run) -> list[str]:
     """List the settings in which two runs differ. An input file counts by its contents, wherever it lies."""
     before, after = _comparable(first), _comparable(other)
-    return [key for key in before | after if before.get(key) != after.get(key)] if before and after else []
+    keys = [key for key in before | after if before.get(key) != after.get(key)] if before and after else []
+    return sorted(keys, key=lambda key: key.startswith(OF_THE_SAMPLER))
 
 
 def what_changed(first: Run, other: Run) -> str | None:

@@ -20,7 +20,7 @@ TABULATED = 40  # Places, up to which each run's values are listed.
 MEASURE = (
     f"A difference counts as small if, at {changes.MOST:.0%} of the places, the median moves by at most "
     f"{changes.SMALL_SHIFT:g} standard deviations, and the interval's width by a factor of at most "
-    f"{changes.SMALL_FACTOR:g}. Chance alone stays well within that in runs that have converged."
+    f"{changes.SMALL_FACTOR:g}. In runs that have converged, chance alone seldom gives more."
 )
 
 

@@ -102,9 +102,11 @@ def _of_wells(runs: list[Run]) -> list[Quantity]:
         found = [Quantity("the layers' velocities", "m/s", names, np.array([values for _, values in layers]))]
     else:
         local = table_bands(runs, "local", "m_s", depths)
+        name = "the velocities at each depth"
         if local is None:
+            name += ", which are averages over different layers"
             local = np.array([values[:, np.searchsorted(edges, depths) - 1] for edges, values in layers])
-        found = [Quantity("the velocities at each depth", "m/s", places, local)]
+        found = [Quantity(name, "m/s", places, local)]
     if (times := two_way_times(runs, depths)) is not None:
         found.append(Quantity("the two-way times", "ms", places, times))
     return found

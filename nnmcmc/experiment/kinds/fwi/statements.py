@@ -76,7 +76,7 @@ def _simulated(summary: Summary, groups: Groups, settings: Keys) -> dict[str, li
     said = {
         contents.TRUST: [shared.SIMULATED],
         contents.DATA: [
-            f"The data are simulated from the model {setup.attrs['data_name']}: "
+            f"The data are {setup.attrs['data_name']}: "
             f"{counted(setup['source_x'].size, 'shot')} into {counted(setup['receiver_x'].size, 'receiver')}, {band}. "
             "None is left out."
         ],

@@ -94,8 +94,8 @@ def _whole(summary: Summary, groups: Groups, settings: Keys) -> dict[str, list[s
         contents.TRUST: [shared.UNCHECKED * ("fit" not in summary)],
         contents.DATA: [
             f"The data are {counted(waves['traces'], 'trace')} of {shared.source(groups, settings)}, from "
-            f"{waves['band'][0]:g} to {waves['band'][1]:g} Hz. Dead traces, any that lie below the model, and what "
-            "is outside that band or the time window are left out.",
+            f"{waves['band'][0]:g} to {waves['band'][1]:g} Hz. Dead traces, any below the model or very near their "
+            "source, and what is outside that band or the time window are left out.",
             wells.log_use(groups),
         ],
         contents.PHYSICS: [
