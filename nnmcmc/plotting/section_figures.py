@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from nnmcmc.plotting.section import Section
@@ -30,12 +31,16 @@ def velocities(section: Section) -> Figure:
     widths *= 100 / section.median if is_relative else scale
     spread = f"half-width of the 90% interval, {'%' if is_relative else unit}"
     shown = {
-        f"median velocity, {unit}": (scale * section.median, style | {"alpha": opacity}),
+        f"median velocity, {unit}": (scale * section.median, style),
         spread: (widths, {"cmap": "magma", "vmin": 0, "vmax": _most(widths)}),
     }
     if section.truth is not None:
         shown[f"true velocity, {unit}"] = scale * section.truth, style
     figure, panels = draw_maps(section, shown)
+    mesh = panels[0].collections[0]  # It is painted over, since cells that are transparent show their seams.
+    colours = mesh.to_rgba(mesh.get_array())
+    faded = 1 - opacity[..., None] * colours[..., 3:] * (1 - colours[..., :3])
+    panels[0].pcolormesh(*np.moveaxis(mesh.get_coordinates(), -1, 0), faded)
     for name, places in section.stations.items():
         marks = {"markersize": 5 if len(places) < 100 else 2, "label": name, "clip_on": False}
         panels[0].plot(*_on_page(section, *places.T), STATIONS[name], **marks)
@@ -82,41 +87,39 @@ def diverging(reach: float) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
 
 
-def draw_maps(section: Section, shown: Mapping[str, Map], columns: int | None = None) -> tuple[Figure, list[Any]]:
+def draw_maps(section: Section, shown: Mapping[str, Map]) -> tuple[Figure, list[Any]]:
     """Draw maps on a section's cells, by title, in panels that share their axes."""
     x, y = _on_page(section, *np.meshgrid(section.x_edges, section.depth_edges))
-    figure, panels = _panels(len(shown), np.ptp(y) / np.ptp(x), columns)
+    bottom, top = (y.max(), y.min()) if section.ground is None else (y.min(), y.max() + 0.04 * np.ptp(y))
+    figure, panels = _panels(len(shown), abs(top - bottom) / np.ptp(x))
     for axes, (title, (values, style)) in zip(panels, shown.items(), strict=True):
         mesh = axes.pcolormesh(x, y, np.ma.masked_invalid(values), **style)
         bar = figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.03, 1))).ax
         if isinstance(mesh.norm, LogNorm):
-            bar.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            bar.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), minor_formatter=NullFormatter())
         bar.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
         axes.set_title(title, fontsize="medium")
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.locator_params("x", nbins=3 if np.abs(x).max() > 1e5 else "auto")
         if axes.get_subplotspec().is_first_col():
             axes.set_ylabel("depth, m" if section.ground is None else "elevation, m")
-    panels[0].set(ylim=(y.max(), y.min()) if section.ground is None else (y.min(), y.max() + 0.04 * np.ptp(y)))
+    panels[0].set(ylim=(bottom, top))
     return figure, panels
 
 
-def _panels(count: int, aspect: float, columns: int | None) -> tuple[Figure, list[Any]]:
+def _panels(count: int, aspect: float) -> tuple[Figure, list[Any]]:
     """Make panels whose height over their width is the section's ``aspect``, unless that is extreme."""
-    if columns is None:
-        columns = (
-            math.ceil(count / math.ceil(count / 4))
-            if aspect > 1.3
-            else 1
-            if aspect * count < 0.95
-            else 2 + (count == 3 and aspect > 0.6)
-        )
-        columns = min(columns, count)
+    if aspect > 1.3:
+        columns = math.ceil(count / math.ceil(count / 4))
+    elif aspect * count < 0.95 or count == 1:
+        columns = 1
+    else:
+        columns = 3 if count == 3 and aspect > 0.6 else 2
     rows = math.ceil(count / columns)
     aspect = float(np.clip(aspect, 0.2 * columns**0.5, 3))
     height = min(aspect * (0.9 * WIDTH / columns - 0.6), 5.5)
     width = min(columns * max(height / aspect + 1.1, 2.9) + 0.6, WIDTH)
-    figure = Figure((width, rows * (height + 0.45) + 0.8), layout="constrained")
+    figure = Figure((width, rows * (height + 0.45) + 0.8), layout=ConstrainedLayoutEngine(w_pad=0.1))
     panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
     for axes in panels[count:]:
         axes.remove()

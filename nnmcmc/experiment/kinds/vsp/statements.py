@@ -6,6 +6,7 @@ from nnmcmc.experiment.stored_settings import Keys
 from nnmcmc.plotting import contents
 from nnmcmc.plotting.contents import Groups, Summary
 from nnmcmc.plotting.words import counted
+from nnmcmc.seismic.wells.waves import DISPERSION
 
 LEAST_LOSS = 1 / 300  # A smaller 1 / Q is within what scattering and the window do. Empirical.
 NOISES = {
@@ -80,7 +81,7 @@ def _direct(summary: Summary, groups: Groups, settings: Keys) -> dict[str, list[
         ],
         contents.NOISE: [
             "The delays have Gaussian errors, partly shared between neighbouring levels, whose sizes are inferred.",
-            "Dispersion, which the data cannot show, adds an error of 1.6% to all velocities together.",
+            f"Dispersion, which the data cannot show, adds an error of {DISPERSION[0]:.1%} to all velocities together.",
             "Bad traces and the paths of the rays were found first, and then fixed.",
         ],
         contents.FIT: [_direct_residual(waves), wells.held_out(summary)],
