@@ -40,15 +40,17 @@ class Benchmark(Figures):
         met = took < minutes and needed < gigabytes
         self.target(f"it ends in {minutes} minutes and {gigabytes} GB", f"{took:.1f} minutes, {needed:.1f} GB", met)
 
-    def command(self, name: str, *arguments: str | Path, source: Path | None = None) -> tuple[float, int]:
+    def command(
+        self, name: str, *arguments: str | Path, source: Path | None = None, kill_after: float = 0
+    ) -> tuple[float, int]:
         """The seconds and the peak bytes of one ``nnmcmc`` command, by default of the installed version."""
+        launcher = sys.executable, HERE / "workers" / "peak_memory.py", str(kill_after)
         with (self.folder / f"{name}.log").open("w") as log:
-            began = time.perf_counter()
-            child = subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=log, stderr=log, cwd=source)
-            status, peak = finish(child)
-        if status not in (0, 3):
+            began, words = time.perf_counter(), [*launcher, sys.executable, "-m", "nnmcmc", *arguments]
+            child = subprocess.run(words, stdout=subprocess.PIPE, stderr=log, cwd=source)
+        if child.returncode not in (0, 3):
             sys.exit(f"{name} failed; see {log.name}.")
-        return time.perf_counter() - began, peak
+        return time.perf_counter() - began, int(child.stdout)
 
     def run(self, name: str, experiment: str, seed: int, *settings: str, source: Path | None = None) -> Summary:
         """A run's summary, with its process's peak memory and seconds."""
@@ -148,9 +150,3 @@ def convergence(runs: list[Summary]) -> bool | str:
         return "approximate"
     count = sum(run["converged"] for run in runs)
     return bool(count) if len(runs) == 1 else f"{count} of {len(runs)}"
-
-
-def finish(child: subprocess.Popen) -> tuple[int, int]:
-    """The exit status, and the peak memory in bytes."""
-    _, status, usage = os.wait4(child.pid, 0)
-    return os.waitstatus_to_exitcode(status), usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,16 +1,12 @@
 """The exact posteriors of waveform grids: their time, their convergence, and how often their intervals hold."""
 
 import json
-import signal
-import subprocess
-import sys
-import time
 
 import numpy as np
 import torch
 import xarray
 
-from benchmarks.harness import Benchmark, Summary, convergence, ess, finish
+from benchmarks.harness import Benchmark, Summary, convergence, ess
 from nnmcmc.approx.evidence import Scales
 from nnmcmc.experiment.kinds.fwi.prior import build_prior
 from nnmcmc.experiment.loading import load, locate
@@ -89,13 +85,9 @@ def marmousi_exact(benchmark: Benchmark) -> None:
     """
     folder = benchmark.folder / "marmousi-exact"
     arguments = "run", "marmousi", "--seed=0", f"--out={folder}", "--resume"
-    with subprocess.Popen([sys.executable, "-m", "nnmcmc", *arguments], stdout=subprocess.DEVNULL) as child:
-        time.sleep(KILL_AFTER)
-        child.send_signal(signal.SIGKILL)
-        _, first_peak = finish(child)
-    seconds, peak = benchmark.command("marmousi-exact", *arguments)
-    peak = max(peak, first_peak)
-    run = json.loads((folder / "summary.json").read_text()) | {"wall_seconds": KILL_AFTER + seconds, "peak_bytes": peak}
+    lives = benchmark.command("killed", *arguments, kill_after=KILL_AFTER), benchmark.command("resumed", *arguments)
+    seconds, peak = sum(life[0] for life in lives), max(life[1] for life in lives)
+    run = json.loads((folder / "summary.json").read_text()) | {"wall_seconds": seconds, "peak_bytes": peak}
     sizes = _cell_ess(benchmark, "marmousi-exact")
     _tabulate(benchmark, "marmousi", [run], len(sizes))
     headline = {  # For the README.

@@ -26,8 +26,8 @@ SPREADS = {
 }
 COST = (
     "At full size, a gradient takes {gradient:.2g} core-seconds, against deepwave's {deepwave:.2g} in the same run and "
-    "the paper's 67. `marmousi-svgd-full` would take {hours:.0f} hours on {cores} cores. The kernel of 600 particles "
-    "of 24,000 parameters takes {kernel:.1g} s, which is {kernel_fraction:.2%} of an iteration."
+    "the paper's 67. `marmousi-svgd-full` would take {hours:.0f} hours on {cores} of these cores. The kernel of 600 "
+    "particles of 24,000 parameters takes {kernel:.1g} s, which is {kernel_fraction:.2%} of an iteration."
 )
 INVERSIONS = {
     "experiment": "",

@@ -39,14 +39,16 @@ class Contestant:
             self.posterior = problem_of(resolve(load(problem, ["solver.kind=native"])), RunContext()).posterior
 
     def ours(self, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
-        context, draws = RunContext(), None
+        context = RunContext()
         signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
         signal.signal(signal.SIGINT, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_REAL, budget)
         try:
-            run(self.posterior, Request(METHODS[method](**settings), 4, seed, 200_000), context)
+            result = run(self.posterior, Request(METHODS[method](**settings), 4, seed, 200_000), context)
         except Interrupted as stop:
-            draws, tuned = (stop.result.draws, stop.result.summary["tuned"]) if stop.result else (None, {})
+            result = stop.result
+        signal.setitimer(signal.ITIMER_REAL, 0)  # A run may end by itself, at a fault that it cannot mend.
+        draws, tuned = (result.draws, result.summary["tuned"]) if result else (None, {})
         return _score(draws, context) | {"tuned": tuned}
 
     def peer(self, python: str, method: str, settings: dict[str, Any], seed: int, budget: float) -> dict[str, Any]:
