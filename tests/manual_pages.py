@@ -4,10 +4,6 @@ import re
 import shlex
 from pathlib import Path
 
-import typer
-
-from nnmcmc.cli.commands import app
-
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = {"README": ROOT / "README.md"}
@@ -39,13 +35,4 @@ def run_examples(page, names):
 def commands_in(code):
     """The words after ``nnmcmc`` of each command line."""
     found = (re.match(r"\s*(?:exec |\S*/)?nnmcmc (.+)", line) for line in code.replace("\\\n", " ").splitlines())
-    commands = [shlex.split(match[1], comments=True) for match in found if match]
-    return [words for words in commands if not _is_awaited(words)]
-
-
-def _is_awaited(words):
-    """The manual is ahead of the command line in these two, until it has them."""
-    commands = typer.main.get_command(app).commands
-    if words[0] == "report" and "--title" in words:
-        return not any("--title" in parameter.opts for parameter in commands["report"].params)
-    return words[0] == "compare" and "compare" not in commands
+    return [shlex.split(match[1], comments=True) for match in found if match]

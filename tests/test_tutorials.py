@@ -54,6 +54,7 @@ def follow(tutorial):
 def test_a_tutorial_leads_from_a_file_to_a_report(tutorial, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     done = follow(tutorial)
-    assert {"check", "run"} <= {words[0] for words in done}
-    for _, folder, _, title, *_ in (words for words in done if words[0] == "report"):
-        assert title in Path(folder, "report.html").read_text(encoding="utf-8")
+    assert {"check", "run", "compare"} <= {words[0] for words in done}
+    assert Path("comparison.html").exists()
+    _, folder, _, title, *_ = done[-1]
+    assert title in Path(folder, "report.html").read_text(encoding="utf-8")
