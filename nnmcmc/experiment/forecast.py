@@ -19,7 +19,7 @@ EACH_PARAMETER = 0.003  # Seconds for a parameter's diagnostics.
 GRADIENT = 2  # Solves that a gradient is worth, where it is not timed.
 TYPICAL_DRAWS = 1000  # Of each chain, for the memory of a run that goes on until it converges.
 TIMING = 0.5  # Seconds for which a timing is repeated.
-LONG = 20.0  # Seconds of a call that is not repeated, since loading is then a small part of it.
+LONG = 20.0  # Seconds of a call that is not repeated unless it compiled, since loading is then a small part of it.
 
 
 def run_time(experiment: Experiment, dim: int, each: Cost, before: Mapping[str, float] | None = None) -> str:
@@ -40,8 +40,8 @@ def run_time(experiment: Experiment, dim: int, each: Cost, before: Mapping[str, 
     parts = {name: seconds for name, seconds in (before or {}).items() if seconds >= 1}
     total = OVERHEAD + EACH_PARAMETER * dim + sum(parts.values()) + sum(count * one for count, _, one in units)
     sampling = " and ".join(f"{count:,.0f} {name} of {one:.2g} s" for count, name, one in units if count and one)
-    others = "".join(f"{name} {_duration(seconds)}, " for name, seconds in parts.items())
-    return f"{_duration(total)}: {others}about {sampling}"
+    others = "".join(f"{name} {duration(seconds)}, " for name, seconds in parts.items())
+    return f"{duration(total)}: {others}about {sampling}"
 
 
 def kept_draws(experiment: Experiment) -> float:
@@ -52,13 +52,19 @@ def kept_draws(experiment: Experiment) -> float:
 
 def timed(work: Callable[[], Any]) -> float:
     """Return the seconds of the quickest of several calls. The first may compile, and threads are slow to wake."""
-    seconds: list[float] = []
-    while not seconds or (seconds[0] < LONG and sum(seconds[1:]) < TIMING):
+    from numba.core.event import install_recorder
+
+    def once() -> float:
         began = time.perf_counter()
         work()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        seconds.append(time.perf_counter() - began)
+        return time.perf_counter() - began
+
+    with install_recorder("numba:compile") as compiled:
+        seconds = [once()]
+    while (seconds[0] < LONG or compiled.buffer) and sum(seconds[1:]) < TIMING:
+        seconds.append(once())
     return min(seconds)
 
 
@@ -70,7 +76,7 @@ def _draws(request: Request, dim: int) -> int:
     return request.draws or sampler.default_draws(request.chains) or math.ceil(needed)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 1.5 * length:
             return f"{seconds / length:.0f} {unit}"

@@ -11,7 +11,7 @@ from nnmcmc.experiment import settings
 from nnmcmc.experiment.file_keys import CheckShotKeys, GridKeys, LogKeys, WaveformKeys, WaveletKeys, reading
 from nnmcmc.experiment.loading import checked
 from nnmcmc.io import checkshots, geometry, picks, positions, sonic, velocity_model, waveforms, wavelet, well_path
-from nnmcmc.io.recognition import recognise
+from nnmcmc.io.recognition import TABLES, recognise
 from nnmcmc.io.table import TableReading
 from nnmcmc.io.text import size_of
 from nnmcmc.util.errors import InputError, suggest
@@ -44,8 +44,16 @@ def inspect(path: Path, kind: str | None, assignments: Sequence[str]) -> Facts:
     if kind is not None and kind not in READERS:
         raise InputError(f"--as: there is no kind of file {kind!r}. {suggest(kind, READERS)}")
     size_of(path, "file")
-    kind = kind or _implied(keys) or recognise(path, reading(TableReading, keys.data))
-    return {"kind": kind} | READERS[kind](path, keys, warnings) | {"warnings": warnings}
+    taken = kind or _implied(keys) or recognise(path, reading(TableReading, keys.data))
+    try:
+        return {"kind": taken} | READERS[taken](path, keys, warnings) | {"warnings": warnings}
+    except InputError as error:
+        if kind is None and taken in TABLES:
+            error.add_note(
+                f"The file was taken to be of the kind {taken}; --as names another. The data of a model of your own "
+                "are read by `nnmcmc check`."
+            )
+        raise
 
 
 def _implied(keys: Keys) -> str | None:

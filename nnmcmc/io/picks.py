@@ -130,7 +130,9 @@ def read_pick_file(
         lack = f"{path} gives no pick errors, in a column such as std_ms. Add one, or set data.error in seconds."
         if needs_errors:
             raise InputError(lack)
-        warnings.append(lack)
+        warnings.append(
+            f"{path} gives no pick errors. A refraction run infers them, but a tomography needs data.error."
+        )
     if errors is None or unknown:
         errors = np.full(len(times), reading.error or np.nan)
     _check_plane(table.where(valid), found)

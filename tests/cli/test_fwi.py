@@ -223,3 +223,8 @@ def test_bad_settings_are_refused_before_any_solve(small, settings, message):
     outcome = nnmcmc("check", small, settings=settings)
     assert outcome.exit_code == 2
     assert message in outcome.output
+
+
+def test_simulating_needs_no_start(small):
+    assert nnmcmc("simulate", small, "--out", "line.sgy", settings=["start.smoothing="]).exit_code == 0
+    assert "traces             240" in nnmcmc("inspect", "line.sgy").stdout

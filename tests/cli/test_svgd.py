@@ -39,7 +39,7 @@ def test_stages_from_a_weak_prior(small, tmp_path):
     drawn = {path.stem for path in (tmp_path / "a" / "figures").iterdir()}
     assert drawn >= {"sections", "errors", "line", "gathers", "descent"}
     assert "traces" not in drawn
-    assert "the method is approximate" in check_report(tmp_path / "a")
+    assert "The method takes short cuts" in check_report(tmp_path / "a")
 
 
 def test_a_run_starts_another_on_a_finer_grid(small, tmp_path):

@@ -1,6 +1,7 @@
 """Check shots and VSPs, from their files to the tables that an interpreter takes."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 import lasio
@@ -210,3 +211,13 @@ def test_delivered_paths_and_picks_agree(public_data, picks, path, keys, wellhea
     assert not found.offsets.any()  # Their times are vertical.
     if found.shots.measured is not None:
         assert found.geometry.frame.of_measured(found.shots.measured) == pytest.approx(found.depths, abs=0.3)
+
+
+def test_uniform_layers_warn_if_their_roughness_takes_up_the_pick_error():
+    depths = np.arange(100.0, 2100, 50)
+    slowness = np.exp(np.random.default_rng(0).normal(0, 0.2, len(depths))) / 2500
+    write("picks.csv", "tvd_m,owt_s", depths, (np.diff(depths, prepend=0) * slowness).cumsum())
+    uniform = "data.file=picks.csv", "model.layering=uniform", "model.tops=[0, 700, 1400]"
+    assert "can hardly tell the two apart" in run("checkshot", *uniform).stderr
+    shutil.rmtree("run")
+    assert "can hardly tell the two apart" not in run("checkshot", *uniform, "data.error=0.001").stderr

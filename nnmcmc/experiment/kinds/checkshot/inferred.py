@@ -28,7 +28,7 @@ class Problem(ProfileProblem):
         if (outliers := profile.outliers[: facts["count"]]).any():
             lines = picks.worst_lines(outliers, picks.shots.times - draws.times[:, : facts["count"]].mean(0))
             summary["warnings"].append(
-                f"{outliers.sum()} picks are outliers, and do not count; the worst first: line {lines}."
+                f"Outliers do not count. The picks have {outliers.sum()}; the worst first: line {lines}."
             )
         if (bending := float(np.sqrt(np.mean(np.square(profile.bias))))) > FLAT * facts["error"]:
             summary["warnings"].append(

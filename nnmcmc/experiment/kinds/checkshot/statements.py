@@ -63,5 +63,5 @@ def _error(picks: Summary) -> str:
 def _time_zero(picks: Summary) -> str:
     if not (zero := picks.get("time_zero")):
         return ""
-    median, low, high = (f"{1e3 * zero[key]:+.1f}" for key in ("median", "low", "high"))
+    median, low, high = (f"{1e3 * zero[key]:+z.1f}" for key in ("median", "low", "high"))
     return f"Time zero is at {median} ms of the picks' clock ({low} to {high})."

@@ -50,6 +50,12 @@ class Problem(base.Problem):
         constants, groups = picks.record(summary, times, noise, profile.outliers, fit)
         each = profile.scales[:count]
         summary["picks"] |= {"error": float(np.median(each)), "roughness": float(np.sqrt(np.mean(rough**2)))}
+        if picks.errors is None and summary["picks"]["roughness"] > summary["picks"]["error"]:
+            summary["warnings"].append(
+                "Most of the picks' scatter is put down to roughness within the layers, and little to their error. "
+                "The picks can hardly tell the two apart, so the intervals may be far too narrow. Set data.error, or "
+                "leave the layering to be inferred."
+            )
         constants["variables"] |= {"error": ("pick", each), "roughness": ("pick", rough)}
         if (missed := np.abs(residual - rough) > OUTLIER * each).any():
             lines = picks.worst_lines(missed, (residual - rough) / each)

@@ -36,6 +36,8 @@ def write_simulated(settings: Settings, resolve: Callable[[Settings], Inversion]
         settings.solver.border = None
     settings.map, settings.stages, settings.coarse, settings.sampler = Map(), Stages(), Coarse(), Sampler()
     settings.start.run = None
+    if not (settings.start.file or settings.start.smoothing or (settings.prior.low and settings.prior.high)):
+        settings.start.lateral = True  # Nothing is inverted, but the record's length and the time step need a model.
     experiment = resolve(settings)
     assert isinstance(experiment, Experiment)
     forward = (experiment.finer or experiment).forward

@@ -115,8 +115,8 @@ def _matern(scores: Summary) -> str:
         return ""
     names = " and ".join({"log_sd": "spread", "length": "lengths"}[key] for key in prior["inferred"])
     return (
-        "The prior lets the velocity vary by {:.1%} at the top and {:.1%} at the bottom, over {:.3g} m down and "
-        "{:.3g} m across.".format(*prior["log_sd"], *prior["length"])
+        "The prior lets the velocity vary by {:.1%} at the top and {:.1%} at the bottom".format(*prior["log_sd"])
+        + f", over {shared.correlation_lengths(prior['length'])}."
         + f" The data chose its {names}." * bool(names)
     )
 

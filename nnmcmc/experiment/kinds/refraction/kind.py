@@ -57,7 +57,7 @@ class Refraction(Kind):
             f"{section.levels[-1]:g} m below a ground with {np.ptp(section.ground):.2g} m of relief",
             "prior": f"log velocity within {settings.prior.log_sd:g} of a trend, length {settings.prior.length} m",
             "method": experiment.method,
-            "estimated time": f"{AROUND * GRADIENTS * seconds / 60:.0f} minutes for hmc to converge: about "
+            "estimated time": f"{forecast.duration(AROUND * GRADIENTS * seconds)} for hmc to converge: about "
             f"{GRADIENTS:,} gradients of {seconds:.2g} s",
             "estimated memory": f"{_memory(experiment) / 1e9:.1f} GB",
         }

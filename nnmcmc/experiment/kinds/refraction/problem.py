@@ -111,7 +111,7 @@ class Problem(base.Problem):
             summary["picks"]["delays"] = [dict(zip(("x", "median", "low", "high"), one, strict=True)) for one in found]
         if worst:
             summary["warnings"].append(
-                f"Outliers do not count. There are {len(worst)}; the worst first: line {listed(worst, NAMED)}."
+                f"Outliers do not count. The picks have {len(worst)}; the worst first: line {listed(worst, NAMED)}."
             )
         self._check_fit(summary)
         is_outlier = np.zeros_like(line.used)

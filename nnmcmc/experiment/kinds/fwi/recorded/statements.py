@@ -72,10 +72,9 @@ def _physics(shots: Summary) -> str:
 
 def _errors(shots: Summary) -> str:
     noise, error = ("{:.1%} to {:.1%}".format(*np.quantile(shots[key], [0, 1])) for key in ("noise", "modelling_error"))
-    return (
-        f"From one frequency to another, the noise is {noise} of the signal, and the modelling error {error}. Their "
-        f"variance is multiplied by up to {max(shots['inflation']):.2g}, since neighbouring traces err alike."
-    )
+    factor = figures(max(shots["inflation"]), 2)
+    alike = f" Their variance is multiplied by up to {factor}, since neighbouring traces err alike." * (factor != "1")
+    return f"From one frequency to another, the noise is {noise} of the signal, and the modelling error {error}.{alike}"
 
 
 def _fit(shots: Summary) -> list[str]:
