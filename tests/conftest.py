@@ -1,3 +1,4 @@
+import gc
 import os
 import secrets
 from dataclasses import replace
@@ -9,6 +10,20 @@ import pytest
 from nnmcmc.approx.surrogate import classic, network, process
 from nnmcmc.plotting import pictures
 from nnmcmc.samplers.delayed import learning
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, so the garbage collector need not go through them again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk():
+    """What has been written outlives a process without ``fsync``, and no test cuts the power."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", os.fstat)  # It still refuses a closed file.
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -32,6 +47,7 @@ def local_ray(ray_token, monkeypatch):
     pytest.importorskip("ray")
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     monkeypatch.setenv("RAY_AUTH_TOKEN", ray_token)
+    monkeypatch.setenv("RAY_worker_niceness", "0")  # Or the workers starve on a busy machine.
 
 
 @pytest.fixture
