@@ -19,6 +19,8 @@ from nnmcmc.seismic.vsp import VSP
 
 FIGURES = {"log", "survey", "models", "densities", "intervals", "filter", "traces", "data_fit", "costs"}
 FIGURES |= {"prior", "correlations"}
+FREE_SURFACE = ["solver.kind=auto", "solver.free_surface=true", "survey.source_depth=30"]
+NATIVE = [*SMALL, "solver.kind=native"]  # Several times as fast as midland's own solver.
 BRIEF = ["sampler.method=metropolis", "sampler.warmup=2", "sampler.draws=20"]
 
 
@@ -33,7 +35,7 @@ def contents(folder):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished") / "run"
-    return folder, nnmcmc("run", "midland", "--out", folder, "--seed", 0, settings=SMALL)
+    return folder, nnmcmc("run", "midland", "--out", folder, "--seed", 0, settings=NATIVE)
 
 
 @pytest.fixture
@@ -42,9 +44,12 @@ def stored(finished, tmp_path):
 
 
 @pytest.mark.usefixtures("brief_training")
-@pytest.mark.parametrize("coarse", ["upscaling", "plain"])
-def test_the_native_solver_under_a_free_surface(tmp_path, coarse):
-    settings = ["solver.kind=auto", "solver.free_surface=true", "survey.source_depth=30", f"coarse.kind={coarse}"]
+@pytest.mark.parametrize(
+    "settings",
+    [[], [*FREE_SURFACE, "coarse.kind=upscaling"], [*FREE_SURFACE, "coarse.kind=plain"]],
+    ids=["deepwave", "free surface, upscaling", "free surface, plain"],
+)
+def test_the_other_solvers_find_the_truth(tmp_path, settings):
     assert nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*SMALL, *settings]).exit_code == 0
     for parameter in summary_of(tmp_path / "run")["parameters"]:
         assert abs(parameter["mean"] - parameter["truth"]) < parameter["sd"]
@@ -107,10 +112,10 @@ def test_report_is_drawn_again_from_the_folder(stored):
 def test_a_folder_is_overwritten_only_when_asked(stored):
     (stored / "notes.txt").write_text("mine")
     before = contents(stored)
-    refused = nnmcmc("run", "midland", "--out", stored, settings=SMALL + BRIEF)
+    refused = nnmcmc("run", "midland", "--out", stored, settings=NATIVE + BRIEF)
     assert (refused.exit_code, contents(stored)) == (2, before)
     assert "--overwrite" in refused.stderr
-    nnmcmc("run", "midland", "--out", stored, "--overwrite", settings=SMALL + BRIEF)
+    nnmcmc("run", "midland", "--out", stored, "--overwrite", settings=NATIVE + BRIEF)
     assert summary_of(stored)["method"] == "metropolis"
     assert not [*stored.glob("filter.*"), *stored.glob("figures/filter.*")]
     assert (stored / "notes.txt").read_text() == "mine"
@@ -133,7 +138,7 @@ def interrupt_after(monkeypatch, batches):
         return real(self, velocities, **options)
 
     monkeypatch.setattr(VSP, "compact", interrupted)
-    return [*SMALL, *BRIEF, "sampler.chains=5", "seed=0"]
+    return [*NATIVE, *BRIEF, "sampler.chains=5", "seed=0"]
 
 
 def test_ctrl_c_keeps_both_the_old_run_and_the_new_draws(stored, monkeypatch):
@@ -156,7 +161,7 @@ def test_ctrl_c_before_any_work_leaves_nothing(tmp_path, monkeypatch):
 
 
 def test_a_failed_run_says_so_in_the_terminal_the_summary_and_the_report(tmp_path):
-    outcome = nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*SMALL, *BRIEF, "prior.high=3500"])
+    outcome = nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*NATIVE, *BRIEF, "prior.high=3500"])
     assert outcome.exit_code == 3
     places = (
         outcome.stderr,
@@ -179,7 +184,7 @@ def test_a_solver_that_raises_leaves_the_draws_so_far(tmp_path, monkeypatch):
         return real(self, velocities, **options)
 
     monkeypatch.setattr(VSP, "compact", failing)
-    outcome = nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*SMALL, *BRIEF, "sampler.chains=5"])
+    outcome = nnmcmc("run", "midland", "--out", "run", "--seed", 0, settings=[*NATIVE, *BRIEF, "sampler.chains=5"])
     assert outcome.exit_code == 1
     assert re.search(r"raised MemoryError: no room. Parameters: v1=\d+.*so far are in \S*run", outcome.stderr)
     assert 5 < draws_of(tmp_path / "run").shape[1] < 20
@@ -189,8 +194,7 @@ def test_a_solver_that_raises_leaves_the_draws_so_far(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("brief_training")
 def test_classic_reports_the_papers_table(tmp_path):
     short = ["sampler.trials=300", "sampler.training_trials=100", "sampler.chains=2", "compare.draws=10"]
-    short += ["solver.kind=native"]
-    outcome = nnmcmc("run", "midland-classic", "--out", "run", "--seed", 0, settings=SMALL + short)
+    outcome = nnmcmc("run", "midland-classic", "--out", "run", "--seed", 0, settings=NATIVE + short)
     summary = summary_of(tmp_path / "run")
     assert (summary["trials"], summary["draws"]) == (300, 75)
     assert summary["comparison"]["rows"]["acceptance"]["run"] == summary["acceptance"]

@@ -162,6 +162,7 @@ def test_langevin_in_the_time_domain(small, tmp_path):
     assert figures(tmp_path / "a") == COMMON | {"gathers"}
 
 
+@pytest.mark.figures
 def test_data_without_a_truth_are_inverted_and_reported(small, tmp_path, monkeypatch):
     def without_truth(*arguments):
         data = observe(*arguments)

@@ -179,5 +179,5 @@ def test_the_check_of_a_page_would_notice_a_fault(grid, tmp_path):
     with pytest.raises(AssertionError, match="wide"):
         check_page(tmp_path / "page.html")
     (tmp_path / "page.html").write_text(page.replace("</header>", '</header><img src="absent.png">'))
-    with pytest.raises(AssertionError, match="absent"), opened(tmp_path / "page.html"):
+    with pytest.raises(AssertionError, match=r"file:.*ERR_FILE_NOT_FOUND"), opened(tmp_path / "page.html"):
         pass

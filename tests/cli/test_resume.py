@@ -18,14 +18,16 @@ from nnmcmc.problem.evaluator import Evaluator
 from nnmcmc.run.checkpoint import journal
 
 MODEL = """
-import os, pathlib, time
+import itertools, os, pathlib, time
 import numpy as np
 
 pathlib.Path(__file__).with_name("imported").touch()
 TIMES = np.linspace(0, 4, 30)
+SOLVES = itertools.count()
 
 def forward(m):
-    time.sleep(float(os.environ.get("SOLVE_SECONDS", 0)))
+    if "LINGER" in os.environ:  # The last solves are slow, so that the run cannot end before a test has looked at it.
+        time.sleep(0.003 if next(SOLVES) < 2000 else 0.5)
     return m[0] * np.exp(-1e5 * m[1] * TIMES)
 
 def rows(m):
@@ -197,7 +199,7 @@ def test_resume_without_a_folder_of_its_own(arguments):
 
 def test_a_live_run_is_locked_can_be_reported_on_and_saves_at_sigterm(tmp_path):
     keys = ["--set", "run.checkpoint_every=0.1", "--set", "sampler.draws=600", "--seed", "0"]
-    environment = os.environ | {"SOLVE_SECONDS": "0.003"}
+    environment = os.environ | {"LINGER": "1"}
     command = [sys.executable, "-m", "nnmcmc", "run", "mine.toml", "--out", "run", *keys]
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         try:

@@ -34,8 +34,15 @@ BIAS["subsampled-mh"] = 0  # On all rows; test_subsampled.py shows what a subset
 LONGER = {("stochastic-svgd", skewed): 2, ("stochastic-svgd", curved): 6, ("laplace-mh", curved): 4}
 LONGER["nnmcmc", curved] = 2
 LONGER["subsampled-two-stage", curved] = 4
-# Their steps grow with the chains, or they need long ones to reach a curved tail.
-NARROW = ("nnmcmc", "stochastic-svgd", "laplace-mh", "subsampled-mh", "subsampled-two-stage")
+# A cheap step takes hardly longer for more chains, so most methods make their draws in many short ones.
+WIDER = 9
+# The steps of these grow with the chains, or their burn-in shrinks.
+WIDTH = {"nnmcmc": 1, "stochastic-svgd": 1}
+WIDTH |= dict.fromkeys(["manifold-mala", "stochastic-newton", "nuts", "nnmcmc-classic", "smc", "auto"], 3)
+# These stick in tails, and need long chains to reach a curved one.
+STICKY = ("laplace-mh", "subsampled-mh", "subsampled-two-stage")
+WIDTH |= dict.fromkeys(STICKY, 3)
+KEPT = 200  # Draws of each chain, at least, where they are thinned. Neighbours in a longer one hardly differ.
 BY_ROWS = ("sgld", "subsampled-two-stage", "subsampled-mh")
 
 
@@ -54,11 +61,11 @@ def sampler(name, **settings):
     return METHODS[name](**settings)
 
 
-def error_of(method, known, longer=1):
-    """A cheap step takes hardly longer for more chains, so most methods make their draws in more and shorter ones."""
-    wider = 1 if method.name in NARROW else 3
+def error_of(method, known, longer=1, narrow=False):
+    wider = 1 if narrow else WIDTH.get(method.name, WIDER)
     draws = longer * DRAWS.get(method.name, 1500) // wider
-    result = nnmcmc.sample(known.posterior, method, chains=wider * CHAINS, draws=draws, seed=0, progress=False)
+    lengths = {"chains": wider * CHAINS, "draws": draws, "thin": max(1, draws // KEPT)}
+    result = nnmcmc.sample(known.posterior, method, seed=0, progress=False, **lengths)
     assert result.summary["exact"] == method.exact == (result.summary["converged"] is not None)
     return largest_error(result.draws, known, 0 if method.exact else BIAS[method.name])
 
@@ -89,7 +96,8 @@ def test_moments(name, target):
         settings = {"batch": rows // 2}
     elif name == "subsampled-mh":
         settings = {"batch": rows, "proposal": "crank-nicolson"}
-    assert error_of(sampler(name, **settings), known, LONGER.get((name, target), 1)) < LIMIT
+    narrow = name in STICKY and target is curved
+    assert error_of(sampler(name, **settings), known, LONGER.get((name, target), 1), narrow) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -118,7 +126,7 @@ def test_moments_with_other_preconditioners(name, preconditioner):
 
 @pytest.mark.parametrize("target", [gaussian, skewed, curved])
 def test_moments_with_student_t_proposals(target):
-    assert error_of(sampler("laplace-mh", proposal="student-t"), target()) < LIMIT
+    assert error_of(sampler("laplace-mh", proposal="student-t"), target(), narrow=target is curved) < LIMIT
 
 
 def test_moments_with_a_metric_of_low_rank():

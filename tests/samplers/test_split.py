@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -55,12 +56,17 @@ class Bent(nnmcmc.AdjointModel):
         return weights.numpy() * self.slopes(parameters) @ self.rotation.T
 
 
-def many(model=forward, coarse=None):
-    """Independent factors in rotated coordinates. The moments are those of the seen ones, and of three others."""
+@cache
+def seen_moments():
     y = torch.linspace(-5, 5, 200_001, dtype=torch.float64)[:, None]
     weights = (-(y**2) / 2 - ((bent(y) - DATA) / SIGMA) ** 2 / 2).softmax(0)
     mean = (weights * y).sum(0)
-    variance = (weights * (y - mean) ** 2).sum(0)
+    return mean, (weights * (y - mean) ** 2).sum(0)
+
+
+def many(model=forward, coarse=None):
+    """Independent factors in rotated coordinates. The moments are those of the seen ones, and of three others."""
+    mean, variance = seen_moments()
     likelihoods = (each and nnmcmc.GaussianLikelihood(each, DATA, SIGMA) for each in (model, coarse))
     posterior = nnmcmc.Posterior(Normal(torch.zeros(DIM, dtype=torch.float64), 1.0), *likelihoods)
     return Known(posterior, torch.cat([mean, torch.zeros(3)]), torch.cat([variance, torch.ones(3)]))
@@ -267,7 +273,8 @@ def test_a_stopped_run_goes_on_to_the_same_draws(method, stop, tmp_path, monkeyp
         return real(self, generator)
 
     monkeypatch.setattr(Chains, "step", step)
-    options = {"draws": 6, "checkpoint": tmp_path, "checkpoint_every": 0}
+    monkeypatch.setattr("nnmcmc.run.checkpoint.journal.SNAPSHOT_EVERY", 0)
+    options = {"draws": 6, "checkpoint": tmp_path}
     with pytest.raises(KeyboardInterrupt):
         run(posterior, method, **options)
     assert torch.equal(run(posterior, method, **options).draws, whole.draws)
