@@ -132,3 +132,9 @@ def test_what_cannot_be_compared_is_refused_with_the_reason():
     text = compare("one", "other", "--different-data")
     assert "neither their fit nor their evidence can be compared" in text
     assert re.search(r"data\.file +data\.npy \(\w{8}\) +data\.npy \(\w{8}\)", text)
+
+
+def test_long_lists_are_shown_from_their_first_difference():
+    for name, last in (("a", 850), ("b", 750)):
+        run(name, *WELL, "data.error=0.001", f"model.tops=[0, 150, 250, 450, 550, {last}]", experiment="checkshot")
+    assert re.search(r"model.tops +\[the same 5, 850\] +\[the same 5, 750\]", compare("a", "b"))

@@ -1,5 +1,6 @@
 """What differs between runs: their settings, and how far their results move."""
 
+from itertools import zip_longest
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -90,7 +91,7 @@ def settings_table(runs: list[Run]) -> Table | None:
     if not (keys := list(dict.fromkeys(key for run in known[1:] for key in differing_keys(known[0], run)))):
         return None
     keys.sort(key=lambda key: key.startswith(OF_THE_SAMPLER))
-    columns = [[_shown(run, key) for key in keys] for run in runs]
+    columns = [[_shown(run, key, _first_shown(known, key)) for key in keys] for run in runs]
     return Table(
         "The settings that differ", ["key", *(run.name for run in runs)], [*map(list, zip(keys, *columns, strict=True))]
     )
@@ -108,16 +109,24 @@ def _comparable(run: Run) -> dict[str, Any]:
     return values and values | _checksums(run) | {"nnmcmc": run.settings.get("provenance.versions.nnmcmc")}
 
 
-def _shown(run: Run, key: str) -> str:
+def _first_shown(runs: list[Run], key: str) -> int:
+    """Return the index from which the runs' lists are shown, so that their first difference is in view."""
+    lists = [value for run in runs if isinstance(value := run.settings.get(key), list)]
+    unlike = (index for index, items in enumerate(zip_longest(*lists)) if items.count(items[0]) < len(items))
+    return index if (index := next(unlike, 0)) >= LONGEST else 0
+
+
+def _shown(run: Run, key: str, first: int) -> str:
     if not run.settings:
         return "unknown"
     if key in (checksums := _checksums(run)):
         return f"{PurePath(run.settings[key]).name} ({checksums[key][:8]})"
-    return "-" if (value := _comparable(run).get(key)) is None else _written(value)
+    return "-" if (value := _comparable(run).get(key)) is None else _written(value, first)
 
 
-def _written(value: Any) -> str:
+def _written(value: Any, first: int = 0) -> str:
     if isinstance(value, list):
-        more = [f"and {len(value) - LONGEST} more"] * (len(value) > LONGEST)
-        return f"[{', '.join([*map(_written, value[:LONGEST]), *more])}]"
+        last = first + LONGEST
+        alike, more = [f"the same {first}"] * bool(first), [f"and {len(value) - last} more"] * (len(value) > last)
+        return f"[{', '.join([*alike, *map(_written, value[first:last]), *more])}]"
     return f"{value:.7g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)

@@ -16,6 +16,7 @@ from nnmcmc.experiment.parts.tables import DRAWS
 from nnmcmc.experiment.parts.wells.figures import well_plots
 from nnmcmc.experiment.parts.wells.tables import well_exports
 from nnmcmc.plotting.contents import FIT, Groups, Plot, Summary
+from nnmcmc.plotting.words import counted
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.pick_errors import MODES
 from nnmcmc.seismic.wells.terms import CELLS
@@ -54,7 +55,9 @@ class CheckShot(Kind):
             model["time zero"] = str(experiment.settings.data.time_zero)
         else:
             start = experiment.start
-            model = {"model": f"{len(start)} layers, {start.min():.0f} to {start.max():.0f} m/s at the start"}
+            model = {
+                "model": f"{counted(len(start), 'layer')}, {start.min():.0f} to {start.max():.0f} m/s at the start"
+            }
             model |= experiment.described()
             tops = experiment.edges[:-1].tolist()
         return {

@@ -12,6 +12,7 @@ from nnmcmc.experiment.kinds.fwi.settings import Coarse, Map, Sampler, Settings,
 from nnmcmc.experiment.provenance import without_stale_values
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.segy_writer import check_record, write_waveforms
+from nnmcmc.plotting.words import counted
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.acoustic_grid import AcousticGrid
 from nnmcmc.util.errors import InputError
@@ -53,4 +54,5 @@ def write_simulated(settings: Settings, resolve: Callable[[Settings], Inversion]
     geometry = Geometry(source_x, source_depth, receiver_x, receiver_depth, np.abs(receiver_x - source_x))
     numbers = np.repeat(1 + np.arange(shots), receivers)
     write_waveforms(file, values.reshape(-1, samples), survey.sample_interval, numbers, geometry)
-    return f"{shots:,} shots of {receivers:,} traces, with {samples:,} samples of a {survey.frequency:g} Hz wavelet"
+    gathers = f"{counted(shots, 'shot')} of {counted(receivers, 'trace')}"
+    return f"{gathers}, with {samples:,} samples of a {survey.frequency:g} Hz wavelet"

@@ -16,6 +16,7 @@ from nnmcmc.experiment.parts import reports, sections
 from nnmcmc.experiment.parts.tables import DRAWS, table_exports
 from nnmcmc.plotting import contents, tables
 from nnmcmc.plotting.contents import FIT, Groups, Plot, Summary
+from nnmcmc.plotting.words import counted
 from nnmcmc.util.memory import require
 
 # Both are empirical.
@@ -47,7 +48,7 @@ class Refraction(Kind):
             seconds = forecast.timed(lambda: experiment.rays(slowness).sum().backward())
         pairs = experiment.line.reciprocity()
         return {
-            "data": f"{len(picks.times):,} picks of {len(np.unique(picks.sources, axis=0)):,} shots, from "
+            "data": f"{len(picks.times):,} picks of {counted(len(np.unique(picks.sources, axis=0)), 'shot')}, from "
             f"{1e3 * picks.times.min():.3g} to {1e3 * picks.times.max():.3g} ms",
             "apparent velocity": f"{apparent.min():.4g} to {apparent.max():.4g} m/s",
             "reciprocal picks": f"{pairs['pairs']:,} pairs, RMS {1e3 * pairs['rms']:.2g} ms apart" if pairs else "none",

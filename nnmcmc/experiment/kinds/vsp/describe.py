@@ -11,6 +11,7 @@ from nnmcmc.experiment import forecast
 from nnmcmc.experiment.kinds.vsp.acquisition import points_per_wavelength
 from nnmcmc.experiment.kinds.vsp.problem import forward_models
 from nnmcmc.experiment.kinds.vsp.resolve import Experiment, Waves
+from nnmcmc.plotting.words import counted
 from nnmcmc.samplers.base import Cost
 from nnmcmc.seismic.grid import HALF_WIDTH, MIN_POINTS
 from nnmcmc.seismic.layers import Layers
@@ -96,7 +97,7 @@ def describe_waves(experiment: Waves, layers: Layers, plans: Sequence[Plan], tim
     if settings.coarse.kind == "upscaling":
         coarse = f"upscaling, blocks of {settings.coarse.block}"
     return {
-        "model": f"{len(velocities)} layers from {experiment.edges[0]:g} to {experiment.edges[-1]:g} m, "
+        "model": f"{counted(len(velocities), 'layer')} from {experiment.edges[0]:g} to {experiment.edges[-1]:g} m, "
         f"{velocities.min():.0f} to {velocities.max():.0f} m/s",
         **experiment.described(),
         "fine grid": f"{_grid(fine_plan)}; {kind_on(settings.solver.kind, experiment.device)}, order {fine_plan.order}",

@@ -17,6 +17,7 @@ from nnmcmc.experiment.parts.data import rms, white_noise
 from nnmcmc.experiment.provenance import without_stale_values
 from nnmcmc.io.geometry import Geometry
 from nnmcmc.io.segy_writer import check_record, write_waveforms
+from nnmcmc.plotting.words import counted
 from nnmcmc.seismic.layers import Layers
 from nnmcmc.seismic.noise import band_limited
 from nnmcmc.seismic.sources import berlage
@@ -65,7 +66,9 @@ def write_simulated(settings: Settings, resolve: Callable[[Settings], Experiment
     else:
         with file.open("wb") as opened:
             np.save(opened, np.ascontiguousarray(values))
-    return "{} shots of {} traces, each {} samples of {:g} ms".format(*values.shape, 1e3 * record.sample_interval)
+    shots, receivers, samples = values.shape
+    gathers = f"{counted(shots, 'shot')} of {counted(receivers, 'trace')}"
+    return f"{gathers}, each {samples} samples of {1e3 * record.sample_interval:g} ms"
 
 
 def _wavelet(settings: Settings, table: Simulate, warnings: list[str]) -> Callable[[np.ndarray], np.ndarray] | None:

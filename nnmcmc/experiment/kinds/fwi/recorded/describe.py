@@ -10,6 +10,7 @@ from nnmcmc.experiment.kinds.fwi.prior import prior_in_words
 from nnmcmc.experiment.kinds.fwi.recorded.fitting import SEARCHES
 from nnmcmc.experiment.kinds.fwi.recorded.resolve import Experiment
 from nnmcmc.io.units import hertz
+from nnmcmc.plotting.words import counted
 from nnmcmc.samplers.adaptation.metric import AVERAGED
 from nnmcmc.util.memory import BUDGET
 
@@ -41,7 +42,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
     highest = experiment.highest_frequency
     return {
         "data": f"{traces.file.path.name}: {spread.live.sum():,} of {traces.file.count:,} traces, in "
-        f"{len(spread.sources):,} shots{held_out}",
+        f"{counted(len(spread.sources), 'shot')}{held_out}",
         "offsets": f"{distances.min():.4g} to {distances.max():.4g} m",
         "band": f"strong from {hertz(band.rise, band.fall)}, with its peak at {hertz(band.peak)}",
         "frequencies": hertz(*experiment.frequencies, joint=", ") + ", added in turn",

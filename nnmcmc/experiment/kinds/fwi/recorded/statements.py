@@ -56,8 +56,8 @@ def statements(summary: Summary, groups: Groups, settings: Keys) -> dict[str, li
 def _fitted(shots: Summary) -> str:
     frequencies = shots["frequencies"]
     return (
-        f"{shots['traces']:,} traces of {shots['count']:,} shots are fitted at {len(frequencies)} frequencies, from "
-        f"{hertz(frequencies[0], frequencies[-1])}."
+        f"{shots['traces']:,} traces of {counted(shots['count'], 'shot')} are fitted at {len(frequencies)} "
+        f"frequencies, from {hertz(frequencies[0], frequencies[-1])}."
     )
 
 

@@ -11,6 +11,7 @@ from nnmcmc.experiment.parts.tables import note_fit, predictions_group
 from nnmcmc.experiment.parts.wells.depths import Frame
 from nnmcmc.experiment.parts.wells.problem import ProfileProblem, posterior_of
 from nnmcmc.plotting.contents import Groups, Summary
+from nnmcmc.plotting.words import counted
 from nnmcmc.run.context import RunContext
 from nnmcmc.seismic.wells.direct_wave import DirectWaves, measure
 from nnmcmc.seismic.wells.profile import Arrivals, Draws
@@ -129,7 +130,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
     return {
         "data": f"{record.name}: {record.description}",
         "fit": f"the direct waves of {len(depths):,} of {experiment.traces:,} live traces, from "
-        f"{len(np.unique(record.shots))} shots, at {depths.min():g} to {depths.max():g} m",
+        f"{counted(len(np.unique(record.shots)), 'shot')}, at {depths.min():g} to {depths.max():g} m",
         "band": f"{record.band.low:g} to {record.band.high:g} Hz, strongest at {record.band.peak:.3g} Hz",
         "model": "a profile of thin cells, whose roughness is inferred",
         "tops": tops,

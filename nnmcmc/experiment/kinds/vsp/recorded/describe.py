@@ -10,6 +10,7 @@ from nnmcmc.experiment.kinds.vsp.describe import cells, describe_waves
 from nnmcmc.experiment.kinds.vsp.recorded.comparison import Comparison
 from nnmcmc.experiment.kinds.vsp.recorded.fitting import ITERATIONS
 from nnmcmc.experiment.kinds.vsp.recorded.resolve import Experiment
+from nnmcmc.plotting.words import counted
 from nnmcmc.samplers.base import Cost
 from nnmcmc.seismic.grid import HALF_WIDTH
 from nnmcmc.seismic.processing import frequencies_in
@@ -72,7 +73,8 @@ def describe(experiment: Experiment) -> dict[str, str]:
     time = forecast.run_time(experiment, dim, Cost(solves=fine, coarse_solves=coarse), fitting)
     plans = [forward.survey.plan for forward in forwards]
     return {
-        "data": f"{len(record.values):,} traces in {len(np.unique(record.shots)):,} shots; {record.description}",
+        "data": f"{len(record.values):,} traces in {counted(len(np.unique(record.shots)), 'shot')}; "
+        f"{record.description}",
         "geometry": f"offsets of {geometry.offset.min():g} to {geometry.offset.max():g} m; receivers from "
         f"{geometry.receiver_depth.min():g} to {geometry.receiver_depth.max():g} m deep",
         "processing": f"{band.low:g} to {band.high:g} Hz, strongest at {band.peak:.3g}; from {window[0]:.3g} to "
