@@ -26,6 +26,7 @@ from nnmcmc.run.context import RunContext
 from nnmcmc.run.storage import RunningMoments, Store
 from nnmcmc.samplers.particles.stein import stein_direction
 
+PHASES = "By the phase that was last saved, the kills fell in: {phases}."
 KILLS = "After {kills} kills, the draws and statistics are {outcome} those of an unbroken run."
 OVERHEADS = {
     "run": "",
@@ -69,10 +70,10 @@ def kills(benchmark: Benchmark) -> None:
         spent = Journal(folder / "checkpoint", writable=False).spent
         phases.append("finished" if (folder / "summary.json").exists() else spent["phase"] if spent else "set-up")
     benchmark.command("broken", *arguments)
-    print("    Last saved in:", ", ".join(f"{phase} {phases.count(phase)}" for phase in dict.fromkeys(phases)))
     whole, broken = (xarray.load_datatree(benchmark.folder / name / "posterior.nc") for name in ("unbroken", "broken"))
     same = all(broken[group].equals(whole[group]) for group in ("posterior", "sample_stats"))
     benchmark.say(KILLS, kills=len(phases), outcome="identical to" if same else "NOT identical to")
+    benchmark.say(PHASES, phases=", ".join(f"{phase} {phases.count(phase)}" for phase in dict.fromkeys(phases)))
     benchmark.target("identical draws after 20 kills", str(same), same and "finished" not in phases)
 
 
