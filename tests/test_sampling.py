@@ -87,7 +87,7 @@ def test_tiny_runs_say_that_they_have_not_converged(chains, draws):
 def test_the_cap_ends_a_run_and_is_named():
     summary = sample(gaussian().posterior, "metropolis", draws=None, max_draws=150).summary
     assert (summary["draws"], summary["converged"]) == (150, False)
-    assert "max_draws" in summary["warnings"][0]
+    assert "cap of 150 draws a chain; raise max_draws" in summary["warnings"][0]
 
 
 @every_method

@@ -78,7 +78,7 @@ def test_one_bad_parameter_fails_alone_and_among_thousands(spoil, thousands):
     among = diagnostics.Mixing(*joined, bad.parts, bad.length)
     assert thousands.converged
     assert not bad.converged
-    (sentence,) = verdict.mixing_faults(among, ["good"] * 3000 + ["bad"], capped=False, cut_short=False)
+    (sentence,) = verdict.mixing_faults(among, ["good"] * 3000 + ["bad"], cap=None, cut_short=False)
     assert "of bad;" in sentence or "(bad;" in sentence
 
 
@@ -173,3 +173,9 @@ def test_only_a_heavy_tail_makes_the_moments_unreliable():
     for sign in (1, -1):
         (sentence,) = verdict.heavy_tails(sign * draws, list(kinds), diagnostics.mixing(draws))
         assert [name for name in kinds if f"{name} (Pareto k" in sentence] == ["heavy"]
+
+
+def test_an_rhat_just_over_its_limit_is_not_printed_as_the_limit():
+    mixed = diagnostics.Mixing(np.array([900.0]), np.array([900.0]), np.array([1.0102]))
+    (sentence,) = verdict.mixing_faults(mixed, ["a"], cap=None, cut_short=False)
+    assert "R-hat is 1.011 (a; at most 1.01)" in sentence

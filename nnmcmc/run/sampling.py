@@ -61,7 +61,7 @@ def sample(
             more draws cannot mend. Converged means a bulk and a tail ESS of 400 and an R-hat of at most 1.01, with an
             allowance for chance above 20 parameters, and no sign of missed mass; see docs/results.md.
         max_draws: the cap on that, for each chain. By default 10,000 over all chains for ``nnmcmc``,
-            40,000 for ``nuts`` and ``smc``, and 200,000 for the others.
+            40,000 for ``nuts`` and ``smc``, and 200,000 for the others, or fewer where they would take over 400 MB.
         seed: the same seed gives the same draws. By default a fresh one, which the summary records.
         progress: show progress bars on standard error.
         thin: keep only every ``thin``-th draw. The result's moments still cover them all.

@@ -45,7 +45,7 @@ def summarise(driver: Driver, stopped: str | None = None) -> Result:
         faults += [*target.prior.faults_in(draws, log_prior), *evidence.lasting_faults]
         if sampler.mixes:
             cut_short = bool(evidence.lasting_faults or improper) or verdict.never_crosses(chains.start, draws)
-            faults += verdict.mixing_faults(mixed, names, driver.capped, cut_short)
+            faults += verdict.mixing_faults(mixed, names, driver.store.steps if driver.capped else None, cut_short)
         faults += evidence.passing_faults
         faults += diagnostics.stuck_chains(stats["accepted"].cpu().numpy())
         faults += verdict.unvisited_modes(chains.start, draws, sampler.mixes)

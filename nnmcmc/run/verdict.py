@@ -94,11 +94,15 @@ class Evidence(NamedTuple):
         ]
 
 
-def mixing_faults(mixed: Mixing, names: list[str], capped: bool, cut_short: bool) -> list[str]:
-    """Return a sentence if the chains have not mixed. ``cut_short`` says that the run has a lasting fault too."""
+def mixing_faults(mixed: Mixing, names: list[str], cap: int | None, cut_short: bool) -> list[str]:
+    """Return a sentence if the chains have not mixed.
+
+    ``cap`` is the number of draws of each chain, if the run stopped at its cap. ``cut_short`` says that the run has a
+    lasting fault too.
+    """
     if mixed.converged:
         return []
-    advice = "It stopped at the cap; raise max_draws." if capped else "Ask for more draws."
+    advice = f"It stopped at the cap of {cap:,} draws a chain; raise max_draws." if cap else "Ask for more draws."
     if cut_short:
         advice = "More draws alone would not do: mend the other fault first."
     if not mixed.is_defined:
@@ -106,9 +110,11 @@ def mixing_faults(mixed: Mixing, names: list[str], capped: bool, cut_short: bool
     low, high = int(mixed.lesser_ess.argmin()), int(mixed.rhat.argmax())
     kind = "tail" if mixed.ess_tail[low] < mixed.ess[low] else "bulk"
     needed, most = mixed.limits
+    # Rounded apart, so that an R-hat just over its limit does not look the same as it.
+    largest, most = np.ceil(1e3 * mixed.rhat[high]) / 1e3, np.floor(1e3 * most) / 1e3
     sentences = [
         f"The run has not converged: the minimum ESS is {np.floor(mixed.minimum_ess):.0f} ({kind} of {names[low]}; "
-        f"{needed:.0f} needed) and the largest R-hat is {mixed.rhat[high]:.3f} ({names[high]}; at most {most:.4g})."
+        f"{needed:.0f} needed) and the largest R-hat is {largest:.3f} ({names[high]}; at most {most:.4g})."
     ]
     if mixed.rank > 1:
         sentences.append(
