@@ -155,7 +155,7 @@ def test_it_is_checked_resumed_and_reported(install):
 
 
 def test_workers_give_the_same_draws(install, local_ray):
-    assert run("here").exit_code == run("there", settings=["run.workers=1"]).exit_code == 3
+    assert run("here").exit_code == run("there", settings=["run.workers=2"]).exit_code == 3
     np.testing.assert_allclose(draws_of("there"), draws_of("here"), rtol=1e-9)  # A batch rounds otherwise than a row.
 
 

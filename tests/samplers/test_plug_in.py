@@ -87,7 +87,7 @@ def test_the_command_line_runs_extends_and_reports_it():
 
 def test_workers_give_the_same_draws(local_ray):
     sampler, options = by_name("barker")(warmup=5), {"draws": 5, "chains": 2, "seed": 0, "progress": False}
-    here, there = (nnmcmc.sample(posterior_of(), sampler, workers=count, **options) for count in (None, 1))
+    here, there = (nnmcmc.sample(posterior_of(), sampler, workers=count, **options) for count in (None, 2))
     assert_same(there, here)
     assert "workers" in there.summary["phases"]
 
