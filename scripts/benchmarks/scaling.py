@@ -135,20 +135,22 @@ def _timed(owner: type, name: str) -> Iterator[list[tuple[float, float]]]:
 def workers(benchmark: Benchmark) -> None:
     """Time a batch of each kind of solve on one and on two one-core Ray workers, as medians of seven.
 
-    Two threads in one process show what the cores themselves allow.
+    The aim is for solves of 0.2 s or more, so they are sized to take that on a fast core. Two threads in one process
+    show what the cores themselves allow.
     """
-    velocity = torch.linspace(1500, 4000, 120)[:, None].repeat(1, 200)
-    places = {"source_x": range(200, 4000, 400), "source_depth": 20, "receiver_x": range(0, 4000, 40)}
-    survey = nnmcmc.AcousticGrid(velocity, 20, frequency=6, duration=3, max_velocity=5000, receiver_depth=40, **places)
+    velocity = torch.linspace(1500, 4000, 200)[:, None].repeat(1, 300)
+    places = {"source_x": range(300, 6000, 600), "source_depth": 20, "receiver_x": range(0, 6000, 60)}
+    survey = nnmcmc.AcousticGrid(velocity, 20, frequency=6, duration=5, max_velocity=5000, receiver_depth=40, **places)
     start, threads = survey.to_parameters(velocity)[None], torch.get_num_threads()
     waves = nnmcmc.GaussianLikelihood(survey, survey(1.001 * start)[0], 0.01)
 
     def oscillator(rates: np.ndarray) -> np.ndarray:
         from scipy.integrate import solve_ivp
 
-        return solve_ivp(lambda t, y: [y[1], rates[0] * (1 - y[0] ** 2) * y[1] - y[0]], (0, 150), [2, 0], rtol=1e-8).y[
-            :, -1
-        ]
+        def slope(time: float, y: np.ndarray) -> list[float]:
+            return [y[1], rates[0] * (1 - y[0] ** 2) * y[1] - y[0]]
+
+        return solve_ivp(slope, (0, 500), [2, 0], rtol=1e-8).y[:, -1]
 
     def alone(count: int, likelihood: object, job: str, *arguments: object) -> object:
         torch.set_num_threads(count)
