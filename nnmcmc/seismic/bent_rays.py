@@ -12,7 +12,7 @@ from torch import Tensor
 from nnmcmc.problem.forward import Separable, refuse_second_pass
 from nnmcmc.seismic.rays import positions
 from nnmcmc.seismic.solvers.eikonal_plan import Mesh, Plan
-from nnmcmc.util.arrays import indices, numbers, pair_of, shape_of
+from nnmcmc.util.arrays import batch_of, indices, numbers, pair_of, shape_of
 from nnmcmc.util.errors import InputError, require_count
 from nnmcmc.util.memory import require
 
@@ -91,10 +91,7 @@ class BentRays(Separable):
         Returns:
             The ``(n, rays)`` times in s, in float64.
         """
-        if not isinstance(parameters, Tensor):
-            parameters = numbers("The parameters", parameters)
-        if parameters.ndim != 2 or parameters.shape[1] != self.dim:
-            raise InputError(f"The parameters must be (n, {self.dim}), a row a model, not {tuple(parameters.shape)}.")
+        parameters = batch_of(parameters, self.dim)
         times = _Times.apply(parameters.double(), self, torch.is_grad_enabled() and parameters.requires_grad)
         return times if rays is None else times[:, indices("rays", rays, times.shape[1]).to(times.device)]
 

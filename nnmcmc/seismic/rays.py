@@ -10,7 +10,7 @@ from torch.distributions import Distribution, MultivariateNormal
 from nnmcmc.problem.forward import Linear
 from nnmcmc.problem.likelihoods import GaussianLikelihood
 from nnmcmc.problem.priors import Prior
-from nnmcmc.util.arrays import indices, numbers, pair_of, shape_of
+from nnmcmc.util.arrays import batch_of, indices, numbers, pair_of, shape_of
 from nnmcmc.util.errors import InputError
 from nnmcmc.util.memory import require
 from nnmcmc.util.sparse import compressed, times_rows
@@ -72,10 +72,7 @@ class StraightRays(Linear):
         Returns:
             The ``(n, rays)`` times in s, in float64.
         """
-        if not isinstance(parameters, Tensor):
-            parameters = numbers("The parameters", parameters)
-        if parameters.ndim != 2 or parameters.shape[1] != self.dim:
-            raise InputError(f"The parameters must be (n, {self.dim}), a row a model, not {tuple(parameters.shape)}.")
+        parameters = batch_of(parameters, self.dim)
         if rays is not None:
             return self._some(parameters.double(), indices("rays", rays, len(self.matrix)).to(parameters.device))
         if parameters.requires_grad:

@@ -36,6 +36,14 @@ def numbers(name: str, value: Any, floating: bool = True) -> Tensor:
     return tensor.double() if floating and tensor.dtype != torch.float32 else tensor
 
 
+def batch_of(parameters: Any, dim: int) -> Tensor:
+    """Return the parameters of several models as an ``(n, dim)`` tensor. A tensor is returned as it is."""
+    batch = parameters if isinstance(parameters, Tensor) else numbers("The parameters", parameters)
+    if batch.ndim != 2 or batch.shape[1] != dim:
+        raise InputError(f"The parameters must be (n, {dim}), a row a model, not {tuple(batch.shape)}.")
+    return batch
+
+
 def indices(name: str, value: Any, count: int) -> Tensor:
     """Return one or more indices of 0 to ``count - 1``, from a list or a slice."""
     chosen = numbers(name, range(count)[value] if isinstance(value, slice) else value, floating=False)
