@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nnmcmc.approx.gaussian import Gaussian
+from nnmcmc.samplers.adaptation.history import appended
 from nnmcmc.util.factors import Dense, Diagonal
 from nnmcmc.util.serialisation import storable
 
@@ -109,7 +110,7 @@ class CovarianceWindows:
 
     def update(self, done: int, state: Any) -> tuple["CovarianceWindows | None", Gaussian | None]:
         """Take in the state after step ``done``. Return the windows that are left, and a new estimate if one is due."""
-        observed = (*self.observed, self.estimator.observe(state))
+        observed = appended(self.observed, self.estimator.observe(state))
         if done < self.ends[0]:
             return replace(self, observed=observed), None
         gaussian = self.estimator.estimate(self.gaussian, torch.stack(observed))

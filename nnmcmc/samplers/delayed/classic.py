@@ -12,6 +12,7 @@ from nnmcmc.approx.surrogate.correction import Correction, check_correction, cor
 from nnmcmc.approx.surrogate.regression import check_regressor
 from nnmcmc.approx.surrogate.saved import adopt, check_filter
 from nnmcmc.problem.target import Point, Target, concatenate
+from nnmcmc.samplers.adaptation.history import appended
 from nnmcmc.samplers.adaptation.step_size import DualAveraging
 from nnmcmc.samplers.adaptation.warmup import Warmup
 from nnmcmc.samplers.base import Chains, Cost, Info, Sampler, State, search_cost
@@ -38,7 +39,7 @@ class TrainingSet(Warmup):
         return TRAINING_SET
 
     def update(self, chains: Chains, info: Info, generator: Generator) -> Chains:
-        return Warmup.update(replace(self, tried=(*self.tried, info.proposal)), chains, info, generator)
+        return Warmup.update(replace(self, tried=appended(self.tried, info.proposal)), chains, info, generator)
 
 
 @dataclass(frozen=True, kw_only=True)
